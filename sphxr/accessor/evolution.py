@@ -1,0 +1,7 @@
+"""Evolution."""
+
+from sphxr.accessor.base import Methods
+
+
+class Evolution(Methods):
+    pass

@@ -1,0 +1,7 @@
+"""Inference."""
+
+from sphxr.accessor.base import Methods
+
+
+class Inference(Methods):
+    pass

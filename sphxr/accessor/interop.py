@@ -1,0 +1,7 @@
+"""Interop."""
+
+from sphxr.accessor.base import Methods
+
+
+class Interop(Methods):
+    pass

@@ -1,0 +1,7 @@
+"""Operators."""
+
+from sphxr.accessor.base import Methods
+
+
+class Operators(Methods):
+    pass

@@ -1,0 +1,7 @@
+"""Plots."""
+
+from sphxr.accessor.base import Methods
+
+
+class Plots(Methods):
+    pass

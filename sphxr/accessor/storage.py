@@ -1,0 +1,7 @@
+"""Storage."""
+
+from sphxr.accessor.base import Methods
+
+
+class Storage(Methods):
+    pass

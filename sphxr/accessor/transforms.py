@@ -1,0 +1,7 @@
+"""Transforms."""
+
+from sphxr.accessor.base import Methods
+
+
+class Transforms(Methods):
+    pass

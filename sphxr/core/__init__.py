@@ -1,0 +1,1 @@
+"""What every layer shares: argument checks, size limits and the geometry of S^n."""

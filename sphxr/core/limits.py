@@ -1,0 +1,42 @@
+"""Size limits, checked before anything large is allocated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sphxr.core import checks
+
+MAX_DEGREE = 21_600
+MAX_FIELD_BYTES = 8 * 2**30
+MAX_TASKS = 1_000_000
+
+# Default size of a Dask block of maps or (l, m) arrays. The allocator reuses blocks
+# this small, where larger ones come as fresh pages from the operating system.
+BLOCK_BYTES = 16 * 2**20
+
+
+def degree(value: Any, name: str = "lmax") -> int:
+    """Return a maximum degree as an int."""
+    lmax = checks.integer(name, value)
+    if lmax > MAX_DEGREE:
+        raise ValueError(f"{name}={lmax:,} is past the limit of {MAX_DEGREE:,} for the degree")
+    return lmax
+
+
+def field_size(values: int, what: str) -> None:
+    """Refuse a single field of more float64 `values` than fit the limit."""
+    if 8 * values > MAX_FIELD_BYTES:
+        size = f"{8 * values / 2**30:,.1f} GiB" if values < 2**57 else "over a billion GiB"
+        raise ValueError(
+            f"{what} would take {size} for one field, past the limit of "
+            f"{MAX_FIELD_BYTES // 2**30} GiB; lower the resolution"
+        )
+
+
+def task_count(tasks: int) -> None:
+    """Refuse a graph with more blocks than a scheduler can hold."""
+    if tasks > MAX_TASKS:
+        raise ValueError(
+            f"this would be {tasks:,} tasks, past the limit of {MAX_TASKS:,} for one graph; "
+            "use larger chunks, or split the run with samples=range(...) or along time"
+        )
