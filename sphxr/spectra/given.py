@@ -12,8 +12,12 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.reprs import short
-from sphxr.spectra.base import Spectrum, check_values, real_array
-from sphxr.spectra.tails import Floats
+from sphxr.core.sphere import area, multiplicity
+from sphxr.spectra import covariance
+from sphxr.spectra.base import Spectrum, Weight, check_values, real_array
+from sphxr.spectra.tails import Floats, tail_sum, window
+
+_FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
 
 
 def as_spectrum(spectrum: Any) -> Spectrum:
@@ -40,6 +44,8 @@ class Table(Spectrum):
     # As bytes the table is immutable, hashable, and compared by value.
     _data: bytes
 
+    _estimated = True
+
     def __init__(self, values: Any) -> None:
         object.__setattr__(self, "_data", _read_table(values).astype("<f8").tobytes())
 
@@ -65,8 +71,19 @@ class Table(Spectrum):
             )
         return self._table[l.astype(np.intp)]
 
+    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
+        return self._sum(lmax + 1, self._lmax, dimension, weight)
+
     def _decay(self, dimension: int = 2) -> float:
-        return math.nan
+        if self._lmax < 8:
+            raise ValueError(
+                f"the table ends at l = {self._lmax}, too soon to fit its tail; it must reach l = 8"
+            )
+        l = np.arange(self._lmax // 2, self._lmax + 1)
+        l = l[self._table[l] > 0]
+        if l.size < 3:
+            return math.inf
+        return -float(np.polyfit(np.log(l + (dimension - 1) / 2), np.log(self._table[l]), 1)[0])
 
 
 def _read_table(values: Any) -> Floats:
@@ -116,6 +133,9 @@ class Function(Spectrum):
 
     _function: Callable[..., Any]
 
+    _estimated = True
+    _split = 2**17  # it may have a cut-off or peaks at any degree that can be simulated
+
     def __repr__(self) -> str:
         return short(self._function)
 
@@ -143,5 +163,50 @@ class Function(Spectrum):
             raise ValueError(f"the spectrum has no value at l = {degree:.15g}: {error}") from error
         return float(value) if isinstance(value, int) else value
 
+    def _of_parity(self, l: Floats, parity: int, dimension: int) -> Floats:
+        """Interpolate between even or odd degrees: a function may mean nothing in between."""
+        below = np.maximum(2 * np.floor((l - parity) / 2), 0) + parity
+        low, high = self._values(below, dimension), self._values(below + 2, dimension)
+        check_values(below[low < 0], low[low < 0])
+        return multiplicity(l, dimension) * (low + (high - low) * (l - below) / 2)
+
+    def _terms(self, l: Floats, dimension: int) -> Floats:
+        return (self._of_parity(l, 0, dimension) + self._of_parity(l, 1, dimension)) / 2
+
+    def _high_degrees(self, theta: Floats, dimension: int) -> Floats:
+        def alternating(l: Floats) -> Floats:
+            return (self._of_parity(l, 0, dimension) - self._of_parity(l, 1, dimension)) / 2
+
+        antipodal = covariance.high_degrees(alternating, self._split, np.pi - theta, dimension)
+        if (theta == np.pi).any():
+            excess = self._excess(dimension)
+            antipodal[theta == np.pi] = tail_sum(
+                lambda l: alternating(l) * window(1 - l / self._split), 0, excess=excess, far=_FAR
+            ) / area(dimension)
+        return super()._high_degrees(theta, dimension) + antipodal
+
+    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
+        # Fade from the values themselves to their smooth part, so that what alternates cancels.
+        last, width = max(lmax, self._split), 64
+
+        def weigh(l: Floats) -> Floats:
+            return weight(l) if weight else np.ones_like(l)
+
+        def fading(l: Floats) -> Floats:
+            return weigh(l) * window((l - last) / width)
+
+        def smooth(l: Floats) -> Floats:
+            return self._terms(l, dimension) * weigh(l) * window(1 - (l - last) / width)
+
+        head = self._sum(lmax + 1, last + width, dimension, fading)
+        return head + tail_sum(smooth, last, far=_FAR)
+
     def _decay(self, dimension: int = 2) -> float:
-        return math.nan
+        # The furthest pair of degrees at which the function has not underflowed.
+        l = np.array([1e6, 2e6, 1e9, 2e9, 1e12, 2e12])
+        with np.errstate(all="ignore"):
+            pairs = (self._terms(l, dimension) / multiplicity(l, dimension)).reshape(-1, 2)
+        pairs = pairs[(np.isfinite(pairs) & (pairs > 1e-300)).all(axis=1)]
+        if not pairs.size:
+            return -math.inf if self._tail(0, dimension) == math.inf else math.inf
+        return round(math.log2(pairs[-1, 0] / pairs[-1, 1]), 8)

@@ -50,8 +50,9 @@ class PowerLaw(Spectrum):
     def _values(self, l: Floats, dimension: int) -> Floats:
         return self.amplitude * self._base(l) ** -self.alpha
 
-    def _log_values(self, l: Floats, dimension: int) -> Floats:
-        return np.log(self.amplitude) - self.alpha * np.log(self._base(l))
+    def _terms(self, l: Floats, dimension: int) -> Floats:
+        logs = log_multiplicity(l, dimension) - self.alpha * np.log(self._base(l))
+        return np.exp(logs + np.log(self.amplitude))
 
     def _decay(self, dimension: int = 2) -> float:
         return self.alpha if self.amplitude else math.inf
@@ -85,12 +86,11 @@ class _Normalised(Spectrum):
     def _log_shape(self, l: Floats, dimension: int) -> Floats:
         """Return log(A_l / A_0)."""
 
-    @abstractmethod
     def _excess(self, dimension: int) -> float:
-        """Return α - n."""
+        return math.inf
 
     def _decay(self, dimension: int = 2) -> float:
-        return self._excess(dimension) + dimension if self.variance else math.inf
+        return self._excess(dimension) + dimension
 
     def _knee(self) -> float:
         return max(1.0, 1 / self._angle)
@@ -99,9 +99,9 @@ class _Normalised(Spectrum):
         share = np.exp(self._log_shape(l, dimension) - _log_total(self, dimension))
         return self.variance * area(dimension) * share
 
-    def _log_values(self, l: Floats, dimension: int) -> Floats:
+    def _terms(self, l: Floats, dimension: int) -> Floats:
         scale = np.log(self.variance * area(dimension)) - _log_total(self, dimension)
-        return self._log_shape(l, dimension) + scale
+        return np.exp(log_multiplicity(l, dimension) + self._log_shape(l, dimension) + scale)
 
 
 @lru_cache(maxsize=256)
@@ -160,7 +160,7 @@ class Matern(_Normalised):
         return -(self.nu + dimension / 2) * np.log1p(scaled)
 
     def _excess(self, dimension: int) -> float:
-        return 2 * self.nu
+        return 2 * self.nu if self.variance else math.inf
 
 
 @dataclass(frozen=True, repr=False)
@@ -193,6 +193,3 @@ class SquaredExponential(_Normalised):
 
     def _log_shape(self, l: Floats, dimension: int) -> Floats:
         return eigenvalue(l, dimension) * (-(self._angle**2) / 2)
-
-    def _excess(self, dimension: int) -> float:
-        return math.inf

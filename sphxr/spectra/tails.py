@@ -38,11 +38,10 @@ def tail_sum(
     start = float(after + 1 + _DIRECT_TERMS)
     doublings = math.ceil(math.log2(max(far, 2.0**20 * start) / 64))
     edges = start + np.append(0.0, 64 * 2.0 ** np.arange(doublings + 1))
-    half = np.diff(edges)[:, None] / 2
-    nodes = edges[:-1, None] + half * (1 + _NODES)
+    nodes, weights = gauss_panels(edges)
     with np.errstate(all="ignore"):
         first = term(after + 1 + np.arange(_DIRECT_TERMS + len(_GREGORY), dtype=np.float64))
-        panels = (term(nodes.ravel()).reshape(nodes.shape) * half * _WEIGHTS).sum(axis=1)
+        panels = (term(nodes.ravel()).reshape(nodes.shape) * weights).sum(axis=1)
         at_edges = term(edges)
 
     # A factor of the term may overflow long after the product has settled.
@@ -73,6 +72,19 @@ def _beyond(edges: Floats, values: Floats, total: float, excess: float | None) -
                 f"no power of l even at l = {edges[-1]:.0e}; stop it at a finite degree"
             )
     return moment / excess if excess > 0 else math.copysign(math.inf, moment)
+
+
+def gauss_panels(edges: Floats) -> tuple[Floats, Floats]:
+    """Return Gauss-Legendre nodes and weights, with a row for each interval."""
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + _NODES), half * _WEIGHTS
+
+
+def window(x: Floats) -> Floats:
+    """Return a smooth step from 1 at x ≤ 0 to 0 at x ≥ 1, both to rounding."""
+    from scipy.special import erfc
+
+    return erfc(12 * (x - 0.5)) / 2
 
 
 def log_multiplicity(l: Floats, dimension: int) -> Floats:
