@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,12 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {listed}, but got {describe(value)}")
     return value
+
+
+def fields(instance: Any, check: Callable[[str, Any], Any], *names: str) -> None:
+    """Check fields of a frozen dataclass, and keep the values that `check` returns."""
+    for name in names:
+        object.__setattr__(instance, name, check(name, getattr(instance, name)))
 
 
 def precision(dtype: Any) -> np.dtype:

@@ -34,9 +34,7 @@ class Layout:
     def __post_init__(self) -> None:
         object.__setattr__(self, "lmax", limits.degree(self.lmax))
         object.__setattr__(self, "dimension", checks.integer("dimension", self.dimension, 1))
-        limits.field_size(
-            (self.lmax + 1) * self.width, f"lmax={self.lmax:,} on S^{self.dimension}"
-        )
+        limits.field_size((self.lmax + 1) * self.width, f"lmax={self.lmax:,} on S^{self.dimension}")
 
     @property
     def size(self) -> int:

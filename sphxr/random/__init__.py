@@ -1,1 +1,1 @@
-"""."""
+"""The counter-based random stream: every draw is a pure function of its address."""

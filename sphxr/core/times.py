@@ -1,0 +1,125 @@
+"""The kinds of time: numbers, timedeltas, datetimes and cftime dates."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sphxr.core import checks
+
+DATES = ("datetime", "cftime")
+_UNITS = ("s", "ms", "us", "ns")
+
+
+def parse(name: str, value: Any) -> np.ndarray:
+    """Return times as an array of numbers, timedelta64, datetime64 or cftime objects."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} must not have masked entries")
+    times = np.array(value)
+    if times.dtype.kind == "O":
+        times = _from_objects(name, times)
+    if times.dtype.kind == "U":
+        try:
+            # NumPy would read a bare number as a year.
+            if all("-" in text[1:] for text in times.flat):
+                times = times.astype("datetime64")
+        except ValueError:
+            pass
+    if times.dtype.kind not in "iufmMO":
+        raise TypeError(
+            f"{name} must be numbers, timedeltas or dates, but got {checks.describe(value)}"
+        )
+    if times.dtype.kind in "mM":
+        unit = np.datetime_data(times.dtype)[0]
+        if times.dtype.kind == "m" and unit in ("Y", "M", "generic") and not np.isnat(times).any():
+            raise ValueError(f"{name} has the unit {unit!r}, of no fixed length; use days")
+        times = times.astype(f"{times.dtype.kind}8[{unit if unit in _UNITS else 's'}]")
+    return times
+
+
+def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
+    items = []
+    for item in map(checks.unwrap, objects.flat):
+        if isinstance(item, dt.datetime) and item == item and item.tzinfo is not None:
+            item = item.astimezone(dt.UTC).replace(tzinfo=None)
+        if hasattr(item, "to_numpy"):  # pandas scalars, which hold nanoseconds
+            item = item.to_numpy()
+        elif isinstance(item, dt.timedelta):
+            item = np.timedelta64(item)
+        elif isinstance(item, dt.date):
+            item = np.datetime64(item)
+        items.append(item)
+    kinds = {
+        f"{item.calendar} dates" if hasattr(item, "calendar") else np.asarray(item).dtype.kind
+        for item in items
+    }
+    if "O" in kinds or (len(kinds) > 1 and not kinds <= set("iuf")):
+        found = ", ".join(sorted({type(item).__name__ for item in objects.flat}))
+        raise TypeError(f"{name} must be numbers, timedeltas or dates of one kind, not {found}")
+    return np.array(items).reshape(objects.shape)
+
+
+def kind(times: np.ndarray) -> str:
+    """Return "number", "timedelta", "datetime" or "cftime" for parsed times."""
+    return {"m": "timedelta", "M": "datetime", "O": "cftime"}.get(times.dtype.kind, "number")
+
+
+def is_valid(times: np.ndarray) -> NDArray[np.bool_]:
+    """Tell which parsed times are neither NaN, NaT nor infinite."""
+    return np.ones(times.shape, bool) if kind(times) == "cftime" else np.isfinite(times)
+
+
+def instant(name: str, value: Any) -> np.ndarray:
+    """Return one valid time as a 0-d array."""
+    time = parse(name, value)
+    if time.ndim or not is_valid(time):
+        raise ValueError(f"{name} must be one finite time, but got {checks.describe(value)}")
+    return time
+
+
+def durations(name: str, value: Any) -> tuple[NDArray[np.float64], bool]:
+    """Return lengths of time as floats, timedeltas in seconds, and whether they were those."""
+    lengths = parse(name, value)
+    if kind(lengths) in DATES:
+        raise TypeError(f"{name} must be a number or a timedelta, not a date")
+    if kind(lengths) == "timedelta":
+        return np.asarray(lengths / np.timedelta64(1, "s")), True
+    return lengths.astype(np.float64), False
+
+
+def _coarsest(times: np.ndarray) -> np.ndarray:
+    """Drop unused precision: nanoseconds overflow after 292 years."""
+    candidates = (times.astype(f"{times.dtype.kind}8[{unit}]") for unit in _UNITS)
+    return next(coarse for coarse in candidates if np.all(coarse == times))
+
+
+def between(earlier: np.ndarray, later: np.ndarray) -> NDArray[np.float64]:
+    """Return later - earlier for times of one kind, in seconds unless they are numbers."""
+    if kind(later) == "number":
+        return later.astype(np.float64) - earlier.astype(np.float64)
+    if kind(later) == "cftime":
+        gaps = np.asarray(later - earlier, "timedelta64[us]")
+    else:
+        gaps = _coarsest(later) - _coarsest(earlier)
+    return np.asarray(gaps / np.timedelta64(1, "s"))
+
+
+def after(date: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the dates that lie timedeltas after a date."""
+    if kind(date) == "cftime":
+        return np.asarray(date + offsets.astype("timedelta64[us]").astype(object))
+    dates = np.asarray(_coarsest(date) + _coarsest(offsets))
+    like = dates.astype(date.dtype)
+    return like if np.array_equal(like.astype(dates.dtype), dates) else dates
+
+
+def in_calendar_of(reference: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Return datetime64 `dates` as the same year, month and day in a cftime calendar."""
+    fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+    model = reference.flat[0]
+    plain = dates.astype("datetime64[us]").astype(object)
+    moved = [model.replace(**{name: getattr(day, name) for name in fields}) for day in plain.flat]
+    return np.array(moved).reshape(dates.shape)

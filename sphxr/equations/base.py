@@ -1,0 +1,116 @@
+"""The base class of linear equations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sphxr.core.reprs import dataclass_repr
+from sphxr.equations.modes import Decay, MatrixModes, Modes, Spiral
+
+
+class Equation(ABC):
+    r"""A linear equation that acts on each spherical harmonic alone.
+
+    Every coefficient of degree :math:`l` follows
+
+    .. math:: du = D_l\, u\, dt + b_l\, dL,
+
+    where :math:`u` is a real number, a complex number or a real vector. A subclass gives
+    :math:`D_l` in `drift`. Exact sampling, the noises, `moments` and storage follow from it.
+
+    Attributes
+    ----------
+    components : tuple of str
+        For a vector :math:`u`, the names of its entries, which become the variables of the
+        `Dataset` that `evolve` returns. Empty for a scalar.
+
+    Examples
+    --------
+    A pattern-forming equation, in which the degrees near 8 decay the slowest:
+
+    >>> from dataclasses import dataclass
+    >>> import sphxr as sx
+    >>> @dataclass(frozen=True)
+    ... class SwiftHohenberg(sx.Equation):
+    ...     peak: int = 8
+    ...     def drift(self, l, dimension):
+    ...         return -0.1 - (1 - l * (l + 1) / (self.peak * (self.peak + 1))) ** 2
+    >>> noise = sx.Wiener(sx.PowerLaw(0))
+    >>> run = sx.zeros(20).sphere.evolve(SwiftHohenberg(), 50, noise=noise, samples=200, seed=0)
+    >>> int(run.sphere.power_spectrum().mean("sample").idxmax("l"))
+    8
+    """
+
+    components: ClassVar[tuple[str, ...]] = ()
+    _has_memory: ClassVar[bool] = False
+
+    @abstractmethod
+    def drift(self, l: NDArray[np.float64], dimension: int) -> ArrayLike:
+        r"""Return :math:`D_l`, per unit of time.
+
+        Parameters
+        ----------
+        l : ndarray
+            Degrees, as a 1-D array of floats.
+        dimension : int
+            The n of the sphere :math:`S^n`, where :math:`-\Delta` is :math:`l(l+n-1)`.
+
+        Returns
+        -------
+        array_like
+            Real or complex of shape ``(len(l),)``, or, with k `components`, real of shape
+            ``(len(l), k, k)``.
+        """
+
+    def noise_input(self, l: NDArray[np.float64], dimension: int) -> ArrayLike:
+        """Return :math:`b_l`: by default 1, or the last unit vector.
+
+        The arguments are those of `drift`. The result broadcasts to ``(len(l),)``, or with
+        k `components` to ``(len(l), k)``.
+        """
+        return np.eye(len(self.components))[-1] if self.components else 1.0
+
+    def __repr__(self) -> str:
+        return dataclass_repr(self)
+
+    def _is_timed(self) -> bool:
+        """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""
+        return False
+
+    def _is_plain(self, owner: type[Equation]) -> bool:
+        """Tell whether the closed forms of `owner` hold: a subclass may change its terms."""
+        kind = type(self)
+        return kind.drift is owner.drift and kind.noise_input is owner.noise_input
+
+    def _modes(self, l: ArrayLike, dimension: int) -> Modes:
+        """Return the solution operators of the degrees `l`."""
+        degrees = np.array(l, np.float64)
+        k = len(self.components)
+        drift = self._table("drift", degrees, dimension, (k, k) if k else ())
+        gain = self._table("noise_input", degrees, dimension, (k,) if k else ())
+        is_complex = np.iscomplexobj(drift) or np.iscomplexobj(gain)
+        if k and is_complex:
+            raise TypeError(f"{self!r} has components, so its drift and noise_input must be real")
+        if k:
+            return MatrixModes(drift, gain)
+        return Spiral(drift + 0j, gain + 0j) if is_complex else Decay(-drift, gain)
+
+    def _table(
+        self, method: str, degrees: np.ndarray, dimension: int, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        values = np.asarray(getattr(self, method)(degrees, dimension)) * 1.0
+        name, wanted = f"{type(self).__name__}.{method}", (degrees.size, *shape)
+        if values.shape not in (wanted, shape):
+            raise ValueError(
+                f"{name} must have the shape {wanted} for {degrees.size} degrees and "
+                f"components={self.components}, but has {values.shape}"
+            )
+        values = np.broadcast_to(values, wanted).astype(np.result_type(values, np.float64))
+        bad = ~np.isfinite(values).reshape(degrees.size, -1).all(axis=1)
+        if bad.any():
+            raise ValueError(f"{name} is not finite at l = {degrees[bad][0]:.0f}")
+        return values

@@ -1,0 +1,171 @@
+"""Solution operators of du = D u dt + b dL, tabulated by degree.
+
+A state is a real vector of k entries; a complex number is its two parts. In every method,
+`index` picks tabulated degrees and broadcasts against the times `h`. Each result depends on
+its own degree and time alone, to the bit, which keeps runs independent of chunks and lmax.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def matrix(*rows: list[np.ndarray]) -> np.ndarray:
+    """Stack equally shaped entries into (..., k, k)."""
+    return np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
+
+
+def mean_decay(x: np.ndarray) -> np.ndarray:
+    """Return (1 - exp(-x)) / x, which is 1 at 0."""
+    return np.divide(-np.expm1(-x), x, out=np.ones(np.shape(x)), where=x != 0)
+
+
+def _apply(operator: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return sum(operator[..., j] * vector[..., j, None] for j in range(vector.shape[-1]))  # type: ignore[return-value]
+
+
+class Modes(ABC):
+    """The operators that follow from a propagator. Subclasses add their closed forms."""
+
+    is_complex = False
+
+    @property
+    @abstractmethod
+    def inputs(self) -> np.ndarray:
+        """b, of shape (degrees, k)."""
+
+    @property
+    @abstractmethod
+    def speeds(self) -> np.ndarray:
+        """For each degree, a bound on the moduli of the eigenvalues of D."""
+
+    @abstractmethod
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return exp(D h), of shape (..., k, k)."""
+
+    @property
+    def size(self) -> int:
+        """k, the number of real entries in the state."""
+        return self.inputs.shape[-1]
+
+    def response(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return g(h) = exp(D h) b, the state a time h after a unit jump: (..., k)."""
+        return _apply(self.propagator(index, h), self.inputs[index])
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the integral of g from 0 to h, the response to unit forcing: (..., k)."""
+        return self._integrals(index, h)[0]
+
+    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the integral of g gᵀ from 0 to h, a step's covariance: (..., k, k)."""
+        return self._integrals(index, h)[1]
+
+    def factor(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the lower Cholesky factor of `covariance`, which may be singular."""
+        rest = self.covariance(index, h)
+        noise_floor = 1e-15 * np.diagonal(rest, axis1=-2, axis2=-1)
+        lower = np.zeros_like(rest)
+        for j in range(self.size):
+            alive = rest[..., j, j] > noise_floor[..., j]
+            root = np.sqrt(np.where(alive, rest[..., j, j], np.inf))
+            lower[..., j:, j] = rest[..., j:, j] / root[..., None]
+            rest = rest - lower[..., :, j, None] * lower[..., None, :, j]
+        return lower
+
+    def _integrals(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Integrate over a short step by Gauss's rule, then double it until it is h.
+
+        Doubling adds one positive semidefinite matrix to another, so nothing cancels or
+        overflows, however short, long or stiff the step is.
+        """
+        index, h = np.broadcast_arrays(index, h)
+        doublings = np.maximum(np.frexp(self.speeds[index] * h)[1], 0) * (h > 0)
+        span = np.asarray(np.ldexp(h, -doublings))
+        mean = np.zeros((*h.shape, self.size))
+        square = np.zeros((*h.shape, self.size, self.size))
+        for node, weight in zip(*np.polynomial.legendre.leggauss(8), strict=True):
+            g = self.response(index, span * (node + 1) / 2)
+            weighted = (span * weight / 2)[..., None] * g
+            mean += weighted
+            square += weighted[..., :, None] * g[..., None, :]
+        for level in range(doublings.max(initial=0)):
+            short = doublings > level
+            step = self.propagator(index[short], span[short] * 2.0**level)
+            mean[short] += _apply(step, mean[short])
+            half = _apply(step[:, None], square[short])
+            square[short] += _apply(step[:, None], half.swapaxes(-1, -2))
+        return mean, square
+
+
+@dataclass(frozen=True, eq=False)
+class Decay(Modes):
+    """Real scalars that decay at `rates`."""
+
+    rates: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self.gains[:, None]
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return np.abs(self.rates)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.exp(-self.rates[index] * h)[..., None, None]
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return (self.gains[index] * h * mean_decay(self.rates[index] * h))[..., None]
+
+    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        variance = self.gains[index] ** 2 * h * mean_decay(2 * self.rates[index] * h)
+        return variance[..., None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Spiral(Modes):
+    """Complex scalars with complex `drifts`: they turn, and may decay."""
+
+    drifts: np.ndarray
+    gains: np.ndarray
+
+    is_complex = True
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return np.stack([self.gains.real, self.gains.imag], axis=-1)
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return np.abs(self.drifts)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        drift = self.drifts[index]
+        growth, angle = np.exp(drift.real * h), drift.imag * h
+        cosine, sine = growth * np.cos(angle), growth * np.sin(angle)
+        return matrix([cosine, -sine], [sine, cosine])
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixModes(Modes):
+    """Real vectors with any drift matrices."""
+
+    drifts: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self.gains
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return np.abs(np.linalg.eigvals(self.drifts)).max(axis=-1)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        from scipy.linalg import expm
+
+        return expm(self.drifts[index] * np.asarray(h)[..., None, None])

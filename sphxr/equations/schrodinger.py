@@ -1,0 +1,73 @@
+"""The free Schrödinger equation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sphxr.core import checks
+from sphxr.core.sphere import eigenvalue
+from sphxr.equations import oscillation
+from sphxr.equations.base import Equation
+from sphxr.equations.modes import Modes, Spiral, matrix
+
+
+@dataclass(frozen=True, repr=False)
+class Schrodinger(Equation):
+    r"""The free Schrödinger equation for a complex field, driven by real noise.
+
+    .. math:: i\, u_t = \Delta u + \dot L
+
+    On :math:`S^n`, degree :math:`l` turns as :math:`e^{i \lambda t}`, with
+    :math:`\lambda = l(l+n-1)/R^2` radians per unit of time.
+
+    Parameters
+    ----------
+    radius : float
+        :math:`R`, the sphere's radius.
+
+    Examples
+    --------
+    >>> import numpy as np, sphxr as sx
+    >>> start = sx.zeros(2)
+    >>> start.loc[{"l": 1, "m": 0}] = 1.0
+    >>> later = start.sphere.evolve(sx.Schrodinger(), np.pi / 4)
+    >>> complex(later.sel(l=1, m=0).values.round(12))
+    1j
+    """
+
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.fields(self, checks.positive, "radius")
+
+    def drift(self, l: NDArray[np.float64], dimension: int) -> NDArray[np.complex128]:
+        """Return i times the frequency of each degree."""
+        return 1j * (eigenvalue(l, dimension) / self.radius**2)
+
+    def noise_input(self, l: NDArray[np.float64], dimension: int) -> complex:
+        """Return -i, the factor of the noise."""
+        return -1j
+
+    def _modes(self, l: ArrayLike, dimension: int) -> Modes:
+        if not self._is_plain(Schrodinger):
+            return super()._modes(l, dimension)
+        drifts = self.drift(np.asarray(l, np.float64), dimension)
+        return Rotation(drifts, np.full(drifts.shape, -1j))
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation(Spiral):
+    """Undamped turning, where a unit jump leaves (sin λs, -cos λs) after a time s."""
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        frequency = self.drifts.imag[index]
+        position, velocity = oscillation.forced(frequency, h)
+        return np.stack([frequency * position, -velocity], axis=-1)
+
+    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        frequency = self.drifts.imag[index]
+        position, cross, velocity = oscillation.covariance(frequency, h)
+        return matrix([frequency**2 * position, -frequency * cross], [-frequency * cross, velocity])
