@@ -1,0 +1,5 @@
+"""Time-fractional diffusion: the equation, its covariance and its path sampler."""
+
+from sphxr.equations.fractional.diffusion import FractionalDiffusion
+
+__all__ = ["FractionalDiffusion"]
