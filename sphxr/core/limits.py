@@ -9,6 +9,10 @@ from sphxr.core import checks
 MAX_DEGREE = 21_600
 MAX_FIELD_BYTES = 8 * 2**30
 MAX_TASKS = 1_000_000
+MAX_MEMBERS = 10_000_000
+MAX_SUBSTEPS = 10**9
+MAX_JUMPS = 10**9
+MAX_JUMP_WORK = 10**12
 
 # Default size of a Dask block of maps or (l, m) arrays. The allocator reuses blocks
 # this small, where larger ones come as fresh pages from the operating system.
@@ -39,4 +43,33 @@ def task_count(tasks: int) -> None:
         raise ValueError(
             f"this would be {tasks:,} tasks, past the limit of {MAX_TASKS:,} for one graph; "
             "use larger chunks, or split the run with samples=range(...) or along time"
+        )
+
+
+def member_count(members: int) -> None:
+    """Refuse an ensemble whose labels and keys alone would be a burden."""
+    if members > MAX_MEMBERS:
+        raise ValueError(
+            f"{members:,} members are past the limit of {MAX_MEMBERS:,} for one call; "
+            "make the ensemble in parts, with samples=range(...)"
+        )
+
+
+def substep_count(substeps: float) -> None:
+    """Refuse a dt that would never finish."""
+    if substeps > MAX_SUBSTEPS:
+        raise ValueError(
+            f"dt makes {substeps:.3g} substeps between two times, past the limit of "
+            f"{MAX_SUBSTEPS:.0e}; use a larger dt (with timedeltas or dates, a number is seconds)"
+        )
+
+
+def jump_count(jumps: float, work_each: int) -> None:
+    """Refuse more expected jumps in one member than would finish within some minutes."""
+    most = min(MAX_JUMPS, MAX_JUMP_WORK / work_each)
+    if jumps > most:
+        raise ValueError(
+            f"this rate makes about {jumps:.3g} jumps in each member, past the limit of "
+            f"{most:.3g} at this lmax; lower the rate (with timedeltas or dates it is per "
+            "second), or use Wiener noise, which so many jumps resemble"
         )

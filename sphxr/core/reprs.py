@@ -32,7 +32,7 @@ def dataclass_repr(instance: Any) -> str:
     """Return `Name(a=1)`, leaving out the fields that hold their defaults."""
     fields = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
     parts = []
-    for field in fields:
+    for field in sorted(fields, key=lambda field: field.kw_only is True):
         text = short(getattr(instance, field.name))
         if field.repr and (field.default is dataclasses.MISSING or text != short(field.default)):
             parts.append(f"{field.name}={text}")

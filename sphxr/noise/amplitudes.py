@@ -1,0 +1,80 @@
+"""The size of a noise's coefficients: from a spectrum, or from variances over (l, m)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.noise.base import Term
+from sphxr.spectra import as_spectrum, variances
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """√A as a factor for each degree, times one for each coefficient if it is anisotropic."""
+
+    degrees: np.ndarray
+    weights: np.ndarray | None = None
+
+    def packed(self, layout: Layout) -> np.ndarray:
+        """Return √A for each coefficient."""
+        spread = layout.spread(self.degrees)
+        return spread if self.weights is None else spread * self.weights
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SpectralTerm(Term):
+    """A noise whose coefficient (l, m) is √A times a scalar Lévy process."""
+
+    spectrum: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.spectrum
+        checked = _variance_table(given) if self._is_anisotropic else as_spectrum(given)
+        object.__setattr__(self, "spectrum", checked)
+
+    @property
+    def _is_anisotropic(self) -> bool:
+        return isinstance(self.spectrum, xr.DataArray) and "m" in self.spectrum.dims
+
+    @property
+    def _rates(self) -> tuple[float, float]:
+        """The scalar process's mean and variance per unit of time."""
+        return 0.0, 1.0
+
+    def _amplitudes(self, layout: Layout) -> Amplitudes:
+        if not self._is_anisotropic:
+            return Amplitudes(np.sqrt(variances(self.spectrum, layout.lmax, layout.dimension)))
+        table = self.spectrum
+        for dim, labels in (("l", layout.degrees), ("m", layout.orders)):
+            absent = np.setdiff1d(labels, table[dim].values)
+            if absent.size:
+                raise ValueError(
+                    f"the noise's variances lack {dim} = {absent[0]}, which lmax={layout.lmax} "
+                    f"on S^{layout.dimension} needs; extend them or lower lmax"
+                )
+        values = layout.pack(table.sel(l=layout.degrees, m=layout.orders).values)
+        bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+        if bad.size:
+            raise ValueError(
+                "the noise's variances must be finite and not negative, but are "
+                f"{values[bad[0]]:g} at l = {layout.spread(layout.degrees)[bad[0]]}"
+            )
+        return Amplitudes(np.ones(layout.lmax + 1), np.sqrt(values))
+
+
+def _variance_table(table: xr.DataArray) -> xr.DataArray:
+    if set(table.dims) != {"l", "m"} or not {"l", "m"} <= set(table.coords):
+        raise ValueError(
+            "anisotropic variances need exactly the labelled dims 'l' and 'm', "
+            f"but have {table.dims}"
+        )
+    if checks.working_dtype(table.dtype).kind == "c":
+        raise TypeError("anisotropic variances must be real, but are complex")
+    return table.transpose("l", "m").compute().astype(np.float64)

@@ -1,0 +1,120 @@
+"""What all noises share: sums, onsets and paths."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sphxr.core import checks, times
+from sphxr.core.layout import Layout
+from sphxr.core.reprs import dataclass_repr
+from sphxr.noise.source import Source
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Noise(ABC):
+    """A driving process L(t) on the sphere. Noises add with ``+``, and are independent."""
+
+    # Set by the simulation layer, which this one does not import.
+    _sampler: ClassVar[Callable[..., xr.DataArray]]
+
+    @property
+    @abstractmethod
+    def _terms(self) -> tuple[Term, ...]: ...
+
+    def __add__(self, other: Noise) -> Noise:
+        if not isinstance(other, Noise):
+            return NotImplemented
+        return Sum(self._terms + other._terms)
+
+    def __radd__(self, other: int) -> Noise:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def path(
+        self,
+        times: Any,
+        lmax: int,
+        *,
+        samples: Any = None,
+        seed: int | None = None,
+        start: Any = None,
+        dimension: int = 2,
+    ) -> xr.DataArray:
+        """Sample L(t) itself, with L(start) = 0, as lazy coefficients.
+
+        Given to `evolve` as `noise`, whole or thinned with ``isel``, a path drives Euler runs
+        of different steps with one realisation.
+
+        Parameters
+        ----------
+        times : array_like
+            Increasing numbers, timedeltas or dates.
+        lmax : int
+            The highest degree.
+        samples : int or sequence of int, optional
+            The number of members, or their labels.
+        seed : int, optional
+            By default one is picked, and recorded in ``attrs``.
+        start : optional
+            By default zero, or for dates the first time.
+        dimension : int
+            The n of the sphere S^n.
+
+        Returns
+        -------
+        DataArray
+            Of dims ``(time, sample, l, m)``, in the units of the field it drives.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.Wiener(sx.PowerLaw(3)).path([0, 0.5, 1], 4, samples=2, seed=0).shape
+        (3, 2, 5, 9)
+        """
+        layout = Layout(lmax, dimension)
+        return Noise._sampler(self, times, layout, samples=samples, seed=seed, start=start)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Term(Noise):
+    """One noise of one kind, which switches on at `onset`."""
+
+    onset: Any = field(default=None, kw_only=True)
+
+    _kind: ClassVar[str]
+    """The purpose of its draws: a seed's values depend on this name."""
+
+    def __post_init__(self) -> None:
+        if self.onset is not None:
+            onset = times.instant("onset", self.onset)
+            plain = times.kind(onset) == "number"
+            object.__setattr__(self, "onset", float(onset) if plain else checks.unwrap(onset))
+
+    def __repr__(self) -> str:
+        return dataclass_repr(self)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return (self,)
+
+    @abstractmethod
+    def _source(self, layout: Layout) -> Source:
+        """Return this noise tabulated for `layout`."""
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Noise):
+    """Independent noises acting together."""
+
+    _parts: tuple[Term, ...]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._parts))
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return self._parts

@@ -1,0 +1,71 @@
+"""A steady deterministic source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.noise.base import Term
+from sphxr.noise.source import Response, Source, add_steady
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Forcing(Term):
+    r"""A steady source :math:`f`, added like a noise.
+
+    .. math:: L(t) = t\, f
+
+    Parameters
+    ----------
+    field : DataArray
+        :math:`f`, as real coefficients or a global map, in the field's units per time (per
+        second with timedeltas or dates). It is cut off or padded to the run's `lmax`. It may
+        be lazy, and its other dims, ``sample`` among them, broadcast against the run's.
+    onset : number, timedelta or date, optional
+        The time at which the source switches on.
+
+    Examples
+    --------
+    >>> import sphxr as sx
+    >>> source = sx.zeros(2)
+    >>> source.loc[{"l": 2, "m": 0}] = 12.0
+    >>> steady = sx.zeros(2).sphere.evolve(sx.Heat(), 100, noise=sx.Forcing(source))
+    >>> round(float(steady.sel(l=2, m=0)), 12)  # 12 / (2 * 3)
+    2.0
+    """
+
+    field: xr.DataArray
+
+    _kind: ClassVar[str] = "forcing"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        field = self.field
+        if not isinstance(field, xr.DataArray):
+            raise TypeError(
+                f"field must be a DataArray of coefficients or a map, not {checks.describe(field)}"
+            )
+        if field.sizes.get("time", 1) != 1:
+            raise ValueError(
+                f"Forcing is steady, but the field has {field.sizes['time']} times; select one, "
+                "or give its integral over time to evolve as the noise, with an Euler method"
+            )
+        if checks.working_dtype(field.dtype).kind == "c":
+            raise TypeError("Forcing must be real, but the field is complex")
+        object.__setattr__(self, "field", field.squeeze("time") if "time" in field.dims else field)
+
+    def _source(self, layout: Layout) -> Source:
+        return Steady()
+
+
+@dataclass(frozen=True, eq=False)
+class Steady(Source):
+    """Forcing by the packed fields that come with the rows."""
+
+    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
+        add_steady(block, response, rows)

@@ -1,0 +1,77 @@
+"""What the Dask graph asks of a scheme.
+
+Arrays are packed along their last axis and float64. A row is one field of the ensemble,
+and k is the number of real entries in one coefficient's state.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sphxr.core.layout import Layout
+from sphxr.equations import Equation
+from sphxr.noise.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The n steps of a run; step i ends at output time i. Only the first may have no length."""
+
+    lengths: np.ndarray
+    """(n,) the length of each step."""
+    elapsed: np.ndarray
+    """(n,) the time from the start to each step's end."""
+    numbers: np.ndarray
+    """(n,) each step's `noise_step`: the `step` of its draws."""
+    since: np.ndarray
+    """(sources, n) how long each source has been on at each step's end; 0 before its onset."""
+    active: np.ndarray
+    """(sources, n) how long each source is on within each step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An equation, its sources and the steps to take."""
+
+    equation: Equation
+    layout: Layout
+    sources: tuple[Source, ...]
+    steps: Steps
+
+
+class Scheme(ABC):
+    """Carries rows of coefficients through the steps of a problem, a span at a time.
+
+    A scheme is pickled to workers and names the graph by its token, so subclasses keep
+    tabulated arrays rather than the user's objects, and are not changed by running.
+    """
+
+    size = 1
+    """k."""
+    is_complex = False
+    """Whether the k = 2 entries are the parts of a complex number."""
+
+    def __dask_tokenize__(self) -> tuple[str, dict[str, Any]]:
+        from dask.base import normalize_token
+
+        return type(self).__name__, normalize_token(vars(self))
+
+    def start(self, initial: np.ndarray) -> Any:
+        """Return the state at the start, from initial values of shape (rows, k, size)."""
+        return initial
+
+    @abstractmethod
+    def advance(
+        self, state: Any, span: slice, inputs: Sequence[np.ndarray]
+    ) -> tuple[Any, np.ndarray]:
+        """Take the steps in `span`, and return the new state and (steps, rows, k, size) values.
+
+        `inputs` has an entry for each source: its keys (rows,); for `Steady` its fields
+        (rows, size). Neither they nor `state` may be modified, since a task can be run again,
+        and the new state must not be a view of the values, which it would keep alive.
+        """

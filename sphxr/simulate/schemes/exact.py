@@ -1,0 +1,47 @@
+"""Exact sampling: no error in time, whatever the steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sphxr.equations.modes import Modes
+from sphxr.noise.source import Response, Substeps
+from sphxr.simulate.schemes.markov import MarkovScheme, Span, tabulate
+
+
+class ExactScheme(MarkovScheme):
+    """Φ = exp(D h); a source adds the integral of exp(D (h - s)) b dL(s)."""
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return self.modes.propagator(index, h)
+
+    def response(self, span: slice, active: np.ndarray) -> Response:
+        numbers, lengths = np.array(self.steps.numbers[span]), self.steps.lengths[span]
+        return ExactResponse(self.layout, numbers, lengths, active, self.modes)
+
+
+@dataclass(frozen=True)
+class ExactResponse(Span):
+    """The response of the equation itself."""
+
+    modes: Modes
+
+    def jump(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        return self.modes.response(degree, lag)
+
+    def steady(self) -> np.ndarray:
+        return tabulate(self.modes.forced, self.layout, self.active)
+
+    def substeps(self) -> Substeps:
+        # One draw of unit variance, which the Cholesky factor turns into the step's law.
+        n = self.active.size
+        return Substeps(
+            counts=np.ones(n, np.int64),
+            widths=np.ones(n),
+            whole=(self.active > 0).astype(np.int64),
+            part=np.zeros(n),
+            carry=np.empty((n, 0)),
+            gain=tabulate(self.modes.factor, self.layout, self.active),
+        )
