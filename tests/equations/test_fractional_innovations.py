@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sphxr.equations.fractional.covariance import covariance, log
+from sphxr.equations.fractional.covariance import covariance
 from sphxr.equations.fractional.innovations import FEW, Innovations
+from sphxr.equations.fractional.mittag_leffler import log
 
 DEGREES = np.array([0, 1, 3, 10, 100, 1500, 21_600])
 LAMBDAS = np.concatenate([DEGREES * (DEGREES + 1.0), [1e-14, 1e-3, 1e18, 1e40]])

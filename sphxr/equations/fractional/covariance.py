@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike, NDArray
 
-from sphxr.equations.fractional.mittag_leffler import mittag_leffler
+from sphxr.equations.fractional.mittag_leffler import log, mittag_leffler
 
 Floats = NDArray[np.float64]
 
@@ -21,12 +21,6 @@ _PANEL = 2.0
 _NODES, _WEIGHTS = leggauss(12)
 _DEPTH = 28.0
 _BATCH = 4096
-
-
-def log(values: ArrayLike) -> Floats:
-    """Return the logarithm, which is -inf at zero, without a warning."""
-    with np.errstate(divide="ignore"):
-        return np.log(np.asarray(values, dtype=np.float64))
 
 
 def covariance(alpha: float, log_lambda: ArrayLike, time: ArrayLike, lag: ArrayLike) -> Floats:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation
-from sphxr.equations.fractional.covariance import covariance, increment_variance, log
-from sphxr.equations.fractional.mittag_leffler import mittag_leffler
+from sphxr.equations.fractional.covariance import covariance, increment_variance
+from sphxr.equations.fractional.mittag_leffler import forced, log, relaxation
 
 Floats = NDArray[np.float64]
 
@@ -82,12 +82,11 @@ class FractionalDiffusion(Equation):
 
     def _relaxation(self, l: ArrayLike, time: ArrayLike, dimension: int = 2) -> Floats:
         """Return E_alpha(-λt^alpha), the share of an initial coefficient that is left."""
-        return mittag_leffler(self._log_argument(l, time, dimension), self.alpha)
+        return relaxation(self.alpha, self._log_lambda(l, dimension), np.maximum(time, 0.0))
 
     def _forced(self, l: ArrayLike, time: ArrayLike, dimension: int = 2) -> Floats:
         """Return the integral of `_relaxation` up to t: the response to a unit steady source."""
-        mean = mittag_leffler(self._log_argument(l, time, dimension), self.alpha, beta=2)
-        return np.maximum(time, 0.0) * mean
+        return forced(self.alpha, self._log_lambda(l, dimension), np.maximum(time, 0.0))
 
     def _covariance(
         self, l: ArrayLike, time: ArrayLike, lag: ArrayLike = 0.0, dimension: int = 2
@@ -102,9 +101,6 @@ class FractionalDiffusion(Equation):
         noisy = np.maximum(np.add(lag, np.minimum(time, 0.0)), 0.0)
         log_lambda = self._log_lambda(l, dimension)
         return increment_variance(self.alpha, log_lambda, np.maximum(time, 0.0), noisy)
-
-    def _log_argument(self, l: ArrayLike, time: ArrayLike, dimension: int) -> Floats:
-        return self._log_lambda(l, dimension) + self.alpha * log(np.maximum(time, 0.0))
 
     def _log_lambda(self, l: ArrayLike, dimension: int) -> Floats:
         """Return log λ, which is -inf for a degree that does not relax."""

@@ -20,6 +20,9 @@ Floats = NDArray[np.float64]
 FEW = 20
 """Up to this many steps, the past normals take less room than the modes would."""
 
+# Each factor of e between the run and its shortest step takes two modes.
+_MAX_RATIO = 1e100
+
 
 class Innovations:
     """The sampler for given steps, the first of them from the onset of the noise.
@@ -36,9 +39,14 @@ class Innovations:
 
     def __init__(self, alpha: float, log_lambdas: Floats, steps: Floats) -> None:
         span = float(steps.sum())
+        if not span / _MAX_RATIO <= steps.min():
+            raise ValueError(
+                f"the noise acts for {span:g} in all, but for only {steps.min():g} in one step: "
+                f"with a memory, their ratio is limited to {_MAX_RATIO:g}; drop that time"
+            )
         self._unit = math.sqrt(span)
-        # Nothing outlasts the last step, and there is nothing yet to outlast the first.
         self._steps = steps / span
+        # The fastest rate that outlasts each step; no mode enters the first or leaves the last.
         self._horizons = np.concatenate([[0.0], FORGOTTEN / self._steps[1:], [0.0]])
 
         scaled, shortest = log_lambdas + alpha * math.log(span), float(self._steps.min())
@@ -49,6 +57,14 @@ class Innovations:
         for l, modes in enumerate(mixtures):
             self._modes[:, l, : modes.rates.size] = modes.rates, modes.weights, modes.coupling
         self._factor = self.cholesky() if steps.size <= FEW else None
+
+    def __len__(self) -> int:
+        return self._steps.size
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        from dask.base import normalize_token
+
+        return normalize_token((self._unit, self._steps, self._modes, self._white))
 
     def cholesky(self) -> Floats:
         """Return the factor that the recursion applies, as (step, normal, degree)."""

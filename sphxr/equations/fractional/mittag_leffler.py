@@ -20,6 +20,22 @@ _NODES = 12
 _LARGE = 64.0
 
 
+def relaxation(alpha: float, log_lambda: ArrayLike, time: ArrayLike) -> NDArray[np.float64]:
+    """Return E_alpha(-λt^alpha)."""
+    return mittag_leffler(np.add(log_lambda, alpha * log(time)), alpha)
+
+
+def forced(alpha: float, log_lambda: ArrayLike, time: ArrayLike) -> NDArray[np.float64]:
+    """Return the integral of `relaxation` from 0 to t, which is t·E_{alpha,2}(-λt^alpha)."""
+    return np.multiply(time, mittag_leffler(np.add(log_lambda, alpha * log(time)), alpha, 2))
+
+
+def log(values: ArrayLike) -> NDArray[np.float64]:
+    """Return the logarithm, which is -inf at zero, without a warning."""
+    with np.errstate(divide="ignore"):
+        return np.log(np.asarray(values, dtype=np.float64))
+
+
 def mittag_leffler(log_x: ArrayLike, alpha: float, beta: int = 1) -> NDArray[np.float64]:
     """Return E_{alpha,beta}(-x) for 0 < alpha ≤ 1 and beta = 1 or 2.
 
