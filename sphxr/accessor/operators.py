@@ -1,7 +1,226 @@
-"""Operators."""
+"""Filters, rotation, spectra and norms."""
+
+from __future__ import annotations
+
+from typing import Any
 
 from sphxr.accessor.base import Methods
+from sphxr.harmonics import operators, power
 
 
 class Operators(Methods):
-    pass
+    """Filters, rotation, spectra and norms. All are lazy on lazy input."""
+
+    @property
+    def lmax(self) -> int:
+        """The last degree of coefficients, or the highest that a field's grid resolves.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.zeros(15).sphere.lmax
+        15
+        >>> sx.zeros(15).sphere.to_grid(sx.Grid.regular(2)).sphere.lmax
+        89
+        """
+        return operators.lmax(self._obj)
+
+    def truncate(self, lmax: int, *, missing: str = "raise") -> Any:
+        """Remove the degrees above `lmax`. A field stays on its grid.
+
+        Parameters
+        ----------
+        lmax : int
+            The last degree to keep, at most the present one.
+        missing : {"raise", "fill"}, default "raise"
+            With "fill", a field's gaps are filled first and are NaN again in the result.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.zeros(15).sphere.truncate(3).shape
+        (4, 7)
+        """
+        return operators.truncate(self._obj, lmax, missing=missing)
+
+    def pad(self, lmax: int) -> Any:
+        """Add zero coefficients up to `lmax`.
+
+        Pad before combining coefficients of two resolutions: xarray's arithmetic keeps only
+        the degrees that both have.
+
+        Parameters
+        ----------
+        lmax : int
+            The new last degree, at least the present one. A field cannot go past its grid's.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.zeros(3).sphere.pad(15).shape
+        (16, 31)
+        """
+        return operators.pad(self._obj, lmax)
+
+    def filter(self, response: Any, *, missing: str = "raise") -> Any:
+        """Multiply each degree by a factor: c_lm becomes response(l)·c_lm.
+
+        Parameters
+        ----------
+        response : callable, array_like or DataArray
+            A function of l, a 1-D array from l = 0, or a DataArray over ``l``, whose other
+            dims broadcast. It must be finite up to lmax, and is taken to have no units.
+        missing : {"raise", "fill"}, default "raise"
+            With "fill", a field's gaps are filled first and are NaN again in the result.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.filter(lambda l: l >= 1).values
+        array([[0., 0., 0.],
+               [1., 2., 2.]])
+        """
+        return operators.filter(self._obj, response, missing=missing)
+
+    def smooth(self, fwhm: float, *, missing: str = "raise") -> Any:
+        """Smooth with a Gaussian beam: multiply by exp(-l(l+1)σ²/2), σ = fwhm/√(8 ln 2).
+
+        On S^n, l(l+1) is l(l+n-1).
+
+        Parameters
+        ----------
+        fwhm : float
+            The beam's full width at half maximum, in degrees.
+        missing : {"raise", "fill"}, default "raise"
+            With "fill", a field's gaps are filled first and are NaN again in the result.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.smooth(60).sel(m=0).values.round(3)
+        array([2.   , 1.641])
+        """
+        return operators.smooth(self._obj, fwhm, missing=missing)
+
+    def laplacian(self, radius: float = 1, *, missing: str = "raise") -> Any:
+        """Return the Laplacian: multiply by -l(l+1)/radius², or -l(l+n-1)/radius² on S^n.
+
+        Parameters
+        ----------
+        radius : float, default 1
+            The sphere's radius. The result is in the field's units over those of `radius`
+            squared, and has no ``units`` attribute.
+        missing : {"raise", "fill"}, default "raise"
+            With "fill", a field's gaps are filled first and are NaN again in the result.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.laplacian().sel(l=1).values
+        array([-2., -4., -4.])
+        """
+        return operators.laplacian(self._obj, radius, missing=missing)
+
+    def rotate(self, alpha: float, beta: float, gamma: float) -> Any:
+        """Turn the field by R = Rz(alpha)·Ry(beta)·Rz(gamma): the result at Rx is f(x).
+
+        A positive `alpha` moves features east, and what was at the north pole ends at
+        latitude 90 - `beta` and longitude `alpha`. pyshtools' default is the inverse.
+
+        Parameters
+        ----------
+        alpha, beta, gamma : float
+            Euler angles in degrees.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.rotate(90, 0, 0).sel(l=1).values.round(12)
+        array([ 2.,  2., -1.])
+        """
+        return operators.rotate(self._obj, alpha, beta, gamma)
+
+    def power_spectrum(self) -> Any:
+        """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.
+
+        This is healpy's C_l, and pyshtools' power per coefficient of orthonormal harmonics.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Real values along a last dim ``l``, in the field's units squared.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.power_spectrum().values
+        array([4., 3.])
+        """
+        return power.power_spectrum(self._obj)
+
+    def cross_spectrum(self, other: Any) -> Any:
+        """Return the mean over m of a_lm·conj(b_lm), where b is `other`.
+
+        Parameters
+        ----------
+        other : DataArray or Dataset
+            Coefficients, or a field on any global grid. Other dims align and broadcast as
+            in arithmetic, and two Datasets are paired by name.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Values along a last dim ``l``, up to the lower lmax of the two; complex if
+            either input is.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.cross_spectrum(-2 * c).values
+        array([-8., -6.])
+        """
+        return power.cross_spectrum(self._obj, other)
+
+    def norm(self, s: float = 0) -> Any:
+        """Return the H^s norm on the unit sphere, ``√(Σ (1 + l(l+n-1))^s·|c_lm|²)``.
+
+        Parameters
+        ----------
+        s : float, default 0
+            The Sobolev index. At 0 this is the L² norm, which on S² is √(4π) times the
+            root mean square.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> round(c.sphere.norm().item() ** 2, 12)
+        13.0
+        """
+        return power.norm(self._obj, s)
+
+    def global_mean(self) -> Any:
+        """Return the mean over the sphere, c_00/√(4π) on S², in the field's units.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> round(c.sphere.global_mean().item(), 4)
+        0.5642
+        """
+        return power.global_mean(self._obj)

@@ -1,1 +1,1 @@
-"""."""
+"""Coefficients, grids, the transforms between them, and operators on either."""

@@ -1,0 +1,72 @@
+"""Which attributes and encodings a result inherits: only those that stay true."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+_PACKING = "scale_factor add_offset _FillValue missing_value _Unsigned least_significant_digit"
+_RANGES = (
+    "valid_range valid_min valid_max actual_range unpacked_valid_range min_value max_value "
+    "actual_min actual_max data_min data_max vmin vmax flag_values flag_masks flag_meanings"
+)
+_REFERENCES = "coordinates grid_mapping cell_measures ancillary_variables bounds _ChunkSizes"
+_GRID = (
+    "grid_type gridType CDI_grid_type CDI_grid_num_LPE number_of_grid_in_reference "
+    "healpix_order healpix_nside indexing_scheme ordering ORDERING"
+)
+_STALE = frozenset(f"{_PACKING} {_RANGES} {_REFERENCES} {_GRID}".split())
+_GRIB_GRID = re.compile(r"GRIB_(N[xy]?$|grid|missingValue|numberOfPoints|[ij][A-Z]|l\w+GridPoint)")
+_DESCRIPTIONS = ("units", "long_name", "standard_name", "short_name", "GRIB_units")
+
+
+def inherited(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return `attrs` without packing, ranges, and what describes the input's grid or file."""
+    return {k: v for k, v in attrs.items() if k not in _STALE and not _GRIB_GRID.match(str(k))}
+
+
+def derived(attrs: Mapping[Any, Any], quantity: str, units: str | None) -> dict[Any, Any]:
+    """Return the attributes of another `quantity`, such as "Laplacian", of the same data."""
+    result = {key: value for key, value in attrs.items() if key not in _DESCRIPTIONS}
+    subject = str(attrs.get("long_name", "")).strip()
+    result["long_name"] = f"{quantity} of {subject}" if subject else quantity
+    return result | ({"units": units} if units else {})
+
+
+def product_units(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> str | None:
+    """Return the units of a product, if both factors state theirs."""
+    units = [str(attrs.get("units", "")).strip() for attrs in (first, second)]
+    if not all(units):
+        return None
+    if "1" in units:
+        return units[units[0] == "1"]
+    a, b = (unit if re.fullmatch(r"[^\W\d]+", unit) else f"({unit})" for unit in units)
+    return f"{a}^2" if a == b else f"{a} {b}"
+
+
+def standalone(variable: xr.Variable) -> xr.Variable:
+    """Return a coordinate that names no bounds variable and remembers no file's chunks."""
+    result = variable.copy(deep=False)
+    result.attrs = {k: v for k, v in variable.attrs.items() if k not in ("bounds", "climatology")}
+    dated = "units" in variable.encoding and "scale_factor" not in variable.encoding
+    keep = ("units", "calendar", "dtype") if dated else ()
+    result.encoding = {key: variable.encoding[key] for key in keep if key in variable.encoding}
+    return result
+
+
+def standalone_coords(coords: xr.Coordinates) -> xr.Coordinates:
+    """Return `standalone` of every coordinate, with the same indexes."""
+    variables: dict[Hashable, xr.Variable] = {
+        name: standalone(variable) for name, variable in coords.variables.items()
+    }
+    return xr.Coordinates(variables, indexes=dict(coords.xindexes))
+
+
+def labelled(data: Any, dims: tuple[Hashable, ...], like: xr.DataArray) -> xr.DataArray:
+    """Return `data` with the name, attributes and coordinates of `like`."""
+    result = xr.DataArray(data, dims=dims, coords=like.coords, attrs=like.attrs)
+    result.name = like.name  # the constructor would take a Dask array's name for None
+    return result

@@ -1,0 +1,45 @@
+"""Sharing the cores between Dask's threads and a transform's own."""
+
+from __future__ import annotations
+
+import multiprocessing
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import dask
+
+_lock = threading.Lock()
+_running = 0
+
+
+def cores() -> int:
+    """Return the number of threads that this process may keep busy."""
+    import ducc0
+
+    available = int(ducc0.misc.thread_pool_size())  # follows affinity and OMP_NUM_THREADS
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError, AttributeError):  # not in a worker
+            return min(available, distributed.get_worker().state.nthreads)
+    if multiprocessing.parent_process() is not None:  # one of a pool
+        return 1
+    return min(available, dask.config.get("num_workers", None) or available)
+
+
+@contextmanager
+def share(wanted: bool) -> Iterator[int]:
+    """Count a transform as running, and give it its share of the cores if it wants threads.
+
+    The share is decided when the task runs, since a graph cannot know that only one of
+    its blocks will be asked for.
+    """
+    global _running
+    with _lock:
+        _running += 1
+        running = _running
+    try:
+        yield max(1, cores() // running) if wanted else 1
+    finally:
+        with _lock:
+            _running -= 1
