@@ -3,6 +3,7 @@
 import importlib
 
 from sphxr import accessor  # noqa: F401
+from sphxr.simulate import paths  # noqa: F401
 from sphxr.core.sphere import EARTH_RADIUS  # noqa: F401
 from sphxr.core.version import __version__  # noqa: F401
 

@@ -1,7 +1,99 @@
-"""Evolution."""
+"""Evolution in time."""
+
+from __future__ import annotations
+
+from typing import Any
 
 from sphxr.accessor.base import Methods
+from sphxr.equations import Equation
+from sphxr.simulate.evolve import evolve
 
 
 class Evolution(Methods):
-    pass
+    def evolve(
+        self,
+        equation: Equation,
+        times: Any,
+        *,
+        noise: Any = None,
+        samples: Any = None,
+        seed: int | None = None,
+        method: str = "exact",
+        dt: Any = None,
+        start: Any = None,
+        lmax: int | None = None,
+        missing: str = "raise",
+        chunks: Any = None,
+    ) -> Any:
+        r"""Solve a stochastic equation from this field, lazily.
+
+        For an equation :math:`du = D u\, dt + dL` without memory, the result is
+
+        .. math:: u(t) = e^{D (t - t_0)} u(t_0) + \int_{t_0}^t e^{D (t - s)}\, dL(s).
+
+        A map is first projected onto the degrees up to `lmax`, also at the start time, and
+        comes back on its own coordinates.
+
+        Parameters
+        ----------
+        equation : Equation
+            Such as `Heat`, `Relaxation`, `Wave`, `Schrodinger` or `FractionalDiffusion`.
+        times : scalar or array_like
+            Increasing numbers, timedeltas, datetimes or cftime dates; they need not be even.
+            With all but numbers, rates are per second. Timedeltas on a dated input count
+            from its date, and give dates.
+        noise : Noise or DataArray, optional
+            Such as ``Wiener(spectrum)``, or a sum of noises. For the Euler methods, also a
+            path :math:`L(t)` as coefficients or maps over ``time``, whose times are then the
+            steps. A path that begins after the start is zero at the start.
+        samples : int or sequence of int, optional
+            The number of members, or their labels. By default the input's own, or else
+            member 0 with no ``sample`` dim.
+        seed : int, optional
+            From 0 to 2**63 - 1. By default one is picked, and recorded in ``attrs``.
+        method : {"exact", "forward-euler", "backward-euler"}
+            "exact" has no error in time, however long the steps.
+        dt : float or timedelta, optional
+            For the Euler methods, the longest substep. It is shortened to divide each interval.
+        start : optional
+            The time of this field. By default its scalar ``time``, if that is of the same
+            kind as `times`; else zero, or for dates the first time.
+        lmax : int, optional
+            The highest degree. By default that of the coefficients, or what the grid resolves.
+        missing : {"raise", "fill"}
+            "fill" fills a map's gaps smoothly, and masks them again in the result.
+        chunks : dict, optional
+            Such as ``{"time": 8, "sample": 4}``. The values do not depend on it.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Coefficients or maps, as given, behind the dims ``(time, sample)``; for `Wave`, a
+            `Dataset`. The coordinate ``noise_step`` lets ``run.isel(time=k)`` be continued
+            with the same seed as if the run had not stopped.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> noise = sx.Wiener(sx.PowerLaw(3))
+        >>> run = sx.zeros(15).sphere.evolve(sx.Heat(), [1, 2, 3], noise=noise, samples=4, seed=0)
+        >>> dict(run.sizes)
+        {'time': 3, 'sample': 4, 'l': 16, 'm': 31}
+        >>> rest = run.isel(time=0).sphere.evolve(sx.Heat(), [2, 3], noise=noise, seed=0)
+        >>> rest.equals(run.isel(time=[1, 2]))
+        True
+        """
+        return evolve(
+            self._obj,
+            equation,
+            times,
+            noise=noise,
+            samples=samples,
+            seed=seed,
+            method=method,
+            dt=dt,
+            start=start,
+            lmax=lmax,
+            missing=missing,
+            chunks=chunks,
+        )

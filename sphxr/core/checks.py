@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -98,6 +100,14 @@ def working_dtype(dtype: Any) -> np.dtype:
     if found.kind not in "biuf":
         raise TypeError(f"the data must be numbers, but its dtype is {found}")
     return np.dtype(np.float32 if found.kind == "f" and found.itemsize <= 4 else np.float64)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "sphxr":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def describe(value: Any) -> str:

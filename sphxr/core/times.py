@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from typing import Any
 
 import numpy as np
@@ -116,10 +117,28 @@ def after(date: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return like if np.array_equal(like.astype(dates.dtype), dates) else dates
 
 
-def in_calendar_of(reference: np.ndarray, dates: np.ndarray) -> np.ndarray:
-    """Return datetime64 `dates` as the same year, month and day in a cftime calendar."""
-    fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-    model = reference.flat[0]
-    plain = dates.astype("datetime64[us]").astype(object)
-    moved = [model.replace(**{name: getattr(day, name) for name in fields}) for day in plain.flat]
-    return np.array(moved).reshape(dates.shape)
+def text(time: np.ndarray) -> str:
+    """Return one time as text: ISO 8601 for a date, seconds for a timedelta."""
+    if kind(time) == "cftime":
+        return str(time.item().isoformat())
+    if kind(time) == "datetime":
+        return str(_coarsest(time))
+    value, timed = durations("time", time)
+    return f"{float(value)!r}{' s' if timed else ''}"
+
+
+def in_calendar_of(reference: np.ndarray, dates: Any) -> np.ndarray:
+    """Return ISO 8601 text or datetime64 as the same days in a cftime date's calendar."""
+    names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+    defaults = dict(zip(names, (1, 1, 1, 0, 0, 0, 0), strict=True))
+
+    def move(date: str) -> Any:
+        whole, _, fraction = date.partition(".")
+        numbers = [int(number) for number in re.findall(r"^-\d+|\d+", whole)]
+        if not numbers:
+            raise ValueError(f"{date!r} is not a date; write it like '2000-01-31T12:00'")
+        given = dict(zip(names, numbers, strict=False), microsecond=int(fraction.ljust(6, "0")[:6]))
+        return reference.flat[0].replace(**{**defaults, **given})
+
+    texts = np.asarray(dates).astype(str)
+    return np.array([move(str(date)) for date in texts.flat]).reshape(texts.shape)

@@ -1,1 +1,1 @@
-"""."""
+"""Labelled generators: time axes, ensembles, chunk plans and Dask graphs."""

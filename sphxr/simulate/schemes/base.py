@@ -55,6 +55,8 @@ class Scheme(ABC):
     """k."""
     is_complex = False
     """Whether the k = 2 entries are the parts of a complex number."""
+    effort = 1.0
+    """A row's work per step, or its state, in fields. Default chunks have fewer rows for it."""
 
     def __dask_tokenize__(self) -> tuple[str, dict[str, Any]]:
         from dask.base import normalize_token

@@ -96,8 +96,9 @@ class EulerScheme(MarkovScheme):
         super().__init__(problem)
         assert isinstance(self.modes, Decay)
         self.rule = EulerRule(self.modes, backward, dt)
-        lengths = self.steps.lengths
-        self.rule.check_stability(float((lengths / self.rule.counts(lengths)).max()))
+        counts = self.rule.counts(self.steps.lengths)
+        self.rule.check_stability(float((self.steps.lengths / counts).max()))
+        self.effort = float(counts.mean())
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         counts = self.rule.counts(h)

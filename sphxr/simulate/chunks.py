@@ -1,0 +1,78 @@
+"""Chunk plans. They depend on the request alone, so a run resumes on any machine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+from sphxr.core import checks, limits
+
+Chunks = dict[Hashable, tuple[int, ...]]
+_SPATIAL = ("l", "m", "lat", "lon", "cell")
+
+
+def requested(chunks: Any, dims: Collection[Hashable]) -> dict[Hashable, int]:
+    """Check the `chunks` argument against the dims that a result may have; -1 is whole."""
+    if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
+        return {}
+    if not isinstance(chunks, Mapping):
+        raise TypeError(
+            f"chunks must be like {{'time': 8, 'sample': 4}}, but got {checks.describe(chunks)}"
+        )
+    known, wanted = list(dict.fromkeys(["time", "sample", *dims])), {}
+    for dim, size in chunks.items():
+        if isinstance(size, str) and size == "auto":
+            continue
+        length = -1 if size is None else checks.integer(f"chunks[{dim!r}]", size, -1)
+        if dim in _SPATIAL and length == -1:
+            continue
+        if dim not in known:
+            raise ValueError(
+                f"chunks names {dim!r}, but only {known} can be split: a field is made whole. "
+                "Call .chunk() on the result for other chunks"
+            )
+        if length == 0:
+            raise ValueError(f"chunks[{dim!r}] must be positive, or -1 for the whole dim")
+        wanted[dim] = length
+    return wanted
+
+
+def plan(
+    sizes: Mapping[Hashable, int],
+    field_bytes: int,
+    wanted: Mapping[Hashable, int],
+    effort: float = 1.0,
+) -> Chunks:
+    """Return chunks for each dim, with the blocks of those not `wanted` bounded in bytes."""
+    chosen = {
+        dim: size if wanted[dim] < 0 else min(wanted[dim], size)
+        for dim, size in sizes.items()
+        if dim in wanted
+    }
+    room = max(1, limits.BLOCK_BYTES // (field_bytes * math.prod(chosen.values())))
+    most_rows = max(1, int(room / effort))
+    free = {dim: size for dim, size in sizes.items() if dim not in chosen}
+    if "time" in free:
+        # Square blocks keep both one member's history and one time's ensemble cheap to select.
+        length = free.pop("time")
+        rows = min(math.isqrt(room), math.prod(free.values()), most_rows)
+        chosen["time"] = _even(length, room // rows)
+        room //= chosen["time"]
+    room = min(room, most_rows)
+    for dim, size in free.items():
+        chosen[dim] = _even(size, room)
+        room //= chosen[dim]
+    blocks = math.prod(-(-sizes[dim] // length) for dim, length in chosen.items())
+    limits.task_count(blocks * (3 if "time" in sizes else 1))
+    return {dim: _split(size, chosen[dim]) for dim, size in sizes.items()}
+
+
+def _even(size: int, most: int) -> int:
+    """Return the shortest chunk that needs no more blocks than `most` does."""
+    return -(-size // -(-size // most))
+
+
+def _split(size: int, length: int) -> tuple[int, ...]:
+    whole, rest = divmod(size, length)
+    return (length,) * whole + ((rest,) if rest else ())

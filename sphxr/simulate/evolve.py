@@ -1,0 +1,178 @@
+"""`evolve`: from a user's field and arguments to a run, and back to labelled results."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.equations import Equation
+from sphxr.harmonics.datasets import require_spherical, with_results
+from sphxr.harmonics.expansion import Expansion, expand
+from sphxr.noise import Forcing
+from sphxr.random.stream import choose_seed
+from sphxr.simulate import chunks as chunking
+from sphxr.simulate import metadata, methods
+from sphxr.simulate.run import Run
+from sphxr.simulate.timeline import ORIGIN, timeline
+
+
+def evolve(
+    obj: xr.DataArray | xr.Dataset,
+    equation: Equation,
+    times: Any,
+    *,
+    noise: Any = None,
+    samples: Any = None,
+    seed: int | None = None,
+    method: str = "exact",
+    dt: Any = None,
+    start: Any = None,
+    lmax: int | None = None,
+    missing: str = "raise",
+    chunks: Any = None,
+) -> xr.DataArray | xr.Dataset:
+    """Return the lazy solution at `times`; see the accessor method of this name."""
+    equation = methods.check_equation(equation)
+    path = noise if isinstance(noise, xr.DataArray) else None
+    terms = methods.terms_of(noise if path is None else None)
+    if path is not None:
+        _check_path(path)
+    methods.check_combination(equation, terms, method, dt, path is not None)
+
+    obj = at_one_time(obj)
+    if isinstance(obj, xr.Dataset):
+        obj, names = require_spherical(obj)
+        fields = {name: obj[name] for name in names}
+    else:
+        fields = {None: obj}
+    first = next(iter(fields.values()))
+    line = timeline(times, start, first)
+    line.require_unit("the equation's timescale", equation._is_timed())
+    is_random = any(not isinstance(term, Forcing) for term in terms)
+    seed = choose_seed(seed) if is_random or seed is not None else None
+    for field in fields.values():
+        _check_continuation(field, equation, seed if is_random else None)
+
+    drivers = [term.field for term in terms if isinstance(term, Forcing)]
+    drivers += [] if path is None else [path]
+    expansions = {name: expand(field, lmax, missing=missing) for name, field in fields.items()}
+    spatial = {dim for e in expansions.values() for dim in e.source_dims if dim not in e.modes.dims}
+    dims = [dim for part in (obj, *drivers) for dim in part.dims if dim not in spatial]
+    run = Run(
+        equation,
+        line,
+        terms,
+        path,
+        seed or 0,
+        samples,
+        method,
+        None if dt is None else line.duration("dt", dt),
+        missing,
+        chunking.requested(chunks, dims),
+    )
+    recipe = {
+        "seed": seed,
+        "model": repr(equation),
+        "noise": noise if noise is None else repr(noise) if path is None else _name_of_path(path),
+        "method": method,
+        "dt": run.dt,
+        ORIGIN: run.onset_origin(),
+    }
+
+    results: dict[Hashable, xr.DataArray] = {}
+    if equation.components:
+        parts = _components(equation, expansions)
+        results.update(zip(equation.components, _solve(run, parts, recipe), strict=True))
+    else:
+        for name, expansion in expansions.items():
+            (results[name],) = _solve(dataclasses.replace(run, name=name), [expansion], recipe)
+    if isinstance(obj, xr.DataArray):
+        if not equation.components:
+            return results[None]
+        return xr.Dataset(results, attrs=metadata.recorded(**recipe))
+    evolved = with_results(obj, results)
+    evolved.attrs = metadata.recorded(obj.attrs, **recipe)
+    return evolved
+
+
+def at_one_time(obj: Any) -> Any:
+    """Return `obj` without a `time` dim, which may only have had length 1."""
+    if obj.sizes.get("time", 1) != 1:
+        raise ValueError(
+            f"the initial state must be at one time, but has {obj.sizes['time']}; "
+            "select one with .isel(time=...), or rename that dim to evolve them all"
+        )
+    return obj.squeeze("time") if "time" in obj.dims else obj
+
+
+def warn_of_replay(field: xr.DataArray, seed: int | None) -> None:
+    """Warn if going on from `field` with `seed` would draw the same noise again."""
+    same_seed = seed is not None and str(field.attrs.get("seed")) == str(seed)
+    if same_seed and "noise" in field.attrs and "noise_step" not in field.coords:
+        checks.warn(
+            f"this field was made with seed={seed} and has lost its coordinate 'noise_step', so "
+            "the same noise will be replayed; keep that coordinate, or use another seed"
+        )
+
+
+def _check_continuation(field: xr.DataArray, equation: Equation, seed: int | None) -> None:
+    name = type(equation).__name__
+    if equation._has_memory and str(field.attrs.get("model")).startswith(f"{name}("):
+        raise ValueError(
+            f"{name} has memory, so it cannot continue its own output: evolve the original field "
+            "over all the times. To treat this field as a new beginning, call .drop_attrs() first"
+        )
+    warn_of_replay(field, seed)
+
+
+def _check_path(path: xr.DataArray) -> None:
+    if "time" not in path.dims or "time" not in path.coords:
+        raise ValueError(
+            "a DataArray as noise is a path L(t) and needs the labelled dim 'time', but has "
+            f"{path.dims}; use Wiener(spectrum) for random noise, or Forcing(field) for a source"
+        )
+
+
+def _name_of_path(path: xr.DataArray) -> str:
+    if {"path_start", "noise", "seed"} <= set(path.attrs):
+        return f"path of {path.attrs['noise']} with seed {path.attrs['seed']}"
+    return "a given path"
+
+
+def _components(equation: Equation, given: dict[Any, Expansion]) -> list[Expansion | None]:
+    """Sort the input by component. A lone array is the first; what is absent is zero."""
+    if None in given:
+        given = {equation.components[0]: given[None]}
+    if others := [name for name in given if name not in equation.components]:
+        raise ValueError(
+            f"{type(equation).__name__} starts from a DataArray or from a Dataset of "
+            f"{' and '.join(equation.components)}, but the Dataset has {others[0]!r}; "
+            "select or rename its variables"
+        )
+    if len({(part.layout, part.grid) for part in given.values()}) > 1:
+        raise ValueError(f"{' and '.join(given)} must have the same grid, or the same degrees")
+    return [given.get(name) for name in equation.components]
+
+
+def _solve(
+    run: Run, parts: Sequence[Expansion | None], recipe: dict[str, Any]
+) -> list[xr.DataArray]:
+    """Evolve one state, and give each component the form of its input."""
+    model = next(part for part in parts if part is not None)
+    map_size = 0 if model.grid is None else math.prod(model.grid._shape)
+    solved = run.solve([part and part.modes for part in parts], model.layout, map_size)
+    results = []
+    for part, name, modes in zip(parts, run.equation.components or [None], solved, strict=True):
+        if part is None:
+            attrs = metadata.of_companion(model.modes.attrs, str(name), run.line.is_timed)
+        else:
+            attrs = part.modes.attrs
+        modes.name = name or model.modes.name
+        modes.attrs = metadata.recorded(attrs, **recipe)
+        results.append((part or model).restore(modes))
+    return results

@@ -1,0 +1,176 @@
+"""Zero fields and isotropic Gaussian fields."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.core.sphere import area
+from sphxr.harmonics.coefficients import MODE, unpacked
+from sphxr.harmonics.expansion import synthesise
+from sphxr.harmonics.grid import Grid, as_grid
+from sphxr.random.stream import Stream, choose_seed, normals
+from sphxr.simulate import chunks as chunking
+from sphxr.simulate import metadata
+from sphxr.simulate.ensemble import ensemble
+from sphxr.spectra import Spectrum, as_spectrum, variances
+
+
+def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataArray:
+    r"""Return lazy coefficients of the field :math:`u = 0`.
+
+    Parameters
+    ----------
+    lmax : int
+        The highest degree.
+    dimension : int
+        The n of the sphere :math:`S^n`.
+    dtype : {"float64", "float32"}
+        The precision, which results made from it keep.
+
+    Returns
+    -------
+    DataArray
+        Of dims ``(l, m)``. Set single coefficients with ``.loc``.
+
+    Examples
+    --------
+    >>> import sphxr as sx
+    >>> c = sx.zeros(3)
+    >>> c.loc[{"l": 2, "m": -1}] = 5.0
+    >>> c.shape, float(c.sphere.norm())
+    ((4, 7), 5.0)
+    """
+    layout = Layout(lmax, dimension)
+    return unpacked(zero_modes(layout, checks.precision(dtype)), layout)
+
+
+def zero_modes(layout: Layout, dtype: Any = np.float64) -> xr.DataArray:
+    """Return lazy packed zeros."""
+    return xr.DataArray(xr.Variable(MODE, da.zeros(layout.size, chunks=-1, dtype=dtype)))
+
+
+def gaussian_field(
+    spectrum: Any,
+    lmax: int | None = None,
+    *,
+    mean: float = 0,
+    grid: Any = None,
+    dimension: int = 2,
+    samples: Any = None,
+    seed: int | None = None,
+    dtype: Any = "float64",
+    chunks: Any = None,
+) -> xr.DataArray:
+    r"""Sample an isotropic Gaussian random field, lazily.
+
+    .. math:: T = \mu + \sum_{l \le l_{\max}} \sum_m \sqrt{A_l}\; z_{lm}\, Y_{lm},
+
+    with independent standard normals :math:`z_{lm}`. On :math:`S^2` its variance at a point
+    is :math:`\sum_l (2l+1) A_l / 4\pi`.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, array_like, DataArray or callable
+        :math:`A_l`, in the field's units squared.
+    lmax : int, optional
+        The highest degree. By default, what `grid` resolves, or else a table's last degree.
+    mean : float
+        :math:`\mu`, in the field's units.
+    grid : Grid or DataArray, optional
+        Give values on this grid, or on this array's, rather than coefficients.
+    dimension : int
+        The n of the sphere :math:`S^n`.
+    samples : int or sequence of int, optional
+        The number of members, or their labels. None gives member 0, with no ``sample`` dim.
+    seed : int, optional
+        From 0 to 2**63 - 1. By default one is picked, and recorded in ``attrs``.
+    dtype : {"float64", "float32"}
+        The precision.
+    chunks : dict, optional
+        Such as ``{"sample": 4}``. The values do not depend on it.
+
+    Returns
+    -------
+    DataArray
+        Of dims ``(sample, l, m)``, or with `grid` ``(sample, lat, lon)``.
+
+    Examples
+    --------
+    >>> import sphxr as sx
+    >>> c = sx.gaussian_field(sx.PowerLaw(2), lmax=3, samples=100_000, seed=1)
+    >>> c.sphere.power_spectrum().mean("sample").values[1:].round(2)
+    array([0.25, 0.11, 0.06])
+    """
+    spectrum, seed = as_spectrum(spectrum), choose_seed(seed)
+    layout, grid = resolve(spectrum, lmax, grid, dimension)
+    modes = gaussian_modes(
+        variances(spectrum, layout.lmax, layout.dimension),
+        layout,
+        Stream(seed, "field"),
+        samples,
+        checks.precision(dtype),
+        chunking.requested(chunks, ()),
+        mean=checks.finite("mean", mean),
+        map_size=0 if grid is None else math.prod(grid._shape),
+    )
+    modes.attrs = metadata.recorded(seed=seed, model=repr(spectrum))
+    return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
+
+
+def resolve(
+    spectrum: Spectrum, lmax: int | None, grid: Any, dimension: int = 2
+) -> tuple[Layout, Grid | None]:
+    """Return the layout and the grid that a generator's arguments ask for."""
+    grid = None if grid is None else as_grid(grid)
+    if lmax is None:
+        lmax = spectrum._lmax if grid is None else grid.lmax
+    if lmax is None and grid is None:
+        raise ValueError(f"{spectrum!r} has no last degree: pass lmax=, or a global grid=")
+    if lmax is None:
+        raise ValueError(f"{grid!r} is not global, so it implies no highest degree: pass lmax=")
+    return Layout(lmax, dimension), grid
+
+
+def gaussian_modes(
+    spectrum: np.ndarray,
+    layout: Layout,
+    stream: Stream,
+    samples: Any,
+    dtype: np.dtype,
+    chunks: dict[Hashable, int],
+    *,
+    mean: float = 0.0,
+    map_size: int = 0,
+) -> xr.DataArray:
+    """Return lazy packed coefficients with the variances `spectrum`, one for each degree."""
+    rows = ensemble(samples)
+    field_bytes = 8 * max(math.prod(layout.shape), map_size)
+    plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
+    keys = da.from_array(rows.keys(stream)[..., None], chunks=(*plan, 1))
+    arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str
+    data = da.map_blocks(
+        _draw,
+        keys,
+        arguments=arguments,
+        name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
+        chunks=(*plan, (layout.size,)),
+        meta=np.empty((0,) * keys.ndim, dtype),
+    )
+    return xr.DataArray(xr.Variable((*rows.sizes, MODE), data), rows.coords)
+
+
+def _draw(keys: np.ndarray, arguments: tuple[np.ndarray, Layout, float, str]) -> np.ndarray:
+    amplitudes, layout, offset, dtype = arguments
+    values = normals(keys[..., 0], layout.size)
+    values *= layout.spread(amplitudes)
+    values[..., 0] += offset
+    return values.astype(dtype, copy=False)

@@ -1,0 +1,141 @@
+"""The Dask graph of a run: for each block of rows, a chain of tasks along time.
+
+A link of a chain takes the state and returns the next state with a block of packed
+coefficients. Separate tasks pick the two apart, so a waiting chain holds only its state.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from sphxr.simulate.schemes.base import Scheme
+
+Shape = tuple[int, ...]
+
+
+def chains(
+    scheme: Scheme,
+    chunks: Sequence[Shape],
+    initial: Sequence[da.Array | None],
+    inputs: Sequence[da.Array | np.ndarray],
+    path: da.Array | None,
+    dtype: np.dtype,
+) -> list[da.Array]:
+    """Return the run as packed arrays (time, *rows, size): one, or one for each component.
+
+    `chunks` are those of time and the rows. `initial` has a packed array (*rows, size), or
+    None for zero, for each component. `inputs` are keys (*rows) in NumPy or packed fields in
+    Dask, and `path` is (time, *rows, size). Dask arrays may have length 1 along row dims.
+    """
+    token = tokenize(scheme, chunks, initial, inputs, path)
+    model, link, carry = (f"sphxr-{part}-{token}" for part in ("scheme", "advance", "state"))
+    spans, *row_spans = (_slices(lengths) for lengths in chunks)
+    tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
+    for index in itertools.product(*(range(len(dim)) for dim in row_spans)):
+        where = tuple(dim[i] for dim, i in zip(row_spans, index, strict=True))
+        shape = tuple(span.stop - span.start for span in where)
+        parts = [
+            _block(part, index)
+            if isinstance(part, da.Array)
+            else part
+            if part is None
+            else part[where]
+            for part in (*initial, *inputs)
+        ]
+        state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *parts)
+        for t, span in enumerate(spans):
+            driver = None if path is None else _block(path, (t, *index))
+            arguments = TaskRef(model), TaskRef(state.key), span, shape, driver
+            step = Task((link, t, *index), _advance, *arguments)
+            tasks[state.key], tasks[step.key] = state, step
+            state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
+
+    lazy = [part for part in (*initial, *inputs, path) if isinstance(part, da.Array)]
+    graph = HighLevelGraph.from_collections(link, tasks, dependencies=lazy)
+    links = da.Array(graph, link, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
+    if scheme.is_complex:
+        dtype = np.result_type(dtype, np.complex64)
+    size = next(part for part in initial if part is not None).shape[-1]
+    return [
+        da.map_blocks(
+            _pick,
+            links,
+            entry,
+            dtype.str,
+            name=f"sphxr-run-{tokenize(token, entry, dtype.str)}",
+            new_axis=links.ndim,
+            chunks=(*chunks, (size,)),
+            meta=np.empty((0,) * (links.ndim + 1), dtype),
+        )
+        for entry in range(len(initial))
+    ]
+
+
+def _slices(lengths: Shape) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
+
+
+def _block(array: da.Array, index: Shape) -> TaskRef:
+    position = (min(i, count - 1) for i, count in zip(index, array.numblocks, strict=False))
+    return TaskRef((array.name, *position, 0))
+
+
+def check_finite(values: np.ndarray, what: str) -> None:
+    """Refuse coefficients that would spread NaN through a run."""
+    if bad := values.size - np.count_nonzero(np.isfinite(values)):
+        raise ValueError(
+            f"{what} has {bad:,} coefficients that are NaN or infinite; "
+            "if they stand for zero, use .fillna(0)"
+        )
+
+
+def _rows(packed: np.ndarray, shape: Shape, what: str, keep: int = 0) -> np.ndarray:
+    """Broadcast a block to `shape`, and flatten that behind the first `keep` axes."""
+    check_finite(packed, what)
+    lead, size = packed.shape[:keep], packed.shape[-1]
+    wide = np.broadcast_to(packed, (*lead, *shape, size)).reshape(*lead, -1, size)
+    return wide.astype(np.result_type(wide, np.float64), copy=False)
+
+
+def _start(scheme: Scheme, shape: Shape, components: int, *parts: Any) -> tuple[Any, list[Any]]:
+    size = next(part for part in parts if part is not None).shape[-1]
+    values = np.zeros((math.prod(shape), scheme.size, size))
+    for entry, part in enumerate(parts[:components]):
+        if part is not None:
+            rows = _rows(part, shape, "the initial field")
+            values[:, entry] = rows.real
+            if scheme.is_complex:
+                values[:, 1] = rows.imag
+    inputs = [
+        np.array(part).ravel() if part.dtype == np.uint64 else _rows(part, shape, "the forcing")
+        for part in parts[components:]
+    ]
+    return scheme.start(values), inputs
+
+
+def _advance(
+    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, path: Any
+) -> tuple[Any, np.ndarray]:
+    state, inputs = carry
+    given = inputs if path is None else [_rows(path, shape, "the path", keep=1)]
+    state, block = scheme.advance(state, span, given)
+    return (state, inputs), block.reshape(len(block), *shape, *block.shape[2:])
+
+
+def _pick(link: tuple[Any, np.ndarray], entry: int, dtype: str) -> np.ndarray:
+    block = link[1]
+    if np.dtype(dtype).kind != "c":
+        return np.ascontiguousarray(block[..., entry, :], dtype)
+    values = np.empty((*block.shape[:-2], block.shape[-1]), dtype)
+    values.real, values.imag = block[..., 0, :], block[..., 1, :]
+    return values

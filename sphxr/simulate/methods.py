@@ -1,0 +1,84 @@
+"""Which equations, noises and methods go together, and the scheme for each combination."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sphxr.core import checks
+from sphxr.equations import Equation
+from sphxr.equations.modes import Decay
+from sphxr.noise import Forcing, Noise, NormalInverseGaussian, Wiener
+from sphxr.noise.base import Term
+from sphxr.simulate.schemes.base import Problem, Scheme
+from sphxr.simulate.schemes.euler import DrivenScheme, EulerScheme
+from sphxr.simulate.schemes.exact import ExactScheme
+
+METHODS = ("exact", "forward-euler", "backward-euler")
+_EULER = "method='forward-euler' or 'backward-euler'"
+
+
+def check_equation(equation: Any) -> Equation:
+    """Return `equation` if it is one."""
+    if isinstance(equation, type) and issubclass(equation, Equation):
+        raise TypeError(f"equation is the class itself; write {equation.__name__}(...)")
+    if not isinstance(equation, Equation):
+        raise TypeError(
+            f"equation must be an Equation such as Heat(), not {checks.describe(equation)}"
+        )
+    return equation
+
+
+def terms_of(noise: Any) -> tuple[Term, ...]:
+    """Return the terms of a noise or of a sum of noises; none for None."""
+    if noise is not None and not isinstance(noise, Noise):
+        raise TypeError(
+            "noise must be a noise such as Wiener(spectrum), or a path over time, "
+            f"but got {checks.describe(noise)}"
+        )
+    return () if noise is None else noise._terms
+
+
+def check_combination(
+    equation: Equation, terms: tuple[Term, ...], method: str, dt: Any, has_path: bool = False
+) -> None:
+    """Refuse a combination that is not offered, naming those that are."""
+    checks.choice("method", method, METHODS)
+    name = type(equation).__name__
+    has_euler = not equation._has_memory and isinstance(equation._modes([0], 2), Decay)
+    offered = (
+        "Wiener and Forcing" if equation._has_memory else "Wiener, Poisson, Impulses and Forcing"
+    )
+    only_exact = (
+        f"{name} offers method='exact', with {offered}; the Euler methods are for Heat, "
+        "Relaxation and other real scalar equations without memory"
+    )
+    if method != "exact":
+        if not has_euler:
+            raise ValueError(f"method={method!r} is not offered here: {only_exact}")
+        if has_path and dt is not None:
+            raise ValueError(
+                "a path's own times are the steps: leave dt out, and thin it with .isel"
+            )
+        return
+    needs_euler = ["a stored path"] if has_path else []
+    needs_euler += [
+        type(term).__name__ for term in terms if isinstance(term, NormalInverseGaussian)
+    ]
+    needs_euler += ["dt"] if dt is not None else []
+    if needs_euler:
+        advice = f"method='exact' takes {offered}, and needs no dt" if has_euler else only_exact
+        raise ValueError(f"{needs_euler[0]} needs {_EULER}; {advice}")
+    for term in terms:
+        if equation._has_memory and not isinstance(term, Wiener | Forcing):
+            raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
+
+
+def scheme_for(problem: Problem, method: str, dt: float | None, has_path: bool = False) -> Scheme:
+    """Return the scheme for a combination that has been checked."""
+    if problem.equation._has_memory:
+        from sphxr.simulate.schemes.memory import MemoryScheme
+
+        return MemoryScheme(problem)
+    if method == "exact":
+        return ExactScheme(problem)
+    return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)

@@ -1,0 +1,33 @@
+"""Paths of a noise: the solution of du = dL from zero."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from sphxr.core import times as clock
+from sphxr.core.layout import Layout
+from sphxr.equations import Heat
+from sphxr.harmonics.coefficients import unpacked
+from sphxr.noise import Noise
+from sphxr.random.stream import choose_seed
+from sphxr.simulate import metadata
+from sphxr.simulate.fields import zero_modes
+from sphxr.simulate.run import Run
+from sphxr.simulate.timeline import timeline
+
+
+def sample_path(
+    noise: Noise, times: Any, layout: Layout, *, samples: Any, seed: int | None, start: Any
+) -> xr.DataArray:
+    """Return L(t) as coefficients; see `Noise.path`."""
+    line, seed = timeline(times, start), choose_seed(seed)
+    # Euler is exact without drift, takes every noise, and draws as an Euler run does.
+    run = Run(Heat(0), line, noise._terms, seed=seed, samples=samples, method="forward-euler")
+    (modes,) = run.solve([zero_modes(layout)], layout)
+    modes.attrs = metadata.recorded(seed=seed, noise=repr(noise), path_start=clock.text(line.start))
+    return unpacked(modes, layout)
+
+
+Noise._sampler = staticmethod(sample_path)
