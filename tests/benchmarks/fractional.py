@@ -35,8 +35,8 @@ def cost(quick):
     few, lmax, high, samples = (25, 8, 40, 3) if quick else (200, 128, 1500, 100)
     equation = sx.FractionalDiffusion(0.75)
     for warm in (sx.Heat(), equation):
-        for times in (1.0, np.arange(1, 30)):
-            run(warm, times, 2)
+        for times in (1.0, np.arange(1, few + 1)):
+            run(warm, times, lmax)
 
     def compare(label, *arguments):
         (seconds, peak), (heat, _) = measure(equation, *arguments), measure(sx.Heat(), *arguments)

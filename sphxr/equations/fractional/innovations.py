@@ -114,6 +114,7 @@ class Innovations:
         def blank(modes: int) -> tuple[Floats, Floats]:
             return np.zeros((self._sizes.size, modes, modes)), np.zeros((members, modes, size))
 
+        offsets = np.array(offsets)  # a read-only array would have the kernel compiled twice
         after = blank(held[:, -1].max())
         advance(
             rates, weights, coupling, self._white, self._sizes, offsets,
