@@ -20,7 +20,7 @@ from sphxr.core.version import __version__
 from sphxr.io.zarr.arrays import StoredArray
 from sphxr.io.zarr.variables import Plain
 
-SETTINGS = ("seed", "model", "noise", "method")
+SETTINGS = ("seed", "model", "noise", "method", "dt")
 
 _CHECKSUM_BYTES = 2**25
 _MEANINGS = {
@@ -82,7 +82,7 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
     for name, there in stored["variables"].items():
         here = new["variables"].get(name, there)
         for key in (*SETTINGS, "dtype"):
-            note(key, there[key], here[key])
+            note(key, there.get(key), here.get(key))
         note("dims or grid", tuple(there["dims"]), tuple(here["dims"]))
         if same_sizes:
             note("chunks", tuple(there["chunks"]), tuple(here["chunks"]))

@@ -238,10 +238,10 @@ class Objects:
         self.write(key, content)
 
     def delete(self, key: str) -> None:
-        if self.read(key, 1) is not None:
-            _wait(self.store.delete(self._key(key)))
-        elif self.children(key):
+        if self.read(key, 1) is None:
             _wait(self.store.delete_dir(self._key(key)))
+        with suppress(FileNotFoundError):  # some stores leave the empty folder
+            _wait(self.store.delete(self._key(key)))
 
     def is_link(self, key: str) -> bool:
         return os.path.isabs(self.location) and os.path.islink(f"{self.location}/{key}")

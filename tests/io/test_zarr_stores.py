@@ -1,0 +1,224 @@
+"""Paths, URLs and store objects, and a cluster of processes."""
+
+import logging
+import pickle
+import uuid
+
+import dask
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr_support import assert_holds, chunk_files, computed, heat, interrupt, numbers, watched
+
+import sphxr as sx
+
+
+def life_cycle(store, watch):
+    """Fail, resume, append, refuse and replace."""
+    field = watched(numbers(), watch)
+    interrupt(field, store, watch)
+    with pytest.raises(ValueError, match="unfinished"):
+        sx.open_zarr(store)
+    field.sphere.to_zarr(store, mode="resume")
+    assert 0 < len(computed(watch)) < 6
+    numbers(range(7, 11)).sphere.to_zarr(store, append_dim="time")
+    assert_holds(store, numbers(range(11)))
+    with pytest.raises(FileExistsError):
+        field.sphere.to_zarr(store)
+    with pytest.raises(ValueError, match="still being read"):
+        sx.open_zarr(store).sphere.to_zarr(store, mode="w")
+    other = numbers(range(2)).rename(lat="l", lon="m").rename("coeffs")
+    other.sphere.to_zarr(store, mode="w")
+    other.sphere.to_zarr(store, mode="resume")
+    assert_holds(store, other)
+    assert set(xr.open_zarr(store, consolidated=False).variables) == {"coeffs", *other.dims}
+
+
+STORES = {
+    "text": str,
+    "file URL": lambda path: f"file://{path}",
+    "memory URL": lambda path: f"memory://{uuid.uuid4().hex}/run.zarr",
+    "mapper": lambda path: fsspec.get_mapper(str(path), auto_mkdir=True),
+    "local": LocalStore,
+    "wrapped": lambda path: WrapperStore(LocalStore(path)),
+    "memory": lambda path: MemoryStore(),
+    "group": lambda path: StorePath(MemoryStore(), "runs/first"),
+}
+
+
+@pytest.mark.parametrize("make", STORES.values(), ids=STORES)
+def test_kinds_of_store(tmp_path, make):
+    life_cycle(make(tmp_path / "run.zarr"), tmp_path / "watch")
+
+
+def test_relative_and_home_paths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    numbers().sphere.to_zarr("~/a b/run.zarr/")
+    assert_holds("a b/run.zarr", numbers())
+
+
+def test_a_zip_file_is_written_once(tmp_path):
+    with ZipStore(tmp_path / "run.zip", mode="w") as store:
+        numbers().sphere.to_zarr(store)
+        with pytest.raises(FileExistsError, match="only once"):
+            numbers().sphere.to_zarr(store, mode="w")
+    with ZipStore(tmp_path / "run.zip", mode="r") as store:
+        assert_holds(store, numbers())
+
+
+def test_missing_and_read_only_stores(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no Zarr store"):
+        sx.open_zarr(tmp_path / "absent.zarr")
+    with pytest.raises(ValueError, match="read-only"):
+        numbers().sphere.to_zarr(LocalStore(tmp_path / "absent.zarr", read_only=True))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_store_in_memory_does_not_share_the_data():
+    field, memory = numbers(chunks=None), MemoryStore()
+    field.sphere.to_zarr(memory)
+    field[...] = 0
+    assert_holds(memory, numbers())
+
+
+def test_a_failed_write(tmp_path):
+    class Flaky(LocalStore):
+        async def set(self, key, value):
+            if key == "field/c/1/1/0/0":
+                raise ConnectionError("the store went away")
+            await super().set(key, value)
+
+    with dask.config.set(scheduler="synchronous"), pytest.raises(ConnectionError):
+        numbers().sphere.to_zarr(Flaky(tmp_path))
+    with pytest.raises(ValueError, match="unfinished"):
+        sx.open_zarr(tmp_path)
+    numbers().sphere.to_zarr(tmp_path, mode="resume")
+    assert_holds(tmp_path, numbers())
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """The options that reach an S3 server of our own, on loopback."""
+    pytest.importorskip("s3fs")
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server.start()
+    options = {
+        "key": "testing",
+        "secret": "testing",
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "client_kwargs": {"region_name": "eu-west-1"},
+        "config_kwargs": {"proxies": {}},
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setitem(fsspec.config.conf, "s3", options)
+        fsspec.filesystem("s3").mkdir("bucket")
+        yield options
+    server.stop()
+
+
+def test_s3(s3, tmp_path):
+    life_cycle("s3://bucket/runs/a.zarr", tmp_path / "watch")
+    bucket = fsspec.filesystem("s3")
+    bucket.pipe("bucket/runs/a.zarr.txt", b"notes")
+    with pytest.raises(ValueError, match="not a Zarr store"):
+        numbers().sphere.to_zarr("s3://bucket/runs", mode="w")
+    numbers().sphere.to_zarr("s3://bucket/runs/a.zarr", mode="w")
+    bucket.invalidate_cache()
+    assert not [key for key in bucket.find("bucket/runs") if "partial" in key]
+    assert bucket.cat("bucket/runs/a.zarr.txt") == b"notes"
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path_factory.mktemp("workers")),
+        silence_logs=logging.CRITICAL,
+        env={"AWS_EC2_METADATA_DISABLED": "true"},
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with cluster.get_client() as client:
+        yield client
+
+
+def on_threads(obj):
+    return obj.compute(scheduler="threads")
+
+
+def test_a_cluster_gives_the_threads_values_and_shows_progress(client, tmp_path, capsys):
+    wave = heat(equation=sx.Wave())
+    wave.sphere.to_zarr(tmp_path / "run.zarr", progress=True)
+    assert "100%" in capsys.readouterr().err
+    assert any("sphxr-write" in str(entry) for entry in client.run_on_scheduler(_transitions))
+    xr.testing.assert_identical(on_threads(sx.open_zarr(tmp_path / "run.zarr")), on_threads(wave))
+
+
+def _transitions(dask_scheduler):
+    return [entry[0] for entry in dask_scheduler.transition_log]
+
+
+def test_graphs_pickle_small():
+    maps = heat(100, 64, x0=sx.zeros(511), chunks={"time": 4, "sample": 1}).sphere.to_grid()
+    assert len(pickle.dumps(maps.data.dask)) < maps.nbytes / 10_000
+
+
+def test_persisted_and_shuffled_data_on_a_cluster(client, tmp_path):
+    field = numbers().persist()
+    field = field.copy(data=field.data.rechunk((-1, 1, 1, -1), method="p2p"))
+    (field + 1).sphere.to_zarr(tmp_path / "run.zarr")
+    np.testing.assert_array_equal(
+        zarr.open_array(tmp_path / "run.zarr/field"), numbers(chunks=None) + 1
+    )
+
+
+def test_a_failure_on_a_cluster_can_be_resumed(client, tmp_path):
+    store, watch = tmp_path / "run.zarr", tmp_path / "watch"
+    run = watched(heat(), watch)
+    (watch / "fail").write_text("4")
+    with pytest.raises(RuntimeError, match="fails"):
+        run.sphere.to_zarr(store)
+    (watch / "fail").unlink()
+    done = chunk_files(store, "coeffs")
+    run.sphere.to_zarr(store, mode="resume")
+    assert done and done.items() <= chunk_files(store, "coeffs").items()
+    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["coeffs"], on_threads(heat()))
+
+
+def test_a_store_in_the_clients_memory_is_refused_on_a_cluster(client):
+    memory = MemoryStore()
+    with pytest.raises(ValueError, match="their own copies"):
+        numbers().sphere.to_zarr(memory)
+    with pytest.raises(ValueError, match="unfinished"):
+        sx.open_zarr(memory)
+
+
+def test_s3_from_a_cluster(client, s3):
+    store = FsspecStore.from_url("s3://bucket/cluster.zarr", storage_options=s3)
+    numbers().sphere.to_zarr(store)
+    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], numbers(chunks=None))
+
+
+def test_a_worker_killed_mid_run(client, tmp_path):
+    store, watch = tmp_path / "run.zarr", tmp_path / "watch"
+    run = watched(heat(24), watch)
+    (watch / "kill").write_text("9")
+    run.sphere.to_zarr(store)
+    assert (watch / "killed").exists()
+    # Only writes that were under way are done twice.
+    assert len(computed(watch)) <= 24 + 4
+    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["coeffs"], on_threads(heat(24)))
