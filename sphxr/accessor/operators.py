@@ -151,7 +151,8 @@ class Operators(Methods):
     def power_spectrum(self) -> Any:
         """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.
 
-        This is healpy's C_l, and pyshtools' power per coefficient of orthonormal harmonics.
+        This is healpy's C_l, and pyshtools' spectrum with ``convention="energy"`` and
+        ``unit="per_lm"``.
 
         Returns
         -------

@@ -40,10 +40,11 @@ class Expansion:
     def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
         """Return `modes` as coefficients or as a field, whichever the source was."""
         layout = layout or self.layout
+        own = set(self.grid._dims if self.grid else ("l", "m"))
         if self.grid is None:
-            result, own = unpacked(modes, layout), {"l", "m"}
+            result = unpacked(modes, layout)
         else:
-            result, own = synthesise(modes, layout, self.grid, self.engine), set(self.grid._dims)
+            result = synthesise(modes, layout, self.grid, self.engine)
             extra = (self.spatial_coords or {}).items()
             result = result.assign_coords({k: v for k, v in extra if k not in result.coords})
         if self.mask is not None:

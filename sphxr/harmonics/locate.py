@@ -22,10 +22,18 @@ def _text(variable: Any, attribute: str) -> str:
     return value.strip().lower() if isinstance(value, str) else ""
 
 
-def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
-    """Return the variables that may be `axis`: by CF attributes, or else by name."""
+def _says(variable: Any, axis: str) -> bool:
+    """Tell whether a variable's CF attributes make it `axis`."""
     from cf_xarray.criteria import coordinate_criteria
 
+    return any(
+        _text(variable, attribute) in (value.lower() for value in values)
+        for attribute, values in coordinate_criteria[axis].items()
+    )
+
+
+def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
+    """Return the variables that may be `axis`: by CF attributes, or else by name."""
     usable = {
         name: variable
         for name, variable in variables.items()
@@ -34,20 +42,16 @@ def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
         and not _text(variable, "standard_name").startswith(("grid_l", "projection_"))
         and _text(variable, "units") not in _LENGTHS
     }
-    by_attributes = [
+    other = "longitude" if axis == "latitude" else "latitude"
+    by_attributes = [name for name, variable in usable.items() if _says(variable, axis)]
+    by_name = [
         name
         for name, variable in usable.items()
-        if any(
-            _text(variable, attribute) in (value.lower() for value in values)
-            for attribute, values in coordinate_criteria[axis].items()
-        )
+        if str(name).lower() in _NAMES[axis] and not _says(variable, other)
     ]
-    by_name = [name for name in usable if str(name).lower() in _NAMES[axis]]
     # A dim's own labels outrank, say, the latitude of a storm along time.
     on_dims = [name for name in by_name if usable[name].dims == (name,)]
-    if on_dims and not any(
-        name in usable[other].dims for name in on_dims for other in by_attributes
-    ):
+    if on_dims and not any(set(on_dims) & set(usable[name].dims) for name in by_attributes):
         return on_dims
     return by_attributes or by_name
 

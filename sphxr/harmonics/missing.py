@@ -114,8 +114,8 @@ def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], NDAr
     theta, step = np.sort(mesh.theta), 2 * np.pi / mesh.nlon
     edges = latitudes.band_edges(theta)
     cells = np.arange(theta.size * mesh.nlon).reshape(theta.size, mesh.nlon)
-    # A band's mean radius, unlike sin θ, is not zero in the row at a pole.
-    eastward = np.diff(edges) ** 2 / (latitudes.band_areas(theta) * step)
+    # The row at a pole is one point, so its cells are tied together all but rigidly.
+    eastward = np.diff(edges) / (np.maximum(np.sin(theta), 1e-3 * np.diff(edges)) * step)
     southward = np.sin(edges[1:-1]) * step / np.diff(theta)
     return (
         np.concatenate([cells, cells[:-1]], axis=None),

@@ -53,7 +53,8 @@ def healpix_nside(count: int) -> int | None:
 def is_global(lat: Degrees, lon: Degrees) -> bool:
     """Tell whether rows and columns leave no part of the globe out, evenly spaced or not."""
     gaps = np.sort(_gaps(lon)[1])
-    return gaps.size > 2 and gaps[-1] <= 1.5 * gaps[-2] and _rows(np.unique(lat)) is not None
+    all_round = gaps.size > 2 and gaps[-1] <= 1.5 * gaps[-2]
+    return all_round and lat.size > 1 and _rows(np.unique(lat)) is not None
 
 
 def extent(lat: Degrees, lon: Degrees) -> str:
@@ -76,14 +77,15 @@ def _wrap(angle: Degrees) -> Degrees:
     return (angle + 180) % 360 - 180
 
 
+def _decimals(values: Degrees) -> int | None:
+    """Return the decimals, from 1 to 3, that coordinates may have been rounded to."""
+    sample = values[:: max(1, values.size // 4999)]
+    return next((d for d in (1, 2, 3) if np.abs(sample - sample.round(d)).max() <= 2e-5), None)
+
+
 def _tolerance(values: Degrees, spacing: float) -> float:
     """Return how far from its node a coordinate may be, given the decimals it was saved with."""
-    allowed = _SLACK
-    sample = values[:: max(1, values.size // 4999)]
-    for decimals, error in ((1, 0.051), (2, 0.0101), (3, 0.00101)):
-        if np.abs(sample - sample.round(decimals)).max() <= 2e-5:
-            allowed = error
-            break
+    allowed = {1: 0.051, 2: 0.0101, 3: 0.00101, None: _SLACK}[_decimals(values)]
     return min(allowed, 0.1 * spacing)
 
 
@@ -116,8 +118,18 @@ def _circle(lon: Degrees) -> tuple[int, float, NDArray[np.int64] | None] | None:
     columns %= nlon
     if spread > 2 * _tolerance(lon, step) or np.unique(columns).size < nlon:
         return None
-    # Rounding blurs the origin by `spread`: take the plainest value that it allows.
-    middle = float(offsets.min()) + spread / 2
-    plain = [round(2 * middle / step) * step / 2, *(round(middle, d) for d in range(5))]
-    origin = next((x for x in plain if abs(x - middle) <= spread / 2 + 1e-12), middle)
-    return nlon, origin, None if np.array_equal(columns, np.arange(lon.size)) else columns
+    in_order = np.array_equal(columns, np.arange(lon.size))
+    return nlon, _origin(lon, offsets, step), None if in_order else columns
+
+
+def _origin(lon: Degrees, offsets: Degrees, step: float) -> float:
+    """Return the plainest first longitude that, once rounded, gives each column's estimate."""
+    blur = float(np.ptp(offsets))
+    middle = float(offsets.min()) + blur / 2
+    if np.array_equal(lon, lon.astype(np.float32)):
+        blur += float(np.spacing(np.abs(lon).max().astype(np.float32))) / 2
+    half_steps = round(2 * middle / step) * step / 2
+    if _decimals(lon) == 2 and np.abs(offsets - half_steps).max() <= 0.00502:
+        return half_steps
+    plain = [half_steps, *(round(middle, decimals) for decimals in range(5))]
+    return next((x for x in plain if abs(x - middle) <= blur + 1e-12), middle)

@@ -17,7 +17,7 @@ from sphxr.harmonics.mesh import Healpix, Mesh, Rings, mirror_signs
 # Small fields go to ducc0 several at a time, while their a_lm still fit the cache.
 _BATCH_VALUES = 2**17
 _POINT_ACCURACY = 3e-13
-_FIT_ACCURACY = 1e-13
+_FIT_ACCURACY = 1e-14
 _FIT_ITERATIONS = 1000
 
 
@@ -29,15 +29,18 @@ def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> n
         values = values.reshape(-1, *shape)
         return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
     if isinstance(mesh, Healpix):
-        return mesh.from_standard(_on_rings(modes, layout, _rings(mesh), *mesh.shape, threads))
+        return mesh.from_standard(_on_rings(modes, layout, _rings(mesh), mesh.shape[0], threads))
     return _at_points(modes, layout, mesh, threads).reshape(-1, *mesh.shape)
 
 
 def analyse(values: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int) -> np.ndarray:
     """Return the packed coefficients of fields: exactly, or else by least squares."""
-    modes = np.empty((len(values), layout.size))
     solve = _exactly if isinstance(mesh, Rings) and mesh.rule else _by_least_squares
-    for index, result in enumerate(solve(mesh.to_standard(values), layout, mesh, threads)):
+    results = solve(mesh.to_standard(values), layout, mesh, threads)
+    if len(values) == 1:  # spare a large field the copy
+        return next(results)[None]
+    modes = np.empty((len(values), layout.size))
+    for index, result in enumerate(results):
         modes[index] = result
     return modes
 
@@ -85,8 +88,8 @@ def _on_rings(
 def _at_points(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     theta, phi = (np.broadcast_to(angle, mesh.shape).ravel() for angle in mesh.angles())
     if theta.size <= max(64, layout.lmax):  # a ring for each point is less work than a whole map
-        index = np.arange(theta.size, dtype=np.uint64)
-        rings = {"theta": theta, "phi0": phi, "nphi": np.ones_like(index), "ringstart": index}
+        starts = np.arange(theta.size, dtype=np.uint64)
+        rings = {"theta": theta, "phi0": phi, "nphi": np.ones_like(starts), "ringstart": starts}
         return _on_rings(modes, layout, rings, theta.size, threads)
     values = np.empty((len(modes), theta.size), modes.dtype)
     where = np.column_stack([theta, phi])
@@ -124,29 +127,37 @@ def _exactly(values: np.ndarray, layout: Layout, mesh: Any, threads: int) -> Ite
 def _by_least_squares(
     values: np.ndarray, layout: Layout, mesh: Any, threads: int
 ) -> Iterator[np.ndarray]:
-    """Fit every degree that the mesh resolves, weighting by area, and keep the low ones."""
-    rings, weights = _rings(mesh), np.ones(1)
+    """Fit every degree that the mesh resolves, weighting by area, and keep the low ones.
+
+    With those weights the normal equations are close to the identity, so conjugate
+    gradients need few iterations.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    whole, rings = Layout(mesh.lmax), _rings(mesh)
     if isinstance(mesh, Rings):
-        weights = np.sqrt(latitudes.band_areas(rings["theta"]))[:, None]
-        rings |= {"ringstart": np.sort(rings["ringstart"]), "ringfactor": weights[:, 0]}
-    # On HEALPix the short polar rings couple the orders; elsewhere each is a problem of its own.
-    mmax = layout.lmax if isinstance(mesh, Rings) else mesh.lmax
-    for field in values:
-        weighted = (field * weights).reshape(1, -1)
-        scale = np.abs(weighted).max() or 1.0  # the solver squares its residuals
-        alm, stop, *_ = ducc0.sht.pseudo_analysis(
-            map=weighted / scale,
-            lmax=mesh.lmax,
-            mmax=mmax,
-            spin=0,
-            epsilon=_FIT_ACCURACY,
-            maxiter=_FIT_ITERATIONS,
-            nthreads=threads,
-            **rings,
+        rings["ringstart"] = np.sort(rings["ringstart"])
+        areas = np.repeat(latitudes.band_areas(rings["theta"]), mesh.nlon)
+    else:
+        areas = np.ones(mesh.shape)
+
+    def project(field: np.ndarray) -> np.ndarray:
+        alm = ducc0.sht.adjoint_synthesis(
+            map=areas * field, lmax=whole.lmax, spin=0, nthreads=threads, **rings
         )
-        if stop in (3, 7):  # ill-conditioned, or out of iterations
+        return from_alm(alm[0], whole.lmax)
+
+    def normal(modes: np.ndarray) -> np.ndarray:
+        return project(_on_rings(modes[None], whole, rings, areas.size, threads))
+
+    operator = LinearOperator((whole.size, whole.size), normal, dtype=np.float64)
+    for field in values:
+        target = project(field.reshape(1, -1))
+        scale = np.abs(target).max() or 1.0  # the solver squares its residuals
+        modes, failed = cg(operator, target / scale, rtol=_FIT_ACCURACY, maxiter=_FIT_ITERATIONS)
+        if failed:
             raise ValueError(
-                f"least squares up to degree {mesh.lmax} did not converge on these latitudes; "
+                f"least squares up to degree {whole.lmax} did not converge on these latitudes; "
                 "interpolate the field to a regular or Gaussian grid first"
             )
-        yield from_alm(alm[0], layout.lmax, mesh.lmax) * scale
+        yield modes[: layout.size] * scale
