@@ -1,7 +1,122 @@
-"""Inference."""
+"""Fitting models to fields, and conditioning samples on observations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
 
 from sphxr.accessor.base import Methods
+from sphxr.inference.condition import condition
+from sphxr.inference.fit_emulator import fit_emulator
+from sphxr.inference.fit_spectrum import fit_spectrum
+
+if TYPE_CHECKING:
+    from sphxr.inference.emulator import Emulator
+    from sphxr.spectra import Spectrum
 
 
 class Inference(Methods):
-    pass
+    """The methods that learn from data."""
+
+    def fit_spectrum(
+        self, model: type[Spectrum], *, lmin: int = 1, lmax: int | None = None, radius: float = 1.0
+    ) -> Spectrum:
+        """Fit a spectrum by maximum likelihood, pooling the fields along all other dims.
+
+        The mean square of the ν coefficients of degree l is taken to be A_l · χ²(ν)/ν: the
+        fields are Gaussian, isotropic, of mean zero and independent of each other.
+        Subtract a climatology first. Lazy data is computed, block by block.
+
+        Parameters
+        ----------
+        model : type
+            ``sx.Matern``, ``sx.SquaredExponential`` or ``sx.PowerLaw`` (whose shift stays 1).
+        lmin : int
+            The first degree to fit. The default leaves out the global mean.
+        lmax : int, optional
+            The last degree to fit. By default the last with more power than rounding leaves.
+        radius : float
+            The radius of the sphere, in the units wanted for ``length_scale``.
+
+        Returns
+        -------
+        Spectrum
+            Of the class `model`. Its ``standard_errors`` is a dict by parameter name, from
+            the Fisher information.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> fields = sx.gaussian_field(sx.Matern(1.5, 0.2), 63, samples=20, seed=0)
+        >>> fit = fields.sphere.fit_spectrum(sx.Matern)
+        >>> round(fit.nu, 1), round(fit.length_scale, 2), round(fit.standard_errors["nu"], 2)
+        (1.5, 0.2, 0.01)
+        """
+        return fit_spectrum(self._obj, model, lmin=lmin, lmax=lmax, radius=radius)
+
+    def fit_emulator(self) -> Emulator:
+        """Fit x(t) = mean + std · z(t) to a global series, with z isotropic red noise.
+
+        The series runs over ``time``, which may be uneven, and members along ``sample``
+        are pooled. The result has maps of the mean and standard deviation, and a variance
+        and a decorrelation time for each degree of z. It has no teleconnections, travelling
+        weather or skewness. A trend or a cycle left in the data gets a warning.
+
+        Returns
+        -------
+        Emulator
+            With ``simulate(times, samples=, seed=)`` and ``to_netcdf(path)``.
+
+        Examples
+        --------
+        >>> import numpy as np, sphxr as sx
+        >>> series = sx.red_noise(sx.Matern(1, 0.5), 2, np.arange(100), 15, seed=0).sphere.to_grid()
+        >>> series.sphere.fit_emulator()
+        <Emulator (lat: 16, lon: 32), lmax 15>
+        """
+        return fit_emulator(self._obj)
+
+    def condition(
+        self,
+        observations: xr.DataArray,
+        spectrum: Any,
+        *,
+        error: Any = 0,
+        seed: int | None = None,
+        lmax: int | None = None,
+    ) -> Any:
+        """Turn prior samples into exact samples given observations at points.
+
+        Each sample u becomes u + k(·, X) (k(X, X) + R)⁻¹ (y - u(X) - ε), where y is observed
+        at the stations X, ε is a draw of its errors, of variance R, and k is the covariance
+        of `spectrum` up to the samples' lmax. Lazy samples stay lazy.
+
+        Parameters
+        ----------
+        observations : DataArray
+            1-D, with the coordinates ``lat`` and ``lon`` in degrees. NaN values are left
+            out. On a Dataset, their name says which variable they measure.
+        spectrum : Spectrum, array_like or callable
+            The spectrum of the samples about their mean, which may be any field.
+        error : float or array_like
+            The standard deviation of the observations, for all or for each, in their units.
+        seed : int, optional
+            For ε. By default a fresh one, which ``attrs["seed"]`` records; the samples' own
+            moves to ``attrs["prior_seed"]``.
+        lmax : int, optional
+            The degree of the samples, if they are on a grid that resolves more.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr as sx
+        >>> spectrum = sx.Matern(1.5, 0.3)
+        >>> where = {"lat": ("station", [52.0, -34.0]), "lon": ("station", [5.0, 151.0])}
+        >>> observed = xr.DataArray([1.0, -2.0], where, "station")
+        >>> prior = sx.gaussian_field(spectrum, 31, samples=2, seed=0)
+        >>> posterior = prior.sphere.condition(observed, spectrum)
+        >>> posterior.sphere.at(observed.lat, observed.lon).values.round(6)
+        array([[ 1., -2.],
+               [ 1., -2.]])
+        """
+        return condition(self._obj, observations, spectrum, error=error, seed=seed, lmax=lmax)

@@ -1,1 +1,1 @@
-"""."""
+"""Learning from data: fitted spectra, emulators, and samples given observations."""

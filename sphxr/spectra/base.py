@@ -290,7 +290,7 @@ def real_array(name: str, value: Any) -> Floats:
     array = np.ma.asarray(value.values if isinstance(value, xr.DataArray) else value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers, but got {checks.describe(value)}")
-    return np.array(array.astype(np.float64).filled(np.nan))
+    return np.array(np.ma.filled(array.astype(np.float64), np.nan))
 
 
 def check_values(l: Floats, values: Floats) -> None:

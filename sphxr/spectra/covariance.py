@@ -38,14 +38,12 @@ def high_degrees(
     (near,) = np.nonzero((theta > 0) & (theta < _PHASE / split))
     # The result is smooth within each octave of θ: interpolate, however many angles there are.
     fractions, octaves = np.frexp(theta[near])
+
+    def within(points: Floats, octave: int) -> Floats:
+        return np.array([_integral(terms, split, math.ldexp(x, octave), dimension) for x in points])
+
     for octave in np.unique(octaves).tolist():
-        curve = np.polynomial.Chebyshev.interpolate(
-            lambda x, octave=octave: [
-                _integral(terms, split, math.ldexp(fraction, octave), dimension) for fraction in x
-            ],
-            47,
-            domain=(0.5, 1),
-        )
+        curve = np.polynomial.Chebyshev.interpolate(within, 47, domain=(0.5, 1), args=(octave,))
         total[near[octaves == octave]] = curve(fractions[octaves == octave])
     return total / area(dimension)
 

@@ -50,6 +50,10 @@ class PowerLaw(Spectrum):
     def _values(self, l: Floats, dimension: int) -> Floats:
         return self.amplitude * self._base(l) ** -self.alpha
 
+    def _log_shape(self, l: Floats, dimension: int) -> Floats:
+        """Return log(A_l / A_0)."""
+        return -self.alpha * np.log(self._base(l) / (self.shift or 1))
+
     def _terms(self, l: Floats, dimension: int) -> Floats:
         logs = log_multiplicity(l, dimension) - self.alpha * np.log(self._base(l))
         return np.exp(logs + np.log(self.amplitude))

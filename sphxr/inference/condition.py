@@ -1,0 +1,111 @@
+"""Samples given observations, by Matheron's rule.
+
+If u is a prior sample and ε a draw of the observation errors, then u plus the kriged
+misfit y - u(stations) - ε is an exact sample of the posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from sphxr.core.version import __version__
+from sphxr.harmonics.coefficients import MODE
+from sphxr.harmonics.datasets import require_spherical, with_results
+from sphxr.harmonics.expansion import expand
+from sphxr.inference.inputs import real_variable
+from sphxr.inference.kriging import Kriging
+from sphxr.inference.stations import read_stations
+from sphxr.random.stream import Stream, choose_seed, normals
+from sphxr.simulate.ensemble import Ensemble
+from sphxr.spectra import as_spectrum, variances
+
+
+def condition(
+    obj: Any,
+    observations: xr.DataArray,
+    spectrum: Any,
+    *,
+    error: Any = 0,
+    seed: int | None = None,
+    lmax: int | None = None,
+) -> Any:
+    """Return prior samples, each moved to a sample of the posterior."""
+    stations, spectrum = read_stations(observations, error), as_spectrum(spectrum)
+    seed, name = choose_seed(seed), None
+    if isinstance(obj, xr.Dataset):
+        obj, name = _observed_variable(obj, observations)
+    expansion = expand(real_variable(obj if name is None else obj[name], "condition"), lmax)
+    modes, layout = expansion.modes, expansion.layout
+    if layout.dimension != 2:
+        raise ValueError(f"stations lie on S^2, but the samples are on S^{layout.dimension}")
+    lead = {dim: size for dim, size in modes.sizes.items() if dim != MODE}
+    keys = Ensemble(lead, dict(modes.coords.variables)).keys(Stream(seed, "condition", name))
+    kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)
+
+    if isinstance(modes.data, da.Array):
+        data = _update_lazily(modes.data, keys, kriging)
+    else:
+        data = _update(modes.data, keys, kriging)
+    posterior = modes.copy(deep=False, data=data)
+    posterior.attrs = {
+        **modes.attrs,
+        "conditioned_on": f"{stations.values.size} stations, under {spectrum!r}",
+        "sphxr_version": __version__,
+    }
+    if stations.errors.any():
+        if "seed" in modes.attrs:
+            posterior.attrs.setdefault("prior_seed", modes.attrs["seed"])
+        posterior.attrs["seed"] = seed
+    result = expansion.restore(posterior)
+    return result if name is None else with_results(obj, {name: result})
+
+
+def _observed_variable(ds: xr.Dataset, observations: xr.DataArray) -> tuple[xr.Dataset, Hashable]:
+    ds, names = require_spherical(ds)
+    if observations.name not in names and len(names) > 1:
+        raise ValueError(
+            f"the observations are named {observations.name!r}, but the Dataset has "
+            f"{tuple(names)}; rename them to the variable that they measure"
+        )
+    return ds, observations.name if observations.name in names else names[0]
+
+
+def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray:
+    stations = kriging.stations
+    result = np.empty(block.shape, block.dtype)
+    for index in np.ndindex(block.shape[:-1]):
+        prior = block[index].astype(np.float64)
+        misfit = stations.values - kriging.at_stations(prior)
+        if stations.errors.any():
+            # By place in the input, so that a NaN at one station moves no other's draw.
+            misfit -= stations.errors * normals(keys[index], stations.index[-1] + 1)[stations.index]
+        result[index] = prior + kriging.correction(misfit)
+    return result
+
+
+def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Kriging) -> da.Array:
+    stations = kriging.stations
+    problem = tokenize(stations.lat, stations.lon, stations.values, stations.errors)
+    token = tokenize(problem, stations.index, kriging.variances)
+    modes = modes.rechunk({modes.ndim - 1: -1})
+    axes = tuple(range(modes.ndim))
+    return da.blockwise(
+        _update,
+        axes,
+        modes,
+        axes,
+        da.from_array(keys, modes.chunks[:-1]),
+        axes[:-1],
+        # One node holds the factor, so that a worker receives it once.
+        dask.delayed(kriging, name=f"kriging-{token}", traverse=False),
+        None,
+        name=f"condition-{tokenize(token, modes.name, keys)}",
+        meta=np.empty((0,) * modes.ndim, modes.dtype),
+    )

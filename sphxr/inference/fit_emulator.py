@@ -1,0 +1,168 @@
+"""Fitting an `Emulator`: two passes over a series, which never has to fit in memory."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Hashable
+
+import dask
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.core import times as clock
+from sphxr.core.layout import Layout
+from sphxr.harmonics import metadata
+from sphxr.harmonics.coefficients import is_coefficients
+from sphxr.harmonics.expansion import expand
+from sphxr.harmonics.grid import Grid
+from sphxr.harmonics.missing import decoded, is_missing
+from sphxr.harmonics.power import global_mean
+from sphxr.harmonics.transforms import to_grid
+from sphxr.inference import stationarity
+from sphxr.inference.emulator import Emulator
+from sphxr.inference.inputs import mean_power, real_variable
+from sphxr.inference.persistence import red_noise_parameters
+from sphxr.simulate.metadata import recorded
+from sphxr.spectra.tails import Floats
+
+_MIN_TIMES = 8
+_LARGE_SCALES = Layout(10).size  # the coefficients that are searched for trends and cycles
+
+
+def fit_emulator(obj: xr.DataArray | xr.Dataset) -> Emulator:
+    """Return the maps, and the red noise of the standardised anomalies, of a series."""
+    given = real_variable(obj, "fit_emulator")
+    field = to_grid(given) if is_coefficients(given) else given
+    grid = Grid.of(field)
+    grid._resolved()
+    series, elapsed, is_timed = _series(field, grid)
+    members, count = series.shape[:2]
+    mean, spread = _maps(series)
+
+    varies = spread.variable > 0
+    anomalies = (series.variable - mean.variable) / spread.variable.where(varies, np.inf)
+    expansion = expand(series.copy(deep=False, data=anomalies.data))
+    modes, layout = expansion.modes, expansion.layout
+    square, change, large = dask.compute(
+        mean_power(modes, layout).data,
+        mean_power(modes.diff("time"), layout).data,
+        modes.data[..., :_LARGE_SCALES],
+    )
+    # Points that never change, such as those under sea ice, hold none of the variance.
+    area = 4 * math.pi * float(global_mean(spread.copy(data=varies.values * 1.0)))
+    _warn(large / math.sqrt(area), elapsed, is_timed, layout.counts @ square / area, layout.lmax)
+    spectrum, timescale = red_noise_parameters(square, change, np.diff(elapsed), members)
+    # The record's own mean hides some variance: move that share from the spectrum to the map.
+    inflation = (layout.counts @ spectrum) / (layout.counts @ square)
+    spectrum *= 4 * math.pi / area / inflation
+
+    attrs = recorded(metadata.inherited(field.attrs))
+    attrs.pop("seed", None)
+    time_units = "s" if is_timed else str(field["time"].attrs.get("units", "")).split(" since")[0]
+    std = spread * math.sqrt(inflation)
+    std.attrs = metadata.derived(attrs, "standard deviation", attrs.get("units"))
+    data = xr.Dataset(
+        {
+            "mean": mean.assign_attrs(attrs),
+            "std": std,
+            "spectrum": ("l", spectrum, {"long_name": "spectrum of the standardised anomalies"}),
+            "timescale": ("l", timescale, metadata.derived({}, "decorrelation time", time_units)),
+        },
+        coords={"l": ("l", layout.degrees, {"long_name": "degree"})},
+        attrs={
+            "time_kind": "seconds" if is_timed else "number",
+            "output": "coefficients" if is_coefficients(given) else "field",
+            "output_dtype": checks.working_dtype(given.dtype).name,
+            "fitted_times": count,
+            **({} if given.name is None else {"variable": str(given.name)}),
+        },
+    )
+    return Emulator._new(data)
+
+
+def _series(field: xr.DataArray, grid: Grid) -> tuple[xr.DataArray, Floats, bool]:
+    """Return doubles over (sample, time, grid) in order, their times, and if those are seconds."""
+    if "time" not in field.dims:
+        raise ValueError(
+            f"fit_emulator needs a series over the dim 'time', but the dims are {field.dims}; "
+            "rename the time axis, as in .rename(valid_time='time')"
+        )
+    others: list[Hashable] = [d for d in field.dims if d not in ("time", "sample", *grid._dims)]
+    if several := [dim for dim in others if field.sizes[dim] != 1]:
+        raise ValueError(
+            f"fit_emulator fits one field over time, but there is also the dim {several[0]!r}; "
+            "select one, or rename it to 'sample' if these are members of an ensemble"
+        )
+    times = clock.parse("time", field["time"].values)
+    if times.size < _MIN_TIMES or not field.size:
+        raise ValueError(
+            f"fit_emulator needs at least {_MIN_TIMES} times, but the sizes are {dict(field.sizes)}"
+        )
+    if not (valid := clock.is_valid(times)).all():
+        raise ValueError(f"time[{valid.argmin()}] is {times[valid.argmin()]}; drop that entry")
+    order = np.argsort(times, kind="stable")
+    elapsed = clock.between(times[order[:1]], times[order])
+    if not (steps := np.diff(elapsed)).all():
+        raise ValueError(
+            f"the time {times[order[steps.argmin()]]} is repeated; use .drop_duplicates('time')"
+        )
+
+    field = field.squeeze(others)
+    if (np.diff(order) < 0).any():
+        field = field.isel(time=order)
+    stale = [name for name, coord in field.coords.items() if {"time", "sample"} & set(coord.dims)]
+    field = field.drop_vars([*stale, "sample"], errors="ignore")
+    field = field if "sample" in field.dims else field.expand_dims("sample")
+    field = field.transpose("sample", "time", ...)
+    values = decoded(field)
+    values = np.where(is_missing(values), np.nan, values.astype(np.float64))
+    series = xr.DataArray(
+        values, metadata.standalone_coords(field.coords.to_dataset().coords), field.dims
+    )
+    return series.assign_coords(grid._coords()), elapsed, clock.kind(times) != "number"
+
+
+def _maps(series: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the mean and the root-mean-square anomaly."""
+    pooled = ("sample", "time")
+    maps = {"mean": series.mean(pooled, skipna=False), "spread": series.std(pooled, skipna=False)}
+    mean, spread = xr.Dataset(maps).compute().data_vars.values()
+    if gaps := int(mean.isnull().sum()):
+        raise ValueError(
+            f"fit_emulator needs a complete global series, but {gaps} of {mean.size} points have "
+            "missing values; drop empty times, or fill the gaps first with "
+            "data.sphere.to_coeffs(missing='fill').sphere.to_grid(data) and mask the results"
+        )
+    spread = spread.where(spread > 1e-12 * abs(mean), 0)  # less is the rounding of a constant
+    if not spread.any():
+        raise ValueError("the series does not change in time, so there is nothing to emulate")
+    return mean, spread
+
+
+def _warn(large: Floats, elapsed: Floats, is_timed: bool, resolved: float, lmax: int) -> None:
+    """Warn of what the model would turn into something else."""
+    faults = []
+    if trend := stationarity.trend_share(large, elapsed):
+        faults.append(
+            f"the series has a trend, with at least {trend:.0%} of its variance, which the "
+            "emulator would turn into slow noise; subtract it first, with polyfit and xr.polyval"
+        )
+    share, period = stationarity.cycle(large, elapsed)
+    if share and not (trend and period > elapsed[-1]):  # a trend looks like one long wave
+        length = f"{period:.3g}"
+        if is_timed:
+            length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"
+        faults.append(
+            f"the series has a cycle with a period of about {length} and at least {share:.0%} of "
+            "its variance, which the emulator would turn into noise; subtract it first, with "
+            "groupby('time.hour') or groupby('time.month')"
+        )
+    if resolved < 0.9:
+        faults.append(
+            f"degrees up to {lmax}, all that the grid resolves, hold only {resolved:.0%} of the "
+            "variance of the standardised anomalies, and simulations will lack the rest"
+        )
+    for fault in faults:
+        warnings.warn(fault, stacklevel=4)

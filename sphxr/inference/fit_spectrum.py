@@ -1,0 +1,148 @@
+"""Maximum likelihood for a parametric spectrum, from the power of each degree.
+
+The mean square S_l of the ν_l coefficients of degree l is A_l χ²(ν_l) / ν_l, so minus
+twice the log-likelihood is Σ ν_l (S_l / A_l - 1 - log(S_l / A_l)), up to a constant.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.harmonics.expansion import expand
+from sphxr.inference.inputs import mean_power, real_variable
+from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
+from sphxr.spectra.tails import Floats
+
+# The parameters of the shape, then the one that scales it.
+_PARAMETERS: dict[type, tuple[str, ...]] = {
+    PowerLaw: ("alpha", "amplitude"),
+    Matern: ("nu", "length_scale", "variance"),
+    SquaredExponential: ("length_scale", "variance"),
+}
+
+
+def fit_spectrum(
+    obj: xr.DataArray | xr.Dataset,
+    model: Any,
+    *,
+    lmin: int = 1,
+    lmax: int | None = None,
+    radius: float = 1.0,
+) -> Spectrum:
+    """Return the spectrum of the class `model` under which the fields are most likely."""
+    if not isinstance(model, type) or model not in _PARAMETERS:
+        raise TypeError(
+            "model must be one of the classes sx.PowerLaw, sx.Matern and sx.SquaredExponential, "
+            f"without parameters, but got {checks.describe(model)}"
+        )
+    lmin, radius = checks.integer("lmin", lmin), checks.positive("radius", radius)
+    expansion = expand(real_variable(obj, "fit_spectrum"), lmax)
+    layout, modes = expansion.layout, expansion.modes
+    fields = modes.size // layout.size
+    if not fields:
+        raise ValueError(f"there are no fields to fit: the sizes are {dict(obj.sizes)}")
+    power = mean_power(modes, layout).values
+    l = _degrees(power, layout, lmin, lmax is None, modes.dtype)
+    if l.size < len(_PARAMETERS[model]):
+        raise ValueError(
+            f"{model.__name__} has {len(_PARAMETERS[model])} parameters, but there are only "
+            f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
+        )
+    freedom = fields * layout.counts[l].astype(np.float64)
+    degrees = l.astype(np.float64)
+    spectrum = _most_likely(model, degrees, np.log(power[l]), freedom, layout.dimension, radius)
+    errors = _standard_errors(spectrum, degrees, freedom, layout.dimension)
+    object.__setattr__(spectrum, "standard_errors", errors)
+    return spectrum
+
+
+def _degrees(power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dtype) -> np.ndarray:
+    """Return the degrees to fit. Past a field's band limit there is only rounding."""
+    if not np.isfinite(power).all():
+        raise ValueError(
+            f"the coefficients are not finite at l = {np.isfinite(power).argmin()}; "
+            "drop those fields first"
+        )
+    last = layout.lmax
+    if trim:
+        rounding = (1e-12 if dtype == np.float32 else 1e-24) * (layout.counts @ power) / layout.size
+        last = np.nonzero(power > rounding)[0].max(initial=-1)
+    l = np.arange(lmin, last + 1)
+    if not power[l].all():
+        raise ValueError(
+            f"the fields have no power at l = {l[power[l].argmin()]}, which no model allows; "
+            "choose lmin and lmax to leave that degree out"
+        )
+    return l
+
+
+def _most_likely(
+    model: Any, l: Floats, log_power: Floats, freedom: Floats, dimension: int, radius: float
+) -> Spectrum:
+    from scipy.optimize import least_squares
+    from scipy.special import logsumexp
+
+    names = _PARAMETERS[model]
+    ranges = {
+        "alpha": (-100.0, 100.0),
+        "nu": np.log([1e-3, 1e3]),
+        "length_scale": np.log([1e-2 / l[-1], 1e2]),
+    }
+    bounds = np.array([ranges[name] for name in names[:-1]])
+
+    def make(x: Any, radius: float = 1.0) -> Any:
+        if model is PowerLaw:
+            return PowerLaw(x[0])
+        return model(*np.exp(x[:-1]), length_scale=np.exp(x[-1]) * radius, radius=radius)
+
+    def log_scale(log_shape: Floats) -> float:  # the best one, in closed form
+        return float(logsumexp(log_power - log_shape, b=freedom / freedom.sum()))
+
+    def residuals(x: Any) -> Floats:
+        log_shape = make(x)._log_shape(l, dimension)
+        ratio = log_power - log_shape - log_scale(log_shape)
+        return np.sign(ratio) * np.sqrt(freedom * np.maximum(np.expm1(ratio) - ratio, 0))
+
+    starts = itertools.product(*(np.linspace(*ends, 14)[1:-1] for ends in bounds))
+    start = min(starts, key=lambda x: np.sum(residuals(x) ** 2))
+    best = least_squares(
+        residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=None, max_nfev=1000
+    ).x
+    unit = make(best, radius)
+    log_unit = unit._log_shape(l, dimension) + np.log(unit(0, dimension))
+    spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(log_scale(log_unit))})
+    for name, value, ends in zip(names, best, bounds, strict=False):
+        if np.abs(ends - value).min() < 0.1:
+            warnings.warn(
+                f"{name} ran to the end of its range in {spectrum!r}: degrees {l[0]:.0f} to "
+                f"{l[-1]:.0f} do not determine it, and its standard error means little; "
+                "another model may suit the data",
+                stacklevel=4,
+            )
+    return spectrum
+
+
+def _standard_errors(spectrum: Any, l: Floats, freedom: Floats, dimension: int) -> dict[str, float]:
+    """Invert the Fisher information, Σ ν_l / 2 · ∇log A_l ∇log A_lᵀ."""
+    names = _PARAMETERS[type(spectrum)]
+    units = np.array([1.0 if name == "alpha" else getattr(spectrum, name) for name in names])
+
+    def log_values(name: str, change: float) -> Floats:
+        moved = dataclasses.replace(spectrum, **{name: getattr(spectrum, name) + change})
+        return moved._log_shape(l, dimension) + np.log(moved(0, dimension))
+
+    slopes = [
+        (log_values(name, 1e-5 * unit) - log_values(name, -1e-5 * unit)) / 2e-5
+        for name, unit in zip(names, units, strict=True)
+    ]
+    _, singular, directions = np.linalg.svd((slopes * np.sqrt(freedom / 2)).T, full_matrices=False)
+    errors = units * np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
+    return dict(zip(names, errors.tolist(), strict=True))

@@ -1,0 +1,90 @@
+"""The spectrum of the Gaussian field T for which exp(T) has a given spectrum.
+
+With mean 1, exp(T) has the covariance exp(k) - 1, where k is that of T. Taking the
+logarithm of the target and truncating it would miss, because exp mixes the degrees.
+Instead the spectrum G of T minimises the strictly convex
+
+    F(G) = ∫ (exp(k) - 1 - k) - Σ h(l) G_l A_l / 4π,    G ≥ 0,
+
+whose gradient is the misfit of each degree. So the minimum is unique, matches the target
+A at every degree with G_l > 0, and is the valid covariance nearest in relative entropy.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from sphxr.core.sphere import multiplicity
+from sphxr.spectra import covariance
+from sphxr.spectra.tails import Floats, gauss_panels
+
+_MAX_VARIANCE = 1e6
+_MAX_STEPS = 200
+
+
+def gaussian_spectrum(target: Floats) -> tuple[Floats, Floats]:
+    """Return the spectrum of T on S², and the one that exp(T) with mean 1 then has."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    from sphxr.spectra.zonal_kernels import projections
+
+    lmax = target.size - 1
+    counts = multiplicity(np.arange(lmax + 1)) / (4 * math.pi)
+    if not (variance := counts @ target) <= _MAX_VARIANCE:
+        raise ValueError(
+            f"the variance of the field would be {variance:.3g} times the square of its mean, "
+            f"past the limit of {_MAX_VARIANCE:.0e}; check the units of the spectrum and the mean"
+        )
+    if variance < 1e-17:  # exp(T) is 1 + T
+        return target, target
+    theta, weights = _quadrature(lmax)
+    root = np.sqrt(counts)  # scaled by this, the Hessian is symmetric
+
+    def kernel(spectrum: Floats) -> Floats:
+        return covariance.truncated(spectrum, theta)
+
+    def project(values: Floats) -> Floats:
+        return projections(values * weights, theta, 2, lmax)
+
+    def objective(spectrum: Floats, k: Floats) -> float:
+        with np.errstate(over="ignore"):
+            return float(weights @ (np.expm1(k) - k) - counts @ (spectrum * target))
+
+    def newton_step(k: Floats, misfit: Floats, free: np.ndarray) -> Floats:
+        slope = np.exp(k)
+        hessian = LinearOperator(
+            (lmax + 1, lmax + 1),
+            lambda v: free * root * project(slope * kernel(free * v / root)),
+            dtype=np.float64,
+        )
+        return cg(hessian, -(free * root * misfit), rtol=1e-4, maxiter=500)[0] / root
+
+    spectrum = np.maximum(project(np.log1p(np.maximum(kernel(target), -0.9))), 0)
+    spectrum *= math.log1p(variance) / max(counts @ spectrum, math.log1p(variance))
+    k = kernel(spectrum)
+    for _ in range(_MAX_STEPS):
+        attained = project(np.expm1(k))
+        rounding = 1e-14 * (weights @ np.abs(np.expm1(k)))
+        misfit = attained - target
+        free = (spectrum > rounding / (1 + variance)) | (misfit < 0)
+        if np.abs(misfit[free]).max(initial=0) <= 10 * rounding:
+            return spectrum, attained
+        step = np.where(free, newton_step(k, misfit, free), -spectrum)
+        ceiling = objective(spectrum, k) + 10 * rounding * (1 + counts @ spectrum)
+        for fraction in 0.5 ** np.arange(60):
+            trial = np.maximum(spectrum + fraction * step, 0)
+            k = kernel(trial)
+            if objective(trial, k) <= ceiling:
+                break
+        spectrum = trial
+    return spectrum, project(np.expm1(k))
+
+
+def _quadrature(lmax: int) -> tuple[Floats, Floats]:
+    """Return angles and weights for ∫ over S², finer at the poles, where exp(k) peaks."""
+    uniform = np.linspace(0, math.pi, lmax // 3 + 17)
+    polar = np.linspace(0, uniform[2], 9)[:-1]
+    theta, weights = gauss_panels(np.concatenate([polar, uniform[2:-2], math.pi - polar[::-1]]))
+    return theta.ravel(), (2 * math.pi * np.sin(theta) * weights).ravel()

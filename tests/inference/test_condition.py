@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sphxr as sx
+
+SPECTRUM = sx.Matern(1, 0.4, variance=2)
+
+
+def stations(count, seed=0):
+    rng = np.random.default_rng(seed)
+    lat, lon = np.rad2deg(np.arcsin(rng.uniform(-1, 1, count))), rng.uniform(-180, 180, count)
+    coords = {"lat": ("station", lat), "lon": ("station", lon)}
+    return xr.DataArray(rng.normal(size=count), coords, "station")
+
+
+def at(field, where):
+    return field.sphere.at(where.lat, where.lon).values
+
+
+def covariance(a, b, lmax):
+    lat, lon = np.deg2rad([a.lat.values, a.lon.values])[:, :, None]
+    lat2, lon2 = np.deg2rad([b.lat.values, b.lon.values])
+    cosine = np.sin(lat) * np.sin(lat2) + np.cos(lat) * np.cos(lat2) * np.cos(lon - lon2)
+    l = np.arange(lmax + 1)
+    return np.polynomial.legendre.legval(cosine, (2 * l + 1) / (4 * np.pi) * SPECTRUM(l))
+
+
+@pytest.mark.parametrize(("count", "lmax"), [(1, 5), (40, 15), (300, 70)])
+def test_exact_observations_against_dense_kriging(count, lmax):
+    observed, targets = stations(count), stations(30, seed=1)
+    prior = sx.gaussian_field(SPECTRUM, lmax, mean=0.7, samples=3, seed=0).compute()
+    before = prior.copy()
+    posterior = prior.sphere.condition(observed, SPECTRUM)
+    gain = np.linalg.solve(
+        covariance(observed, observed, lmax), covariance(observed, targets, lmax)
+    )
+    expected = at(prior, targets) + (observed.values - at(prior, observed)) @ gain
+    np.testing.assert_allclose(at(posterior, targets), expected, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(at(posterior, observed) - observed.values, 0, atol=1e-9)
+    xr.testing.assert_identical(prior, before)
+    assert isinstance(posterior.data, np.ndarray)
+
+
+@pytest.mark.parametrize(("count", "lmax"), [(12, 8), (90, 4)])
+def test_noisy_observations_give_the_posterior_law(count, lmax):
+    observed, members = stations(count), 4000
+    observed["lat"][1], observed["lon"][1] = observed.lat[0], observed.lon[0]  # measured twice
+    error = np.linspace(0.3, 1.5, count)
+    targets = xr.concat([observed[:4], stations(4, seed=1)], "station")
+    prior = sx.gaussian_field(SPECTRUM, lmax, samples=members, seed=0)
+    values = at(prior.sphere.condition(observed, SPECTRUM, error=error, seed=0), targets)
+
+    cross = covariance(observed, targets, lmax)
+    gain = np.linalg.solve(covariance(observed, observed, lmax) + np.diag(error**2), cross)
+    expected = covariance(targets, targets, lmax) - cross.T @ gain
+    variance = np.diag(expected)
+    assert (abs(values.mean(0) - observed.values @ gain) < 4 * np.sqrt(variance / members)).all()
+    spread = np.sqrt((np.outer(variance, variance) + expected**2) / members)
+    assert (abs(np.cov(values.T) - expected) < 4 * spread).all()
+
+
+@pytest.mark.parametrize(("count", "lmax"), [(200, 6), (1500, 29)])
+def test_more_exact_stations_than_coefficients(count, lmax):
+    truth = sx.gaussian_field(SPECTRUM, lmax, seed=9).compute()
+    where = stations(count)
+    prior = sx.gaussian_field(SPECTRUM, lmax, samples=2, seed=0)
+    posterior = prior.sphere.condition(where.copy(data=at(truth, where)), SPECTRUM)
+    assert abs(posterior - truth).max() < 1e-9
+    for error in 0, 1e-9:
+        with pytest.raises(ValueError, match="no field of degree up to .* station"):
+            prior.sphere.condition(where, SPECTRUM, error=error)
+
+
+def test_a_smooth_spectrum_with_a_singular_matrix():
+    smooth, where = sx.SquaredExponential(0.5), stations(600)
+    observed = where.copy(data=at(sx.gaussian_field(smooth, 47, seed=9), where))
+    posterior = sx.gaussian_field(smooth, 47, seed=0).sphere.condition(observed, smooth)
+    np.testing.assert_allclose(at(posterior, where), observed, atol=1e-5, rtol=0)
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 5), min_size=1, unique=True), st.integers(1, 6))
+def test_chunks_and_subsets_do_not_matter(members, size):
+    def posterior(samples, chunks):
+        prior = sx.gaussian_field(SPECTRUM, 9, samples=samples, seed=0, chunks=chunks)
+        return prior.sphere.condition(stations(20), SPECTRUM, error=0.2, seed=5).compute()
+
+    whole = posterior(6, None)
+    xr.testing.assert_identical(posterior(members, {"sample": size}), whole.sel(sample=members))
+    xr.testing.assert_identical(posterior(None, None), whole.sel(sample=0, drop=True))
+
+
+def test_lazy_maps_keep_their_form(no_compute):
+    options = {"grid": sx.Grid.regular(5), "samples": 2, "seed": 0, "dtype": "float32"}
+    maps = sx.gaussian_field(SPECTRUM, 10, **options).rename("t").assign_attrs(units="K")
+    maps, observed = maps.expand_dims(time=2), stations(10)
+    with no_compute():
+        result = maps.sphere.condition(observed, SPECTRUM, error=0.1, lmax=10)
+    assert (result.name, result.units, result.dims) == ("t", "K", maps.dims)
+    assert (result.compute().dtype, result.prior_seed) == (np.float32, 0)
+    assert abs(result[0] - result[1]).max() > 0.01  # each time has its own errors
+    again = maps.sphere.to_coeffs(10).sphere.condition(
+        observed, SPECTRUM, error=0.1, seed=result.seed
+    )
+    np.testing.assert_allclose(result, again.sphere.to_grid(maps), atol=1e-5)
+    other = maps.sphere.condition(observed + 1, SPECTRUM, error=0.1, lmax=10, seed=result.seed)
+    assert (other - result).mean() > 0.1
+
+
+def test_a_dataset_is_conditioned_by_name():
+    prior, observed = sx.gaussian_field(SPECTRUM, 9, seed=0), stations(5)
+    ds = xr.Dataset({"u": prior, "v": prior})
+    result = ds.sphere.condition(observed.rename("v"), SPECTRUM)
+    xr.testing.assert_identical(result.u, ds.u)
+    np.testing.assert_allclose(at(result.v, observed), observed)
+    with pytest.raises(ValueError, match="rename"):
+        ds.sphere.condition(observed, SPECTRUM)
+
+
+def test_nan_and_duplicate_stations():
+    prior, observed = sx.gaussian_field(SPECTRUM, 9, samples=2, seed=0), stations(10)
+    messy = observed[[*range(10), 3, 4]].copy()
+    messy["lon"][10] += 360
+    messy[11], messy["lat"][11] = np.nan, np.nan
+    expected = prior.sphere.condition(observed, SPECTRUM)
+    xr.testing.assert_allclose(prior.sphere.condition(messy, SPECTRUM), expected, atol=1e-10)
+    messy[10] += 1
+    with pytest.raises(ValueError, match="station 3 .* and station 10 .* duplicates"):
+        prior.sphere.condition(messy, SPECTRUM)
+
+
+def test_a_gap_moves_no_other_draw():
+    prior, observed = sx.gaussian_field(SPECTRUM, 9, seed=0), stations(6)
+    gap = prior.sphere.condition(observed.where(np.arange(6) != 2), SPECTRUM, error=0.5, seed=1)
+    useless = prior.sphere.condition(
+        observed, SPECTRUM, error=[0.5, 0.5, 1e12, 0.5, 0.5, 0.5], seed=1
+    )
+    xr.testing.assert_allclose(gap, useless, atol=1e-10)
+
+
+def test_labelled_errors_and_other_coordinate_names():
+    prior = sx.gaussian_field(SPECTRUM, 9, seed=0)
+    observed = stations(3).assign_coords(station=["a", "b", "c"])
+    error = xr.DataArray([0.3, 0.1, 0.2], {"station": ["c", "a", "b"]})
+    renamed = observed.rename(lat="latitude", lon="longitude")
+    xr.testing.assert_identical(
+        prior.sphere.condition(renamed, SPECTRUM, error=error, seed=1),
+        prior.sphere.condition(observed, SPECTRUM, error=[0.1, 0.2, 0.3], seed=1),
+    )
+
+
+def test_bad_input():
+    prior, good = sx.gaussian_field(SPECTRUM, 4, seed=0), stations(3)
+    for observed, options, error, message in [
+        (good.values, {}, TypeError, "DataArray"),
+        (good.drop_vars("lon"), {}, ValueError, "coordinate 'lon'"),
+        (good.expand_dims(time=2), {}, ValueError, "1-D"),
+        (good * np.nan, {}, ValueError, "none of the 3"),
+        (good * np.inf, {}, ValueError, "station 0 .* infinite"),
+        (good.assign_coords(lat=("station", [0, 91, 0])), {}, ValueError, "station 1 .* latitude"),
+        (good.assign_coords(lon=("station", [0, 0, np.nan])), {}, ValueError, "station 2"),
+        (good, {"error": -1}, ValueError, "standard deviation"),
+        (good, {"error": [1, 1]}, ValueError, "each of the 3"),
+        (stations(20_001), {}, ValueError, "limit"),
+    ]:
+        with pytest.raises(error, match=message):
+            prior.sphere.condition(observed, SPECTRUM, **options)
+    with pytest.raises(ValueError, match=r"S\^3"):
+        sx.zeros(3, dimension=3).sphere.condition(good, SPECTRUM)
+    with pytest.raises(ValueError, match="spectrum is zero"):
+        prior.sphere.condition(good, np.zeros(5))
