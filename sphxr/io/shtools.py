@@ -1,0 +1,62 @@
+"""SHTOOLS text files: rows of "l m C S", real or complex, with or without their errors."""
+
+from __future__ import annotations
+
+import cmath
+import contextlib
+import itertools
+from array import array
+
+from sphxr.core import limits
+from sphxr.io.cells import Row, Table, looks_numeric
+from sphxr.io.terms import Series, degree_and_order, gather
+
+
+def read_shtools(table: Table) -> Series:
+    """Return the coefficients, with the lines above them as the attribute `header`."""
+    rows = table.rows()
+    header = []
+    for first in rows:
+        if _is_term(table, first):
+            break
+        header.append(" ".join(first.cells))
+    else:
+        raise ValueError(
+            "there are no rows of 'l m C S'; the formats read are ICGEM .gfc, SHTOOLS text and .shc"
+        )
+    # Rows of "l m value" list the sine terms under negative orders.
+    signed = any(
+        len(row.cells) == 3 and row.cells[1].startswith("-")
+        for row in itertools.islice(table.rows(), len(header), len(header) + 1000)
+    )
+    keys = array("q")
+    values: list[complex] = []
+    for row in itertools.chain([first], rows):
+        l, m = degree_and_order(table, row, 0, signed)
+        if signed and len(row.cells) != 3:
+            raise ValueError(f"line {row.line} has {len(row.cells)} cells, not 'l m value'")
+        keys.extend((row.line, l, m))
+        values.append(_value(table, row, 2))
+        if m and not signed:
+            keys.extend((row.line, l, -m))
+            values.append(_value(table, row, 3))
+    return Series(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
+
+
+def _is_term(table: Table, row: Row) -> bool:
+    """Tell a row of coefficients from a title, or a header of radius, GM and the like."""
+    if len(row.cells) < 3 or not all(map(looks_numeric, row.cells[:2])):
+        return False
+    try:
+        l, m = table.number(row, 0), table.number(row, 1)
+    except ValueError:
+        return all(map(looks_numeric, row.cells)) and any(map(str.isdigit, "".join(row.cells)))
+    return l.is_integer() and m.is_integer() and max(l, m) <= limits.MAX_DEGREE
+
+
+def _value(table: Table, row: Row, index: int) -> complex:
+    if index < len(row.cells) and "j" in row.cells[index]:
+        with contextlib.suppress(ValueError):
+            if cmath.isfinite(value := complex(row.cells[index])):
+                return value
+    return table.number(row, index)
