@@ -1,7 +1,173 @@
-"""Plots."""
+"""Pictures. Each method imports its module, and with it matplotlib, when it is called."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
 
 from sphxr.accessor.base import Methods
 
 
 class Plots(Methods):
-    pass
+    """Methods that draw."""
+
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        projection: Any = None,
+        kind: str = "image",
+        row: Hashable | None = None,
+        col: Hashable | None = None,
+        part: str | None = None,
+        coastlines: bool = True,
+        **kwargs: Any,
+    ) -> Any:
+        """Draw a map of a field on any grid, or of coefficients.
+
+        Fields of both signs get diverging colours centred on zero, and missing values are
+        grey. Only what is shown is computed, and nothing is downloaded.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw: a cartopy map, or plain axes, which then show degrees.
+        projection : cartopy.crs.Projection, optional
+            The default is Robinson, or for a regional field one centred on the region.
+        kind : {"image", "contourf", "contour"}
+            Colours, filled contours or contour lines.
+        row, col : str, optional
+            Dims along which to draw panels, on one colour scale.
+        part : {"real", "imag", "abs", "phase"}, optional
+            What to show of a complex field. The default is the real part.
+        coastlines : bool, default True
+            Whether to draw the Earth's coasts.
+        **kwargs
+            ``title``, ``gridlines``, ``extent`` as (west, east, south, north) in degrees, and
+            ``interpolation``, "bilinear" or "nearest". Also xarray's plotting keywords, such
+            as ``cmap``, ``vmin``, ``vmax``, ``center``, ``robust``, ``levels``, ``norm``,
+            ``col_wrap``, ``figsize``, ``add_colorbar`` and ``cbar_kwargs``. The rest go to
+            the matplotlib artist.
+
+        Returns
+        -------
+        artist, FacetGrid or dict
+            The image or contours, with ``.axes``, ``.figure`` and ``.colorbar``. Panels give
+            xarray's FacetGrid, and a Dataset of several variables a dict of artists by name.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, sphxr as sx
+        >>> image = sx.gaussian_field(sx.PowerLaw(3), lmax=31, seed=1).sphere.plot()
+        >>> type(image.axes.projection).__name__
+        'Robinson'
+        >>> plt.close(image.figure)
+        """
+        from sphxr.plot.maps import plot
+
+        where = {"ax": ax, "projection": projection, "row": row, "col": col}
+        return plot(self._obj, kind=kind, part=part, coastlines=coastlines, **where, **kwargs)
+
+    def animate(self, *, dim: Hashable = "time", fps: float = 10, **kwargs: Any) -> Any:
+        """Animate maps on a fixed colour scale, computing frames as they are needed.
+
+        The result plays as the last line of a notebook cell, and ``.save("run.gif")`` writes it.
+        For lazy data the scale comes from the first, middle and last frames, unless ``vmin``
+        and ``vmax`` give it.
+
+        Parameters
+        ----------
+        dim : str, default "time"
+            The dim along which frames run.
+        fps : float, default 10
+            Frames per second.
+        **kwargs
+            Those of `plot`.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, sphxr as sx
+        >>> start = sx.gaussian_field(sx.PowerLaw(3), lmax=15, seed=1)
+        >>> movie = start.sphere.evolve(sx.Heat(), [0, 0.01, 0.02]).sphere.animate(size=2)
+        >>> list(movie.new_frame_seq())
+        [0, 1, 2]
+        >>> plt.close()
+        """
+        from sphxr.plot.animation import animate
+
+        return animate(self._obj, dim, fps, **kwargs)
+
+    def plot_spectrum(
+        self, *, model: Any = None, hue: Hashable | None = "time", ax: Any = None, **kwargs: Any
+    ) -> Any:
+        """Draw the power spectrum, the mean of c_lm² over m, against l ≥ 1 on log-log axes.
+
+        It takes fields, coefficients on any sphere, or the result of ``power_spectrum``. An
+        ensemble is drawn as its mean, in a band from the 5th to the 95th percentile.
+
+        Parameters
+        ----------
+        model : spectrum, or list or dict of spectra, optional
+            Laid over the data. The keys of a dict go in the legend.
+        hue : str or None, default "time"
+            The dim that gets a line for each label, if the data has it. All others are pooled.
+        ax : Axes, optional
+            Where to draw.
+        **kwargs
+            ``title``, ``label``, ``add_legend``, ``cmap``, ``figsize``, ``size``, ``aspect``,
+            ``xlim``, ``ylim``, ``xscale``, ``yscale``, and the properties of a matplotlib line.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, sphxr as sx
+        >>> fields = sx.gaussian_field(sx.PowerLaw(3), lmax=31, samples=20, seed=1)
+        >>> ax = fields.sphere.plot_spectrum(model=sx.PowerLaw(3))
+        >>> len(ax.lines)
+        2
+        >>> plt.close(ax.figure)
+        """
+        from sphxr.plot.spectrum import plot_spectrum
+
+        return plot_spectrum(self._obj, model=model, hue=hue, ax=ax, **kwargs)
+
+    def plot_surface(self, *, relief: float | None = None, ax: Any = None, **kwargs: Any) -> Any:
+        """Draw the surface r = f(lat, lon) in three dimensions, coloured by f.
+
+        A positive field, such as a lognormal one, is the radius itself. Any other is drawn
+        as r = 1 + relief·(f - mean) / max abs(f - mean).
+
+        Parameters
+        ----------
+        relief : float, optional
+            The largest departure from the unit sphere, below 1. The default is 0.2 for a field
+            that is not positive, and giving it applies the formula to a positive one too.
+        ax : Axes3D, optional
+            Where to draw.
+        **kwargs
+            ``elev`` and ``azim``, the latitude and longitude of the viewer in degrees; and
+            ``part``, ``title`` and the keywords for colours, colour bar and size of `plot`.
+
+        Returns
+        -------
+        mpl_toolkits.mplot3d.art3d.Poly3DCollection
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, sphxr as sx
+        >>> particle = sx.lognormal_field(sx.PowerLaw(4), lmax=31, seed=1)
+        >>> surface = particle.sphere.plot_surface()
+        >>> surface.axes.name
+        '3d'
+        >>> plt.close(surface.figure)
+        """
+        from sphxr.plot.surface import plot_surface
+
+        return plot_surface(self._obj, relief=relief, ax=ax, **kwargs)

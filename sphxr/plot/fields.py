@@ -1,0 +1,107 @@
+"""From what the user has, coefficients or fields of any kind, to real values on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.harmonics.datasets import require_spherical, spherical_dims
+from sphxr.harmonics.expansion import resolution
+from sphxr.harmonics.grid import Grid
+from sphxr.harmonics.missing import decoded, is_missing
+from sphxr.harmonics.transforms import to_grid
+from sphxr.plot import labels
+
+_PARTS: dict[str, tuple[Any, str]] = {
+    "real": (np.real, "real part of"),
+    "imag": (np.imag, "imaginary part of"),
+    "abs": (np.abs, "modulus of"),
+    "phase": (np.angle, "phase of"),
+}
+
+
+def variables_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
+    """Return a DataArray, or the spherical variables of a Dataset."""
+    if isinstance(obj, xr.DataArray):
+        return [obj]
+    ds, names = require_spherical(obj)
+    return [ds[name] for name in names]
+
+
+class Source:
+    """An array whose fields, one for each position along `kept`, are to be drawn."""
+
+    def __init__(
+        self,
+        array: xr.DataArray,
+        kept: Sequence[Hashable],
+        part: str | None,
+        rows: tuple[int, int],
+        advice: str = "",
+    ) -> None:
+        """Coefficients are put on a grid of between `rows` latitudes, or more if they need it."""
+        checks.working_dtype(array.dtype)
+        self.synthesised = not spherical_dims(array) or "l" in spherical_dims(array)
+        self.grid = _grid_for(array, *rows) if self.synthesised else Grid.of(array)
+        self.array = _without_leftovers(array, kept, advice)
+        if part is not None:
+            checks.choice("part", part, tuple(_PARTS))
+        self.part = part or ("real" if array.dtype.kind == "c" else None)
+
+    @property
+    def label(self) -> str:
+        """What the values are, with their units."""
+        if self.part is None:
+            return labels.label_of(self.array)
+        name = f"{_PARTS[self.part][1]} {labels.name_of(self.array) or 'the field'}"
+        units = "rad" if self.part == "phase" else labels.units_of(self.array)
+        return labels.wrap(name + (f" [{units}]" if units else ""))
+
+    def values(self, selection: xr.DataArray) -> np.ndarray:
+        """Return a selection from `array` on the grid, which comes last, with NaN for gaps."""
+        field = to_grid(selection, self.grid) if self.synthesised else selection
+        values = np.asarray(decoded(field.transpose(..., *self.grid._dims)))
+        values = values.astype(checks.working_dtype(values.dtype))
+        gaps = is_missing(values)
+        if self.part is not None:
+            values = _PARTS[self.part][0](values)
+        return np.where(gaps, np.nan, values)
+
+
+def _grid_for(coeffs: xr.DataArray, fewest: int, most: int) -> Grid:
+    layout = resolution(coeffs)
+    if layout.dimension != 2:
+        raise ValueError(
+            f"only fields on S^2 can be drawn, but these coefficients are on S^{layout.dimension}; "
+            "evaluate a section with .sphere.at(points=...), or use .sphere.plot_spectrum()"
+        )
+    # With eight points to the shortest wave, straight lines between them do not show.
+    needed = layout.lmax + 1
+    return Grid.regular(180 / max(fewest, min(4 * needed, most), min(needed, 4 * most)))
+
+
+def _without_leftovers(array: xr.DataArray, kept: Sequence[Hashable], advice: str) -> xr.DataArray:
+    own = spherical_dims(array)
+    for dim in kept:
+        if dim not in array.dims or dim in own:
+            others = tuple(dim for dim in array.dims if dim not in own)
+            raise ValueError(
+                f"{dim!r} is not among the dims that there are to draw along, {others}"
+            )
+    if len(set(kept)) < len(kept):
+        raise ValueError(f"each dim can be drawn along once, but got {tuple(kept)}")
+    if empty := [dim for dim, size in array.sizes.items() if size == 0]:
+        raise ValueError(f"there is nothing to draw: the dim {empty[0]!r} is empty")
+    extra = [dim for dim in array.dims if dim not in (*own, *kept)]
+    if leftover := [dim for dim in extra if array.sizes[dim] > 1]:
+        sizes = ", ".join(f"{dim!r} ({array.sizes[dim]})" for dim in leftover)
+        selection = ", ".join(f"{dim}=0" for dim in leftover)
+        raise ValueError(
+            f"a picture shows one field, but these dims are left over: {sizes}; "
+            f"select one, as in .isel({selection}){advice.format(dim=leftover[0])}"
+        )
+    return array.squeeze(extra)

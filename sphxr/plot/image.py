@@ -1,0 +1,110 @@
+"""Drawing a field by asking, for each pixel, which place on the globe it shows.
+
+Projecting pixels back, where a mesh would project cells forward, leaves no cell to be cut
+at the map's edge: there is no seam in any projection, and the cost is set by the picture.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+from matplotlib.transforms import Bbox, IdentityTransform
+
+from sphxr.plot.axes import places
+from sphxr.plot.colors import Scale
+from sphxr.plot.sampling import Sampler, Stencil
+
+_MAX_PIXELS = 3_000_000
+_CONTOUR_POINTS = 250_000
+
+
+def _stencil(ax: Any, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
+    ends = tuple(f"{end:.9g}" for end in (x[0], x[-1], y[0], y[-1]))
+    key = getattr(ax, "projection", None), x.size, y.size, ends
+    return sampler.remembered(key, lambda: places(ax, *np.meshgrid(x, y)))
+
+
+class FieldImage(AxesImage):
+    """An image of a field on its own grid, resampled for the view each time it is drawn."""
+
+    def __init__(
+        self, ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any
+    ) -> None:
+        super().__init__(ax, cmap=scale.cmap, norm=scale.norm, **options)
+        self._sampler = sampler
+        self.set_data(values)
+
+    def set_data(self, A: Any) -> None:
+        """Show other values on the same grid."""
+        super().set_data(np.reshape(A, (-1, self._sampler.lat.shape[-1])))
+
+    def get_extent(self) -> tuple[float, float, float, float]:
+        """Return the limits of the view, which the image always fills."""
+        return *self.axes.get_xlim(), *self.axes.get_ylim()
+
+    def get_cursor_data(self, event: Any) -> Any:
+        """Return the value of the cell under the pointer."""
+        where = places(self.axes, np.array([event.xdata]), np.array([event.ydata]))
+        value = self._sampler.stencil(*where)(np.ma.asarray(self.get_array()), smooth=False)[0]
+        return None if np.isnan(value) else value
+
+    def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
+        """Return the view's pixels and their corner, as matplotlib asks of an image."""
+        box: Bbox = self.axes.bbox
+        left, bottom = np.floor(box.p0 * magnification)
+        width, height = np.ceil(box.size * magnification).astype(int) + 1
+        # Past a size, pixels are sampled in blocks and repeated.
+        block = int(np.ceil(np.sqrt(width * height / _MAX_PIXELS)))
+        (x0, x1, y0, y1), size = self.get_extent(), box.size * magnification
+        x = x0 + (x1 - x0) * (np.arange(0, width, block) + (block - 1) / 2) / size[0]
+        y = y0 + (y1 - y0) * (np.arange(0, height, block) + (block - 1) / 2) / size[1]
+        stencil = _stencil(self.axes, self._sampler, x, y)
+        values = stencil(np.ma.asarray(self.get_array()), self.get_interpolation() != "nearest")
+        pixels = self.to_rgba(np.ma.masked_invalid(values), bytes=True)
+        alpha = self.get_alpha()
+        pixels[..., 3] = pixels[..., 3] * stencil.inside * (1 if alpha is None else alpha)
+        pixels = pixels.repeat(block, axis=0).repeat(block, axis=1)
+        return pixels, left / magnification, bottom / magnification, IdentityTransform()
+
+
+def draw_image(ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any) -> Any:
+    """Add a `FieldImage` to the axes."""
+    image = FieldImage(ax, sampler, values, scale, **options)
+    ax.add_image(image)
+    image.set_clip_path(ax.patch)
+    return image
+
+
+def draw_contours(
+    ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, filled: bool, **options: Any
+) -> Any:
+    """Add contours, traced in map coordinates over the present view."""
+    xlim, ylim = ax.get_xlim(), ax.get_ylim()
+    rows = np.sqrt(_CONTOUR_POINTS * abs(np.diff(ylim)[0] / np.diff(xlim)[0]))
+    x = np.linspace(*xlim, max(2, round(_CONTOUR_POINTS / rows)))
+    y = np.linspace(*ylim, max(2, round(rows)))
+    stencil = _stencil(ax, sampler, x, y)
+    raster = _overhang(stencil(values, smooth=True), ~stencil.on_globe)
+    if "colors" not in options:
+        options = {"cmap": scale.cmap, "norm": scale.norm, **options}
+    options = {"levels": scale.levels, "extend": scale.extend, "transform": ax.transData, **options}
+    if not filled:
+        options.setdefault("linewidths", 1.0)
+    # matplotlib's own methods: cartopy's would measure the paths to rescale the view.
+    trace = Axes.contourf if filled else Axes.contour
+    contours = trace(ax, x, y, np.ma.masked_invalid(raster), **options)
+    ax.set(xlim=xlim, ylim=ylim)
+    return contours
+
+
+def _overhang(raster: np.ndarray, off_globe: np.ndarray) -> np.ndarray:
+    """Carry values just past the globe's outline, so that contours reach it."""
+    from scipy.ndimage import distance_transform_edt
+
+    if not off_globe.any():
+        return raster
+    distance, nearest = distance_transform_edt(off_globe, return_indices=True)
+    return np.where(distance < 3, raster[tuple(nearest)], np.nan)

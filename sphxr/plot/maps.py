@@ -1,0 +1,282 @@
+"""`plot`: one map, or panels of them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from xarray.plot import FacetGrid
+
+from sphxr.core import checks
+from sphxr.plot import axes, colors, figures, labels
+from sphxr.plot.coastlines import add_coastlines
+from sphxr.plot.fields import Source, variables_of
+from sphxr.plot.image import draw_contours, draw_image
+from sphxr.plot.sampling import Sampler
+
+_KINDS = ("image", "contourf", "contour")
+# xarray's keywords for laying out a mesh. The grid is known here, so they change nothing.
+_MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
+
+
+def plot(obj: xr.DataArray | xr.Dataset, **options: Any) -> Any:
+    """Draw maps, and return the artist, the FacetGrid, or a dict of artists by variable."""
+    with closing_on_error():
+        picture = Picture(obj, **options)
+        picture.draw([source.array for source in picture.sources])
+    return picture.result
+
+
+@contextlib.contextmanager
+def closing_on_error() -> Iterator[None]:
+    """Leave no half-made figure behind."""
+    before = set(plt.get_fignums())
+    try:
+        yield
+    except BaseException:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+        raise
+
+
+class Picture:
+    """A figure of maps: panels of one variable on one scale, or one map for each variable."""
+
+    def __init__(
+        self,
+        obj: xr.DataArray | xr.Dataset,
+        along: tuple[Hashable, ...] = (),
+        *,
+        ax: Any = None,
+        projection: Any = None,
+        kind: str = "image",
+        row: Hashable | None = None,
+        col: Hashable | None = None,
+        col_wrap: int | None = None,
+        part: str | None = None,
+        coastlines: bool = True,
+        gridlines: bool | None = None,
+        extent: Any = None,
+        title: str | None = None,
+        add_colorbar: bool | None = None,
+        add_labels: bool = True,
+        cbar_ax: Any = None,
+        cbar_kwargs: dict[str, Any] | None = None,
+        subplot_kws: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.kind = checks.choice("kind", kind, _KINDS)
+        self.facets = [dim for dim in (row, col) if dim is not None]
+        self.title, self.labelled = title, add_labels is not False
+        arrays = variables_of(obj)
+        _check_arrangement(arrays, self.facets, ax)
+        rows = (180, 360) if self.facets else (360, 1080)
+        advice = ", or draw panels with col={dim!r}"
+        self.sources = [Source(a, [*along, *self.facets], part, rows, advice) for a in arrays]
+        samplers = {grid: Sampler(grid) for grid in {source.grid for source in self.sources}}
+        self.samplers = [samplers[source.grid] for source in self.sources]
+
+        self.color_options = colors.take_keywords(options)
+        size = figures.take_size(options, ax)
+        subplot_kws = dict(subplot_kws or {})
+        projection = _projection(ax, subplot_kws.pop("projection", projection), self.samplers[0])
+        _check_transform(options.pop("transform", None))
+        for key in _MESH_KEYWORDS:
+            options.pop(key, None)
+        limits = axes.view(projection, self.samplers[0], extent)
+        view = {key: options.pop(key) for key in ("xlim", "ylim") if key in options}
+        if ax is None or extent is not None or ax.get_autoscale_on():
+            view = {"xlim": limits[0], "ylim": limits[1], **view}
+        self.options = options
+        self.colorbar = kind != "contour" or "colors" not in self.color_options
+        self.colorbar = self.colorbar if add_colorbar is None else add_colorbar
+        self.cbar_options = {"cax": cbar_ax, **(cbar_kwargs or {})}
+
+        self.facet_grid: Any = None
+        if ax is None:
+            subplot_kws["projection"] = projection
+            self.axes = self._new_axes(row, col, col_wrap, limits, size, subplot_kws)
+        else:
+            self.axes = [ax]
+        self.figure = self.axes[0].figure
+        zoomed = ax is None and len(self.axes) == 1 and axes.is_zoomed(projection, limits)
+        for panel in self.axes:
+            panel.set(**view)
+            panel.spines[:].set_linewidth(0.6)
+            if checks.flag("coastlines", coastlines):
+                add_coastlines(panel, 0.5 if len(self.axes) == 1 else 0.35)
+            if zoomed if gridlines is None else checks.flag("gridlines", gridlines):
+                axes.add_graticule(panel, labelled=zoomed)
+        self.scales: list[colors.Scale] = []
+        self.artists: list[Any] = []
+
+    @property
+    def result(self) -> Any:
+        """What `plot` hands back."""
+        if self.facet_grid is not None:
+            return self.facet_grid
+        if len(self.sources) == 1:
+            return self.artists[0]
+        return {s.array.name: artist for s, artist in zip(self.sources, self.artists, strict=True)}
+
+    def fix_scales(self, values: Callable[[int], Iterable[np.ndarray]], partial: bool) -> None:
+        """Choose the colours of each variable from `values(its number)`."""
+        for number, source in enumerate(self.sources):
+            options = dict(self.color_options)
+            if source.part == "phase" and "norm" not in options:
+                options = {"vmin": -np.pi, "vmax": np.pi, "extend": "neither", **options}
+                options.setdefault("cmap", None if "colors" in options else "twilight_shifted")
+            if self.kind != "image" and options.get("levels") is None:
+                options["levels"] = 15 if self.kind == "contourf" else 11
+            options["lines"] = self.kind == "contour"
+            self.scales.append(colors.color_scale(values(number), partial=partial, **options))
+
+    def draw(self, selections: list[xr.DataArray]) -> None:
+        """Show a selection from each source, in place of what was shown before."""
+        stacks = [
+            source.values(selection.transpose(*self.facets, ...)).reshape(-1, *source.grid._shape)
+            for source, selection in zip(self.sources, selections, strict=True)
+        ]
+        if not self.scales:
+            self.fix_scales(lambda number: stacks[number], partial=False)
+        first, old = not self.artists, self.artists
+        panels = [(number, values) for number, stack in enumerate(stacks) for values in stack]
+        self.artists = [
+            self._draw_panel(ax, number, values, None if first else old[index])
+            for index, (ax, (number, values)) in enumerate(zip(self.axes, panels, strict=True))
+        ]
+        if first and self.colorbar:
+            self._add_colorbars()
+        self._add_titles(selections[0])
+
+    def _new_axes(
+        self, row: Any, col: Any, wrap: Any, limits: axes.Limits, size: Any, subplot_kws: Any
+    ) -> list[Any]:
+        array, count = self.sources[0].array, len(self.sources)
+        if len(self.facets) == 2:
+            shape, wrap = (array.sizes[row], array.sizes[col]), None
+        else:
+            count = array.sizes[self.facets[0]] if self.facets else count
+            if wrap is None or wrap == "auto":
+                wrap = 1 if row is not None else count if count < 4 else _columns(count)
+            wrap = min(checks.integer("col_wrap", wrap, 1), count)
+            shape = math.ceil(count / wrap), wrap
+        bar = 0.6 * self.colorbar
+        margin = (0.3, bar + 0.3) if self.facets else (0.3 + bar, 0.1)
+        figsize = figures.figure_size(shape, axes.aspect_of(limits), margin, **size)
+        if self.facets:
+            count = math.prod(array.sizes[dim] for dim in self.facets)
+            repeated = [dim for dim in self.facets if not array.get_index(dim).is_unique]
+            self.facet_grid = FacetGrid(
+                array.drop_vars(repeated), col, row, wrap, sharex=False, sharey=False,
+                figsize=figsize, subplot_kws=subplot_kws,
+            )  # fmt: skip
+            # Or its `map` would redo the titles and the layout.
+            self.facet_grid._finalized = True
+            figure, panels = self.facet_grid.fig, self.facet_grid.axs
+        else:
+            figure, panels = plt.subplots(*shape, figsize=figsize, subplot_kw=subplot_kws)
+        figure.set_layout_engine("compressed")
+        for spare in np.ravel(panels)[count:]:
+            spare.set_visible(False)
+        return list(np.ravel(panels)[:count])
+
+    def _draw_panel(self, ax: Any, number: int, values: np.ndarray, old: Any) -> Any:
+        source, sampler, scale = self.sources[number], self.samplers[number], self.scales[number]
+        options = dict(self.options)
+        if self.kind != "image":
+            if old is not None:
+                old.remove()
+            if self.kind == "contour" and "colors" in self.color_options:
+                options["colors"] = self.color_options["colors"]
+            return draw_contours(ax, sampler, values, scale, self.kind == "contourf", **options)
+        if old is not None:
+            old.set_data(values)
+            return old
+        # Between two categories, or across the jump of a phase, there are no values.
+        blocky = source.array.dtype.kind in "biu" or source.part == "phase" or sampler.healpix
+        options.setdefault("interpolation", "nearest" if blocky else "bilinear")
+        checks.choice("interpolation", options["interpolation"], ("nearest", "bilinear"))
+        return draw_image(ax, sampler, values, scale, **options)
+
+    def _add_colorbars(self) -> None:
+        groups = [self.axes] if self.facets else [[ax] for ax in self.axes]
+        for number, group in enumerate(groups):
+            label = self.sources[number].label if self.labelled else ""
+            options = dict(self.cbar_options)
+            if len(group) > 1 and not {"location", "orientation"} & set(options):
+                options.setdefault("pad", 0.12 / self.figure.get_figheight())
+                options.setdefault("shrink", min(0.7, 4.8 / self.figure.get_figwidth()))
+            bar = colors.add_colorbar(
+                self.artists[number], group, label, self.scales[number], **options
+            )
+            if self.facet_grid is not None:
+                self.facet_grid.cbar = bar
+
+    def _add_titles(self, shown: xr.DataArray) -> None:
+        style = {"fontsize": "medium", **labels.LITERAL}
+        heading = labels.title_of(shown) if self.labelled else ""
+        heading = heading if self.title is None else str(self.title)
+        if heading and len(self.axes) == 1 and not self.facets:
+            self.axes[0].set_title(heading, **style)
+        elif heading:
+            self.figure.suptitle(heading, **style)
+        if self.facets and self.labelled:
+            places = np.ndindex(*(shown.sizes[dim] for dim in self.facets))
+            for ax, place in zip(self.axes, places, strict=True):
+                where = {dim: shown[dim][i] for dim, i in zip(self.facets, place, strict=True)}
+                text = ", ".join(f"{dim} = {labels.value_of(at)}" for dim, at in where.items())
+                ax.set_title(labels.wrap(text, 45), **style | {"fontsize": "small"}, pad=4)
+
+
+def _columns(count: int) -> int:
+    """Return the number of columns, up to four, that leaves the fewest panels empty."""
+    return 2 if count == 4 else min((3, 4) if count < 12 else (4, 3), key=lambda n: -count % n)
+
+
+def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: Any) -> None:
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib or cartopy Axes, but got {checks.describe(ax)}")
+    if facets and ax is not None:
+        raise ValueError("col= and row= make their own figure, so they cannot go with ax=")
+    if len(arrays) > 1 and (facets or ax is not None):
+        names = tuple(array.name for array in arrays)
+        raise ValueError(
+            f"ax=, col= and row= draw one variable, but there are {names}; "
+            f"select one, as in ds[{names[0]!r}]"
+        )
+    panels = len(arrays) * math.prod(arrays[0].sizes.get(dim, 1) for dim in facets)
+    if panels > figures.MAX_PANELS:
+        raise ValueError(
+            f"this would be {panels:,} panels, past the limit of {figures.MAX_PANELS}; "
+            "select fewer, or use .sphere.animate()"
+        )
+
+
+def _projection(ax: Any, asked: Any, sampler: Sampler) -> Any:
+    if asked is not None:
+        axes.check_projection(asked)
+    if ax is None:
+        return axes.default_projection(sampler) if asked is None else asked
+    own = getattr(ax, "projection", None)
+    if asked is not None and asked != own:
+        raise ValueError(
+            "the projection of ax= cannot be changed; make the axes with "
+            "plt.subplots(subplot_kw={'projection': ...})"
+        )
+    return own
+
+
+def _check_transform(transform: Any) -> None:
+    if transform is not None and transform != ccrs.PlateCarree():
+        raise ValueError(
+            "the positions are longitudes and latitudes, so transform= can only be PlateCarree(); "
+            "projection= chooses the map"
+        )

@@ -1,0 +1,174 @@
+"""`plot_spectrum`: the power of each degree, log-log."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from dask.base import compute
+from matplotlib.ticker import FuncFormatter
+
+from sphxr.harmonics.power import power_spectrum
+from sphxr.plot import figures, labels
+from sphxr.spectra import Spectrum, as_spectrum
+
+_BAND = (5, 95)
+_LEGEND_LINES = 8
+_MAX_LINES = 1000
+_AXES_KEYWORDS = ("xscale", "yscale", "xlim", "ylim", "xticks", "yticks")
+_MODEL_STYLES = ("--", ":", "-.")
+
+
+def plot_spectrum(
+    obj: xr.DataArray | xr.Dataset,
+    *,
+    model: Any = None,
+    hue: Hashable | None = "time",
+    ax: Any = None,
+    title: str | None = None,
+    add_legend: bool = True,
+    **options: Any,
+) -> Any:
+    """Draw the spectra of `obj`, and return the axes."""
+    size = figures.take_size(options, ax)
+    view = {key: options.pop(key) for key in _AXES_KEYWORDS if key in options}
+    cmap = mpl.colormaps.get_cmap(options.pop("cmap", "viridis"))
+    spectra = _spectra(obj, hue)
+    dimension = int(spectra[0].coords.get("sphere_dimension", 2))
+    lmax = max(int(spectrum["l"].max()) for spectrum in spectra)
+    models = _model_curves(model, lmax, dimension)
+    names = [str(spectrum.name) for spectrum in spectra] if len(spectra) > 1 else [""]
+    spectra = list(compute(*spectra))
+
+    if ax is None:
+        figsize = figures.figure_size((1, 1), 1.5, (0, 0), **{"size": 4.2, **size})
+        _, ax = plt.subplots(figsize=figsize, layout="constrained")
+    ax.set(xscale="log", yscale="log")
+    for spectrum, name in zip(spectra, names, strict=True):
+        _draw(ax, spectrum, hue, name, cmap, dict(options))
+    for number, (text, degrees, values) in enumerate(models):
+        style = _MODEL_STYLES[number % len(_MODEL_STYLES)]
+        ax.plot(degrees, _positive(values), style, color="0.1", lw=1.1, zorder=3, label=text)
+    ax.set(**view)
+    _decorate(ax, spectra, title)
+    if add_legend:
+        _add_legend(ax)
+    return ax
+
+
+def _add_legend(ax: Any) -> None:
+    """Add a legend that shows labels as given: matplotlib's hides those starting with _."""
+    drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *ax.collections)]
+    handles = [a for a in drawn if not re.fullmatch(r"_child\d+|_nolegend_|", a.get_label())]
+    if handles:
+        box = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
+        for entry, handle in zip(box.get_texts(), handles, strict=True):
+            entry.set(text=labels.wrap(handle.get_label(), 50), **labels.LITERAL)
+
+
+def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.DataArray]:
+    """Return the power over l ≥ 1 of each variable, still lazy."""
+    measured = "l" in obj.dims and "m" not in obj.dims and "m" not in obj.coords
+    power = obj if measured else power_spectrum(obj)
+    arrays = [power] if isinstance(power, xr.DataArray) else list(power.data_vars.values())
+    spectra = []
+    for array in (array for array in arrays if "l" in array.dims):
+        if array.dtype.kind == "c":
+            raise ValueError("a complex cross-spectrum has no log-log plot; draw its abs()")
+        if hue not in (None, "time", *array.dims) or hue == "l":
+            raise ValueError(f"hue={hue!r} is not among the dims besides l in {array.dims}")
+        if array.sizes.get(hue, 0) > _MAX_LINES:
+            raise ValueError(
+                f"hue={hue!r} would be {array.sizes[hue]:,} lines, past the limit of "
+                f"{_MAX_LINES:,}; select fewer, or pool them with hue=None"
+            )
+        array = array.assign_coords(l=array["l"]).isel(l=array["l"].values > 0)
+        if array.size == 0:
+            raise ValueError("there is nothing to draw: a log-log plot needs degrees from l = 1")
+        array = array.squeeze([d for d in array.dims if d != "l" and array.sizes[d] == 1])
+        spectra.append(array)
+    if not spectra:
+        raise ValueError("there is nothing to draw: no variable runs along l")
+    return spectra
+
+
+def _model_curves(model: Any, lmax: int, dimension: int) -> list[tuple[str, Any, Any]]:
+    if model is None:
+        return []
+    several = isinstance(model, list | tuple) and all(callable(m) or np.ndim(m) for m in model)
+    named = model.items() if isinstance(model, Mapping) else None
+    curves = []
+    for name, given in named or [(None, m) for m in (model if several else [model])]:
+        spectrum = as_spectrum(given)
+        degrees = np.arange(1, min(lmax, spectrum._lmax or lmax) + 1)
+        if name is None:
+            name = repr(given) if isinstance(given, Spectrum) and not given._lmax else "model"
+        curves.append((str(name), degrees, spectrum(degrees, dimension)))
+    return curves
+
+
+def _draw(
+    ax: Any, power: xr.DataArray, hue: Any, name: str, cmap: Any, options: dict[str, Any]
+) -> None:
+    """Draw a line for each label of `hue`: the mean over the other dims, in their band."""
+    name = str(options.pop("label", name))
+    pooled = [dim for dim in power.dims if dim not in ("l", hue)]
+    count = power.sizes.get(hue, 1)
+    table = power.transpose(*[hue] * (hue in power.dims), ..., "l").values
+    table = table.astype(np.float64).reshape(count, -1, power.sizes["l"])
+    many = count > _LEGEND_LINES
+    shades = _shades(ax, power[hue], cmap, many) if count > 1 and (many or not name) else None
+    options = mpl.cbook.normalize_kwargs(options, mpl.lines.Line2D)
+    for index, members in enumerate(table):
+        style = {"linewidth": 0.9 if many else 1.5}
+        style |= {} if shades is None else {"color": shades[index]}
+        (line,) = ax.plot(power["l"], _positive(members.mean(axis=0)), **style | options)
+        words = [name] if name else []
+        if count > 1 and not many:
+            words.append(f"{hue} = {labels.value_of(power[hue][index])}")
+        elif pooled and count == 1:
+            words.append(f"mean over {', '.join(map(str, pooled))}")
+        if words and (index == 0 or not many):
+            line.set_label(", ".join(words))
+        if pooled and not many:
+            low, high = _positive(np.percentile(members, _BAND, axis=0))
+            band = ax.fill_between(power["l"], low, high, color=line.get_color(), alpha=0.22, lw=0)
+            if index == count - 1:
+                band.set_label(f"{_BAND[0]}–{_BAND[1]}% of {len(members)}")
+
+
+def _shades(ax: Any, coord: xr.DataArray, cmap: Any, with_bar: bool) -> np.ndarray:
+    """Return colours in the order of a coordinate, and explain many of them in a colour bar."""
+    ramp = mpl.colors.ListedColormap(cmap(np.linspace(0, 0.88, coord.size)))
+    if with_bar:
+        norm = mpl.colors.Normalize(-0.5, coord.size - 0.5)
+        bar = ax.figure.colorbar(mpl.cm.ScalarMappable(norm, ramp), ax=ax, aspect=30, pad=0.02)
+        ticks = np.linspace(0, coord.size - 1, 5).round().astype(int)
+        bar.set_ticks(ticks, labels=[labels.value_of(coord[i]) for i in ticks], **labels.LITERAL)
+        bar.set_label(str(coord.name), **labels.LITERAL)
+        bar.outline.set_linewidth(0.5)
+    return ramp(np.arange(coord.size))
+
+
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _decorate(ax: Any, spectra: list[xr.DataArray], title: str | None) -> None:
+    units = {labels.units_of(spectrum) for spectrum in spectra}
+    unit = units.pop() if len(units) == 1 else ""
+    ax.set_xlabel("degree ℓ")
+    ax.set_ylabel("power per coefficient" + (f" [{unit}]" if unit else ""), **labels.LITERAL)
+    if ax.get_xscale() == "log":
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda degree, _: f"{degree:g}"))
+    heading = labels.title_of(spectra[0]) if title is None else str(title)
+    if heading:
+        ax.set_title(heading, fontsize="medium", **labels.LITERAL)
+    ax.grid(linewidth=0.4, color="0.88")
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
