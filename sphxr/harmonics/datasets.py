@@ -7,8 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.harmonics import locate, templates
+from sphxr.harmonics import locate, metadata, templates
 from sphxr.harmonics.coefficients import is_coefficients, layout_of
+
+_OF_THE_FILE = ("chunks", "chunksizes", "preferred_chunks", "shards", "coordinates")
 
 
 def spherical_dims(array: xr.DataArray) -> tuple[Hashable, ...]:
@@ -57,11 +59,7 @@ def over_variables(obj: Any, function: Callable[[xr.DataArray], xr.DataArray]) -
 
 
 def with_results(ds: xr.Dataset, results: Mapping[Hashable, xr.DataArray]) -> xr.Dataset:
-    """Return `ds` with variables replaced by `results`, and the others passed through.
-
-    Whatever describes a grid or layout that the results have left, such as cell bounds or
-    Gaussian weights, is left behind with it.
-    """
+    """Return `ds` with variables replaced by `results`, and the others passed through."""
     try:
         new = xr.Dataset(dict(zip(results, xr.align(*results.values(), join="exact"), strict=True)))
     except ValueError as error:
@@ -69,43 +67,55 @@ def with_results(ds: xr.Dataset, results: Mapping[Hashable, xr.DataArray]) -> xr
             f"the results for {tuple(results)} have different coordinates and do not fit in one "
             "Dataset; give them one lmax or grid, or take the variables one at a time"
         ) from error
-    sources = [ds[name] for name in results if name in ds.data_vars]
-    spherical = {dim for source in sources for dim in spherical_dims(source)}
-    consumed = {name for source in sources for name in source.coords}
-    changed = {dim for dim in ds.dims if dim in new.variables or dim in new.dims}
-    changed = {dim for dim in changed if not ds[dim].variable.equals(new[dim].variable)}
-    gone = spherical & (changed | (set(ds.dims) - set(new.dims)))
-    stale = {_bounds(ds, name) for name in ds.coords if name in changed or _moved(ds, new, name)}
-
-    others = {}
-    for name, variable in ds.variables.items():
-        if name in new.variables or name in consumed | stale or gone & set(variable.dims):
-            continue
-        if clash := changed & set(variable.dims):
-            raise ValueError(
-                f"the variable {name!r} runs along {clash.pop()!r}, to which the result gives "
-                "other labels; drop that variable or rename its dim"
-            )
-        others[name] = variable.copy(deep=False)
-    new = new.assign_coords({name: v for name, v in others.items() if name in ds.coords})
-    new = new.assign({name: v for name, v in others.items() if name not in ds.coords})
+    others = _passing(ds, new)
+    coords = {name: variable for name, variable in others.items() if name in ds.coords}
+    new = new.assign_coords(coords).assign({k: v for k, v in others.items() if k not in coords})
     for name in set(new.coords) & set(ds.coords):
         if (edges := _bounds(ds, name)) in others:
             where = "attrs" if "bounds" in ds.variables[name].attrs else "encoding"
             getattr(new.variables[name], where)["bounds"] = edges
-    ordered = {
-        name: new.variables[name] for name in (*ds.data_vars, *results) if name in new.data_vars
-    }
-    return xr.Dataset(ordered, new.coords, dict(ds.attrs))
+    names = [name for name in (*ds.data_vars, *results) if name in new.data_vars]
+    return xr.Dataset({name: new.variables[name] for name in names}, new.coords, dict(ds.attrs))
+
+
+def _passing(ds: xr.Dataset, new: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Return the variables of `ds` that still hold beside the results in `new`.
+
+    Cell bounds go with their coordinate. So does anything else along one axis of a grid,
+    such as Gaussian weights, once the results have put other positions on that axis.
+    """
+    sources = [ds[name] for name in new.data_vars if name in ds.data_vars]
+    spherical = {d for array in (*sources, *new.data_vars.values()) for d in spherical_dims(array)}
+    shared = [name for name in (*ds.coords, *ds.dims) if name in new.coords or name in new.dims]
+    moved = {name for name in shared if not ds[name].variable.equals(new[name].variable)}
+    regridded = spherical & {dim for name in moved for dim in ds[name].dims}
+    left = spherical - set(new.dims)
+    stale = {_bounds(ds, k) for k, v in ds.coords.items() if k in moved or left & set(v.dims)}
+    consumed = {name for source in sources for name in source.coords}
+
+    others = {}
+    for name, variable in ds.variables.items():
+        if name in new.variables or name in consumed | stale:
+            continue
+        if regridded & set(variable.dims) == {"l"} and "l" in new.dims:
+            variable = ds[name].reindex(l=new["l"].values).variable
+        elif regridded & set(variable.dims):
+            continue
+        elif clash := moved & set(variable.dims):
+            raise ValueError(
+                f"the variable {name!r} runs along {clash.pop()!r}, to which the result gives "
+                "other labels; drop that variable or rename its dim"
+            )
+        others[name] = variable = variable.copy(deep=False)
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _OF_THE_FILE}
+    in_use = {dim for variable in others.values() for dim in variable.dims}
+    for name, coord in ds.coords.variables.items():
+        if name in consumed - set(new.variables) and coord.ndim and set(coord.dims) <= in_use:
+            others[name] = metadata.standalone(coord)
+    return others
 
 
 def _bounds(ds: xr.Dataset, name: Hashable) -> str | None:
     variable = ds.variables[name]
     edges = variable.attrs.get("bounds", variable.encoding.get("bounds"))
     return edges if isinstance(edges, str) else None
-
-
-def _moved(old: xr.Dataset, new: xr.Dataset, name: Hashable) -> bool:
-    """Tell whether a scalar coordinate, such as the time of a field, has other values now."""
-    before = old.variables[name]
-    return before.ndim == 0 and name in new.variables and not before.equals(new.variables[name])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from sphxr.harmonics.mesh import Mesh
 __all__ = ["Expansion", "expand", "over_variables", "spherical_variables", "synthesise"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Expansion:
     """Packed coefficients, with what it takes to give results the form of their source."""
 
@@ -32,7 +32,7 @@ class Expansion:
     """None if the source was coefficients."""
     source_dims: tuple[Hashable, ...]
     engine: str = "auto"
-    spatial_coords: dict[Hashable, xr.Variable] | None = None
+    spatial_coords: dict[Hashable, xr.Variable] = dataclasses.field(default_factory=dict)
     """The source's other coordinates on its grid, such as cell areas."""
     mask: xr.Variable | None = None
     """Where the source had gaps that were filled."""
@@ -45,15 +45,15 @@ class Expansion:
             result = unpacked(modes, layout)
         else:
             result = synthesise(modes, layout, self.grid, self.engine)
-            extra = (self.spatial_coords or {}).items()
-            result = result.assign_coords({k: v for k, v in extra if k not in result.coords})
+            extra = {k: v for k, v in self.spatial_coords.items() if k not in result.coords}
+            result = result.assign_coords(extra) if extra else result
         if self.mask is not None:
             masked = result.variable.where(~self.mask).transpose(*result.dims)
             result = result.copy(deep=False, data=masked.data)
         order = [dim for dim in self.source_dims if dim in result.dims]
         if set(order[-len(own) :]) == own:
             order = order[-len(own) :]
-        return result.transpose(..., *order)
+        return metadata.ending_with(result, order)
 
 
 def resolution(obj: xr.DataArray) -> Layout:
@@ -83,7 +83,7 @@ def expand(
             "use that or less, or add zeros with .sphere.to_coeffs().sphere.pad(...)"
         )
     layout = Layout(limit if lmax is None else lmax)
-    field = obj.transpose(..., *grid._dims)
+    field = metadata.ending_with(obj, grid._dims)
     values = gaps.decoded(field)
     data = map_fields(
         _analyse,
@@ -118,7 +118,7 @@ def synthesise(
         )
     grid = Grid.gaussian(layout.lmax + 1) if grid is None else as_grid(grid)
     field = evaluate(modes, layout, grid._mesh, grid._dims, grid._coords(), engine)
-    return field.transpose(..., *grid._order)
+    return metadata.ending_with(field, grid._order)
 
 
 def evaluate(
@@ -130,7 +130,7 @@ def evaluate(
     engine: str = "auto",
 ) -> xr.DataArray:
     """Return the values of packed coefficients on a mesh, along new last `dims`."""
-    modes = modes.transpose(..., MODE)
+    modes = metadata.ending_with(modes, [MODE])
     if clash := [name for name in (*dims, *coords) if name in modes.dims]:
         raise ValueError(
             f"the positions use the name {clash[0]!r}, which is already a dim of the data; "
@@ -146,8 +146,9 @@ def evaluate(
         dtype=checks.working_dtype(modes.dtype),
         name="synthesise",
     )
-    modes = modes.drop_vars([*dims, *coords], errors="ignore")
-    return metadata.labelled(data, (*modes.dims[:-1], *dims), modes).assign_coords(coords)
+    if scalars := [dim for dim in dims if dim in modes.coords]:
+        modes = modes.drop_vars(scalars)
+    return metadata.labelled(data, (*modes.dims[:-1], *dims), modes, coords)
 
 
 def resized(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
@@ -189,11 +190,11 @@ def _labelled_modes(
     """Return packed `data` with those labels of its source that stay true."""
     if clash := {"l", "m"} & set(lead):
         raise ValueError(f"the dim {clash.pop()!r} is reserved for coefficients; rename it")
-    coords = source.coords.to_dataset().drop_vars(without).coords
+    without = without | {"l", "m"}  # scalars, on the map of a single harmonic
     modes = xr.DataArray(
         data,
         dims=(*lead, MODE),
-        coords=metadata.standalone_coords(coords),
+        coords=metadata.standalone_coords(source.coords, without),
         attrs=metadata.inherited(source.attrs),
     )
     modes.name = source.name

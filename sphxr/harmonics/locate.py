@@ -84,7 +84,7 @@ def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.floa
         raise ValueError(
             f"the {axis} {name!r} has {bad:,} values that are NaN or infinite; drop those positions"
         )
-    if axis == "latitude" and np.any(np.abs(values) > 90.001):
+    if axis == "latitude" and np.any(np.abs(values) > 90.01):
         raise ValueError(
             f"the latitude {name!r} runs from {values.min():g} to {values.max():g}, outside -90 "
             "to 90; latitudes are degrees north, and come before longitudes"

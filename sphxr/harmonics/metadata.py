@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -57,16 +57,40 @@ def standalone(variable: xr.Variable) -> xr.Variable:
     return result
 
 
-def standalone_coords(coords: xr.Coordinates) -> xr.Coordinates:
-    """Return `standalone` of every coordinate, with the same indexes."""
-    variables: dict[Hashable, xr.Variable] = {
-        name: standalone(variable) for name, variable in coords.variables.items()
-    }
-    return xr.Coordinates(variables, indexes=dict(coords.xindexes))
+def standalone_coords(coords: xr.Coordinates, without: Container[Hashable] = ()) -> xr.Coordinates:
+    """Return `standalone` of the coordinates not named in `without`, with the same indexes."""
+    variables = {k: standalone(v) for k, v in coords.variables.items() if k not in without}
+    return xr.Coordinates(variables, {k: v for k, v in coords.xindexes.items() if k in variables})
 
 
-def labelled(data: Any, dims: tuple[Hashable, ...], like: xr.DataArray) -> xr.DataArray:
-    """Return `data` with the name, attributes and coordinates of `like`."""
-    result = xr.DataArray(data, dims=dims, coords=like.coords, attrs=like.attrs)
+def plain_labels(array: xr.DataArray, names: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
+    """Return coordinates to label another array with: loaded, and a MultiIndex as its levels."""
+    variables = array.coords.variables
+    labels = {}
+    for name in names:
+        if name not in array.xindexes or not array.xindexes.is_multi(name):
+            labels[name] = standalone(variables[name]).compute()
+        elif name not in array.dims:
+            level = variables[name]
+            labels[name] = standalone(xr.Variable(level.dims, level.values, level.attrs))
+    return labels
+
+
+def labelled(
+    data: Any, dims: tuple[Hashable, ...], like: xr.DataArray, more: Mapping[Any, Any] | None = None
+) -> xr.DataArray:
+    """Return `data` with the name, attributes and coordinates of `like`, and `more` of those."""
+    coords: xr.Coordinates = like.coords
+    if more:  # as assign_coords does, without its costly alignment
+        new = xr.Coordinates(more)
+        old = {k: v for k, v in coords.variables.items() if k not in more}
+        indexes = {k: v for k, v in coords.xindexes.items() if k in old}
+        coords = xr.Coordinates({**old, **new.variables}, {**indexes, **new.xindexes})
+    result = xr.DataArray(data, dims=dims, coords=coords, attrs=like.attrs)
     result.name = like.name  # the constructor would take a Dask array's name for None
     return result
+
+
+def ending_with(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Return `array` with `dims` last: itself, if they already are."""
+    return array if array.dims[-len(dims) :] == tuple(dims) else array.transpose(..., *dims)

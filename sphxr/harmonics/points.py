@@ -91,8 +91,6 @@ def _as_array(name: str, values: Any, dims: tuple[Hashable, ...]) -> xr.DataArra
 
 def _coords(array: xr.DataArray, dims: tuple[Hashable, ...]) -> dict[Hashable, xr.Variable]:
     """Return the coordinates that label the positions; scalars belong to their source."""
-    return {
-        name: metadata.standalone(coord)
-        for name, coord in array.coords.variables.items()
-        if coord.ndim and set(coord.dims) <= set(dims)
-    }
+    variables = array.coords.variables
+    names = [name for name, v in variables.items() if v.ndim and set(v.dims) <= set(dims)]
+    return metadata.plain_labels(array, names)

@@ -86,7 +86,10 @@ def _decimals(values: Degrees) -> int | None:
 def _tolerance(values: Degrees, spacing: float) -> float:
     """Return how far from its node a coordinate may be, given the decimals it was saved with."""
     allowed = {1: 0.051, 2: 0.0101, 3: 0.00101, None: _SLACK}[_decimals(values)]
-    return min(allowed, 0.1 * spacing)
+    # A float32 range drifts: the rounding of its step adds up along the way.
+    if np.array_equal(values, values.astype(np.float32)):
+        allowed = max(allowed, 180 / spacing * float(np.spacing(np.float32(90))))
+    return min(allowed, 0.15 * spacing)
 
 
 def _rows(lat: Degrees) -> tuple[NDArray[np.float64], str | None, bool] | None:
@@ -123,7 +126,7 @@ def _circle(lon: Degrees) -> tuple[int, float, NDArray[np.int64] | None] | None:
 
 
 def _origin(lon: Degrees, offsets: Degrees, step: float) -> float:
-    """Return the plainest first longitude that, once rounded, gives each column's estimate."""
+    """Return the first longitude: the plainest value that the columns' `offsets` round from."""
     blur = float(np.ptp(offsets))
     middle = float(offsets.min()) + blur / 2
     if np.array_equal(lon, lon.astype(np.float32)):
@@ -131,5 +134,9 @@ def _origin(lon: Degrees, offsets: Degrees, step: float) -> float:
     half_steps = round(2 * middle / step) * step / 2
     if _decimals(lon) == 2 and np.abs(offsets - half_steps).max() <= 0.00502:
         return half_steps
-    plain = [half_steps, *(round(middle, decimals) for decimals in range(5))]
+    plain = [half_steps]
+    estimates = lon - offsets + middle  # after a roll, any column may be the one that is plain
+    for decimals in range(5):
+        shifts = estimates.round(decimals) - estimates
+        plain.append(middle + float(shifts[np.abs(shifts).argmin()]))
     return next((x for x in plain if abs(x - middle) <= blur + 1e-12), middle)

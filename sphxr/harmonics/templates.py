@@ -63,11 +63,15 @@ class Template:
 
 def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
     """Return the dims that positions on the sphere run along; none if there are no positions."""
-    names = [locate.find(obj, axis) for axis in ("latitude", "longitude")]
+    return _dims_of(obj, (locate.find(obj, "latitude"), locate.find(obj, "longitude")))
+
+
+def _dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hashable, ...]:
     if None in names:
         stated = locate.healpix_order(obj)
         return stated[:1] if stated else ()
-    return tuple(dict.fromkeys(dim for name in names for dim in obj.coords[name].dims))
+    variables = obj.coords.variables
+    return tuple(dict.fromkeys(dim for name in names for dim in variables[name].dims))
 
 
 def read(obj: xr.DataArray | xr.Dataset) -> Template:
@@ -75,7 +79,7 @@ def read(obj: xr.DataArray | xr.Dataset) -> Template:
     if isinstance(obj, xr.Dataset):
         obj = _representative(obj)
     names = locate.find(obj, "latitude"), locate.find(obj, "longitude")
-    dims = spatial_dims(obj)
+    dims = _dims_of(obj, names)
     if not dims:
         raise ValueError(_not_found(obj, names))
     if not all(obj.sizes[dim] for dim in dims):
@@ -85,7 +89,7 @@ def read(obj: xr.DataArray | xr.Dataset) -> Template:
         )
     variables = obj.coords.variables
     kept = [name for name in variables if name in names or name in dims]
-    coords = {name: metadata.standalone(variables[name]).compute() for name in kept}
+    coords = metadata.plain_labels(obj, kept)
     mesh: Mesh
     if None in names:
         mesh = _stated_healpix(obj, dims[0])

@@ -164,3 +164,18 @@ def test_a_dataset_on_two_grids_has_no_single_one():
     with pytest.raises(ValueError, match="different grids"):
         sx.Grid.of(ds)
     xr.testing.assert_identical(ds.sphere.smooth(10), ds)
+
+
+def test_a_float32_range_that_drifts_is_still_regular():
+    lat, lon = np.arange(-90, 90.05, 0.1, "f4"), np.arange(-180, 179.95, 0.1, "f4")
+    assert abs(lat[-1] - 90) > 1e-3 and abs(lon[-1] - 179.9) > 1e-2
+    grid = sx.Grid.of(xr.Dataset(coords={"lat": lat, "lon": lon}))
+    assert (grid._kind, grid.lmax, grid._mesh.phi0) == ("regular", 1799, np.pi)
+
+
+def test_stacked_positions_give_plain_coordinates():
+    coeffs = random_coeffs(3)
+    stacked = coeffs.sphere.to_grid().stack(p=("lat", "lon"))
+    for result in (coeffs.sphere.to_grid(stacked), coeffs.sphere.at(stacked.lat, stacked.lon)):
+        assert set(result.coords) == {"lat", "lon"} and not result.xindexes
+        assert_allclose(result, stacked, atol=1e-11)

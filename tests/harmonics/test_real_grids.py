@@ -152,3 +152,15 @@ def test_a_dataset_without_fields_or_with_clashing_results_is_refused():
     with pytest.raises(ValueError, match="differ in lmax"):
         _ = ds.sphere.lmax
     assert ds.sphere.to_coeffs(3).sizes == {"l": 4, "m": 7}
+
+
+def test_variables_along_one_axis_stay_while_their_labels_hold(data):
+    ds = load(data / "T2m.nc")
+    coeffs = ds.sphere.to_coeffs()
+    xr.testing.assert_identical(coeffs.gwgt, ds.gwgt)
+    assert "gwgt" in coeffs.sphere.to_grid(ds)
+    assert "gwgt" not in coeffs.sphere.to_grid(sx.Grid.regular(10))
+    assert "gwgt" not in ds.sphere.at(0, 0)
+    coeffs["power"] = coeffs["T"].sphere.power_spectrum()
+    xr.testing.assert_identical(coeffs.sphere.truncate(3).power, coeffs.power.sel(l=slice(3)))
+    xr.testing.assert_identical(coeffs.sphere.to_grid().power, coeffs.power)
