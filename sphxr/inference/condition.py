@@ -49,11 +49,8 @@ def condition(
     keys = Ensemble(lead, dict(modes.coords.variables)).keys(Stream(seed, "condition", name))
     kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)
 
-    if isinstance(modes.data, da.Array):
-        data = _update_lazily(modes.data, keys, kriging)
-    else:
-        data = _update(modes.data, keys, kriging)
-    posterior = modes.copy(deep=False, data=data)
+    update: Any = _update_lazily if isinstance(modes.data, da.Array) else _update
+    posterior = modes.copy(deep=False, data=update(modes.data, keys, kriging))
     posterior.attrs = {
         **modes.attrs,
         "conditioned_on": f"{stations.values.size} stations, under {spectrum!r}",

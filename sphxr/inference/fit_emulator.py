@@ -23,7 +23,7 @@ from sphxr.harmonics.transforms import to_grid
 from sphxr.inference import stationarity
 from sphxr.inference.emulator import Emulator
 from sphxr.inference.inputs import mean_power, real_variable
-from sphxr.inference.persistence import red_noise_parameters
+from sphxr.inference.persistence import LONGEST, red_noise_parameters
 from sphxr.simulate.metadata import recorded
 from sphxr.spectra.tails import Floats
 
@@ -52,8 +52,8 @@ def fit_emulator(obj: xr.DataArray | xr.Dataset) -> Emulator:
     )
     # Points that never change, such as those under sea ice, hold none of the variance.
     area = 4 * math.pi * float(global_mean(spread.copy(data=varies.values * 1.0)))
-    _warn(large / math.sqrt(area), elapsed, is_timed, layout.counts @ square / area, layout.lmax)
     spectrum, timescale = red_noise_parameters(square, change, np.diff(elapsed), members)
+    _warn(large / math.sqrt(area), elapsed, is_timed, layout.counts * square / area, timescale)
     # The record's own mean hides some variance: move that share from the spectrum to the map.
     inflation = (layout.counts @ spectrum) / (layout.counts @ square)
     spectrum *= 4 * math.pi / area / inflation
@@ -141,28 +141,36 @@ def _maps(series: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     return mean, spread
 
 
-def _warn(large: Floats, elapsed: Floats, is_timed: bool, resolved: float, lmax: int) -> None:
-    """Warn of what the model would turn into something else."""
+def _warn(
+    large: Floats, elapsed: Floats, is_timed: bool, shares: Floats, timescale: Floats
+) -> None:
+    """Warn of what the model would distort; `shares` of the variance are by degree."""
     faults = []
     if trend := stationarity.trend_share(large, elapsed):
         faults.append(
             f"the series has a trend, with at least {trend:.0%} of its variance, which the "
             "emulator would turn into slow noise; subtract it first, with polyfit and xr.polyval"
         )
-    share, period = stationarity.cycle(large, elapsed)
-    if share and not (trend and period > elapsed[-1]):  # a trend looks like one long wave
+    share, period = stationarity.cycle(large, elapsed, trend > 0)
+    if share:
         length = f"{period:.3g}"
         if is_timed:
             length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"
         faults.append(
-            f"the series has a cycle with a period of about {length} and at least {share:.0%} of "
+            f"the series has a cycle with a period of about {length} and some {share:.0%} of "
             "its variance, which the emulator would turn into noise; subtract it first, with "
             "groupby('time.hour') or groupby('time.month')"
         )
-    if resolved < 0.9:
+    slow = shares[timescale > 0.999 * LONGEST * elapsed[-1]].sum()
+    if slow > 0.25 and not faults:
         faults.append(
-            f"degrees up to {lmax}, all that the grid resolves, hold only {resolved:.0%} of the "
-            "variance of the standardised anomalies, and simulations will lack the rest"
+            f"{slow:.0%} of the variance changes too slowly for this record to give its timescale; "
+            "subtract any trend or cycle, or fit a longer series"
+        )
+    if shares.sum() < 0.9:
+        faults.append(
+            f"degrees up to {shares.size - 1}, all that the grid resolves, hold only "
+            f"{shares.sum():.0%} of the anomalies' variance, and simulations will lack the rest"
         )
     for fault in faults:
         warnings.warn(fault, stacklevel=4)

@@ -111,7 +111,7 @@ def _most_likely(
         ratio = log_power - log_shape - log_scale(log_shape)
         return np.sign(ratio) * np.sqrt(freedom * np.maximum(np.expm1(ratio) - ratio, 0))
 
-    starts = itertools.product(*(np.linspace(*ends, 14)[1:-1] for ends in bounds))
+    starts = itertools.product(*(np.linspace(low, high, 14)[1:-1] for low, high in bounds))
     start = min(starts, key=lambda x: np.sum(residuals(x) ** 2))
     best = least_squares(
         residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=None, max_nfev=1000
@@ -143,6 +143,7 @@ def _standard_errors(spectrum: Any, l: Floats, freedom: Floats, dimension: int) 
         (log_values(name, 1e-5 * unit) - log_values(name, -1e-5 * unit)) / 2e-5
         for name, unit in zip(names, units, strict=True)
     ]
-    _, singular, directions = np.linalg.svd((slopes * np.sqrt(freedom / 2)).T, full_matrices=False)
+    weighted = np.column_stack(slopes) * np.sqrt(freedom / 2)[:, None]
+    _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
     errors = units * np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
     return dict(zip(names, errors.tolist(), strict=True))

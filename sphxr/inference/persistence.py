@@ -15,14 +15,15 @@ import numpy as np
 
 from sphxr.spectra.tails import Floats
 
+LONGEST = 1 / 4
+"""The longest timescale, as a share of the record: more cannot be told from a drift."""
+
 
 def red_noise_parameters(
     square: Floats, change: Floats, steps: Floats, members: int
 ) -> tuple[Floats, Floats]:
     """Return A and τ for each mean square and mean square change, of `members` records."""
-    # Shorter is white noise, and longer cannot be told from a drift.
-    shortest, longest = steps.min() / 20, steps.sum() / 4
-    timescales = np.geomspace(shortest, longest, 600)
+    timescales = np.geomspace(steps.min() / 20, steps.sum() * LONGEST, 600)  # from white noise
     changed, earlier, pairs = np.zeros((3, timescales.size))
     for step in steps:
         lost = -np.expm1(-step / timescales)

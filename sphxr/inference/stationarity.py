@@ -1,6 +1,6 @@
 """Finding a trend or a cycle in the large scales of a standardised series.
 
-Either is reported if red noise would hardly ever produce it, and it holds enough of the
+Either is reported if red noise would seldom produce it, and it holds enough of the
 variance to matter. `series` is (member, time, coefficient), scaled so that a mean square
 summed over coefficients is a share of the whole field's variance.
 """
@@ -11,30 +11,30 @@ import numpy as np
 
 from sphxr.spectra.tails import Floats
 
-_FALSE_ALARM = 1e-4
+_FALSE_ALARM = 1e-3
 _SHARE = 0.02
 
 
 def trend_share(series: Floats, elapsed: Floats) -> float:
     """Return the share of the variance in a linear trend, or 0 if there is none to report."""
-    from scipy.special import stdtr
-
     members, count, _ = series.shape
     ramp = elapsed - elapsed.mean()
     ramp /= np.linalg.norm(ramp)
     slopes = ramp @ series.mean(axis=0)
     rest = series - np.outer(ramp, slopes)
-    explained, left = members * slopes**2, np.sum(rest**2, axis=(0, 1)) + 1e-200
-    rho = np.sum(rest[:, 1:] * rest[:, :-1], axis=(0, 1)) / left
-    # Removing a line biases the correlation low, which would overstate the evidence.
-    rho = np.clip(rho + (2 + 4 * rho) / count, 0, 0.999)
-    freedom = np.maximum(members * count * (1 - rho) / (1 + rho) - 2, 1)
-    chance = 2 * stdtr(freedom, -np.sqrt(freedom * explained / left))
-    share = float(explained.sum()) / (members * count)
-    return share if share > _SHARE and chance.min() * chance.size < _FALSE_ALARM else 0.0
+    left = np.sum(rest**2, axis=(0, 1)) + 1e-200
+    lagged = np.sum(rest[:, 1:] * rest[:, :-1], axis=(0, 1))
+    # Chance and the removal of a line both lower a correlation, which overstates the evidence.
+    rho = np.maximum(lagged / left, lagged.sum() / left.sum())
+    rho = np.clip(rho + (2 + 4 * rho) / (members * count), 0, np.exp(-4 / count))
+    t_squared = members**2 * (count - 2) * (1 - rho) / (1 + rho) * slopes**2 / left
+    shares = slopes**2 / count
+    # Red noise, ten or more decorrelation times long, passes this about once in a hundred.
+    significant = (t_squared > 20 + 400 / count) & (shares > _SHARE / 4)
+    return float(shares.sum()) if significant.any() and shares.sum() > _SHARE else 0.0
 
 
-def cycle(series: Floats, elapsed: Floats) -> tuple[float, float]:
+def cycle(series: Floats, elapsed: Floats, has_trend: bool = False) -> tuple[float, float]:
     """Return the share of the variance in the strongest cycle and its period, or zeros."""
     from scipy.special import fdtri
 
@@ -47,26 +47,27 @@ def cycle(series: Floats, elapsed: Floats) -> tuple[float, float]:
         return 0.0, 0.0
     even = np.zeros((members, length, series.shape[2]))
     even[:, slots.astype(np.intp)] = series
-    amplitudes = np.fft.rfft(even, axis=1)[:, 1:]
-    power = np.sum(np.abs(amplitudes) ** 2, axis=(0, 2)) * 2 / (members * count * length)
+    # The taper keeps a trend or a cycle from leaking beyond two frequencies on each side.
+    taper = 2 * np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    amplitudes = np.fft.rfft(even * taper[:, None], axis=1)[:, 1:]
+    power = np.sum(np.abs(amplitudes) ** 2, axis=(0, 2)) * 2 / (members * count**2)
     harmonic = np.arange(1, power.size + 1)
     rho = np.sum(even[:, 1:] * even[:, :-1]) / (np.sum(even**2) + 1e-300)
     rho = np.clip(rho + (1 + 3 * rho) / count, 0, 1)
     whitening = 1 + rho**2 - 2 * rho * np.cos(2 * np.pi * harmonic / length)
-    pooled = power * whitening
-    # The background of a frequency is its neighbours', but for the two it may leak into.
-    padded = np.pad(pooled, 6, constant_values=np.nan)
-    around = np.lib.stride_tricks.sliding_window_view(padded, 13)
-    background = np.nanmedian(np.delete(around, [5, 6, 7], axis=1), axis=1)
-    freedom = members * _independent(np.delete(amplitudes, pooled.argmax(), axis=1))
-    excess = (pooled - background) / whitening
+    white = power * whitening
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(white, 7, constant_values=np.nan), 15)
+    background = np.nanmedian(np.delete(around, range(5, 10), axis=1), axis=1)
+    freedom = members * _independent(amplitudes[:, abs(harmonic - 1 - white.argmax()) > 2])
+    threshold = max(3.0, fdtri(freedom, 4 * freedom, 1 - _FALSE_ALARM / white.size))
+    excess = np.where(white > threshold * background, (white - background) / whitening, 0)
     excess[-1] /= 2 - length % 2  # the Nyquist frequency has no mirror image
-    threshold = max(3.0, fdtri(freedom, 4 * freedom, 1 - _FALSE_ALARM / pooled.size))
-    excess[pooled <= threshold * background] = 0
+    if has_trend:  # which looks like one long wave
+        excess[:2] = 0
     peak = int(excess.argmax())
     if excess[peak] <= _SHARE:
         return 0.0, 0.0
-    return float(excess[peak]), float(elapsed[-1] / slots[-1] * length / harmonic[peak])
+    return min(float(excess[peak]), 1.0), float(elapsed[-1] / slots[-1] * length / harmonic[peak])
 
 
 def _independent(amplitudes: np.ndarray) -> float:

@@ -77,7 +77,7 @@ def lognormal_field(
     else:
         mean = checks.positive("mean", 1 if mean is None else mean)
         values = _solve(values / mean / mean, layout)
-        centre = math.log(mean) - layout.counts @ values / (8 * math.pi)
+        centre = math.log(mean) - float(layout.counts @ values) / (8 * math.pi)
     spread = math.sqrt(layout.counts @ values / (4 * math.pi))
     if centre + 6 * spread > math.log(np.finfo(checks.precision(dtype)).max):
         raise ValueError(

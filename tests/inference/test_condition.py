@@ -93,6 +93,14 @@ def test_chunks_and_subsets_do_not_matter(members, size):
     xr.testing.assert_identical(posterior(None, None), whole.sel(sample=0, drop=True))
 
 
+def test_a_seed_keeps_its_values():
+    observed = xr.DataArray([1.0, -1.0], {"lat": ("s", [10, 50]), "lon": ("s", [0, 200])}, "s")
+    posterior = sx.zeros(3).sphere.condition(observed, SPECTRUM, error=0.5, seed=11)
+    np.testing.assert_allclose(
+        posterior.sel(l=1, m=[0, 1]), [-0.1811013766391171, 1.0621218658274318], rtol=1e-11
+    )
+
+
 def test_lazy_maps_keep_their_form(no_compute):
     options = {"grid": sx.Grid.regular(5), "samples": 2, "seed": 0, "dtype": "float32"}
     maps = sx.gaussian_field(SPECTRUM, 10, **options).rename("t").assign_attrs(units="K")

@@ -26,6 +26,11 @@ def test_it_is_the_exponential_of_the_gaussian_field(no_compute):
     assert "PowerLaw(alpha=3)" in field.attrs["model"]
 
 
+def test_a_seed_keeps_its_values():
+    field = sx.lognormal_field(sx.Matern(1, 0.5), 6, mean=2, of="field", seed=11)
+    np.testing.assert_allclose(field[2, :2], [1.3843740649912621, 1.966847601365574], rtol=1e-11)
+
+
 def test_grid_and_precision():
     field = sx.lognormal_field(sx.PowerLaw(3), grid=sx.Grid.healpix(4), dtype="float32", of="field")
     assert (field.dims, field.compute().dtype) == (("cell",), np.float32)
