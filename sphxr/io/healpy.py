@@ -54,7 +54,7 @@ def from_healpy(alm_or_map: Any, *, nest: bool = False, mmax: int | None = None)
     array([1., 2.])
     """
     nest = checks.flag("nest", nest)
-    values = np.ma.asarray(alm_or_map)
+    values: np.ndarray = np.ma.asarray(alm_or_map)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(
             "expected healpy's a_lm or map, or several in rows, "

@@ -16,8 +16,10 @@ def read_shtools(table: Table) -> Series:
     """Return the coefficients, with the lines above them as the attribute `header`."""
     rows = table.rows()
     header = []
+    later = [row.cells[0] for row in itertools.islice(table.rows(), 2, 8)]
+    plain_degrees = bool(later) and all(map(str.isdigit, later))
     for first in rows:
-        if _is_term(table, first):
+        if _is_term(table, first, plain_degrees):
             break
         header.append(" ".join(first.cells))
     else:
@@ -43,7 +45,7 @@ def read_shtools(table: Table) -> Series:
     return Series(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
 
 
-def _is_term(table: Table, row: Row) -> bool:
+def _is_term(table: Table, row: Row, plain_degrees: bool) -> bool:
     """Tell a row of coefficients from a title, or a header of radius, GM and the like."""
     if len(row.cells) < 3 or not all(map(looks_numeric, row.cells[:2])):
         return False
@@ -51,6 +53,8 @@ def _is_term(table: Table, row: Row) -> bool:
         l, m = table.number(row, 0), table.number(row, 1)
     except ValueError:
         return all(map(looks_numeric, row.cells)) and any(map(str.isdigit, "".join(row.cells)))
+    if plain_degrees and l > 100 and not row.cells[0].isdigit():
+        return False  # a radius in kilometres, as in "1738.0, 660, 660"
     return l.is_integer() and m.is_integer() and max(l, m) <= limits.MAX_DEGREE
 
 

@@ -8,14 +8,15 @@ from collections import Counter
 
 import numpy as np
 
-from sphxr.core import checks, limits
+from sphxr.core import checks
 from sphxr.io.cells import COMMENT_MARKS, Row, Table, looks_numeric, split
 from sphxr.io.text import local_path, read_lines
 from sphxr.spectra import Spectrum
 
 MAX_BYTES = 32 * 2**20
 # Tables may run past the largest lmax, since they are only looked up.
-_MAX_DEGREE = 50 * limits.MAX_DEGREE
+MAX_LINES = 250_000
+_MAX_DEGREE = 1_000_000
 _DEGREE_NAME = re.compile(r"((degree|multipole)[ _]*)?[$\\(]*(l|ℓ|ell|ells|degree|multipole)[$)]*")
 
 
@@ -66,7 +67,10 @@ def read_spectrum(
         column = checks.integer("column", column)
     file = local_path(path)
     try:
-        values = _read_column(Table(read_lines(file, MAX_BYTES)), column)
+        lines = read_lines(file, MAX_BYTES)
+        if len(lines) > MAX_LINES:
+            raise ValueError(f"{len(lines):,} lines are past the limit of {MAX_LINES:,}")
+        values = _read_column(Table(lines), column)
         values = _without_negatives(values, negative)
         return Spectrum.from_values(_from_dl(values) if convention == "Dl" else values)
     except ValueError as error:

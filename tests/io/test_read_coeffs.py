@@ -116,6 +116,7 @@ def test_rows_may_come_in_any_order_or_with_signed_orders(read):
     assert_allclose(clean / ROOT, [[0, 1.5, 0], [0.25, 2.5, -0.5]])
     xr.testing.assert_equal(read("\n".join(SHTOOLS.splitlines()[::-1])), clean)
     xr.testing.assert_equal(read("0 0 1.5\n1 -1 0.25\n1 0 2.5\n1 1 -0.5\n"), clean)
+    xr.testing.assert_equal(read("1738.0, 1, 1, 1\n" + SHTOOLS), clean)
     xr.testing.assert_equal(read(SHC.replace("1 -1 5.5", "1 1 5.5")), read(SHC))
 
 

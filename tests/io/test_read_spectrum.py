@@ -173,3 +173,8 @@ def test_size_limit(read, monkeypatch, pack):
     monkeypatch.setattr(spectrum_tables, "MAX_BYTES", 2**20)
     with pytest.raises(ValueError, match="limit of 1 MiB"):
         read(pack(b"1\n" * 2**20))
+
+
+def test_line_limit(read):
+    with pytest.raises(ValueError, match="limit of 250,000"):
+        read("1\n" * 250_001)
