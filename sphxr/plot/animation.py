@@ -78,8 +78,7 @@ def animate(obj: Any, dim: Hashable = "time", fps: float = 10, **options: Any) -
         picture.draw(frames[0])
         if options.get("ax") is None:
             # A layout worked out for each frame would tremble as the title changes.
-            picture.figure.draw_without_rendering()
-            picture.figure.set_layout_engine("none")
+            picture.freeze_layout()
 
     def show(index: int) -> list[Any]:
         picture.draw(frames[index])

@@ -80,7 +80,7 @@ def add_graticule(ax: Any, labelled: bool) -> None:
         ticks = MaxNLocator(8, steps=[1, 1.5, 2, 3, 5, 6, 10]).tick_values(
             *(middle + ax.get_xlim())
         )
-        meridians = np.unique((ticks + 180) % 360 - 180)
+        meridians = np.unique((np.array(ticks) + 180) % 360 - 180)
     ax.gridlines(
         xlocs=meridians,
         draw_labels=["left", "bottom"] if labelled else False,

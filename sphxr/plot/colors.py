@@ -52,7 +52,7 @@ def color_scale(
     extend: str | None = None,
     levels: Any = None,
     colors: Any = None,
-    norm: mcolors.Normalize | None = None,
+    norm: Any = None,
 ) -> Scale:
     """Return the scale for `arrays`, which are `partial` if more will be drawn.
 
@@ -106,17 +106,25 @@ def color_scale(
     return Scale(palette, norm, extend, levels)
 
 
-def add_colorbar(mappable: Any, axes: Any, label: str, scale: Scale, **options: Any) -> Any:
+def add_colorbar(mappable: Any, axes: Any, label: str, scale: Scale, /, **options: Any) -> Any:
     """Add a slim colour bar under `axes`. `options` are those of `Figure.colorbar`."""
     label = options.pop("label", label)
     if options.get("cax") is None:
         upright = options.get("orientation") == "vertical"
         upright = upright or options.get("location") in ("left", "right")
         placement = {} if upright or "location" in options else {"orientation": "horizontal"}
-        options = {"ax": axes, "shrink": 0.6, "aspect": 32, "pad": 0.04, **placement, **options}
+        options.setdefault("fraction", 0.06)
+        options = {
+            "ax": axes if len(axes) > 1 else axes[0],
+            "shrink": 0.6,
+            "aspect": 32,
+            "pad": 0.04,
+            **placement,
+            **options,
+        }
     if not hasattr(mappable, "levels"):  # contours carry their own
         options.setdefault("extend", scale.extend)
-    bar = np.ravel(axes)[0].figure.colorbar(mappable, **options)
+    bar = axes[0].figure.colorbar(mappable, **options)
     bar.set_label(str(label), **LITERAL)
     bar.outline.set_linewidth(0.5)
     bar.ax.tick_params(width=0.5, length=2.5, labelsize="small")
@@ -165,9 +173,10 @@ def _spaced_levels(count: Any, norm: Any, exact: bool) -> np.ndarray:
     count = checks.integer("levels", count, 2)
     if count > _MAX_LEVELS:
         raise ValueError(f"levels={count:,} is past the limit of {_MAX_LEVELS:,}")
+    low, high = norm.vmin, norm.vmax
     if exact or type(norm) is not mcolors.Normalize:
         return np.asarray(norm.inverse(np.linspace(0, 1, count)))
-    return np.asarray(MaxNLocator(count - 1, steps=_STEPS).tick_values(norm.vmin, norm.vmax))
+    return np.array(MaxNLocator(count - 1, steps=_STEPS).tick_values(low, high))
 
 
 def _palette(choice: Any, diverging: bool, listed: bool) -> mcolors.Colormap:
@@ -179,7 +188,7 @@ def _palette(choice: Any, diverging: bool, listed: bool) -> mcolors.Colormap:
 
 
 def _discrete(
-    palette: mcolors.Colormap, levels: np.ndarray, extend: str
+    palette: Any, levels: np.ndarray, extend: str
 ) -> tuple[mcolors.Colormap, mcolors.Normalize]:
     below, above = extend in ("min", "both"), extend in ("max", "both")
     shades = palette(np.linspace(0, 1, levels.size - 1 + below + above))

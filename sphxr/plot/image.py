@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
-from matplotlib.transforms import Bbox, IdentityTransform
+from matplotlib.transforms import IdentityTransform
 
 from sphxr.plot.axes import places
 from sphxr.plot.colors import Scale
@@ -19,6 +19,12 @@ from sphxr.plot.sampling import Sampler, Stencil
 
 _MAX_PIXELS = 3_000_000
 _CONTOUR_POINTS = 250_000
+_SIDES: tuple[tuple[Any, Any], ...] = (
+    (np.s_[1:], np.s_[:-1]),
+    (np.s_[:-1], np.s_[1:]),
+    (np.s_[:, 1:], np.s_[:, :-1]),
+    (np.s_[:, :-1], np.s_[:, 1:]),
+)
 
 
 def _stencil(ax: Any, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
@@ -53,7 +59,7 @@ class FieldImage(AxesImage):
 
     def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
         """Return the view's pixels and their corner, as matplotlib asks of an image."""
-        box: Bbox = self.axes.bbox
+        box: Any = self.axes.bbox
         left, bottom = np.floor(box.p0 * magnification)
         width, height = np.ceil(box.size * magnification).astype(int) + 1
         # Past a size, pixels are sampled in blocks and repeated.
@@ -66,6 +72,11 @@ class FieldImage(AxesImage):
         pixels = self.to_rgba(np.ma.masked_invalid(values), bytes=True)
         alpha = self.get_alpha()
         pixels[..., 3] = pixels[..., 3] * stencil.inside * (1 if alpha is None else alpha)
+        # A pixel on the globe's outline may have its centre outside: it borrows from beside it.
+        off = ~stencil.on_globe
+        for here, there in _SIDES:
+            rim = off[here] & ~off[there]
+            pixels[here][rim] = pixels[there][rim]
         pixels = pixels.repeat(block, axis=0).repeat(block, axis=1)
         return pixels, left / magnification, bottom / magnification, IdentityTransform()
 
@@ -84,8 +95,8 @@ def draw_contours(
     """Add contours, traced in map coordinates over the present view."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
     rows = np.sqrt(_CONTOUR_POINTS * abs(np.diff(ylim)[0] / np.diff(xlim)[0]))
-    x = np.linspace(*xlim, max(2, round(_CONTOUR_POINTS / rows)))
-    y = np.linspace(*ylim, max(2, round(rows)))
+    x = np.linspace(xlim[0], xlim[1], max(2, round(_CONTOUR_POINTS / rows)))
+    y = np.linspace(ylim[0], ylim[1], max(2, round(rows)))
     stencil = _stencil(ax, sampler, x, y)
     raster = _overhang(stencil(values, smooth=True), ~stencil.on_globe)
     if "colors" not in options:

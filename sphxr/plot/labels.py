@@ -55,9 +55,10 @@ def title_of(array: xr.DataArray, names: Iterable[Hashable] | None = None) -> st
 
 def value_of(coord: xr.DataArray) -> str:
     """Return the value of a scalar coordinate as briefly as it can be read."""
-    value, kind = coord.values[()], coord.dtype.kind
+    value: Any = coord.values[()]
+    kind = coord.dtype.kind
     if kind == "M":
-        return np.datetime_as_string(value, unit="auto").replace("T", " ")
+        return str(np.datetime_as_string(value, unit="auto")).replace("T", " ")
     if kind == "m":
         return _duration(value)
     if kind in "iuf":

@@ -21,6 +21,7 @@ from sphxr.plot.fields import Source, variables_of
 from sphxr.plot.image import draw_contours, draw_image
 from sphxr.plot.sampling import Sampler
 
+_VIEW_KEYWORDS = ("xlim", "ylim", "xticks", "yticks")
 _KINDS = ("image", "contourf", "contour")
 # xarray's keywords for laying out a mesh. The grid is known here, so they change nothing.
 _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
@@ -91,7 +92,10 @@ class Picture:
         for key in _MESH_KEYWORDS:
             options.pop(key, None)
         limits = axes.view(projection, self.samplers[0], extent)
-        view = {key: options.pop(key) for key in ("xlim", "ylim") if key in options}
+        view = {key: options.pop(key) for key in _VIEW_KEYWORDS if key in options}
+        for name in "xy":
+            if options.pop(f"{name}increase", None) is False:
+                view[f"{name}lim"] = view.get(f"{name}lim", limits[name == "y"])[::-1]
         if ax is None or extent is not None or ax.get_autoscale_on():
             view = {"xlim": limits[0], "ylim": limits[1], **view}
         self.options = options
@@ -107,6 +111,7 @@ class Picture:
             self.axes = [ax]
         self.figure = self.axes[0].figure
         zoomed = ax is None and len(self.axes) == 1 and axes.is_zoomed(projection, limits)
+        self.zoomed = zoomed
         for panel in self.axes:
             panel.set(**view)
             panel.spines[:].set_linewidth(0.6)
@@ -155,6 +160,15 @@ class Picture:
         if first and self.colorbar:
             self._add_colorbars()
         self._add_titles(selections[0])
+        if first and self.facets:
+            self.freeze_layout()
+
+    def freeze_layout(self) -> None:
+        """Lay the figure out now, and not again."""
+        if engine := self.figure.get_layout_engine():
+            engine.execute(self.figure)
+            engine.execute(self.figure)  # fixed aspect ratios settle on the second pass
+            self.figure.set_layout_engine(None)
 
     def _new_axes(
         self, row: Any, col: Any, wrap: Any, limits: axes.Limits, size: Any, subplot_kws: Any
@@ -169,7 +183,7 @@ class Picture:
             wrap = min(checks.integer("col_wrap", wrap, 1), count)
             shape = math.ceil(count / wrap), wrap
         bar = 0.6 * self.colorbar
-        margin = (0.3, bar + 0.3) if self.facets else (0.3 + bar, 0.1)
+        margin = (0.3, bar + 0.3) if self.facets else (0.3 + bar, 0.3)
         figsize = figures.figure_size(shape, axes.aspect_of(limits), margin, **size)
         if self.facets:
             count = math.prod(array.sizes[dim] for dim in self.facets)
@@ -183,7 +197,8 @@ class Picture:
             figure, panels = self.facet_grid.fig, self.facet_grid.axs
         else:
             figure, panels = plt.subplots(*shape, figsize=figsize, subplot_kw=subplot_kws)
-        figure.set_layout_engine("compressed")
+        # Users call plt.tight_layout(), which raises under another engine with a colour bar.
+        figure.set_layout_engine("compressed" if self.facets else "tight")
         for spare in np.ravel(panels)[count:]:
             spare.set_visible(False)
         return list(np.ravel(panels)[:count])
@@ -211,7 +226,9 @@ class Picture:
         for number, group in enumerate(groups):
             label = self.sources[number].label if self.labelled else ""
             options = dict(self.cbar_options)
-            if len(group) > 1 and not {"location", "orientation"} & set(options):
+            if self.zoomed:  # room for the graticule's labels
+                options.setdefault("pad", 0.4 / self.figure.get_figheight())
+            elif len(group) > 1 and not {"location", "orientation"} & set(options):
                 options.setdefault("pad", 0.12 / self.figure.get_figheight())
                 options.setdefault("shrink", min(0.7, 4.8 / self.figure.get_figwidth()))
             bar = colors.add_colorbar(

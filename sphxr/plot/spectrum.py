@@ -47,7 +47,7 @@ def plot_spectrum(
 
     if ax is None:
         figsize = figures.figure_size((1, 1), 1.5, (0, 0), **{"size": 4.2, **size})
-        _, ax = plt.subplots(figsize=figsize, layout="constrained")
+        _, ax = plt.subplots(figsize=figsize, layout="tight")
     ax.set(xscale="log", yscale="log")
     for spectrum, name in zip(spectra, names, strict=True):
         _draw(ax, spectrum, hue, name, cmap, dict(options))

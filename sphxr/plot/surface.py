@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from scipy.ndimage import gaussian_filter
 
 from sphxr.core import checks
 from sphxr.plot import colors, figures, labels
@@ -58,18 +59,20 @@ def plot_surface(
     for pole in (0, -1):  # a grid without the poles would leave a slit there
         known = values[pole][~np.isnan(values[pole])]
         values[pole] = known.mean() if known.size else np.nan
-    quads = _corners(_radius(values, relief)[..., None] * unit_vectors(lat, lon))
+    radius, directions = _radius(values, relief), unit_vectors(lat, lon)
+    quads = _corners(radius[..., None] * directions)
+    # Only for the lighting, which would show a coarse grid's cells as facets.
+    cell = _ROWS / np.sqrt(np.prod(source.grid._shape) / 2)
+    rounded = gaussian_filter(radius, min(0.4 * cell, 5), mode=("nearest", "wrap"))
     scale = colors.color_scale([values], **colors.take_keywords(options))
     mappable = ScalarMappable(scale.norm, scale.cmap)
     faces = mappable.to_rgba(np.ma.masked_invalid(_corners(values).mean(axis=1)))
-    faces[:, :3] = _lit(faces[:, :3], quads, elev, azim)
+    faces[:, :3] = _lit(faces[:, :3], _corners(rounded[..., None] * directions), elev, azim)
 
     with closing_on_error():
         if ax is None:
             figsize = figures.figure_size((1, 1), 1.0, (0, 0.6 * add_colorbar), **size)
-            _, ax = plt.subplots(
-                figsize=figsize, layout="constrained", subplot_kw={"projection": "3d"}
-            )
+            _, ax = plt.subplots(figsize=figsize, layout="tight", subplot_kw={"projection": "3d"})
         # Smoothed edges would let the background through between faces.
         style = {"antialiased": False, "linewidth": 0, "rasterized": True, **options}
         surface = Poly3DCollection(quads, facecolors=faces, **style)

@@ -134,6 +134,14 @@ def test_drawing_into_axes_and_zooming_afterwards():
     assert_shows_truth(mapped, [-30, -10], [-110, -70])
 
 
+def test_mirrored_axes_and_pictures_sampled_in_blocks(monkeypatch):
+    monkeypatch.setattr("sphxr.plot.image._MAX_PIXELS", 30_000)
+    ax = field().sphere.plot(xincrease=False, **GREY).axes
+    assert ax.xaxis_inverted()
+    plt.tight_layout()
+    assert_shows_truth(ax, [-40, 40], [-100, 0, 100])
+
+
 def test_regions_fill_the_view_and_nothing_beyond():
     region = field(np.arange(20, 61, 2), np.r_[160:180:2, -180:-139:2])
     ax = region.sphere.plot(**GREY).axes
@@ -244,6 +252,15 @@ def test_panels_share_one_scale():
     wrapped = stack.isel(sample=0).sphere.plot(col="time", col_wrap=2)
     assert [ax.get_visible() for ax in wrapped.axs.flat] == [True, True, True, False]
     wrapped.fig.canvas.draw()
+
+
+@pytest.mark.parametrize("options", [{}, {"size": 2}, {"extent": (0, 60, 10, 70)}, {"col": "z"}])
+def test_no_text_falls_off_the_figure(options):
+    result = field().assign_coords(time=1).expand_dims(z=1).sphere.plot(**options)
+    figure = result.fig if "col" in options else result.figure
+    figure.canvas.draw()
+    drawn = figure.get_tightbbox()
+    assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
 
 
 def test_datasets():
