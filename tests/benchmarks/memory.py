@@ -29,6 +29,7 @@ def pairs(quick):
         ("to_zarr, times x10", "write", base, times),
         ("to_zarr, one member, times x10", "write", *long),
         ("std to_zarr, members x10", "write spread", base, members),
+        ("last std.compute, members x10", "last spread", base, members),
         ("std.compute, members x10", "spread", base, members),
         ("mean over time, times x10", "mean", base, times),
     ]
@@ -50,7 +51,8 @@ def case(action, size, folder):
             result = maps if action == "write" else maps.std("sample")
             result.sphere.to_zarr(f"{scratch}/run.zarr", progress=False)
         else:
-            result = maps.std("sample") if action == "spread" else maps.mean("time")
+            maps = maps.isel(time=-1) if action.startswith("last") else maps
+            result = maps.std("sample") if action.endswith("spread") else maps.mean("time")
             assert np.isfinite(result.values).all()
         seconds = time.perf_counter() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -94,13 +96,16 @@ def main():
             + ("" if ratio <= GROWTH else "   NOT FLAT"),
             flush=True,
         )
-    if arguments.only in "std.compute, larger than memory":
-        huge = measure("spread", (31, 64, 8) if arguments.quick else (255, 1000, 32), None)
-        print(
-            f"{'std.compute, larger than memory':32} maps {huge['data'] / 1e9:.1f} GB   "
-            f"peak {huge['peak'] / 1e6:.0f} MB   {huge['seconds']:.0f} s"
-            + ("" if huge["peak"] <= CEILING else "   OVER 2 GB")
-        )
+    for title, action in (("std to_zarr", "write spread"), ("std.compute", "spread")):
+        title += ", larger than memory"
+        if arguments.only in title:
+            size = (31, 64, 8) if arguments.quick else (255, 1000, 32)
+            huge = measure(action, size, arguments.folder)
+            print(
+                f"{title:32} maps {huge['data'] / 1e9:.1f} GB   peak {huge['peak'] / 1e6:.0f} MB"
+                + ("" if huge["peak"] <= CEILING else "   OVER 2 GB"),
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -153,7 +153,7 @@ def _write(part: Part, before: Record, after: Record, strict: bool) -> None:
             for key, size in zip(keys, store.sizes(keys), strict=True):
                 if size is not None:
                     store.delete(key)
-        part.write_labels()
+        part.write_labels(resuming=blocks is not part.blocks)
         replace(before, pending=part.recipe).save(store)
         part.write(blocks)
     try:

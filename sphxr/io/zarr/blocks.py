@@ -103,7 +103,8 @@ def write_block(store: Store, place: Place, values: Any) -> None:
 
 def check_block(store: Store, place: Place, values: Any) -> None:
     """Raise OtherValues unless the store holds this block, to rounding."""
-    stored = _read_chunk(store, place.array, place.index)[(*place.within, ...)]
+    within: Any = (*place.within, ...)  # the ellipsis keeps a 0-d array an array
+    stored = _read_chunk(store, place.array, place.index)[within]
     if not _agree(stored, _checked(place, values)):
         raise OtherValues(place.array.name)
 

@@ -8,10 +8,11 @@ only the tasks of the next few writes.
 
 from __future__ import annotations
 
+import operator
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 from dask._task_spec import convert_legacy_graph
@@ -23,6 +24,21 @@ from sphxr.io.zarr.blocks import Block
 
 Key = Any
 Job = Callable[..., None]
+
+
+_CHAINS_PER_SLOT = 4
+
+
+class Step(NamedTuple):
+    """A write, and the tasks that it is first to need, itself among them.
+
+    `slots` is its share of the window: more than one if it advances many chains, as a
+    reduction over members does, and so keeps many threads busy by itself.
+    """
+
+    write: Key
+    keys: list[Key]
+    slots: int
 
 
 class Plan:
@@ -42,11 +58,13 @@ class Plan:
         for (key, block), source in zip(self.blocks.items(), sources, strict=True):
             self.graph[key] = self._fused(Task(key, job, block.place, TaskRef(source)))
 
-    def steps(self, lanes: Callable[[], int]) -> Iterator[tuple[Key, list[Key]]]:
-        """Yield each write, with the tasks it is first to need, itself among them."""
+    def steps(self, lanes: Callable[[], int]) -> Iterator[Step]:
+        """Yield the writes in order, from as many chains at a time as `lanes()` says."""
         waiting = deque(self._chains())
         active: deque[deque[Key]] = deque()
         seen: set[Key] = set()
+        picks = self._picks()
+        carried: set[Key] = set()
         while waiting or active:
             while waiting and len(active) < lanes():
                 active.append(deque(waiting.popleft()))
@@ -54,7 +72,23 @@ class Plan:
             write = chain.popleft()
             if chain:
                 active.append(chain)
-            yield write, self._ancestors(write, seen)[0]
+            keys, known = self._ancestors(write, seen)
+            # A chain's state is picked out at once, or it would keep a whole block alive.
+            for key in keys:
+                picked = [pick for pick in picks.get(key, ()) if pick not in seen]
+                for collection in (seen, carried):
+                    collection.update(picked)
+                keys += picked
+            yield Step(write, keys, max(1, len(carried.intersection(known)) // _CHAINS_PER_SLOT))
+
+    def _picks(self) -> dict[Key, list[Key]]:
+        """Return, for each task, those that only take an item out of its result."""
+        picks: dict[Key, list[Key]] = {}
+        for key, node in self.graph.items():
+            if getattr(node, "func", None) is operator.getitem and isinstance(node.args[1], int):
+                for source in node.dependencies:
+                    picks.setdefault(source, []).append(key)
+        return picks
 
     def _fused(self, task: Task) -> Task:
         """Take in the tasks that lead only here: the block then never leaves its thread."""
@@ -62,7 +96,9 @@ class Plan:
         while len(line[0].dependencies) == 1:
             (key,) = line[0].dependencies
             node = self.graph.get(key)
-            if node is None or self.users[key] > 1 or not can_wrap(node):
+            if node is None or self.users[key] > 1 or isinstance(node, DataNode):
+                break
+            if node.block_fusion:  # a scheduler needs to see this task
                 break
             line.insert(0, self.graph.pop(key))
         inputs = tuple(line[0].dependencies)
@@ -119,11 +155,6 @@ class Plan:
 def _starts(block: Block) -> dict[str, int]:
     array, index = block.place.array, block.place.index
     return {dim: k * size for dim, k, size in zip(array.dims, index, array.chunks, strict=True)}
-
-
-def can_wrap(node: Any) -> bool:
-    """Tell whether a node may run inside another task. Schedulers treat the rest specially."""
-    return not isinstance(node, DataNode) and not node.block_fusion
 
 
 class Line:

@@ -52,9 +52,10 @@ class Part:
             raise
         self.store.release(self.arrays)
 
-    def write_labels(self) -> None:
-        """Write the coordinates."""
-        schedule.run(self.labels, partial(write_block, self.store), "sphxr-write")
+    def write_labels(self, resuming: bool) -> None:
+        """Write the coordinates, or those that an earlier attempt has not left."""
+        labels = split_written(self.store, self.labels)[1] if resuming else self.labels
+        schedule.run(labels, partial(write_block, self.store), "sphxr-write")
 
     def write(self, blocks: Sequence[Block]) -> None:
         """Compute and write blocks of the data."""

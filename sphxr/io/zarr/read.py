@@ -61,7 +61,7 @@ def open_zarr(store: Any) -> xr.Dataset:
     for name in OWN_ATTRS:
         del ds.attrs[name]
     for name, variable in list(ds.variables.items()):
-        if name in ds.coords and variable.chunks is not None:
+        if name in ds.coords and name not in ds.indexes:
             variable.load(scheduler="synchronous")
         if name in record.types:
             ds[name] = _restored(variable, record.types[name])

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import MaterializedLayer
@@ -42,6 +43,7 @@ def describe(
     """Return the recipe of a write, as JSON."""
     return {
         "sphxr_version": __version__,
+        "dask_version": dask.__version__,
         "append_dim": None,
         "start": 0,
         "sizes": {
@@ -90,11 +92,17 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
             advice = f"; seed=None picks a new seed at each call, so pass seed={there['seed']}"
     if not found:
         note("coordinates", stored["coords"], new["coords"])
-    checksums = {stored["inputs"], new["inputs"]}
-    if not found and unproven(stored, new) and len(checksums) == 2 and None not in checksums:
+    if not found and unproven(stored, new) and _other_inputs(stored, new):
         found.append("input (the arrays that it starts from hold other values)")
     if found:
         raise OtherRecipe(", and in its ".join(dict.fromkeys(found)) + advice)
+
+
+def _other_inputs(stored: dict[str, Any], new: dict[str, Any]) -> bool:
+    # Another release may put other arrays into the graph of the same call.
+    comparable = all(stored[key] == new[key] for key in ("sphxr_version", "dask_version"))
+    checksums = stored["inputs"], new["inputs"]
+    return comparable and None not in checksums and checksums[0] != checksums[1]
 
 
 def unproven(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:

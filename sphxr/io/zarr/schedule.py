@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import bisect
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from sphxr.io.zarr.blocks import Block
-from sphxr.io.zarr.order import Job, Key, Line, Plan, can_wrap
+from sphxr.io.zarr.order import Job, Key, Line, Plan, Step
 
 Tick = Callable[[int], Any]
 
@@ -76,13 +76,17 @@ def _locally(plan: Plan, get: Any, tick: Tick | None) -> None:
     window = _DEPTH * threads
     graph: dict[Key, Any] = {}
     gates: list[Key] = []
-    for count, (write, keys) in enumerate(plan.steps(lambda: threads)):
-        held = {key for key in keys if can_wrap(plan.graph[key])} if count >= window else set()
+    filled: list[int] = []
+    for count, (write, keys, slots) in enumerate(plan.steps(lambda: threads)):
+        filled.append(slots + (filled[-1] if filled else 0))
+        # The last write that has to be done before this one fits the window.
+        last = min(count - 1, bisect.bisect_left(filled, filled[-1] - window))
+        held = set(keys) if count and filled[-1] > window else set()
         for key in keys:
             graph[key] = node = plan.graph[key]
             if key in held and held.isdisjoint(node.dependencies):
                 inputs = tuple(node.dependencies)
-                waits = map(TaskRef, (*inputs, gates[count - window]))
+                waits = map(TaskRef, (*inputs, gates[last]))
                 graph[key] = Task(key, Line([node], inputs), *waits)
         gate = (f"after-{write[0]}", count)
         graph[gate] = Task(gate, _nothing, *map(TaskRef, (write, *gates[-1:])))
@@ -112,12 +116,16 @@ def _on_cluster(plan: Plan, client: Any, tick: Tick | None) -> None:
     threads, counted = 1, -1.0
     steps = plan.steps(lambda: threads)
     held: dict[Key, Any] = {}  # results that tasks not yet submitted will need
+    slots: dict[Key, int] = {}
     running = as_completed(loop=client.loop)
     try:
         while True:
             if time.monotonic() > counted + 1:  # workers come and go
                 threads, counted = max(2, sum(client.nthreads().values())), time.monotonic()
-            batch = list(itertools.islice(steps, max(0, _DEPTH * threads - running.count())))
+            batch = []
+            while sum(slots.values()) < _DEPTH * threads and (step := next(steps, None)):
+                slots[step.write] = step.slots
+                batch.append(step)
             if batch:
                 running.update(_submit(plan, client, batch, held))
             if running.is_empty():
@@ -127,6 +135,7 @@ def _on_cluster(plan: Plan, client: Any, tick: Tick | None) -> None:
                     future.result()
                 if tick:
                     tick(plan.blocks[future.key].place.nbytes)
+                del slots[future.key]
                 future.release()
     except BaseException:
         for future in (*held.values(), *running.futures):
@@ -135,12 +144,10 @@ def _on_cluster(plan: Plan, client: Any, tick: Tick | None) -> None:
         raise
 
 
-def _submit(
-    plan: Plan, client: Any, batch: list[tuple[Key, list[Key]]], held: dict[Key, Any]
-) -> list[Any]:
-    graph = {key: plan.graph[key] for _, keys in batch for key in keys}
+def _submit(plan: Plan, client: Any, batch: list[Step], held: dict[Key, Any]) -> list[Any]:
+    graph = {key: plan.graph[key] for step in batch for key in step.keys}
     plan.users.subtract(key for node in graph.values() for key in node.dependencies)
-    writes = [write for write, _ in batch]
+    writes = [step.write for step in batch]
     kept = [key for key in graph if plan.users[key] > 0]
     futures = client.get(graph, [*writes, *kept], sync=False)
     held.update(zip(kept, futures[len(writes) :], strict=True))

@@ -18,6 +18,7 @@ from sphxr.core import checks
 from sphxr.core.limits import BLOCK_BYTES
 from sphxr.harmonics.coefficients import is_coefficients
 from sphxr.io.zarr.arrays import bounded_chunks
+from sphxr.io.zarr.record import OWN_ATTRS
 
 _SINCE = " since 1970-01-01"
 _NUMBERS = {"b": 1, "i": 8, "u": 8, "f": 8, "c": 16}  # the widest that Zarr has, in bytes
@@ -59,7 +60,9 @@ def encode(ds: xr.Dataset) -> tuple[dict[str, Plain], dict[str, Any]]:
         str(name): _encode(str(name), variable, name in ds.coords)
         for name, variable in ds.variables.items()
     }
-    attrs = _json_attrs(ds.attrs, "the Dataset")
+    if not plain:
+        raise ValueError("the Dataset has no variables, so there is nothing to store")
+    attrs = _json_attrs({k: v for k, v in ds.attrs.items() if k not in OWN_ATTRS}, "the Dataset")
 
     labels = [name for name in plain if name in ds.coords and name not in ds.dims]
     unused = set(labels)
@@ -99,6 +102,7 @@ def _encode(name: str, variable: xr.Variable, is_coord: bool) -> Plain:
         fill = attrs.pop("_FillValue")
         if fill is not None:
             attrs["_FillValue"] = FillValueCoder.encode(dtype.type(fill), dtype)
+    data: Any
     if is_coord or not variable.size:
         data = variable.values
     elif variable.chunks is None and not variable._in_memory and variable.nbytes > BLOCK_BYTES:

@@ -13,6 +13,7 @@ from sphxr.core import checks
 from sphxr.io.zarr import overwrite, recipe
 from sphxr.io.zarr.append import append
 from sphxr.io.zarr.arrays import lay_out
+from sphxr.io.zarr.blocks import Block
 from sphxr.io.zarr.part import Part
 from sphxr.io.zarr.record import COMPLETE, STARTING, UNFINISHED, Record, parse, read_root
 from sphxr.io.zarr.stores import Store, open_store
@@ -42,6 +43,11 @@ def to_zarr(
         raise ValueError(
             f"{target} is a Zarr store that sphxr did not write, so it cannot be resumed or "
             "extended; choose another name, or pass mode='w' to replace it"
+        )
+    if record is not None and record.status != STARTING and not record.documents:
+        raise ValueError(
+            f"{target} was rewritten by another program, so it cannot be resumed or extended; "
+            "copy it first with sx.open_zarr(store).sphere.to_zarr(new_store)"
         )
     variables, attrs = encode(as_dataset(obj, append_dim))
 
@@ -99,7 +105,7 @@ def _look(store: Store, mode: str) -> dict[str, Any] | None:
             f"{store} already exists; pass mode='w' to replace it, mode='resume' to finish "
             "it, or append_dim to extend it"
         )
-    elif mode == "w" and root.get("node_type", "group" if "shape" not in root else "") != "group":
+    elif mode == "w" and "shape" in root:
         raise StoreExistsError(
             f"{store} is a single Zarr array, perhaps one of a larger store, so it is left "
             "alone; choose another name"
@@ -137,7 +143,7 @@ def _start(part: Part, record: Record, replacing: bool) -> None:
             replace(record, status=STARTING).save(store)
         if replacing:
             overwrite.clear(store, part.arrays)
-        _fill(part, record, part.blocks)
+        _fill(part, record, None)
 
 
 def _resume(part: Part, stored: Record, record: Record) -> None:
@@ -161,13 +167,14 @@ def _resume(part: Part, stored: Record, record: Record) -> None:
         _fill(part, replace(stored, status=COMPLETE, parts=record.parts), missing)
 
 
-def _fill(part: Part, record: Record, blocks: Any) -> None:
+def _fill(part: Part, record: Record, missing: list[Block] | None) -> None:
+    """Write the `missing` blocks, or everything if that is None."""
     with part.claimed():
         record.save_arrays(part.store, part.arrays)
-        part.write_labels()
+        part.write_labels(resuming=missing is not None)
         if part.store.rewritable:
             replace(record, status=UNFINISHED).save(part.store)
-        part.write(blocks)
+        part.write(part.blocks if missing is None else missing)
     record.save(part.store)
 
 
