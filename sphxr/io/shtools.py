@@ -50,10 +50,12 @@ def _is_term(table: Table, row: Row, plain_degrees: bool) -> bool:
     if len(row.cells) < 3 or not all(map(looks_numeric, row.cells[:2])):
         return False
     try:
-        l, m = table.number(row, 0), table.number(row, 1)
+        # A header may have commas where the rows have none.
+        bare = Row(row.line, [cell.rstrip(",") for cell in row.cells])
+        l, m = table.number(bare, 0), table.number(bare, 1)
     except ValueError:
         return all(map(looks_numeric, row.cells)) and any(map(str.isdigit, "".join(row.cells)))
-    if plain_degrees and l > 100 and not row.cells[0].isdigit():
+    if plain_degrees and l > 100 and not bare.cells[0].isdigit():
         return False  # a radius in kilometres, as in "1738.0, 660, 660"
     return l.is_integer() and m.is_integer() and max(l, m) <= limits.MAX_DEGREE
 
