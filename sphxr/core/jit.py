@@ -10,6 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
+
+intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:

@@ -19,7 +19,10 @@ def parse(name: str, value: Any) -> np.ndarray:
     """Return times as an array of numbers, timedelta64, datetime64 or cftime objects."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} must not have masked entries")
-    times = np.array(value)
+    if isinstance(value, list | tuple) and len({type(item) for item in value}) > 1:
+        times = np.fromiter(value, object)  # NumPy would give a number its neighbour's unit
+    else:
+        times = np.array(value)
     if times.dtype.kind == "O":
         times = _from_objects(name, times)
     if times.dtype.kind == "U":

@@ -43,7 +43,7 @@ class Schrodinger(Equation):
     def __post_init__(self) -> None:
         checks.fields(self, checks.positive, "radius")
 
-    def drift(self, l: NDArray[np.float64], dimension: int) -> NDArray[np.complex128]:
+    def drift(self, l: NDArray[np.float64], dimension: int) -> np.ndarray:
         """Return i times the frequency of each degree."""
         return 1j * (eigenvalue(l, dimension) / self.radius**2)
 

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from sphxr.core.jit import inline, kernel
+from sphxr.core.jit import inline, intrinsic, kernel
 from sphxr.random.philox import philox as _philox
 
 TILE = 512

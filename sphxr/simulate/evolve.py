@@ -165,7 +165,7 @@ def _solve(
     """Evolve one state, and give each component the form of its input."""
     model = next(part for part in parts if part is not None)
     map_size = 0 if model.grid is None else math.prod(model.grid._shape)
-    solved = run.solve([part and part.modes for part in parts], model.layout, map_size)
+    solved = run.solve([part.modes if part else None for part in parts], model.layout, map_size)
     results = []
     for part, name, modes in zip(parts, run.equation.components or [None], solved, strict=True):
         if part is None:

@@ -60,7 +60,7 @@ def chains(
             tasks[state.key], tasks[step.key] = state, step
             state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
 
-    lazy = [part for part in (*initial, *inputs, path) if isinstance(part, da.Array)]
+    lazy: list[Any] = [part for part in (*initial, *inputs, path) if isinstance(part, da.Array)]
     graph = HighLevelGraph.from_collections(link, tasks, dependencies=lazy)
     links = da.Array(graph, link, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
     if scheme.is_complex:

@@ -11,7 +11,7 @@ from sphxr.simulate.timeline import ORIGIN
 _OF_ONE_RUN = ("model", "noise", "method", "dt", "path_start", ORIGIN)
 
 
-def recorded(attrs: Mapping[Any, Any] | None = None, **recipe: Any) -> dict[Hashable, Any]:
+def recorded(attrs: Mapping[Any, Any] | None = None, /, **recipe: Any) -> dict[Hashable, Any]:
     """Return `attrs` with a new recipe in place of an earlier one; None is left out."""
     kept = {key: value for key, value in (attrs or {}).items() if key not in _OF_ONE_RUN}
     given = {key: value for key, value in recipe.items() if value is not None}

@@ -110,7 +110,8 @@ class Run:
             imaginary = launch([v if v is None else v.imag for v in values], [], None)
             results = [a + 1j * b for a, b in zip(real, imaginary, strict=True)]
 
-        coords = {**rows.coords, **self.line.coordinates()}
+        coords: dict[Hashable, Any] = dict(rows.coords)
+        coords.update(self.line.coordinates().items())
         if outputs is not None:
             results = [self._at_outputs(result, outputs) for result in results]
             coords["noise_step"] = ("time", line.numbers[outputs], coords["noise_step"][2])

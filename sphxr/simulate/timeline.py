@@ -116,7 +116,8 @@ def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -
         source = "the default; pass start= to begin earlier"
     if clock.between(begin, labels[:1])[0] < 0:
         raise ValueError(
-            f"the time {_show(labels, 0)} is before the start {clock.text(begin)}, which is {source}"
+            f"the time {_show(labels, 0)} is before the start {clock.text(begin)}, "
+            f"which is {source}"
         )
 
     taken = _steps_taken(state)

@@ -17,7 +17,7 @@ import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.harmonics.engines import shtools
+from sphxr.harmonics.engines import batched, shtools
 from sphxr.harmonics.mesh import Mesh, Vectors
 
 NAMES = ("auto", "ducc", "pyshtools")
@@ -35,6 +35,8 @@ def for_synthesis(engine: str, layout: Layout, mesh: Mesh) -> str:
     """Return the module that serves the argument `engine`; "auto" is the fastest that fits."""
     if isinstance(mesh, Vectors):
         return "direct"
+    if engine == "auto" and batched.fits(layout, mesh):
+        return "batched"
     return for_analysis(engine, layout, mesh)
 
 
