@@ -1,35 +1,58 @@
-"""Random fields and stochastic PDEs on the sphere, for xarray."""
+"""Random fields and stochastic PDEs on the sphere, for xarray.
 
-import importlib
+The public interface is the names in `__all__` and the `.sphere` accessor, which importing
+this package adds to every DataArray and Dataset. The subpackages are private.
+"""
 
-from sphxr import accessor  # noqa: F401
-from sphxr.simulate import paths  # noqa: F401
-from sphxr.core.sphere import EARTH_RADIUS  # noqa: F401
-from sphxr.core.version import __version__  # noqa: F401
+from sphxr import accessor, convergence  # noqa: F401
+from sphxr.core.sphere import EARTH_RADIUS
+from sphxr.core.version import __version__
+from sphxr.equations import Equation, Heat, Relaxation, Schrodinger, Wave
+from sphxr.equations.fractional import FractionalDiffusion
+from sphxr.harmonics.grid import Grid
+from sphxr.inference.emulator import Emulator
+from sphxr.io.coefficient_files import read_coeffs
+from sphxr.io.healpy import from_healpy
+from sphxr.io.pyshtools import from_pyshtools
+from sphxr.io.spectrum_tables import read_spectrum
+from sphxr.io.zarr import open_zarr
+from sphxr.noise import Forcing, Impulses, NormalInverseGaussian, Poisson, Wiener
+from sphxr.simulate import paths  # noqa: F401 (gives the noises their `path`)
+from sphxr.simulate.fields import gaussian_field, zeros
+from sphxr.simulate.lognormal import lognormal_field
+from sphxr.simulate.red_noise import red_noise
+from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
+from sphxr.theory.moments import moments
 
-_WHERE = {
-    "spectra": "Spectrum PowerLaw Matern SquaredExponential",
-    "harmonics.grid": "Grid",
-    "equations": "Equation Heat Relaxation Wave Schrodinger",
-    "equations.fractional": "FractionalDiffusion",
-    "noise": "Wiener Poisson NormalInverseGaussian Impulses Forcing",
-    "simulate.fields": "zeros gaussian_field",
-    "simulate.lognormal": "lognormal_field",
-    "simulate.red_noise": "red_noise",
-    "io.zarr": "open_zarr",
-    "io.spectrum_tables": "read_spectrum",
-    "io.coefficient_files": "read_coeffs",
-    "io.pyshtools": "from_pyshtools",
-    "io.healpy": "from_healpy",
-    "theory.moments": "moments",
-    "inference.emulator": "Emulator",
-}
-
-
-def __getattr__(name):
-    if name == "convergence":
-        return importlib.import_module("sphxr.convergence")
-    for module, names in _WHERE.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"sphxr.{module}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "EARTH_RADIUS",
+    "Emulator",
+    "Equation",
+    "Forcing",
+    "FractionalDiffusion",
+    "Grid",
+    "Heat",
+    "Impulses",
+    "Matern",
+    "NormalInverseGaussian",
+    "Poisson",
+    "PowerLaw",
+    "Relaxation",
+    "Schrodinger",
+    "Spectrum",
+    "SquaredExponential",
+    "Wave",
+    "Wiener",
+    "__version__",
+    "convergence",
+    "from_healpy",
+    "from_pyshtools",
+    "gaussian_field",
+    "lognormal_field",
+    "moments",
+    "open_zarr",
+    "read_coeffs",
+    "read_spectrum",
+    "red_noise",
+    "zeros",
+]
