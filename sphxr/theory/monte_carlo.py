@@ -1,0 +1,169 @@
+"""Errors estimated from coupled samples, which arrive in batches and are never kept."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.harmonics.coefficients import MODE, unpacked
+from sphxr.harmonics.expansion import synthesise
+
+Pair = tuple[np.ndarray, np.ndarray, Layout]
+"""A reference and its approximation, packed as (members, components, size)."""
+
+
+def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return real inner products along the last axis."""
+    return np.einsum("...i,...i->...", first, second.conj()).real
+
+
+class Batch(ABC):
+    """Some members, at every level of a study. Results are (members, components, levels)."""
+
+    @abstractmethod
+    def pairs(self) -> Iterator[Pair]:
+        """Yield the reference and the approximation of each level."""
+
+    @abstractmethod
+    def differences(self) -> list[np.ndarray]:
+        """Return arrays that hold the differences of all levels, for `project`."""
+
+    @abstractmethod
+    def project(self, others: list[np.ndarray]) -> np.ndarray:
+        """Return the inner products of each level's difference with arrays like `differences`."""
+
+    def squares(self) -> np.ndarray:
+        """Return the squared norms of the differences."""
+        return self.project(self.differences())
+
+    def lost(self) -> np.ndarray:
+        """Return the differences of the squared norms."""
+        return np.stack([inner(a - b, a + b) for a, b, _ in self.pairs()], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Errors (components, levels), and their covariance (components, levels, levels)."""
+
+    error: np.ndarray
+    covariance: np.ndarray | None = None
+
+
+def estimate(
+    batches: Callable[[], Iterator[Batch]], kind: str, function: Any, beyond: Any = 0.0
+) -> Estimate:
+    """Average over `batches`. `beyond` is the squared error of degrees that are not sampled."""
+    statistic: Callable[[Batch], np.ndarray] = {
+        "strong": lambda batch: batch.squares() + beyond,
+        "second_moment": lambda batch: batch.lost() + beyond,
+        "path": lambda batch: np.sqrt(batch.squares() + beyond),
+        "max": _squared_maxima,
+        "weak": _TestFunction(function),
+        "mean": lambda batch: (batch.project(totals) - batch.squares()) / (members - 1) + beyond,
+    }[kind]
+    if kind == "mean":
+        # The norm of a sample mean is too large by its noise. Products of different members
+        # are not, and a first pass gives the sum that each member is multiplied with.
+        totals, members = _totals(batches())
+    mean, covariance = _mean_and_covariance(map(statistic, batches()))
+    if kind == "mean":
+        covariance = covariance * (2 * (members - 1) / (members - 2)) ** 2  # the jackknife's
+    if kind in ("second_moment", "weak", "path"):
+        error, slope = np.abs(mean), np.where(mean < 0, -1.0, 1.0)
+    else:
+        error = np.sqrt(np.maximum(mean, 0))
+        # The root is not linear within a standard error of zero.
+        floor = np.sqrt(np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)))
+        scale = np.fmax(2 * error, floor)
+        slope = 1 / np.where(scale > 0, scale, 1)
+    return Estimate(error, covariance * slope[:, :, None] * slope[:, None, :])
+
+
+def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:
+    totals: list[np.ndarray] = []
+    members = 0
+    for batch in batches:
+        differences = batch.differences()
+        sums = [difference.sum(axis=0) for difference in differences]
+        totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
+        members += len(differences[0])
+    return totals, members
+
+
+def _mean_and_covariance(statistics: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the members, and the covariance of that mean: NaN for one member."""
+    count, origin = 0, None
+    total: Any = 0.0
+    products: Any = 0.0
+    with np.errstate(invalid="ignore"):  # a divergent tail is infinite in every member
+        for values in statistics:
+            # Sums about the first member do not cancel.
+            origin = values[0] if origin is None else origin
+            centred = np.where(np.isinf(origin), 0.0, values - origin)
+            count, total = count + len(values), total + centred.sum(axis=0)
+            products = products + np.einsum("rci,rcj->cij", centred, centred)
+    products = products - total[:, :, None] * total[:, None, :] / count
+    return origin + total / count, products / (count * (count - 1) or np.nan)
+
+
+def _squared_maxima(batch: Batch) -> np.ndarray:
+    maxima = []
+    for reference, approximation, layout in batch.pairs():
+        modes = xr.DataArray(reference - approximation, dims=("sample", "component", MODE))
+        maxima.append(np.abs(synthesise(modes, layout).values).max(axis=(-2, -1)))
+    return np.stack(maxima, axis=-1) ** 2
+
+
+@dataclass(eq=False)
+class _TestFunction:
+    """φ(reference) - φ(approximation), for a φ that may or may not take many members at once."""
+
+    function: Any
+    takes_many: bool | None = None
+
+    def __call__(self, batch: Batch) -> np.ndarray:
+        differences, last, known = [], None, np.empty(0)
+        for reference, approximation, layout in batch.pairs():
+            if reference is not last:
+                last, known = reference, self._values(reference, layout)
+            differences.append(known - self._values(approximation, layout))
+        return np.stack(differences, axis=-1)
+
+    def _values(self, packed: np.ndarray, layout: Layout) -> np.ndarray:
+        columns = []
+        for component in packed.swapaxes(0, 1):
+            members = unpacked(xr.DataArray(component, dims=("sample", MODE)), layout)
+            if self.takes_many is None and len(members) > 1:
+                self.takes_many = self._keeps_members_apart(members)
+            if self.takes_many:
+                columns.append(np.asarray(self.function(members), np.float64))
+            else:
+                columns.append(np.array([self._one(member) for member in members]))
+        return np.stack(columns, axis=-1)
+
+    def _one(self, member: xr.DataArray) -> float:
+        result = self.function(member)
+        value = np.asarray(result)
+        if value.shape or value.dtype.kind not in "biuf":
+            raise TypeError(
+                "a test function must turn coefficients into one real number, such as "
+                f"lambda u: u.sphere.norm() ** 3, but gave {checks.describe(result)}"
+            )
+        return float(value)
+
+    def _keeps_members_apart(self, members: xr.DataArray) -> bool:
+        ends = [self._one(members[0].copy()), self._one(members[-1].copy())]
+        try:
+            result = self.function(members.copy())
+        except (TypeError, ValueError, IndexError):
+            return False
+        if getattr(result, "dims", None) != ("sample",):
+            return False
+        return np.allclose(result.values[[0, -1]], ends, rtol=1e-12, atol=0)

@@ -1,0 +1,133 @@
+"""The moments that one part, of unit mean and variance, gives a coefficient of the solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sphxr.core.layout import Layout
+from sphxr.equations.fractional import FractionalDiffusion
+from sphxr.equations.modes import Decay
+from sphxr.simulate.schemes.euler import EulerRule
+from sphxr.theory.problem import Problem
+from sphxr.theory.transitions import Transition, accumulated, euler_transition, exact_transition
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Arrays of shape (times, degrees, components). The last three need a lag."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    covariance: Any = None
+    shift: Any = None
+    """The mean of u(t + lag) - u(t)."""
+    spread: Any = None
+    """Its variance."""
+
+
+def exact_responses(problem: Problem, l: np.ndarray, lag: float | None = None) -> list[Response]:
+    """Return the responses of the equation itself."""
+    equation, dimension, elapsed = problem.equation, problem.dimension, problem.line.elapsed
+    if isinstance(equation, FractionalDiffusion):
+        return _with_memory(problem, equation, l, lag)
+    since = _since(problem)
+    now = exact_transition(equation, l, dimension, elapsed, [np.maximum(s, 0) for s in since])
+    if lag is None:
+        return _without_memory(problem, now, None)
+    active = [_active(s, lag) for s in since]
+    # The lag does the same at every time, unless a noise sets in during it.
+    times = slice(1) if all((a == a[0]).all() for a in active) else slice(None)
+    lengths, active = np.full(elapsed.size, lag)[times], [a[times] for a in active]
+    ahead = exact_transition(equation, l, dimension, lengths, active, with_change=True)
+    return _without_memory(problem, now, ahead)
+
+
+def euler_responses(
+    problem: Problem, layout: Layout, backward: bool, dt: float | None, lag: float | None
+) -> list[Response]:
+    """Return the responses of a scheme. A lag steps through the output times that it spans."""
+    modes = problem.equation._modes(layout.degrees, layout.dimension)
+    assert isinstance(modes, Decay)
+    rule, line, since = EulerRule(modes, backward, dt), problem.line, _since(problem)
+    # One more step, of no length, stands for "no step".
+    lengths, elapsed = np.append(line.lengths, 0.0), line.elapsed
+    steps = euler_transition(
+        rule, layout, lengths, [np.clip(np.append(s, 0.0), 0, lengths) for s in since]
+    )
+    now = accumulated(steps[:-1])
+    if lag is None:
+        return _without_memory(problem, now, None)
+    slack = 1e-9 * lag + 4 * np.spacing(elapsed[-1]) * (lag > 0)
+    first = np.arange(elapsed.size)
+    last = np.searchsorted(elapsed, elapsed + lag + slack, side="right") - 1
+    ahead = steps[np.full(first.size, -1)]
+    for offset in range(1, (last - first).max() + 1):
+        ahead = ahead.then(steps[np.where(first + offset <= last, first + offset, -1)])
+    rest = lag - (elapsed[last] - elapsed)
+    rest[(rest <= slack) & (last > first)] = 0.0
+    if dt is None and lengths.any():  # past the last time, go on as the run did
+        rule = EulerRule(modes, backward, float(lengths.max()))
+    ending = euler_transition(rule, layout, rest, [_active(s[last], rest) for s in since])
+    return _without_memory(problem, now, ahead.then(ending))
+
+
+def _since(problem: Problem) -> list[np.ndarray]:
+    return [problem.since(part) for part in problem.parts if part.term is not None]
+
+
+def _active(since: np.ndarray, length: Any) -> np.ndarray:
+    """Return for how long a noise is on during the next `length`."""
+    return np.maximum(length + np.minimum(since, 0), 0)
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _without_memory(problem: Problem, now: Transition, ahead: Transition | None) -> list[Response]:
+    responses, noise = [], -1
+    for part in problem.parts:
+        if part.term is None:
+            mean = now.propagator[..., part.component]
+            square = mean[..., :, None] * mean[..., None, :].conj()
+        else:
+            noise += 1
+            mean, square = now.forced[noise], now.covariance[noise]
+        variance = _diagonal(square).real
+        if ahead is None:
+            responses.append(Response(mean, variance))
+            continue
+        shift = (ahead.change @ mean[..., None])[..., 0]
+        spread = ((ahead.change @ square) * ahead.change.conj()).sum(axis=-1).real
+        if part.term is not None:
+            shift = shift + ahead.forced[noise]
+            spread = spread + _diagonal(ahead.covariance[noise])
+        covariance = _diagonal(ahead.propagator @ square)
+        responses.append(Response(mean, variance, covariance, shift, spread))
+    return responses
+
+
+def _with_memory(
+    problem: Problem, equation: FractionalDiffusion, l: np.ndarray, lag: float | None
+) -> list[Response]:
+    responses, n, l = [], problem.dimension, l[:, None]
+    for part in problem.parts:
+        time = problem.since(part)[:, None, None]
+        curve = equation._relaxation if part.term is None else equation._forced
+        mean = curve(l, time, n)
+        later = mean if lag is None else curve(l, time + lag, n)
+        if part.term is None or not part.variance:
+            moments = mean**2, mean * later, later - mean, (later - mean) ** 2
+            responses.append(Response(mean, *moments))
+            continue
+        variance = equation._covariance(l, time, 0.0, n)
+        if lag is None:
+            responses.append(Response(mean, variance))
+        else:
+            covariance = equation._covariance(l, time, lag, n)
+            spread = equation._increment_variance(l, time, lag, n)
+            responses.append(Response(mean, variance, covariance, later - mean, spread))
+    return responses
