@@ -26,7 +26,7 @@ Key = Any
 Job = Callable[..., None]
 
 
-_CHAINS_PER_SLOT = 4
+_CARRIED_PER_SLOT = 4
 
 
 class Step(NamedTuple):
@@ -75,17 +75,19 @@ class Plan:
             keys, known = self._ancestors(write, seen)
             # A chain's state is picked out at once, or it would keep a whole block alive.
             for key in keys:
-                picked = [pick for pick in picks.get(key, ()) if pick not in seen]
-                for collection in (seen, carried):
-                    collection.update(picked)
-                keys += picked
-            yield Step(write, keys, max(1, len(carried.intersection(known)) // _CHAINS_PER_SLOT))
+                for pick in picks.get(key, ()):
+                    if pick not in seen and self.graph[pick].dependencies <= seen:
+                        seen.add(pick)
+                        carried.add(pick)
+                        keys.append(pick)
+            yield Step(write, keys, max(1, len(carried.intersection(known)) // _CARRIED_PER_SLOT))
 
     def _picks(self) -> dict[Key, list[Key]]:
-        """Return, for each task, those that only take an item out of its result."""
+        """Return, for each task, those that only take an item from its result, or note it."""
         picks: dict[Key, list[Key]] = {}
         for key, node in self.graph.items():
-            if getattr(node, "func", None) is operator.getitem and isinstance(node.args[1], int):
+            getter = getattr(node, "func", None) is operator.getitem
+            if (getter and isinstance(node.args[1], int)) or str(key).startswith("('sphxr-receipt"):
                 for source in node.dependencies:
                     picks.setdefault(source, []).append(key)
         return picks
