@@ -82,7 +82,8 @@ def computed(folder):
 def interrupt(array, store, folder, at=2, **options):
     """Leave `watched` data unfinished at a time block."""
     Path(folder, "fail").write_text(str(at))
-    with dask.config.set(scheduler="synchronous"), pytest.raises(RuntimeError, match="fails"):
+    one_thread = dask.config.set(scheduler="synchronous", num_workers=1)
+    with one_thread, pytest.raises(RuntimeError, match="fails"):
         array.sphere.to_zarr(store, **options)
     Path(folder, "fail").unlink()
     computed(folder)

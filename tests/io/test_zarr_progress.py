@@ -3,7 +3,6 @@
 import sys
 from types import SimpleNamespace
 
-import dask
 import pytest
 from zarr_support import interrupt, numbers, watched
 
@@ -33,8 +32,7 @@ def test_a_notebook_without_widgets(tmp_path, capsys, monkeypatch):
 
 def test_a_resumed_bar_starts_where_the_last_one_stopped(tmp_path, capsys):
     field = watched(numbers(range(8), chunks=(2, 4)), tmp_path / "watch")
-    with dask.config.set(num_workers=1):
-        interrupt(field, tmp_path / "run.zarr", tmp_path / "watch", at=3)
+    interrupt(field, tmp_path / "run.zarr", tmp_path / "watch", at=3)
     done = len(list(tmp_path.glob("run.zarr/field/c/*")))
     field.sphere.to_zarr(tmp_path / "run.zarr", mode="resume", progress=True)
     err = capsys.readouterr().err

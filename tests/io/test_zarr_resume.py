@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -107,6 +108,7 @@ def test_sigkill_and_resume_in_another_process(tmp_path, store, watch):
 
     def run(hash_seed):
         env = {"PYTHONPATH": os.pathsep.join(map(str, paths)), "PYTHONHASHSEED": hash_seed}
+        env["DASK_NUM_WORKERS"] = "2"
         command = [sys.executable, "-c", SCRIPT]
         return subprocess.run(command, cwd=tmp_path, env=os.environ | env, capture_output=True)
 
@@ -167,7 +169,7 @@ def test_chunks_that_are_lost_or_cut_short_are_written_again(store, name):
 
 
 def test_a_task_left_from_a_failed_call_cannot_write_into_the_next(store):
-    started, go, ended = threading.Event(), threading.Event(), threading.Event()
+    started, go = threading.Event(), threading.Event()
 
     def slow_or_failing(block, block_id=None):
         if block_id[1] == 0:
@@ -177,19 +179,14 @@ def test_a_task_left_from_a_failed_call_cannot_write_into_the_next(store):
         started.wait(20)
         raise RuntimeError("this block fails")
 
-    class Pool(dask.threaded.ContextAwareThreadPoolExecutor):
-        def __exit__(self, *details):
-            go.set()
-            super().__exit__(*details)
-            ended.set()
-
     field = numbers(range(3))
     data = field.data.map_blocks(slow_or_failing, meta=field.data._meta, name="faulty")
-    with Pool(2) as pool:
+    with ThreadPoolExecutor(2) as pool:
         with dask.config.set(pool=pool), pytest.raises(RuntimeError):
             field.copy(data=data).sphere.to_zarr(store)
         (field + 1).sphere.to_zarr(store, mode="w")
-    assert started.is_set() and ended.is_set()
+        go.set()
+    assert started.is_set()
     assert_holds(store, field + 1)
 
 

@@ -65,6 +65,12 @@ def test_coefficients_are_compressed_and_maps_are_not(tmp_path):
     assert size["field"] == maps.nbytes
 
 
+def test_a_large_chunk_is_exactly_its_values(store):
+    values = np.random.default_rng(0).normal(size=(301, 601))
+    xr.DataArray(values, dims=("lat", "lon")).sphere.to_zarr(store)
+    assert (store / "field/c/0/0").read_bytes() == values.astype("<f8").tobytes()
+
+
 @st.composite
 def cuts(draw, size):
     edges = sorted(draw(st.sets(st.integers(1, size - 1))))

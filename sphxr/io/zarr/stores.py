@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from sphxr.core import checks
+from sphxr.io.zarr.files import write_whole
 
 PARTIAL = ".partial"
 
@@ -107,13 +108,13 @@ class Folder:
         """Store a metadata document."""
         path = self._path(key)
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        _write_whole(f"{path}.{self._claim}", path, content)
+        write_whole(f"{path}.{self._claim}", path, content)
 
     def write_chunk(self, key: str, content: Any) -> None:
         """Store a chunk of a claimed array."""
         staging = self._path(f"{key.partition('/')[0]}/{self._claim}")
         try:
-            _write_whole(os.path.join(staging, uuid.uuid4().hex), self._path(key), content)
+            write_whole(os.path.join(staging, uuid.uuid4().hex), self._path(key), content)
         except FileNotFoundError as error:
             raise _lost_claim(self) from error
 
@@ -160,20 +161,6 @@ class Folder:
             return os.path.getsize(self._path(key))
         except (FileNotFoundError, NotADirectoryError):
             return None
-
-
-def _write_whole(temporary: str, path: str, content: Any) -> None:
-    try:
-        with open(temporary, "wb", buffering=0) as file:
-            rest = memoryview(content)
-            while rest.nbytes:
-                rest = rest[os.write(file.fileno(), rest) :]
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        os.replace(temporary, path)
-    except BaseException:
-        with suppress(OSError):
-            os.unlink(temporary)
-        raise
 
 
 class Objects:
