@@ -127,7 +127,8 @@ class _Path:
         """Return the reference and then each scheme, from zero: (runs, members, size)."""
         layout, rows, steps = self.layout, ensemble(labels), self.steps
         sums = np.zeros((1 + len(self.schemes), labels.size, layout.size))
-        length, offsets = rows_per_block(sums[0].size), layout.offsets
+        length = rows_per_block(max(sums[0].size, len(sums) * (layout.lmax + 1)))
+        offsets = layout.offsets
         for index, (source, active) in enumerate(zip(self.sources, steps.active, strict=True)):
             keys, unseen = rows.keys(self.streams[index]), np.zeros(layout.lmax + 1)
             for first in range(0, active.size, length):

@@ -20,6 +20,7 @@ from sphxr.theory.problem import Problem, pose
 from sphxr.theory.responses import euler_responses, exact_responses
 
 _EAGER_BYTES = 128 * 2**20
+_MAX_ENTRIES = 10**8
 _LONG_NAMES = {
     "expectation": "mean of the coefficients",
     "variance": "variance of one coefficient",
@@ -95,6 +96,11 @@ def moments(
     reach = Reach(layout.lmax, layout.lmax, layout.dimension)
     problem = pose(equation, times, initial, noise, method, dt, reach)
     line = problem.line
+    if (entries := line.labels.size * (layout.lmax + 1) * problem.width**2) > _MAX_ENTRIES:
+        raise ValueError(
+            f"these times and degrees make {entries:,} covariances, past the limit of "
+            f"{_MAX_ENTRIES:,}; ask for fewer times at once"
+        )
     step = None if dt is None else line.duration("dt", dt)
     span = None if lag is None else _lag(line, lag)
     if method == "exact":
@@ -123,6 +129,10 @@ def moments(
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=step, lag=span))
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": _LONG_NAMES[str(name)]}
+    for part in problem.parts:
+        if part.term is None and part.field is not None and not equation.components:
+            units = {key: value for key, value in part.field.attrs.items() if key == "units"}
+            result["expectation"].attrs |= units
     result = result.assign_coords(time=line.labels).transpose("time", ...)
     if equation.components:
         result = result.assign_coords(component=list(equation.components))

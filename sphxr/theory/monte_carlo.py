@@ -60,19 +60,18 @@ def estimate(
     batches: Callable[[], Iterator[Batch]], kind: str, function: Any, beyond: Any = 0.0
 ) -> Estimate:
     """Average over `batches`. `beyond` is the squared error of degrees that are not sampled."""
-    statistic: Callable[[Batch], np.ndarray] = {
+    # The norm of a sample mean is too large by its noise. Products of different members are
+    # not, and a first pass gives the sum that each member is multiplied with.
+    totals, members = _totals(batches()) if kind == "mean" else ([], 0)
+    statistics: dict[str, Callable[[Batch], np.ndarray]] = {
         "strong": lambda batch: batch.squares() + beyond,
         "second_moment": lambda batch: batch.lost() + beyond,
         "path": lambda batch: np.sqrt(batch.squares() + beyond),
         "max": _squared_maxima,
         "weak": _TestFunction(function),
         "mean": lambda batch: (batch.project(totals) - batch.squares()) / (members - 1) + beyond,
-    }[kind]
-    if kind == "mean":
-        # The norm of a sample mean is too large by its noise. Products of different members
-        # are not, and a first pass gives the sum that each member is multiplied with.
-        totals, members = _totals(batches())
-    mean, covariance = _mean_and_covariance(map(statistic, batches()))
+    }
+    mean, covariance = _mean_and_covariance(map(statistics[kind], batches()))
     if kind == "mean":
         covariance = covariance * (2 * (members - 1) / (members - 2)) ** 2  # the jackknife's
     if kind in ("second_moment", "weak", "path"):

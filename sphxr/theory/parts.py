@@ -17,6 +17,7 @@ from sphxr.equations import Equation
 from sphxr.harmonics.coefficients import MODE
 from sphxr.harmonics.datasets import require_spherical
 from sphxr.harmonics.expansion import expand, resolution
+from sphxr.harmonics.templates import spatial_dims
 from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm
 from sphxr.noise.base import Term
@@ -115,11 +116,9 @@ def initial_values(equation: Equation, initial: Any) -> dict[int, xr.DataArray |
 def _is_field(value: Any) -> bool:
     if not isinstance(value, xr.DataArray):
         return False
-    return "m" in value.coords or "m" in value.dims or ("l" not in value.dims and _is_map(value))
-
-
-def _is_map(value: xr.DataArray) -> bool:
-    return value.ndim > 1 or len(value.coords) > 1 or "cell" in value.dims
+    if "l" in value.dims:
+        return "m" in value.coords or "m" in value.dims
+    return value.ndim > 1 or "m" in value.dims or bool(spatial_dims(value))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.equations.modes import Decay
 from sphxr.simulate.schemes.euler import EulerRule
 from sphxr.theory.problem import Problem
-from sphxr.theory.transitions import Transition, accumulated, euler_transition, exact_transition
+from sphxr.theory.transitions import Transition, euler_transition, exact_transition, spanning
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +57,13 @@ def euler_responses(
     steps = euler_transition(
         rule, layout, lengths, [np.clip(np.append(s, 0.0), 0, lengths) for s in since]
     )
-    now = accumulated(steps[:-1])
+    first = np.arange(elapsed.size)
+    now = spanning(steps, 0 * first, first + 1)
     if lag is None:
         return _without_memory(problem, now, None)
     slack = 1e-9 * lag + 4 * np.spacing(elapsed[-1]) * (lag > 0)
-    first = np.arange(elapsed.size)
     last = np.searchsorted(elapsed, elapsed + lag + slack, side="right") - 1
-    ahead = steps[np.full(first.size, -1)]
-    for offset in range(1, (last - first).max() + 1):
-        ahead = ahead.then(steps[np.where(first + offset <= last, first + offset, -1)])
+    ahead = spanning(steps, first + 1, last - first)
     rest = lag - (elapsed[last] - elapsed)
     rest[(rest <= slack) & (last > first)] = 0.0
     if dt is None and lengths.any():  # past the last time, go on as the run did

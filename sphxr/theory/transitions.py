@@ -103,14 +103,13 @@ def euler_transition(
     return Transition(propagator[..., None, None], change[..., None, None], forced, covariance)
 
 
-def accumulated(steps: Transition) -> Transition:
-    """Return the scalar transitions from the start to the end of each step."""
-    done = [steps[:1]]
-    for index in range(1, len(steps.propagator)):
-        done.append(done[-1].then(steps[index : index + 1]))
-    return Transition(
-        np.concatenate([step.propagator for step in done]),
-        np.concatenate([step.change for step in done]),
-        [np.concatenate(arrays) for arrays in zip(*(step.forced for step in done), strict=True)],
-        [np.concatenate(arrays) for arrays in zip(*(s.covariance for s in done), strict=True)],
-    )
+def spanning(steps: Transition, first: np.ndarray, counts: np.ndarray) -> Transition:
+    """Join `counts` scalar steps from each of `first` on. The last of `steps` does nothing."""
+    nothing = len(steps.propagator) - 1
+    joined = steps[np.full(first.size, nothing)]
+    for bit in range(int(counts.max()).bit_length()):
+        # Each entry of `steps` now spans 2^bit of the original ones.
+        taken = counts & 1 << bit
+        joined, first = joined.then(steps[np.where(taken, first, nothing)]), first + taken
+        steps = steps.then(steps[np.minimum(np.arange(nothing + 1) + (1 << bit), nothing)])
+    return joined

@@ -76,7 +76,7 @@ def test_schrodinger_conserves_mass_and_gains_the_trace():
 
 
 @pytest.mark.parametrize("method", ["forward-euler", "backward-euler"])
-@pytest.mark.parametrize(("dt", "substeps"), [(None, 1), (0.04, 3)])
+@pytest.mark.parametrize(("dt", "substeps"), [(None, 1), (0.035, 3)])
 def test_euler_matches_the_recursion(method, dt, substeps):
     times, onset, h = 0.1 * np.arange(1, 7), 0.15, 0.1 / substeps
     noise = sx.Poisson(A, 2, onset=onset)
@@ -218,6 +218,25 @@ def test_jumps_without_a_variance_or_a_mean():
         assert_allclose(found.increment**2, [0.4, np.inf])
     assert_allclose(heavy.expectation.sel(m=0), [[0, 0], [3, 0]])
     assert_allclose(wild.expectation.sel(m=0), [[0, 0], [np.nan, 0]])
+
+
+def test_a_real_map_keeps_its_units(data):
+    t2m = xr.load_dataset(data / "T2m.nc")["T"].isel(time=0)
+    heat, day = sx.Heat(1e6, radius=sx.EARTH_RADIUS), 24 * HOUR
+    found = sx.moments(heat, day, lmax=20, initial=t2m)
+    run = t2m.astype(float).sphere.evolve(heat, day, lmax=20).sphere.to_coeffs(20)
+    assert_allclose(found.expectation, run, atol=1e-3)
+    assert found.expectation.attrs["units"] == t2m.attrs["units"]
+
+
+def test_an_estimated_spectrum_is_a_random_initial_field():
+    power = field(1).assign_coords(member=3).sphere.power_spectrum()
+    assert_allclose(sx.moments(sx.Heat(0), 1, lmax=3, initial=power).variance, power)
+
+
+def test_too_many_times_are_refused():
+    with pytest.raises(ValueError, match="fewer times"):
+        sx.moments(sx.Heat(), np.arange(10**5), lmax=2000)
 
 
 def test_results_can_be_saved(tmp_path):
