@@ -33,7 +33,7 @@ class Plots(Methods):
         ax : Axes, optional
             Where to draw: a cartopy map, or plain axes, which then show degrees.
         projection : cartopy.crs.Projection, optional
-            The default is Robinson, or for a regional field one centred on the region.
+            The default is Robinson, or for a regional field or an ``extent`` one centred on it.
         kind : {"image", "contourf", "contour"}
             Colours, filled contours or contour lines.
         row, col : str, optional

@@ -23,11 +23,11 @@ def check_projection(projection: Any) -> None:
         )
 
 
-def default_projection(sampler: Sampler) -> ccrs.Projection:
-    """Return Robinson for the globe, and for a region one centred on it."""
-    if _is_worldwide(sampler):
+def default_projection(sampler: Sampler, extent: Any) -> ccrs.Projection:
+    """Return Robinson for the globe, and for a region or an extent one centred on it."""
+    if extent is None and _is_worldwide(sampler):
         return ccrs.Robinson()
-    lat, lon = _outline(sampler)
+    lat, lon = _outline(sampler) if extent is None else _box(extent)
     x, y, z = unit_vectors(lat, lon).mean(axis=0)
     middle = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 0.02 else 0.0
     if abs(lat).max() > 85 and lat.min() * lat.max() >= 0:

@@ -93,7 +93,9 @@ def color_scale(
     if levels is not None:
         low, high = levels[0], levels[-1]
     if extend is None:
-        extend = "both" if partial else _ENDS[int(lowest < low), int(highest > high)]
+        slack = 1e-6 * (high - low) * (type(norm) is mcolors.Normalize)  # rounding earns no arrow
+        beyond = int(lowest < low - slack), int(highest > high + slack)
+        extend = "both" if partial else _ENDS[beyond]
     checks.choice("extend", extend, tuple(_ENDS.values()))
 
     if lines and diverging and cmap is None:

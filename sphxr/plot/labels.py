@@ -75,4 +75,4 @@ def _duration(value: np.timedelta64) -> str:
     for unit, length in (("d", 86_400), ("h", 3_600), ("min", 60)):
         if abs(seconds) >= length and 4 * seconds % length == 0:
             return f"{seconds / length:g} {unit}"
-    return f"{seconds:g} s"
+    return f"{seconds:g} s" if seconds else "0"

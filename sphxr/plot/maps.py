@@ -22,6 +22,7 @@ from sphxr.plot.image import draw_contours, draw_image
 from sphxr.plot.sampling import Sampler
 
 _VIEW_KEYWORDS = ("xlim", "ylim", "xticks", "yticks")
+_TIGHT = {"layout": "tight", "h_pad": 2.5}
 _KINDS = ("image", "contourf", "contour")
 # xarray's keywords for laying out a mesh. The grid is known here, so they change nothing.
 _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
@@ -87,7 +88,8 @@ class Picture:
         self.color_options = colors.take_keywords(options)
         size = figures.take_size(options, ax)
         subplot_kws = dict(subplot_kws or {})
-        projection = _projection(ax, subplot_kws.pop("projection", projection), self.samplers[0])
+        projection = subplot_kws.pop("projection", projection)
+        projection = _projection(ax, projection, self.samplers[0], extent)
         _check_transform(options.pop("transform", None))
         for key in _MESH_KEYWORDS:
             options.pop(key, None)
@@ -198,7 +200,8 @@ class Picture:
         else:
             figure, panels = plt.subplots(*shape, figsize=figsize, subplot_kw=subplot_kws)
         # Users call plt.tight_layout(), which raises under another engine with a colour bar.
-        figure.set_layout_engine("compressed" if self.facets else "tight")
+        # The gap keeps a colour bar's label from reading as the title of the map below.
+        figure.set_layout_engine(**{"layout": "compressed"} if self.facets else _TIGHT)
         for spare in np.ravel(panels)[count:]:
             spare.set_visible(False)
         return list(np.ravel(panels)[:count])
@@ -277,11 +280,11 @@ def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: A
         )
 
 
-def _projection(ax: Any, asked: Any, sampler: Sampler) -> Any:
+def _projection(ax: Any, asked: Any, sampler: Sampler, extent: Any) -> Any:
     if asked is not None:
         axes.check_projection(asked)
     if ax is None:
-        return axes.default_projection(sampler) if asked is None else asked
+        return axes.default_projection(sampler, extent) if asked is None else asked
     own = getattr(ax, "projection", None)
     if asked is not None and asked != own:
         raise ValueError(

@@ -154,6 +154,21 @@ def test_regions_fill_the_view_and_nothing_beyond():
     assert_array_equal(colours_at(ax, [28], [135]), 1)
 
 
+def test_an_extent_of_a_global_field_gets_a_projection_centred_on_it():
+    ax = field().sphere.plot(extent=(150, -130, -20, 30), **GREY).axes
+    assert np.ptp(ax.get_xlim()) == pytest.approx(80)
+    assert_shows_truth(ax, [-15, 25], [155, 180, 225])
+    ax = field().sphere.plot(extent=(0, 360, 60, 90), **GREY).axes
+    assert isinstance(ax.projection, ccrs.LambertAzimuthalEqualArea)
+    assert_shows_truth(ax, [65, 85], [0, 100, 200])
+
+
+def test_rounding_past_a_limit_gets_no_arrow():
+    for excess, arrow in [(1e-7, "neither"), (1e-3, "max")]:
+        values = (2 * field()).clip(-1, 1 + excess)
+        assert values.sphere.plot(**GREY).colorbar.extend == arrow
+
+
 @given(st.integers(4, 40), st.floats(-360, 360), st.integers(0, 40), st.booleans())
 def test_the_nearest_cell_is_found_on_any_rectilinear_grid(nlon, origin, roll, flip):
     grid = field(np.linspace(-80, 80, 9), origin + np.arange(nlon) * 360 / nlon)
@@ -286,6 +301,7 @@ def test_users_text_stays_text(suffix):
     [
         (np.datetime64("2001-02-03T06:00", "ns"), "time = 2001-02-03 06:00"),
         (np.timedelta64(36, "h"), "time = 1.5 d"),
+        (np.timedelta64(0, "D"), "time = 0"),
         (1e-9, "time = 1e-09"),
     ],
 )
