@@ -1,0 +1,47 @@
+"""The public files that the notebooks read.
+
+They come from the folder named by SPHXR_DATA. Without it they are downloaded once, checked
+against their hashes and kept in pooch's cache.
+"""
+
+import os
+from pathlib import Path
+
+GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
+MINIGIBBS = "https://github.com/ananya971/minigibbs/raw/{}/"
+
+# name: (the folder at a fixed commit, SHA-256)
+FILES = {
+    # NCEP reanalysis, 2 m temperature of January 1979, from NCAR's GeoCAT data files.
+    "T2m.nc": (
+        GEOCAT.format("3fdbb1e0174ea571e38d181d07cb9dd68f2a5c6d"),
+        "dcee27fcfeca981e4de19674815e28a8f2943999a08452e3f2b47110b699b698",
+    ),
+    # Annual mean temperatures of the climate model run B06.57, from the same collection.
+    "TREFHT.B06.57.atm.1890-1999ANN.nc": (
+        GEOCAT.format("22279c17078b4741a5cff97b301ed83146d6f9a8"),
+        "47d0377633703d8a98183ac24a6cdf87335f862dcc67bd5d05a61c02e4238d21",
+    ),
+    # The temperature spectrum of ESA and the Planck Collaboration (2018), from a public copy.
+    "COM_PowerSpect_CMB-TT-full_R3.01.txt": (
+        MINIGIBBS.format("78b01c0ba0c44c0450f4200175312d671f67f826"),
+        "0ae1f548b750508c158e13e824dc94ef2a24d0ef19805ae162f4b77a738fdc78",
+    ),
+}
+
+
+def fetch(name):
+    """Return the path of one of FILES."""
+    if name not in FILES:
+        raise ValueError(f"there is no sample file {name!r}; choose from {list(FILES)}")
+    if folder := os.environ.get("SPHXR_DATA"):
+        path = Path(folder, name).expanduser()
+        if not path.is_file():
+            raise FileNotFoundError(f"{path} is missing; add it, or unset SPHXR_DATA to download")
+        return path
+    try:
+        import pooch
+    except ImportError:
+        raise ImportError(f"to download {name}, run: pip install pooch") from None
+    source, digest = FILES[name]
+    return Path(pooch.retrieve(source + name, f"sha256:{digest}", name, pooch.os_cache("sphxr")))
