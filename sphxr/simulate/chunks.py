@@ -64,7 +64,7 @@ def plan(
         chosen[dim] = _even(size, room)
         room //= chosen[dim]
     blocks = math.prod(-(-sizes[dim] // length) for dim, length in chosen.items())
-    limits.task_count(blocks * (3 if "time" in sizes else 1))
+    limits.task_count(blocks * (5 if "time" in sizes else 1))
     return {dim: _split(size, chosen[dim]) for dim, size in sizes.items()}
 
 

@@ -2,6 +2,10 @@
 
 A link of a chain takes the state and returns the next state with a block of packed
 coefficients. Separate tasks pick the two apart, so a waiting chain holds only its state.
+
+The next link also waits for a receipt that the block has been picked. Dask then picks the
+block before the state, and since its threads take the newest ready task first, they use a
+block up before they continue its chain. Otherwise the chain runs ahead and blocks pile up.
 """
 
 from __future__ import annotations
@@ -38,7 +42,9 @@ def chains(
     Dask, and `path` is (time, *rows, size). Dask arrays may have length 1 along row dims.
     """
     token = tokenize(scheme, chunks, initial, inputs, path)
-    model, link, carry = (f"sphxr-{part}-{token}" for part in ("scheme", "advance", "state"))
+    model, link, carry, output, receipt = (
+        f"sphxr-{part}-{token}" for part in ("scheme", "advance", "state", "block", "receipt")
+    )
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
     tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):
@@ -53,16 +59,21 @@ def chains(
             for part in (*initial, *inputs)
         ]
         state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *parts)
+        picked = None
         for t, span in enumerate(spans):
             driver = None if path is None else _block(path, (t, *index))
-            arguments = TaskRef(model), TaskRef(state.key), span, shape, driver
+            arguments = TaskRef(model), TaskRef(state.key), span, shape, driver, picked
             step = Task((link, t, *index), _advance, *arguments)
-            tasks[state.key], tasks[step.key] = state, step
+            block = Task((output, t, *index), operator.getitem, TaskRef(step.key), 1)
+            # With the block as its only input, Dask would order block and state by chance.
+            note = Task((receipt, t, *index), _nothing, TaskRef(block.key), TaskRef(step.key))
+            tasks.update((task.key, task) for task in (state, step, block, note))
+            picked = TaskRef(note.key)
             state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
 
     lazy: list[Any] = [part for part in (*initial, *inputs, path) if isinstance(part, da.Array)]
-    graph = HighLevelGraph.from_collections(link, tasks, dependencies=lazy)
-    links = da.Array(graph, link, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
+    graph = HighLevelGraph.from_collections(output, tasks, dependencies=lazy)
+    links = da.Array(graph, output, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
     if scheme.is_complex:
         dtype = np.result_type(dtype, np.complex64)
     size = next(part for part in initial if part is not None).shape[-1]
@@ -124,7 +135,7 @@ def _start(scheme: Scheme, shape: Shape, components: int, *parts: Any) -> tuple[
 
 
 def _advance(
-    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, path: Any
+    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, path: Any, _: None
 ) -> tuple[Any, np.ndarray]:
     state, inputs = carry
     given = inputs if path is None else [_rows(path, shape, "the path", keep=1)]
@@ -132,8 +143,11 @@ def _advance(
     return (state, inputs), block.reshape(len(block), *shape, *block.shape[2:])
 
 
-def _pick(link: tuple[Any, np.ndarray], entry: int, dtype: str) -> np.ndarray:
-    block = link[1]
+def _nothing(*_: Any) -> None:
+    return None
+
+
+def _pick(block: np.ndarray, entry: int, dtype: str) -> np.ndarray:
     if np.dtype(dtype).kind != "c":
         return np.ascontiguousarray(block[..., entry, :], dtype)
     values = np.empty((*block.shape[:-2], block.shape[-1]), dtype)

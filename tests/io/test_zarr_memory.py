@@ -118,3 +118,15 @@ def test_too_many_chunks_are_refused_before_the_store_is_made(tmp_path):
     with pytest.raises(ValueError, match="limit of 1,000,000"):
         crumbs.sphere.to_zarr(tmp_path / "run.zarr")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("size", [(640, 4), (1280, 1)])
+def test_a_chain_does_not_run_ahead_of_a_slow_reduction(size):
+    def slowly(block):
+        time.sleep(0.002)
+        return block
+
+    coeffs = run(*size)
+    slow = coeffs.copy(data=coeffs.data.map_blocks(slowly, meta=coeffs.data._meta))
+    # Of 160 blocks. Partial sums are half a block each.
+    assert peak_blocks(slow.mean("time").compute) <= 30
