@@ -48,7 +48,7 @@ def plot(
     >>> study = sx.convergence.in_degree(None, None, [64, 128, 256], initial=sx.PowerLaw(5))
     >>> ax = sx.convergence.plot(study)
     >>> [text.get_text() for text in ax.get_legend().texts]
-    ['rate 1.48', 'predicted 1.5']
+    ['rate 1.48, predicted 1.5']
     >>> plt.close(ax.figure)
     """
     from sphxr.plot.convergence import plot_convergence

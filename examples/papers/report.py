@@ -32,7 +32,7 @@ class Report:
 
     def panels(self, columns, rows=1, *, surfaces=(), maps=False):
         """Return the axes of a new figure. Those at the positions `surfaces` are 3-D."""
-        height = 3.0 if maps else 4.2
+        height = 3.7 if maps else 4.2
         layout = self.size("constrained", None)  # which takes most of a quick run
         figure = plt.figure(figsize=(4.8 * columns, height * rows), layout=layout)
         flat = ccrs.Mollweide() if maps else None

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from sphxr.core import checks
 from sphxr.plot.labels import LITERAL, name_of, value_of
@@ -41,6 +42,8 @@ def plot_convergence(
         words = [] if label is None else [str(label)]
         words += [_name(one[name]) for name in others]
         _draw(ax, one, dim, words, kwargs)
+    if ax.get_xscale() == "log":
+        _ticks(ax, dim)
     is_timed = result[dim].dtype.kind == "m"
     ax.set_xlabel("highest degree" if dim == "lmax" else "time step" + " [s]" * is_timed)
     ax.set_ylabel(name_of(result["error"]), **LITERAL)
@@ -52,6 +55,20 @@ def plot_convergence(
     for text, line in zip(legend.texts, named, strict=True):
         text.set(text=line.get_label(), **LITERAL)
     return ax
+
+
+def _ticks(ax: Any, dim: str) -> None:
+    """Label degrees and short ranges with plain numbers: the default labels would overlap."""
+    low, high = ax.get_xlim()
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    if dim == "dt" and high > 100 * low:
+        return
+    if high < 8 * low:
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=dim == "lmax"))
+    else:
+        ax.xaxis.set_major_locator(LogLocator(2) if dim == "lmax" else LogLocator(subs=(1, 3)))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def _name(coord: xr.DataArray) -> str:
@@ -66,6 +83,7 @@ def _draw(ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[st
     x, y = x[shown], y[shown]
 
     words = [*words, f"rate {rate:.2f}" if np.isfinite(rate) else "no rate"]
+    words += [f"predicted {predicted:.3g}"] if np.isfinite(predicted) else []
     style = {"marker": "o", "markersize": 4, **normalize_kwargs(style, Line2D)}
     (line,) = ax.plot(x, y, label=", ".join(words), **style)
     if x.size:
@@ -80,4 +98,4 @@ def _draw(ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[st
         finer = slice(None, (x.size + 1) // 2) if dim == "dt" else slice(x.size // 2, None)
         height = 1.5 * np.exp(np.median(np.log(y[finer]) - slope * np.log(x[finer])))
         guide = {"color": color, "linestyle": "--", "linewidth": 1}
-        ax.plot(x, height * x**slope, label=f"predicted {predicted:.3g}", **guide)
+        ax.plot(x, height * x**slope, **guide)

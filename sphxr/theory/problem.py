@@ -90,7 +90,7 @@ class Problem:
     ) -> tuple[np.ndarray, np.ndarray]:
         shared = np.zeros((l.size, self.width))
         for part, factor in zip(self.parts, factors, strict=True):
-            shared = shared + part.means(l, self.dimension)[:, None] * factor
+            shared = shared + product(part.means(l, self.dimension)[:, None], factor)
         if layout is None:
             return shared, shared
         packed = layout.spread(shared[: layout.lmax + 1].T)
@@ -98,7 +98,7 @@ class Problem:
             if part.field is not None:
                 values = part.field.values[: layout.size]
                 values = np.pad(values, (0, layout.size - values.size))
-                packed = packed + layout.spread(factor[: layout.lmax + 1].T) * values
+                packed = packed + product(layout.spread(factor[: layout.lmax + 1].T), values)
         return shared, packed
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
-from sphxr.equations.modes import Decay, Modes, Spiral, mean_decay
+from sphxr.equations.modes import Decay, MatrixModes, Modes, Spiral, mean_decay
 from sphxr.simulate.schemes.euler import EulerResponse, EulerRule
 
 
@@ -51,8 +51,8 @@ def exact_transition(
     """Return the equation's own transitions, with each noise on for the last `active` of them."""
     modes, index, h = equation._modes(l, dimension), np.arange(l.size), lengths[:, None]
     propagator = modes.propagator(index, h)
-    forced = [modes.forced(index, span[:, None]) for span in active]
-    covariance = [modes.covariance(index, span[:, None]) for span in active]
+    integrals = [_integrals(modes, index, span[:, None]) for span in active]
+    forced, covariance = [pair[0] for pair in integrals], [pair[1] for pair in integrals]
     if modes.is_complex:
         propagator = propagator[..., :1, :1] + 1j * propagator[..., 1:, :1]
         forced = [f[..., :1] + 1j * f[..., 1:] for f in forced]
@@ -63,6 +63,12 @@ def exact_transition(
         exponent = _drifts(equation, modes, l, dimension)[degrees] * lengths[times, None, None]
         change[times, degrees] = _expm1(exponent)
     return Transition(propagator, change, forced, covariance)
+
+
+def _integrals(modes: Modes, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(modes, MatrixModes):  # one costly pass gives both
+        return modes._integrals(index, h)
+    return modes.forced(index, h), modes.covariance(index, h)
 
 
 def _drifts(equation: Equation, modes: Modes, l: np.ndarray, dimension: int) -> np.ndarray:

@@ -33,7 +33,7 @@ def test_each_component_has_its_points_and_its_predicted_slope():
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
     assert_allclose(ax.lines[2].get_ydata(), study.error.sel(component="velocity", lmax=[4, 8, 16]))
     assert_allclose([slope(line) for line in ax.lines[1::2]], [-1.5, -0.5])
-    assert legend(ax)[0] == f"position, rate {study.rate[0]:.2f}"
+    assert legend(ax)[0] == f"position, rate {study.rate[0]:.2f}, predicted 1.5"
 
 
 def test_joined_studies_in_time_have_error_bars():
@@ -44,7 +44,7 @@ def test_joined_studies_in_time_have_error_bars():
     ]
     ax = plot(xr.concat(studies, xr.DataArray([1, 2], dims="alpha")), ms=9)
     assert_allclose([slope(line) for line in ax.lines[1::2]], [0.25, 0.5])
-    assert legend(ax)[2].startswith("alpha = 2, rate")
+    assert legend(ax)[1].startswith("alpha = 2, rate")
     heights = [np.ptp(bar[:, 1]) for bar in ax.collections[0].get_segments()]
     assert_allclose(heights, 4 * studies[0].standard_error[::-1])
 
@@ -67,3 +67,14 @@ def test_anything_else_is_refused():
         plot(study.error)
     with pytest.raises(ValueError, match="needs the dim"):
         plot(study.sel(lmax=4))
+
+
+@pytest.mark.parametrize("lmaxes", [[2, 64], [200, 800], [1, 2], [1, 20_000]])
+def test_the_labels_of_degrees_do_not_overlap(lmaxes):
+    ax = plot(in_degree(sx.Heat(), 1, lmaxes, noise=NOISE), ax=plt.subplots(figsize=(4, 3))[1])
+    ax.figure.canvas.draw()
+    low, high = ax.get_xlim()
+    shown = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = [text.get_window_extent() for text in shown if text.get_text()]
+    assert len(boxes) >= 2
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -209,6 +209,12 @@ def test_a_picked_seed_is_recorded():
     assert first.identical(again)
 
 
+def test_a_noise_that_has_not_set_in_plays_no_part():
+    late = sx.Poisson(LAW, jumps=scipy.stats.cauchy(), onset=2)
+    both, alone = (in_degree(sx.Heat(), 1, [4, 8], noise=n) for n in (WIENER + late, WIENER))
+    assert both.equals(alone)
+
+
 def test_jumps_without_a_variance_have_paths_only():
     options = {"noise": sx.Poisson(LAW, jumps=scipy.stats.cauchy()), "reference": 8}
     with pytest.raises(ValueError, match="no variance"):
