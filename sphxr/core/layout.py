@@ -7,6 +7,7 @@ is a prefix of a higher one, and the random stream is indexed by the same positi
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -22,6 +23,16 @@ def _offsets(lmax: int, dimension: int) -> NDArray[np.int64]:
     offsets = np.array([harmonics_up_to(l, dimension) for l in range(-1, lmax + 1)], np.int64)
     offsets.flags.writeable = False
     return offsets
+
+
+@lru_cache(maxsize=8)
+def _rows(lmax: int, dimension: int) -> tuple[tuple[slice, slice], ...]:
+    """Return each degree's columns in the table, and its span in the packed vector."""
+    rows = []
+    for l, (start, stop) in enumerate(itertools.pairwise(_offsets(lmax, dimension).tolist())):
+        first = lmax - l if dimension == 2 else 0
+        rows.append((slice(first, first + stop - start), slice(start, stop)))
+    return tuple(rows)
 
 
 @dataclass(frozen=True)
@@ -82,22 +93,13 @@ class Layout:
     def pack(self, table: np.ndarray) -> np.ndarray:
         """Turn (..., l, m) into (..., size). Entries outside the triangle are not read."""
         packed = np.empty((*table.shape[:-2], self.size), checks.working_dtype(table.dtype))
-        for l, (columns, span) in enumerate(self._rows()):
+        for l, (columns, span) in enumerate(_rows(self.lmax, self.dimension)):
             packed[..., span] = table[..., l, columns]
         return packed
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         """Turn (..., size) into (..., l, m)."""
         table = np.zeros((*packed.shape[:-1], *self.shape), packed.dtype)
-        for l, (columns, span) in enumerate(self._rows()):
+        for l, (columns, span) in enumerate(_rows(self.lmax, self.dimension)):
             table[..., l, columns] = packed[..., span]
         return table
-
-    def _rows(self) -> list[tuple[slice, slice]]:
-        offsets = self.offsets.tolist()
-        rows = []
-        for l in range(self.lmax + 1):
-            first = self.lmax - l if self.dimension == 2 else 0
-            start, stop = offsets[l], offsets[l + 1]
-            rows.append((slice(first, first + stop - start), slice(start, stop)))
-        return rows

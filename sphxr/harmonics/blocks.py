@@ -13,6 +13,7 @@ from dask.base import tokenize
 
 from sphxr.core import limits
 from sphxr.harmonics import threads
+from sphxr.harmonics.assembly import assembling
 
 # Values in a block, or in one field among many blocks, from which threads pay.
 _THREADED_BLOCK = 2**16
@@ -43,7 +44,7 @@ def map_fields(
     threaded = data.npartitions == 1 or size >= _THREADED_FIELD
     # An axis of the input that the output reuses needs no contraction, so tasks can fuse.
     sizes = dict(enumerate(shape, lead))
-    return da.blockwise(
+    result = da.blockwise(
         _Task(function, args, axes, shape, dtype, threaded),
         tuple(range(lead + len(shape))),
         data,
@@ -54,6 +55,7 @@ def map_fields(
         align_arrays=False,
         meta=np.empty((0,) * (lead + len(shape)), dtype),
     )
+    return assembling(result)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.harmonics.assembly import assembling
 
 MODE = "_sphxr_mode"
 """The last dim of a packed array. It never reaches users."""
@@ -101,6 +102,7 @@ def unpacked(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
             chunks=(*data.chunks[:-1], *((size,) for size in layout.shape)),
             meta=np.empty((0,) * (data.ndim + 1), data.dtype),
         )
+        data = assembling(data)
     else:
         data = layout.unpack(data)
     table = xr.DataArray(

@@ -6,7 +6,10 @@ import math
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
+import numpy as np
+
 from sphxr.core import checks, limits
+from sphxr.core.layout import Layout
 
 Chunks = dict[Hashable, tuple[int, ...]]
 _SPATIAL = ("l", "m", "lat", "lon", "cell")
@@ -38,19 +41,24 @@ def requested(chunks: Any, dims: Collection[Hashable]) -> dict[Hashable, int]:
     return wanted
 
 
+def field_bytes(layout: Layout, map_size: int, dtype: np.dtype) -> int:
+    """Return the size of a field's largest form: its table, its map, or packed in float64."""
+    return max(dtype.itemsize * max(math.prod(layout.shape), map_size), 8 * layout.size)
+
+
 def plan(
     sizes: Mapping[Hashable, int],
-    field_bytes: int,
+    each: int,
     wanted: Mapping[Hashable, int],
     effort: float = 1.0,
 ) -> Chunks:
-    """Return chunks for each dim, with the blocks of those not `wanted` bounded in bytes."""
+    """Return chunks for fields of `each` bytes; the dims not `wanted` keep blocks bounded."""
     chosen = {
         dim: size if wanted[dim] < 0 else min(wanted[dim], size)
         for dim, size in sizes.items()
         if dim in wanted
     }
-    room = max(1, limits.BLOCK_BYTES // (field_bytes * math.prod(chosen.values())))
+    room = max(1, limits.BLOCK_BYTES // (each * math.prod(chosen.values())))
     most_rows = max(1, int(room / effort))
     free = {dim: size for dim, size in sizes.items() if dim not in chosen}
     if "time" in free:

@@ -153,7 +153,7 @@ def gaussian_modes(
 ) -> xr.DataArray:
     """Return lazy packed coefficients with the variances `spectrum`, one for each degree."""
     rows = ensemble(samples)
-    field_bytes = 8 * max(math.prod(layout.shape), map_size)
+    field_bytes = chunking.field_bytes(layout, map_size, dtype)
     plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
     keys = da.from_array(rows.keys(stream)[..., None], chunks=(*plan, 1))
     arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str

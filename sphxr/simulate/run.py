@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -83,7 +82,9 @@ class Run:
         scheme = scheme_for(problem, self.method, self.dt, path is not None)
 
         sizes = {"time": line.labels.size, **rows.sizes}
-        field_bytes = 8 * scheme.size * max(math.prod(layout.shape), map_size)
+        dtype = np.result_type(*(part.dtype for part in given))
+        real = np.finfo(dtype).dtype if precision is None else precision
+        field_bytes = scheme.size * chunking.field_bytes(layout, map_size, real)
         wanted = {d: n for d, n in self.chunks.items() if d != "time" or path is None}
         plan = chunking.plan(sizes, field_bytes, wanted, scheme.effort)
         row_plan = {dim: plan[dim] for dim in rows.sizes}
@@ -91,10 +92,8 @@ class Run:
             _blocked(forcings[index], row_plan) if index in forcings else rows.keys(stream)
             for index, stream in enumerate(self._streams())
         ]
-        dtype = np.result_type(*(part.dtype for part in given))
 
         def launch(values: Sequence[Any], inputs: Sequence[Any], driver: Any) -> list[da.Array]:
-            real = np.finfo(dtype).dtype if precision is None else precision
             return chains(scheme, list(plan.values()), values, inputs, driver, real)
 
         values = [None if part is None else _blocked(part, row_plan) for part in initial]
@@ -103,12 +102,12 @@ class Run:
             results = launch(values, inputs, driver)
         else:
             # A real equation moves the two parts separately, and real noise drives only one.
-            real = launch([v if v is None else v.real for v in values], inputs, driver)
+            driven = launch([v if v is None else v.real for v in values], inputs, driver)
             scheme = scheme_for(
                 Problem(self.equation, layout, (), line.steps()), self.method, self.dt
             )
             imaginary = launch([v if v is None else v.imag for v in values], [], None)
-            results = [a + 1j * b for a, b in zip(real, imaginary, strict=True)]
+            results = [a + 1j * b for a, b in zip(driven, imaginary, strict=True)]
 
         coords: dict[Hashable, Any] = dict(rows.coords)
         coords.update(self.line.coordinates().items())

@@ -37,20 +37,16 @@ def check_power(name, power, expected, count):
 
 def check_maps(name, maps, lmax):
     """Check the spectrum at the last time, through a transform that is not ours."""
-    last = np.asarray(maps[-1, :64], np.float64)
+    last, options = np.asarray(maps[-1, :64], np.float64), {"lmax": lmax, "spin": 0}
     if last.ndim == 2:
         rings = ducc0.healpix.Healpix_Base(round((last.shape[1] / 12) ** 0.5), "RING").sht_info()
-        kept = lmax // 2  # HEALPix resolves less than the Gaussian grid
-        options = {"lmax": kept, "spin": 0, **rings}
-        alm = [
-            ducc0.sht.adjoint_synthesis(map=m[None], **options) * 4 * np.pi / m.size for m in last
-        ]
+        options |= {"maxiter": 30, "epsilon": 1e-12, **rings}
+        alm = [ducc0.sht.pseudo_analysis(map=m[None], **options)[0] for m in last]
     else:
-        kept = lmax
-        alm = [ducc0.sht.analysis_2d(map=m[None], lmax=lmax, spin=0, geometry="GL") for m in last]
-    m, l = np.triu_indices(kept + 1)
+        alm = [ducc0.sht.analysis_2d(map=m[None], geometry="GL", **options) for m in last]
+    m, l = np.triu_indices(lmax + 1)
     power = np.bincount(l, np.mean(np.abs(alm) ** 2, axis=(0, 1)) * np.where(m, 2, 1))
-    check_power(name, power / (2 * np.arange(kept + 1) + 1), peers.step(kept, 1)[1], len(last))
+    check_power(name, power / (2 * np.arange(lmax + 1) + 1), peers.step(lmax, 1)[1], len(last))
 
 
 def race(title, contenders, check, count, rounds, clean=lambda: None):
@@ -61,7 +57,9 @@ def race(title, contenders, check, count, rounds, clean=lambda: None):
     seconds = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
-            time.sleep(0.05)  # lets OpenMP's threads stop spinning
+            # Untimed first, so that none inherits the memory that another has just freed.
+            run()
+            clean()
             start = time.perf_counter()
             result = run()
             seconds[name].append(time.perf_counter() - start)

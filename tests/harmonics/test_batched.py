@@ -86,3 +86,10 @@ def test_leaves_uneven_and_coarse_meshes_to_ducc():
         np.zeros((30, 60)), {"lat": np.linspace(-89, 86, 30), "lon": np.arange(60) * 6}
     )
     assert not batched.fits(Layout(8), sx.Grid.of(lopsided)._mesh)
+
+
+def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
+    white(63, 8).sphere.to_grid()
+    coefficients, grid = white(40, 13), sx.Grid.gaussian(64)
+    expected = coefficients.sphere.to_grid(grid, engine="ducc")
+    xr.testing.assert_allclose(coefficients.sphere.to_grid(grid), expected, rtol=0, atol=1e-11)

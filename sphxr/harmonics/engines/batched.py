@@ -6,6 +6,7 @@ It serves rings that are symmetric about the equator and have room for every ord
 from __future__ import annotations
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
@@ -21,8 +22,10 @@ _MIN_RINGS = 16
 _MIN_MAPS = 3
 # Less work than this does not repay loading the kernel.
 _MIN_VALUES = 2**14
-_CACHE_BYTES = 2**19
-_SHARED_MAPS = 8
+_CACHE_BYTES = 2**20
+_KEPT_BYTES = 12 * 2**20
+
+_local = threading.local()
 
 
 def fits(layout: Layout, mesh: Mesh) -> bool:
@@ -64,8 +67,8 @@ def _symmetric(theta: np.ndarray) -> tuple[np.ndarray, int] | None:
 
 
 @lru_cache(maxsize=4)
-def _plan(lmax: int, colatitudes: bytes) -> tuple[int, int, tuple[np.ndarray, ...]]:
-    """Return the number of symmetric rings, the mesh's first, and the kernel's tables."""
+def _plan(lmax: int, colatitudes: bytes) -> tuple[int, int, np.ndarray, tuple[np.ndarray, ...]]:
+    """Return the number of symmetric rings, the mesh's first, and the kernels' tables."""
     from sphxr.harmonics.engines.batched_kernels import LANES, beginnings, recurrence
 
     symmetric = _symmetric(np.frombuffer(colatitudes))
@@ -76,32 +79,45 @@ def _plan(lmax: int, colatitudes: bytes) -> tuple[int, int, tuple[np.ndarray, ..
     whole = np.round(np.cos(half))
     rests = [-2 * np.sin(half / 2) ** 2, 2 * np.cos(half / 2) ** 2]
     x = np.array([whole, np.select([whole > 0, whole < 0], rests, np.cos(half))])
-    return theta.size, first, (x, slopes, scales, *beginnings(x, np.sin(half), slopes, 1e-18))
+    return theta.size, first, scales, (x, slopes, *beginnings(x, np.sin(half), slopes, 1e-18))
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return zeros that start on a cache line."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 16, dtype)
-    skip = -raw.ctypes.data % 64 // raw.itemsize
-    return raw[skip : skip + size].reshape(shape)
+def _work_space(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Return uninitialised arrays on cache lines, which a thread reuses if they are small."""
+    sizes = [64 * math.ceil(math.prod(shape) * dtype.itemsize / 64) for shape in shapes]
+    raw = getattr(_local, "raw", None)
+    if raw is None or raw.size < sum(sizes) + 64:
+        raw = np.empty(max(sum(sizes) + 64, _KEPT_BYTES), np.uint8)
+        if raw.size == _KEPT_BYTES:
+            _local.raw = raw
+    starts = np.cumsum([-raw.ctypes.data % 64, *sizes])
+    return [np.ndarray(shape, dtype, raw, at) for shape, at in zip(shapes, starts, strict=False)]
 
 
 def _fill(values: np.ndarray, modes: np.ndarray, lmax: int, mesh: Rings) -> None:
-    import ducc0
+    """Go tile by tile, so that the Fourier coefficients never leave the cache."""
+    from ducc0.fft import r2r_fftpack
 
-    from sphxr.harmonics.engines.batched_kernels import GROUP, LANES, legendre_sums
+    from sphxr.harmonics.engines.batched_kernels import GROUP, LANES, by_order, legendre_sums
 
-    rings, first, tables = _plan(lmax, mesh.theta.tobytes())
-    wanted = max(_SHARED_MAPS, _CACHE_BYTES // values[0].nbytes)
-    groups = math.ceil(min(wanted, len(modes)) / GROUP)
-    batch, line = groups * GROUP, 64 // modes.itemsize
-    # Rows of an odd number of cache lines do not compete for the same cache sets.
-    fourier = _aligned((batch, mesh.nlon + 1, line * (math.ceil(rings / line) | 1)), modes.dtype)
-    table = _aligned((lmax + 1, LANES), modes.dtype)
-    columns = _aligned((groups, lmax + 1, 2 * GROUP), modes.dtype)
-    for start in range(0, len(modes), batch):
-        part = modes[start : start + batch]
-        legendre_sums(fourier, part, table, columns, rings, float(mesh.phi0), *tables)
-        source = fourier[: len(part), 1:, first : first + mesh.theta.size].swapaxes(1, 2)
-        ducc0.fft.r2r_fftpack(source, (2,), False, False, out=values[start : start + batch])
+    rings, first, scales, tables = _plan(lmax, mesh.theta.tobytes())
+    wanted = _CACHE_BYTES // (2 * LANES * mesh.nlon * modes.itemsize)
+    groups = max(1, min(wanted // GROUP, math.ceil(len(modes) / GROUP)))
+    fourier, table, columns = _work_space(
+        modes.dtype,
+        # The spare row keeps the maps from competing for the same cache sets.
+        (groups * GROUP, 2, mesh.nlon + 1, LANES),
+        (lmax + 1, LANES),
+        (groups, (lmax + 1) * (lmax + 2) // 2, 2 * GROUP),
+    )
+    fourier[:, :, 2 * lmax + 1 :] = 0
+    spectra = fourier[:, :, :-1].swapaxes(2, 3)
+    for start in range(0, len(modes), groups * GROUP):
+        part, out = (array[start : start + groups * GROUP] for array in (modes, values))
+        by_order(columns, part, scales, float(mesh.phi0))
+        for tile in range(math.ceil(rings / (2 * LANES))):
+            legendre_sums(fourier, columns[: math.ceil(len(part) / GROUP)], table, tile, *tables)
+            for side, row in enumerate([tile * LANES - first, rings - (tile + 1) * LANES - first]):
+                low, high = max(row, 0), min(row + LANES, out.shape[1])
+                source = spectra[: len(part), side, low - row : high - row]
+                r2r_fftpack(source, (2,), False, False, out=out[:, low:high])

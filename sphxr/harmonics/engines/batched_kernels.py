@@ -17,10 +17,23 @@ from typing import Any
 import numpy as np
 
 from sphxr.core.jit import inline, kernel
-from sphxr.core.simd import LANES, add, load, multiply, reverse, splat, store, subtract, zero
+from sphxr.core.simd import (
+    LANES,
+    add,
+    load,
+    multiply,
+    prefetch,
+    reverse,
+    splat,
+    store,
+    subtract,
+    zero,
+)
 
 GROUP = 4
 """Maps whose cosine and sine sums share the registers."""
+
+_U = np.uint64  # an unsigned index needs no wraparound
 
 
 @kernel
@@ -43,10 +56,10 @@ def recurrence(lmax: int) -> tuple[np.ndarray, np.ndarray]:
 def beginnings(
     x: np.ndarray, sines: np.ndarray, slopes: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each m and tile the first even l - m that matters, and (p before it, p at it)."""
+    """Return for each tile and m the first even l - m that matters, and (p before it, p at it)."""
     lmax, tiles = len(slopes) - 1, sines.size // LANES
-    firsts = np.empty((lmax + 1, tiles), np.int64)
-    values = np.zeros((lmax + 1, tiles, 2, LANES))
+    firsts = np.empty((tiles, lmax + 1), np.int64)
+    values = np.zeros((tiles, lmax + 1, 2, LANES))
     diagonal = np.full(sines.size, 1 / math.sqrt(4 * math.pi))
     for m in range(lmax + 1):
         for i in range(sines.size if m else 0):
@@ -54,7 +67,7 @@ def beginnings(
             if diagonal[i] < 1e-290:  # it cannot grow back in time, and subnormals are slow
                 diagonal[i] = 0
         for tile in range(tiles):
-            before, now = values[m, tile, 0], values[m, tile, 1]
+            before, now = values[tile, m, 0], values[tile, m, 1]
             for i in range(LANES):
                 now[i] = diagonal[tile * LANES + i]
             k = 0
@@ -69,25 +82,39 @@ def beginnings(
                     before[i] = slopes[m, k] * cosine * now[i] - before[i]
                     now[i] = slopes[m, k + 1] * cosine * before[i] - now[i]
                 k += 2
-            firsts[m, tile] = k
+            firsts[tile, m] = k
     return firsts, values
 
 
+@kernel
+def by_order(columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phi0: float) -> None:
+    """Lay out packed `modes` as (group, m and then l, map and part), scaled for the FFT."""
+    orders, last = len(scales), len(modes) - 1
+    weights = np.exp(1j * phi0 * np.arange(orders)) * math.sqrt(0.5)
+    weights[0] = 1
+    for group in range(-(-len(modes) // GROUP)):
+        # A few degrees at a time, so that both the reads and the writes come in runs.
+        for low in range(0, orders, 16):
+            high = min(low + 16, orders)
+            for m in range(high):
+                cosine, sine, start = weights[m].real, weights[m].imag, _start(m, orders)
+                for member in range(GROUP):  # this m's share of the next few degrees
+                    ahead = (GROUP * group + member) * modes.shape[1] + high * high + 32 * m
+                    for line in range(0, 32, 8):
+                        prefetch(modes, ahead + line)
+                for l in range(max(low, m), high):
+                    scale, row = scales[m, _U(l - m)], _U(start + l - m)
+                    for member in range(GROUP):
+                        field = _U(min(GROUP * group + member, last))
+                        c = modes[field, _U(l * l + l + m)] * scale
+                        s = modes[field, _U(l * l + l - m)] * scale
+                        columns[group, row, 2 * member] = c * cosine + s * sine
+                        columns[group, row, 2 * member + 1] = c * sine - s * cosine
+
+
 @inline
-def _gather(
-    columns: np.ndarray, modes: np.ndarray, m: int, count: int, scales: np.ndarray, phi0: float
-) -> None:
-    """Lay out order m as (group, l - m, map and part), scaled for the Fourier transform."""
-    weight = math.sqrt(0.5) if m else 1.0
-    cosine, sine = weight * math.cos(m * phi0), weight * math.sin(m * phi0)
-    for field in range(len(modes)):
-        group, at = field // GROUP, np.uint64(2 * (field % GROUP))
-        for k in range(count):
-            centre, row = (m + k) * (m + k + 1), np.uint64(k)
-            c = modes[field, np.uint64(centre + m)] * scales[m, row]
-            s = modes[field, np.uint64(centre - m)] * scales[m, row]
-            columns[group, row, at] = c * cosine + s * sine
-            columns[group, row, at + np.uint64(1)] = c * sine - s * cosine
+def _start(m: int, orders: int) -> int:
+    return m * (2 * orders + 1 - m) // 2
 
 
 @inline
@@ -108,61 +135,45 @@ def _sums(table: np.ndarray, columns: np.ndarray, offset: int, first: int, count
 
 
 @inline
-def _put(out: np.ndarray, near: int, far: int, even: Any, odd: Any) -> None:
-    store(out, near, add(even, odd))
-    store(out, far, reverse(subtract(even, odd)))
+def _put(out: np.ndarray, cosine: int, sine: int, half: int, even: Any, odd: Any) -> None:
+    # The sine goes first: at m = 0 it has no place of its own, and is overwritten.
+    store(out, sine, add(even[1], odd[1]))
+    store(out, cosine, add(even[0], odd[0]))
+    store(out, sine + half, reverse(subtract(even[1], odd[1])))
+    store(out, cosine + half, reverse(subtract(even[0], odd[0])))
 
 
 @kernel
 def legendre_sums(
     out: np.ndarray,
-    modes: np.ndarray,
-    table: np.ndarray,
     columns: np.ndarray,
-    rings: int,
-    phi0: float,
+    table: np.ndarray,
+    tile: int,
     x: np.ndarray,
     slopes: np.ndarray,
-    scales: np.ndarray,
     firsts: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Fill `out` (map, 2m + part, ring) with the Fourier coefficients of packed `modes`.
-
-    `out` has whole groups of maps. `table` and `columns` are work space.
-    """
-    orders, tiles = firsts.shape
-    row, field = out.shape[2], out.shape[1] * out.shape[2]
+    """Fill `out` (map, hemisphere, FFTPACK's order, ring) for one tile and its mirror image."""
+    tiles, orders = firsts.shape
+    half = out.shape[2] * LANES
+    whole, rest = load(x, tile * LANES), load(x, (tiles + tile) * LANES)
     for m in range(orders):
-        count = orders - m
-        _gather(columns, modes, m, count, scales, phi0)
-        for tile in range(tiles):
-            first, start = firsts[m, tile], (m * tiles + tile) * 2 * LANES
-            whole, rest = load(x, tile * LANES), load(x, (tiles + tile) * LANES)
-            before, now = load(values, start), load(values, start + LANES)
-            for k in range(first, count):
-                store(table, k * LANES, now)
-                slope = splat(slopes, m * slopes.shape[1] + k)
-                slope = add(multiply(slope, whole), multiply(slope, rest))
-                before, now = now, subtract(multiply(slope, now), before)
-            for group in range(-(-len(modes) // GROUP)):
-                offset = group * columns.shape[1] * 8
-                even = _sums(table, columns, offset, first, count)
-                odd = _sums(table, columns, offset, first + 1, count)
-                near = group * GROUP * field + 2 * m * row + tile * LANES
-                far = near + rings - (2 * tile + 1) * LANES
-                _put(out, near, far, even[0], odd[0])
-                _put(out, near + row, far + row, even[1], odd[1])
-                near, far = near + field, far + field
-                _put(out, near, far, even[2], odd[2])
-                _put(out, near + row, far + row, even[3], odd[3])
-                near, far = near + field, far + field
-                _put(out, near, far, even[4], odd[4])
-                _put(out, near + row, far + row, even[5], odd[5])
-                near, far = near + field, far + field
-                _put(out, near, far, even[6], odd[6])
-                _put(out, near + row, far + row, even[7], odd[7])
-        if m == 0:  # FFTPACK's order has no sine of m = 0, and starts at index 1 here
-            for index in range(len(modes)):
-                for ring in range(rings):
-                    out[index, 1, ring] = out[index, 0, ring]
+        first, count, start = firsts[tile, m], orders - m, (tile * orders + m) * 2 * LANES
+        before, now = load(values, start), load(values, start + LANES)
+        for k in range(first, count):
+            prefetch(columns, 8 * (_start(m + 1, orders) + k))
+            store(table, k * LANES, now)
+            slope = splat(slopes, m * slopes.shape[1] + k)
+            slope = add(multiply(slope, whole), multiply(slope, rest))
+            before, now = now, subtract(multiply(slope, now), before)
+        for group in range(len(columns)):
+            offset = 8 * (group * columns.shape[1] + _start(m, orders))
+            even = _sums(table, columns, offset, first, count)
+            odd = _sums(table, columns, offset, first + 1, count)
+            sine = 2 * GROUP * group * half + 2 * m * LANES
+            cosine = sine - LANES if m else sine
+            _put(out, cosine, sine, half, even[0:2], odd[0:2])
+            _put(out, cosine + 2 * half, sine + 2 * half, half, even[2:4], odd[2:4])
+            _put(out, cosine + 4 * half, sine + 4 * half, half, even[4:6], odd[4:6])
+            _put(out, cosine + 6 * half, sine + 6 * half, half, even[6:8], odd[6:8])

@@ -98,7 +98,7 @@ class EulerScheme(MarkovScheme):
         self.rule = EulerRule(self.modes, backward, dt)
         counts = self.rule.counts(self.steps.lengths)
         self.rule.check_stability(float((self.steps.lengths / counts).max()))
-        self.effort = float(counts.mean())
+        self.effort = max(1.0, counts.mean() / 8)  # a substep moves no memory
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         counts = self.rule.counts(h)

@@ -66,5 +66,6 @@ class MarkovScheme(Scheme):
         from sphxr.simulate.schemes.kernels import scan
 
         propagators = tabulate(self.propagator, self.layout, self.steps.lengths[span])
-        scan(block, np.array(state), np.ascontiguousarray(propagators), self.layout.offsets)
+        state = np.require(state, requirements=["C", "W"])  # one compiled version serves all
+        scan(block, state, np.ascontiguousarray(propagators), self.layout.offsets)
         return block[-1].copy(), block
