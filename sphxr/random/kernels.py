@@ -46,11 +46,21 @@ _as_float = _reinterpret(types.uint64, types.float64)
 _as_bits = _reinterpret(types.float64, types.uint64)
 
 
+@intrinsic
+def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c, rounded once on every processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fma(*args)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
 @inline
 def _horner(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
     for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
+        total = _fused(total, x, coefficients[k])
     return total
 
 

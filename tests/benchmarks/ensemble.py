@@ -57,9 +57,9 @@ def race(title, contenders, check, count, rounds, clean=lambda: None):
     seconds = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
-            # Untimed first, so that none inherits the memory that another has just freed.
-            run()
-            clean()
+            if rounds > 1:  # untimed, so that none depends on what memory another has freed
+                run()
+                clean()
             start = time.perf_counter()
             result = run()
             seconds[name].append(time.perf_counter() - start)

@@ -123,6 +123,7 @@ def _sums(table: np.ndarray, columns: np.ndarray, offset: int, first: int, count
     a = b = c = d = e = f = g = h = zero(table)
     for k in range(first, count, 2):
         p, at = load(table, k * LANES), offset + 8 * k
+        prefetch(columns, at + 8 * count)  # the next order
         a = add(a, multiply(p, splat(columns, at)))
         b = add(b, multiply(p, splat(columns, at + 1)))
         c = add(c, multiply(p, splat(columns, at + 2)))
@@ -162,7 +163,6 @@ def legendre_sums(
         first, count, start = firsts[tile, m], orders - m, (tile * orders + m) * 2 * LANES
         before, now = load(values, start), load(values, start + LANES)
         for k in range(first, count):
-            prefetch(columns, 8 * (_start(m + 1, orders) + k))
             store(table, k * LANES, now)
             slope = splat(slopes, m * slopes.shape[1] + k)
             slope = add(multiply(slope, whole), multiply(slope, rest))
