@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.harmonics.assembly import assembling
+from sphxr.harmonics.metadata import ending_with, labelled
 
 MODE = "_sphxr_mode"
 """The last dim of a packed array. It never reaches users."""
@@ -78,19 +79,17 @@ def packed(table: xr.DataArray) -> tuple[xr.DataArray, Layout]:
     for dim, labels in (("l", layout.degrees), ("m", layout.orders)):
         if not np.array_equal(table[dim].values, labels):
             table = table.sortby(dim)
-    table = table.transpose(..., "l", "m")
+    table = ending_with(table, ["l", "m"])
     data = table.data
     data = _pack_lazily(data, layout) if isinstance(data, da.Array) else layout.pack(data)
     spectral = [name for name, coord in table.coords.items() if {"l", "m"} & set(coord.dims)]
-    coords = table.drop_vars([*spectral, "sphere_dimension"], errors="ignore").coords
-    modes = xr.DataArray(data, dims=(*table.dims[:-2], MODE), coords=coords, attrs=table.attrs)
-    modes.name = table.name  # the constructor would take a Dask array's name for None
-    return modes, layout
+    others = table.drop_vars([*spectral, "sphere_dimension"], errors="ignore")
+    return labelled(data, (*table.dims[:-2], MODE), others), layout
 
 
 def unpacked(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
     """Return a packed array as a table, with l and m last."""
-    modes = modes.transpose(..., MODE)
+    modes = ending_with(modes, [MODE])
     data = modes.data
     if isinstance(data, da.Array):
         data = data.rechunk({data.ndim - 1: -1})
@@ -105,11 +104,7 @@ def unpacked(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
         data = assembling(data)
     else:
         data = layout.unpack(data)
-    table = xr.DataArray(
-        data, dims=(*modes.dims[:-1], "l", "m"), coords=modes.coords, attrs=modes.attrs
-    )
-    table.name = modes.name
-    return table.assign_coords(coordinates(layout))
+    return labelled(data, (*modes.dims[:-1], "l", "m"), modes, coordinates(layout))
 
 
 def _pack_lazily(table: da.Array, layout: Layout) -> da.Array:
