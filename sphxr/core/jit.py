@@ -6,11 +6,14 @@ imported inside the functions that call them.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numba.extending
+
+from sphxr.core.kernel_cache import KernelCache
 
 intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
@@ -19,13 +22,13 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """Compile a function that releases the GIL, and cache it on disk."""
     if function is None:
         return lambda decorated: kernel(decorated, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    compiled: Any = numba.njit(function, **{"nogil": True, "error_model": "numpy", **options})
     # The cache does not tell checked code from unchecked code.
-    cache = not getattr(numba.config, "BOUNDSCHECK", False)
-    try:
-        return numba.njit(function, cache=cache, **options)
-    except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return numba.njit(function, **options)
+    if not getattr(numba.config, "BOUNDSCHECK", False):
+        # There may be no folder to write to, or no source to read.
+        with contextlib.suppress(RuntimeError, OSError):
+            compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
