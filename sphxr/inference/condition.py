@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from sphxr.core import checks
 from sphxr.core.version import __version__
 from sphxr.harmonics.coefficients import MODE
 from sphxr.harmonics.datasets import require_spherical, with_results
@@ -45,6 +46,12 @@ def condition(
     modes, layout = expansion.modes, expansion.layout
     if layout.dimension != 2:
         raise ValueError(f"stations lie on S^2, but the samples are on S^{layout.dimension}")
+    if "conditioned_on" in modes.attrs:
+        checks.warn(
+            f"these samples are already conditioned on {modes.attrs['conditioned_on']}, so they "
+            "no longer have that spectrum, and the result is not the posterior given both sets; "
+            "join the stations with xr.concat, and condition the prior once"
+        )
     lead = {dim: size for dim, size in modes.sizes.items() if dim != MODE}
     keys = Ensemble(lead, dict(modes.coords.variables)).keys(Stream(seed, "condition", name))
     kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Hashable
 
 import dask
@@ -173,4 +172,4 @@ def _warn(
             f"{shares.sum():.0%} of the anomalies' variance, and simulations will lack the rest"
         )
     for fault in faults:
-        warnings.warn(fault, stacklevel=4)
+        checks.warn(fault)

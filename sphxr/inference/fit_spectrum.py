@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -119,13 +118,20 @@ def _most_likely(
     unit = make(best, radius)
     log_unit = unit._log_shape(l, dimension) + np.log(unit(0, dimension))
     spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(log_scale(log_unit))})
+    # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
+    if np.sum(residuals(best) ** 2) > freedom.sum() + 30:
+        checks.warn(
+            f"{spectrum!r} is far from the power of degrees {l[0]:.0f} to {l[-1]:.0f}, so its "
+            "parameters mean little; compare them with .sphere.plot_spectrum(model=...), and "
+            "lower lmax if the high degrees are damped or mere rounding, or try another model"
+        )
+        return spectrum
     for name, value, ends in zip(names, best, bounds, strict=False):
         if np.abs(ends - value).min() < 0.1:
-            warnings.warn(
+            checks.warn(
                 f"{name} ran to the end of its range in {spectrum!r}: degrees {l[0]:.0f} to "
                 f"{l[-1]:.0f} do not determine it, and its standard error means little; "
-                "another model may suit the data",
-                stacklevel=4,
+                "another model may suit the data"
             )
     return spectrum
 

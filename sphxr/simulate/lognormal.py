@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -105,10 +104,9 @@ def _solve(target: np.ndarray, layout: Layout) -> np.ndarray:
     values, attained = gaussian_spectrum(target)
     misfit, total = layout.counts * np.abs(attained - target), layout.counts @ target
     if misfit.sum() > _NEGLIGIBLE_MISFIT * total:
-        warnings.warn(
+        checks.warn(
             "no lognormal field has this spectrum and mean, so the nearest one is used: the "
             f"misfit is {100 * misfit.sum() / total:.2g}% of the variance, and largest at "
-            f"l = {misfit.argmax()}; exp puts power into every degree, less so at a higher mean",
-            stacklevel=3,
+            f"l = {misfit.argmax()}; exp puts power into every degree, less so at a higher mean"
         )
     return values

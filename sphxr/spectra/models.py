@@ -14,6 +14,8 @@ from sphxr.core.sphere import area, eigenvalue
 from sphxr.spectra.base import Spectrum
 from sphxr.spectra.tails import Floats, log_multiplicity, tail_sum
 
+_FLAT = 1e3  # radii: a longer length scale is most likely in metres
+
 
 @dataclass(frozen=True, repr=False)
 class PowerLaw(Spectrum):
@@ -40,9 +42,8 @@ class PowerLaw(Spectrum):
     shift: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "alpha", checks.finite("alpha", self.alpha))
-        for name in ("amplitude", "shift"):
-            object.__setattr__(self, name, checks.nonnegative(name, getattr(self, name)))
+        checks.fields(self, checks.finite, "alpha")
+        checks.fields(self, checks.nonnegative, "amplitude", "shift")
 
     def _base(self, l: Floats) -> Floats:
         return l + self.shift if self.shift else np.where(l == 0, 1.0, l)
@@ -73,13 +74,18 @@ class _Normalised(Spectrum):
     radius: float
 
     def __post_init__(self) -> None:
-        for name in ("length_scale", "radius"):
-            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
-        object.__setattr__(self, "variance", checks.nonnegative("variance", self.variance))
+        checks.fields(self, checks.positive, "length_scale", "radius")
+        checks.fields(self, checks.nonnegative, "variance")
         if not 1e-30 <= self._angle <= 1e30:
             raise ValueError(
                 f"length_scale / radius must lie between 1e-30 and 1e30, but is {self._angle:g}; "
                 "give both in the same units"
+            )
+        if self._angle > _FLAT:
+            checks.warn(
+                f"length_scale={self.length_scale:g} is {self._angle:.3g} times "
+                f"radius={self.radius:g}, so every map will be flat; give both in the same "
+                "units, such as radius=sx.EARTH_RADIUS for metres"
             )
 
     @property
@@ -154,7 +160,7 @@ class Matern(_Normalised):
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "nu", checks.positive("nu", self.nu))
+        checks.fields(self, checks.positive, "nu")
         if not 1e-30 <= self.nu <= 1e30:
             raise ValueError(f"nu must lie between 1e-30 and 1e30, but got {self.nu:g}")
         super().__post_init__()

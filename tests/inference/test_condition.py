@@ -180,3 +180,11 @@ def test_bad_input():
         sx.zeros(3, dimension=3).sphere.condition(good, SPECTRUM)
     with pytest.raises(ValueError, match="spectrum is zero"):
         prior.sphere.condition(good, np.zeros(5))
+
+
+def test_conditioning_a_posterior_again_warns():
+    prior = sx.gaussian_field(SPECTRUM, 8, seed=0).compute()
+    posterior = prior.sphere.condition(stations(3), SPECTRUM)
+    for samples in (posterior, posterior.sphere.to_grid()):
+        with pytest.warns(UserWarning, match="already conditioned on 3 stations"):
+            samples.sphere.condition(stations(2, seed=1), SPECTRUM)

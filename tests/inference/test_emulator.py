@@ -197,6 +197,17 @@ def test_a_climate_model(data):
     assert (abs(spectra.mean("sample") / spectrum - 1) < 4 * error).all()
     assert abs(laggeds.mean() - lagged) < 4 * laggeds.std(ddof=1) / np.sqrt(members)
 
+    # In K the spectrum is that of the data's own z made isotropic, by turning it at random.
+    std, rng = detrended.std("time"), np.random.default_rng(0)
+    z = ((detrended - detrended.mean("time")) / std).sphere.to_coeffs()
+    angles = rng.uniform([0, -1, 0], [360, 1, 360], (z.time.size, 3))
+    angles[:, 1] = np.rad2deg(np.arccos(angles[:, 1]))
+    turned = xr.concat([one.sphere.rotate(*by) for one, by in zip(z, angles, strict=True)], "time")
+    powers = (turned.sphere.to_grid(std) * std).sphere.power_spectrum()
+    ours = (run - run.mean("time")).sphere.power_spectrum().mean(["time", "sample"])
+    error = powers.std("time") * np.sqrt((1 + 1.5 / members) / z.time.size)
+    assert (abs(ours - powers.mean("time")) < 4 * error).all()
+
 
 def test_a_daily_cycle(data):
     ds = xr.open_dataset(data / "t_in_Celsius_1.nc")

@@ -74,6 +74,14 @@ def test_a_model_that_does_not_suit_warns():
         sx.gaussian_field(sx.PowerLaw(1), 63, samples=4, seed=5).sphere.fit_spectrum(sx.Matern)
 
 
+def test_degrees_of_mere_rounding_warn_unless_left_out():
+    packed = sx.gaussian_field(MODELS[1], 15, grid=sx.Grid.regular(4), samples=5, seed=1).round(3)
+    with pytest.warns(UserWarning, match="far from the power of degrees 1 to 4.*lower lmax") as got:
+        packed.sphere.fit_spectrum(sx.Matern)
+    assert [warning.filename for warning in got] == [__file__]
+    assert abs(scores(packed.sphere.fit_spectrum(sx.Matern, lmax=15), MODELS[1])).max() < 4
+
+
 def test_bad_input():
     c = sx.gaussian_field(sx.PowerLaw(3), 8, samples=2, seed=6).compute()
     for obj, model, options, error, message in [

@@ -69,10 +69,19 @@ def test_squared_exponential_is_the_heat_kernel_of_the_three_sphere(s):
     np.testing.assert_allclose(sx.SquaredExponential(s)([0, 5], 3), expected, rtol=5e-14)
 
 
+@pytest.mark.parametrize(("model", "shape"), [(sx.Matern, [1.5]), (sx.SquaredExponential, [])])
+def test_metres_without_a_radius_warn(model, shape):
+    with pytest.warns(UserWarning, match="flat.*radius=sx.EARTH_RADIUS") as caught:
+        flat = model(*shape, 500e3)
+    assert [warning.filename for warning in caught] == [__file__]
+    np.testing.assert_allclose(flat([0, 1]), [4 * np.pi, 0], atol=1e-13)
+    assert model(*shape, 500e3, radius=sx.EARTH_RADIUS)(1) > 0.01
+
+
 def test_limits_of_the_models():
     l = np.arange(30)
     np.testing.assert_allclose(sx.Matern(1e14, 0.2)(l), sx.SquaredExponential(0.2)(l), rtol=1e-11)
-    np.testing.assert_allclose(sx.SquaredExponential(1e9)([0, 1]), [4 * np.pi, 0], rtol=1e-15)
+    np.testing.assert_allclose(sx.SquaredExponential(1e3)([0, 1]), [4 * np.pi, 0], rtol=1e-15)
     assert sx.Matern(1, 1, variance=0).pointwise_variance() == 0
     assert sx.PowerLaw(1, amplitude=0).pointwise_variance() == 0
 
