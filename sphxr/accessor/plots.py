@@ -53,7 +53,8 @@ class Plots(Methods):
         -------
         artist, FacetGrid or dict
             The image or contours, with ``.axes``, ``.figure`` and ``.colorbar``. Panels give
-            xarray's FacetGrid, and a Dataset of several variables a dict of artists by name.
+            xarray's FacetGrid, also with ``.figure``, and a Dataset of several variables a dict
+            of artists by name.
 
         Examples
         --------

@@ -184,7 +184,8 @@ class Picture:
                 wrap = 1 if row is not None else count if count < 4 else _columns(count)
             wrap = min(checks.integer("col_wrap", wrap, 1), count)
             shape = math.ceil(count / wrap), wrap
-        bar = 0.6 * self.colorbar
+        extra_lines = max(source.label.count("\n") for source in self.sources)
+        bar = (0.6 + 0.25 * extra_lines) * self.colorbar
         margin = (0.3, bar + 0.3) if self.facets else (0.3 + bar, 0.3)
         figsize = figures.figure_size(shape, axes.aspect_of(limits), margin, **size)
         if self.facets:
@@ -197,6 +198,7 @@ class Picture:
             # Or its `map` would redo the titles and the layout.
             self.facet_grid._finalized = True
             figure, panels = self.facet_grid.fig, self.facet_grid.axs
+            self.facet_grid.figure = figure  # as on a single map
         else:
             figure, panels = plt.subplots(*shape, figsize=figsize, subplot_kw=subplot_kws)
         # Users call plt.tight_layout(), which raises under another engine with a colour bar.

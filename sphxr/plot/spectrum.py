@@ -107,9 +107,15 @@ def _model_curves(model: Any, lmax: int, dimension: int) -> list[tuple[str, Any,
         spectrum = as_spectrum(given)
         degrees = np.arange(1, min(lmax, spectrum._lmax or lmax) + 1)
         if name is None:
-            name = repr(given) if isinstance(given, Spectrum) and not given._lmax else "model"
+            is_model = isinstance(given, Spectrum) and given._lmax is None
+            name = _rounded(repr(given)) if is_model else "model"
         curves.append((str(name), degrees, spectrum(degrees, dimension)))
     return curves
+
+
+def _rounded(text: str) -> str:
+    """Cut the parameters of a fitted model to four digits."""
+    return re.sub(r"\d+\.\d{5,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
 
 
 def _draw(

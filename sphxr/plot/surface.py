@@ -123,6 +123,6 @@ def _frame(ax: Any, quads: np.ndarray, elev: float, azim: float) -> None:
     xlim, ylim, zlim = ((middle - reach, middle + reach) for middle in centre)
     ax.set(xlim=xlim, ylim=ylim, zlim=zlim)
     ax.set_proj_type("ortho")
-    ax.set_box_aspect((1, 1, 1), zoom=1.65)
+    ax.set_box_aspect((1, 1, 1), zoom=1.58)  # more would be clipped by the axes
     ax.view_init(elev, azim)
     ax.set_axis_off()

@@ -266,13 +266,23 @@ def test_panels_share_one_scale():
     assert grid.cbar.vmax == abs(stack).max()
     wrapped = stack.isel(sample=0).sphere.plot(col="time", col_wrap=2)
     assert [ax.get_visible() for ax in wrapped.axs.flat] == [True, True, True, False]
-    wrapped.fig.canvas.draw()
+    assert wrapped.figure is wrapped.fig
+    wrapped.figure.canvas.draw()
 
 
 @pytest.mark.parametrize("options", [{}, {"size": 2}, {"extent": (0, 60, 10, 70)}, {"col": "z"}])
 def test_no_text_falls_off_the_figure(options):
     result = field().assign_coords(time=1).expand_dims(z=1).sphere.plot(**options)
-    figure = result.fig if "col" in options else result.figure
+    figure = result.figure
+    figure.canvas.draw()
+    drawn = figure.get_tightbbox()
+    assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
+
+
+@pytest.mark.parametrize("lines", [2, 3])
+def test_a_long_label_pushes_no_text_off_the_figure(lines):
+    named = field().assign_coords(time=1).assign_attrs(long_name="temperature " * (5 * lines - 1))
+    figure = named.sphere.plot().figure
     figure.canvas.draw()
     drawn = figure.get_tightbbox()
     assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()

@@ -68,3 +68,8 @@ def test_refusals():
         ensemble().sphere.plot_spectrum(hue="level")
     with pytest.raises(ValueError, match="both dims"):
         ensemble().sel(m=0).sphere.plot_spectrum()
+
+
+def test_a_fitted_model_is_rounded_in_the_legend():
+    ax = ensemble().sphere.plot_spectrum(model=sx.PowerLaw(np.pi, 1e-7 / 3))
+    assert legend(ax)[-1] == "PowerLaw(alpha=3.142, amplitude=3.333e-08)"

@@ -47,6 +47,18 @@ def test_other_fields_are_a_relief(drawn, offset, relief, depth):
     assert_allclose(radius, 1 + depth * drawn[0][:, 1] / radius, rtol=1e-3)
 
 
+def test_a_round_sphere_is_not_clipped(drawn):
+    artist = (0 * east() + 1).sphere.plot_surface(add_colorbar=False, add_labels=False)
+    canvas, pictures = artist.figure.canvas, []
+    canvas.draw()
+    artist.figure.set_layout_engine("none")
+    for clipped in (True, False):
+        artist.set_clip_on(clipped)
+        canvas.draw()
+        pictures.append(np.array(canvas.buffer_rgba()))
+    np.testing.assert_array_equal(*pictures)
+
+
 def test_refusals():
     with pytest.raises(ValueError, match=r"isel\(sample=0\)"):
         east().expand_dims(sample=2).sphere.plot_surface()
