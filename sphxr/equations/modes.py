@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sphxr.equations.exponential import expm
+
 
 def matrix(*rows: list[np.ndarray]) -> np.ndarray:
     """Stack equally shaped entries into (..., k, k)."""
@@ -166,6 +168,4 @@ class MatrixModes(Modes):
         return np.abs(np.linalg.eigvals(self.drifts)).max(axis=-1)
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        from scipy.linalg import expm
-
         return expm(self.drifts[index] * np.asarray(h)[..., None, None])
