@@ -41,7 +41,7 @@ class Evolution(Methods):
         times : scalar or array_like
             Increasing numbers, timedeltas, datetimes or cftime dates; they need not be even.
             With all but numbers, rates are per second. Timedeltas on a dated input count
-            from its date, and give dates.
+            from its date, and give dates. Text such as ``"6h"`` or ``"2000-01-31"`` works too.
         noise : Noise or DataArray, optional
             Such as ``Wiener(spectrum)``, or a sum of noises. For the Euler methods, also a
             path :math:`L(t)` as coefficients or maps over ``time``, whose times are then the

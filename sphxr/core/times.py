@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,21 @@ from sphxr.core import checks
 
 DATES = ("datetime", "cftime")
 _UNITS = ("s", "ms", "us", "ns")
+_NANOSECONDS = {
+    name: length
+    for names, length in {
+        "W w week weeks": 604_800 * 10**9,
+        "D d day days": 86_400 * 10**9,
+        "h H hr hour hours": 3_600 * 10**9,
+        "min minute minutes": 60 * 10**9,
+        "s sec second seconds": 10**9,
+        "ms": 10**6,
+        "us": 10**3,
+        "ns": 1,
+    }.items()
+    for name in names.split()
+}
+_TERM = rf"(\d+(?:\.\d*)?|\.\d+) *({'|'.join(_NANOSECONDS)})(?![A-Za-z]) *"
 
 
 def parse(name: str, value: Any) -> np.ndarray:
@@ -23,15 +39,8 @@ def parse(name: str, value: Any) -> np.ndarray:
         times = np.fromiter(value, object)  # NumPy would give a number its neighbour's unit
     else:
         times = np.array(value)
-    if times.dtype.kind == "O":
+    if times.dtype.kind in "OU":
         times = _from_objects(name, times)
-    if times.dtype.kind == "U":
-        try:
-            # NumPy would read a bare number as a year.
-            if all("-" in text[1:] for text in times.flat):
-                times = times.astype("datetime64")
-        except ValueError:
-            pass
     if times.dtype.kind not in "iufmMO":
         raise TypeError(
             f"{name} must be numbers, timedeltas or dates, but got {checks.describe(value)}"
@@ -49,7 +58,9 @@ def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
     for item in map(checks.unwrap, objects.flat):
         if isinstance(item, dt.datetime) and item == item and item.tzinfo is not None:
             item = item.astimezone(dt.UTC).replace(tzinfo=None)
-        if hasattr(item, "to_numpy"):  # pandas scalars, which hold nanoseconds
+        if isinstance(item, str):
+            item = _from_text(name, str(item))
+        elif hasattr(item, "to_numpy"):  # pandas scalars, which hold nanoseconds
             item = item.to_numpy()
         elif isinstance(item, dt.timedelta):
             item = np.timedelta64(item)
@@ -61,9 +72,46 @@ def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
         for item in items
     }
     if "O" in kinds or (len(kinds) > 1 and not kinds <= set("iuf")):
-        found = ", ".join(sorted({type(item).__name__ for item in objects.flat}))
+        found = ", ".join(sorted({type(item).__name__ for item in items}))
         raise TypeError(f"{name} must be numbers, timedeltas or dates of one kind, not {found}")
     return np.array(items).reshape(objects.shape)
+
+
+def is_date_text(value: Any) -> bool:
+    """Tell whether `value` is text that begins like dates. A bare number is not a year."""
+    return all(
+        isinstance(item, str) and re.match(r" *-?\d+-\d", item) for item in np.asarray(value).flat
+    )
+
+
+def _split_zone(date: str) -> tuple[str, int]:
+    """Return a date without its time zone, and the minutes by which that is ahead of UTC."""
+    found = re.fullmatch(r"(.*\d[T ][\d:.]+) ?(?:Z|([-+])(\d\d):?(\d\d)?)", date.strip())
+    if not found:
+        return date.strip(), 0
+    local, sign, hours, minutes = found.groups("0")
+    return local, (60 * int(hours) + int(minutes)) * (-1 if sign == "-" else 1)
+
+
+def _from_text(name: str, text: str) -> np.datetime64 | np.timedelta64:
+    """Read a date, or a length of time. pandas would take "10" for 10 ns, and "1,5h" for 15 h."""
+    reason = ""
+    try:
+        if is_date_text(text):
+            local, ahead = _split_zone(text)
+            return np.datetime64(local) - np.timedelta64(ahead, "m")
+        if re.fullmatch(rf" *[-+]?(?:{_TERM})+", text):
+            terms = re.findall(_TERM, text)
+            length = round(sum(Fraction(count) * _NANOSECONDS[unit] for count, unit in terms))
+            unit = next(unit for unit in _UNITS if length % _NANOSECONDS[unit] == 0)
+            count = length // _NANOSECONDS[unit]
+            return np.timedelta64(-count if "-" in text else count, unit)  # type: ignore[call-overload]
+    except (ValueError, OverflowError) as error:
+        reason = f" ({error})"
+    raise TypeError(
+        f"{name} must be numbers, timedeltas or dates, but got {checks.describe(text)}{reason}; "
+        "as text, write '2000-01-31T12:00', or a length in W, D, h, min, s, ms, us or ns, like '6h'"
+    )
 
 
 def kind(times: np.ndarray) -> str:
@@ -136,12 +184,13 @@ def in_calendar_of(reference: np.ndarray, dates: Any) -> np.ndarray:
     defaults = dict(zip(names, (1, 1, 1, 0, 0, 0, 0), strict=True))
 
     def move(date: str) -> Any:
-        whole, _, fraction = date.partition(".")
-        numbers = [int(number) for number in re.findall(r"^-\d+|\d+", whole)]
-        if not numbers:
+        local, ahead = _split_zone(date)
+        if not re.fullmatch(r"-?\d+-\d+(-\d+([T ]\d\d?(:\d+(:\d+(\.\d*)?)?)?)?)?", local):
             raise ValueError(f"{date!r} is not a date; write it like '2000-01-31T12:00'")
+        whole, _, fraction = local.partition(".")
+        numbers = [int(number) for number in re.findall(r"^-\d+|\d+", whole)]
         given = dict(zip(names, numbers, strict=False), microsecond=int(fraction.ljust(6, "0")[:6]))
-        return reference.flat[0].replace(**{**defaults, **given})
+        return reference.flat[0].replace(**{**defaults, **given}) - dt.timedelta(minutes=ahead)
 
     texts = np.asarray(dates).astype(str)
     return np.array([move(str(date)) for date in texts.flat]).reshape(texts.shape)

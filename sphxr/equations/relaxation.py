@@ -23,6 +23,7 @@ class Relaxation(Equation):
     timescale : float, timedelta, array_like, DataArray or callable
         :math:`\tau_l > 0`: one value, a table from :math:`l = 0`, a `DataArray` over ``l``
         or a function of ``l``. With timedeltas or dates as times, numbers are seconds.
+        Text such as ``"6h"`` is a timedelta.
 
     Examples
     --------
@@ -54,6 +55,21 @@ class Relaxation(Equation):
         plain = table.ndim == 0 and times.kind(table) == "number"
         object.__setattr__(self, "timescale", float(table) if plain else table[()])
         self._timescales(np.arange(table.size, dtype=np.float64))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Relaxation) or type(other) is not type(self):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> Any:
+        """Return the timescale as something that compares and hashes, as an array does not."""
+        if callable(self.timescale):
+            return self.timescale
+        values, timed = times.durations("timescale", self.timescale)
+        return values.shape, values.tobytes(), timed
 
     def drift(self, l: NDArray[np.float64], dimension: int) -> NDArray[np.float64]:
         """Return minus the decay rate of each degree."""

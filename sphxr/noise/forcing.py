@@ -57,7 +57,8 @@ class Forcing(Term):
             )
         if checks.working_dtype(field.dtype).kind == "c":
             raise TypeError("Forcing must be real, but the field is complex")
-        object.__setattr__(self, "field", field.squeeze("time") if "time" in field.dims else field)
+        steady = field.squeeze("time") if "time" in field.dims else field
+        object.__setattr__(self, "field", steady.copy(deep=True))
 
     def _source(self, layout: Layout) -> Source:
         return Steady()

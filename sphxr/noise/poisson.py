@@ -62,6 +62,9 @@ class Poisson(SpectralTerm):
         checks.fields(self, checks.flag, "compensated", "shared")
         if self.jumps is None:
             return
+        if callable(self.jumps) and any(hasattr(self.jumps, name) for name in ("xk", "_histogram")):
+            # A table of values or a histogram has no parameters left to freeze.
+            object.__setattr__(self, "jumps", self.jumps())
         if not (hasattr(self.jumps, "dist") and hasattr(self.jumps, "ppf")):
             raise TypeError(
                 "jumps must be a frozen scipy.stats distribution, such as "
@@ -96,9 +99,16 @@ class Sizes:
     def __call__(self, uniforms: np.ndarray) -> np.ndarray:
         return np.ones(uniforms.size) if self.law is None else self.law.ppf(uniforms.copy())
 
-    def __dask_tokenize__(self) -> tuple[str, list[float]]:
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
         # A frozen distribution carries a random state, which differs between processes.
-        return short(self.law), self(np.linspace(0.02, 0.98, 25)).tolist()
+        quantiles = self(np.linspace(0.02, 0.98, 25)).tolist()
+        if self.law is None:
+            return short(self.law), quantiles
+        # Tabulated laws have no name, and may differ only in rare jumps.
+        own = [getattr(self.law.dist, name, None) for name in ("xk", "pk", "_hbins", "_hcdf")]
+        given = [*own, *self.law.args, *self.law.kwds.values()]
+        tables = [np.asarray(values).tolist() for values in given if np.ndim(values)]
+        return short(self.law), quantiles, *tables
 
 
 @dataclass(frozen=True, eq=False)

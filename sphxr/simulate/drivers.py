@@ -38,8 +38,11 @@ def walk(path: xr.DataArray, line: Timeline) -> tuple[xr.DataArray, Timeline, np
     # Numbers made in two ways, by arange and by linspace say, differ in their last digits.
     tolerance = 1e-6 * np.diff(offsets).min(initial=abs(offsets[-1]))
     start = clock.text(line.start)
+    spellings = [start]
+    if line.origin is not None:  # a path over timedeltas records its start as one
+        spellings.append(f"{float(clock.between(line.origin, line.start))!r} s")
     path = path.drop_vars([name for name in path.coords if "time" in path[name].dims])
-    if offsets[0] > tolerance and path.attrs.get("path_start", start) == start:
+    if offsets[0] > tolerance and path.attrs.get("path_start", start) in spellings:
         path = path.pad(time=(1, 0), constant_values=0)
         labels, offsets = np.concatenate([line.start.reshape(1), labels]), np.append(0, offsets)
 

@@ -110,6 +110,12 @@ def at_one_time(obj: Any) -> Any:
     return obj.squeeze("time") if "time" in obj.dims else obj
 
 
+def in_form_of(source: Expansion, modes: xr.DataArray) -> xr.DataArray:
+    """Return a run as `source` was given, but with all other dims ahead of the spatial ones."""
+    spatial = tuple(dim for dim in source.source_dims if dim not in source.modes.dims)
+    return dataclasses.replace(source, source_dims=spatial).restore(modes)
+
+
 def warn_of_replay(field: xr.DataArray, seed: int | None) -> None:
     """Warn if going on from `field` with `seed` would draw the same noise again."""
     same_seed = seed is not None and str(field.attrs.get("seed")) == str(seed)
@@ -174,5 +180,5 @@ def _solve(
             attrs = part.modes.attrs
         modes.name = name or model.modes.name
         modes.attrs = metadata.recorded(attrs, **recipe)
-        results.append((part or model).restore(modes))
+        results.append(in_form_of(part or model, modes))
     return results

@@ -16,7 +16,7 @@ from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata
-from sphxr.simulate.evolve import at_one_time, warn_of_replay
+from sphxr.simulate.evolve import at_one_time, in_form_of, warn_of_replay
 from sphxr.simulate.fields import gaussian_modes, resolve
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import opening_timeline, timeline
@@ -57,7 +57,8 @@ def red_noise(
         Give values on this grid, or on this array's, rather than coefficients.
     initial : DataArray, optional
         ``run.isel(time=k)``, to continue that run; with its seed, as if it had not stopped.
-        Without `grid`, the result has the form of `initial`.
+        Without `grid`, the result has the form of `initial`. A map must be global: for a
+        region, continue from the coefficients, which the same call gives without `grid`.
     samples, seed, dtype, chunks
         As for `gaussian_field`. Patterns that are to be added need different seeds.
 
@@ -109,4 +110,4 @@ def red_noise(
     )
     if grid is not None:
         return synthesise(modes, layout, grid)
-    return unpacked(modes, layout) if source is None else source.restore(modes)
+    return unpacked(modes, layout) if source is None else in_form_of(source, modes)

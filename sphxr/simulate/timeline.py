@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Timeline:
     """For dates: where timedeltas count from."""
     taken: int = 0
     """The steps of the run that this one continues."""
+    attrs: dict[str, Any] = field(default_factory=dict)
+    """What the user's own time axis says of the labels."""
 
     @property
     def is_timed(self) -> bool:
@@ -54,7 +56,8 @@ class Timeline:
     def coordinates(self) -> dict[str, Any]:
         """Return the coordinates along `time`."""
         about = {"long_name": "steps of noise used so far"}
-        return {"time": ("time", self.labels), "noise_step": ("time", self.numbers, about)}
+        time = ("time", self.labels, self.attrs)
+        return {"time": time, "noise_step": ("time", self.numbers, about)}
 
     def locate(self, name: str, value: Any) -> np.ndarray:
         """Return times, such as an onset, in the kind of the labels."""
@@ -97,13 +100,13 @@ def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -
     labels = labels.reshape(1) if is_scalar else labels
     _check_order(labels)
 
-    origin = None
+    origin, attrs = None, _attrs_of(times, labels)
     begin = None if start is None else clock.instant("start", _parse("start", start, labels))
     if clock.kind(labels) == "timedelta":
         dates = (time for time in (begin, now) if time is not None)
         origin = next((time for time in dates if clock.kind(time) in clock.DATES), None)
         if origin is not None:
-            labels = clock.after(clock.instant("the input's time", origin), labels)
+            labels, attrs = clock.after(clock.instant("the input's time", origin), labels), {}
 
     if begin is not None:
         begin, source = _convert("start", begin, labels, origin), "the start given"
@@ -128,20 +131,27 @@ def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -
     if origin is None and clock.kind(labels) in clock.DATES:
         recorded = state.attrs.get(ORIGIN) if state is not None and taken else None
         origin = begin if recorded is None else _parse(ORIGIN, recorded, labels)
-    return Timeline(labels, begin, is_scalar, origin, taken)
+    return Timeline(labels, begin, is_scalar, origin, taken, attrs)
 
 
 def opening_timeline(times: Any) -> Timeline:
     """Check `times`, for a run that starts at the first of them."""
     labels = clock.parse("times", times)
     _check_order(np.atleast_1d(labels))
-    return timeline(labels, start=labels.flat[0])
+    return timeline(times, start=labels.flat[0])
+
+
+def _attrs_of(times: Any, labels: np.ndarray) -> dict[str, Any]:
+    """Return the attributes of a time axis that stay true; undecoded numbers need their units."""
+    names = ["long_name", "standard_name", "axis"]
+    names += ["units", "calendar"] if clock.kind(labels) == "number" else []
+    given = times.attrs if isinstance(times, xr.DataArray | xr.Variable) else {}
+    return {name: given[name] for name in names if name in given}
 
 
 def _parse(name: str, value: Any, reference: np.ndarray | None) -> np.ndarray:
     """Parse times. Text has no calendar of its own, so it takes the reference's."""
-    is_text = np.asarray(value).dtype.kind == "U"
-    if is_text and reference is not None and clock.kind(reference) == "cftime":
+    if reference is not None and clock.kind(reference) == "cftime" and clock.is_date_text(value):
         return clock.in_calendar_of(reference, value)
     return clock.parse(name, value)
 

@@ -144,5 +144,7 @@ def test_equations_are_frozen_values_with_short_reprs():
     assert repr(sx.Heat(2, radius=3.5)) == "Heat(diffusivity=2, radius=3.5)"
     assert repr(sx.Relaxation(np.timedelta64(60, "s"))) == "Relaxation(timescale=<60 seconds>)"
     assert {sx.Wave(), sx.Wave(1)} == {sx.Wave(1.0)}
+    assert {sx.Relaxation([1, 2]), sx.Relaxation((1.0, 2.0))} == {sx.Relaxation([1, 2])}
+    assert sx.Relaxation([1, 2]) not in (sx.Relaxation([1, 3]), sx.Relaxation(["1s", "2s"]))
     with pytest.raises(dataclasses.FrozenInstanceError):
         sx.Heat().damping = 1

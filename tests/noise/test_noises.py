@@ -160,3 +160,16 @@ TABLE = xr.ones_like(sx.zeros(2).compute())
 def test_bad_noises(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_tabulated_jump_sizes_that_differ_in_rare_jumps_are_told_apart():
+    def path(law):
+        return sx.Poisson([1], jumps=law).path(1, 0, samples=2000, seed=0)
+
+    small, large = (path(stats.rv_discrete(values=([0, n], [0.99, 0.01]))) for n in (1, 50))
+    both = xr.Dataset({"small": small, "large": large}).compute()
+    assert both.small.any()
+    np.testing.assert_array_equal(both.large, 50 * both.small)
+    edges = ([0, 1, 2], [0, 1, 50], [0, 1, 50])
+    names = [path(stats.rv_histogram(([99, 1], e), density=False)).data.name for e in edges]
+    assert names[0] != names[1] == names[2]

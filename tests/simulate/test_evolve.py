@@ -238,3 +238,19 @@ class Singular(sx.Equation):
 def test_bad_requests_are_refused_at_the_call(call, message, no_compute):
     with no_compute(), pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("start", [START, START.sphere.to_grid()], ids=["coefficients", "map"])
+def test_time_and_sample_lead_whatever_the_order_of_the_input(start):
+    given = start.expand_dims(sample=2, level=3).transpose(..., "level", "sample")
+    expected = ("time", "sample", "level", *start.dims)
+    assert given.sphere.evolve(sx.Heat(), [1, 2], noise=NOISE).dims == expected
+    assert sx.red_noise(SPECTRUM, 1, [1, 2], initial=given).dims == expected
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_forcing_ignores_later_changes_to_its_field(lazy):
+    field = START.chunk() if lazy else START.copy()
+    forcing = sx.Forcing(field)
+    field[0] = 99.0
+    np.testing.assert_array_equal(forcing.path(1, 7), START)

@@ -45,6 +45,12 @@ EVE = np.datetime64("2000-02-28", "ns")
         (DAY * np.array([1, 2, 4]), {"start": "2000-02-28"}, DATES),
         (DAY * np.array([2, 3, 5]), {"time": EVE - DAY, "start": DAY}, DATES),
         (DATES, {"time": EVE}, DATES),
+        (["1D", "1 day 24h", "5760min"], {}, DAY * np.array([1, 2, 4])),
+        (["0.5D", pd.Timedelta("36h"), "84h"], {"start": "-12h"}, np.array([12, 36, 84], "m8[h]")),
+        (pd.Index(["1D", "2D", "4D"]), {"time": days360(0)[0]}, days360(1, 2, 4)),
+        (DATES, {"start": "2000-02-28T05:30+05:30"}, DATES),
+        (days360(1, 2, 4), {"start": "0001-02-27 22:00-0200"}, days360(1, 2, 4)),
+        (days360(1, 2, 4), {"start": "0001-02-28T00:00:00.000Z"}, days360(1, 2, 4)),
         (DATES.astype(str), {"start": dt.date(2000, 2, 28)}, DATES),
         (pd.DatetimeIndex(DATES, tz="UTC").tz_convert("Asia/Tokyo"), {"time": EVE}, DATES),
         (days360(1, 2, 4), {"time": days360(0)[0]}, days360(1, 2, 4)),
@@ -102,13 +108,19 @@ def test_onsets_and_dt_take_the_same_kinds_and_survive_a_restart(eve, dated):
         (np.array([2, 1], "uint8"), {}, "must increase"),
         ([1, np.nan], {}, r"times\[1\] is nan"),
         ([1, np.inf], {}, "must be finite"),
-        ([EVE, np.datetime64("NaT")], {}, "NaT"),
+        ([EVE, np.datetime64("NaT", "ns")], {}, "NaT"),
         (np.ma.masked_equal([1, 2], 2), {}, "masked"),
         ([], {}, "1-D"),
         ([[1, 2]], {}, "1-D"),
         (None, {}, "numbers, timedeltas or dates"),
         ("soon", {}, "numbers, timedeltas or dates"),
         ("10", {}, "numbers, timedeltas or dates"),
+        ("10", {"time": days360(0)[0]}, "numbers, timedeltas or dates"),
+        ("1M", {}, "like '6h'"),
+        ("1,5h", {}, "like '6h'"),
+        ("2000-02-30", {}, "Day out of range"),
+        ("0001-03-01 5pm", {"time": days360(0)[0]}, "is not a date"),
+        (["1D", "2000-01-01"], {}, "of one kind"),
         (1j, {}, "numbers, timedeltas or dates"),
         ([1, DAY], {}, "of one kind"),
         ([EVE, days360(0)[0]], {}, "of one kind"),
@@ -136,3 +148,37 @@ def test_a_timedelta_timescale_needs_a_unit_of_time():
         START.sphere.evolve(sx.Relaxation(DAY), [1, 2])
     with pytest.raises(TypeError, match="plain numbers"):
         sx.red_noise([1, 1], lambda l: DAY / (l + 1), [1, 2])
+
+
+def test_text_is_a_timedelta_wherever_one_is_taken():
+    def results(hours):
+        equation, times = sx.Relaxation(hours(6)), [hours(3), hours(9)]
+        options = {"noise": sx.Wiener([1, 1], onset=hours(4)), "method": "backward-euler"}
+        return [
+            START.sphere.evolve(equation, times, dt=hours(1), start=hours(1), seed=0, **options),
+            sx.red_noise([1, 1], [hours(6), hours(2)], times, seed=0),
+            sx.moments(equation, times, lmax=1, dt=hours(1), lag=hours(2), **options),
+        ]
+
+    for found, expected in zip(
+        results("{}h".format), results(lambda n: np.timedelta64(n, "h")), strict=True
+    ):
+        xr.testing.assert_identical(found, expected)
+
+
+def test_a_time_axis_keeps_the_attributes_that_stay_true():
+    attrs = {"units": "days since 1890-01-01", "calendar": "noleap", "long_name": "time"}
+    axis = xr.DataArray([0, 30], dims="time", attrs=attrs | {"bounds": "time_bnds"})
+    assert run(axis).time.attrs == sx.red_noise([1], 5, axis).time.attrs == attrs
+    leads = xr.DataArray([DAY], dims="time", attrs={"long_name": "lead time"})
+    assert run(leads).time.attrs == leads.attrs
+    assert run(leads, EVE).time.attrs == {}
+
+
+@pytest.mark.parametrize("eve", [EVE, days360(0)[0]])
+def test_a_path_over_timedeltas_drives_a_dated_field(eve):
+    times, options = ["1D", "2D"], {"method": "backward-euler"}
+    path = NOISE.path(times, 1, seed=1)
+    xr.testing.assert_allclose(run(times, eve, path, **options), run(times, eve, **options))
+    with pytest.raises(ValueError, match="no value at the start"):
+        run(times, eve, NOISE.path(times, 1, start="1h"), **options)
