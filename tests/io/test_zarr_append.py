@@ -109,7 +109,9 @@ MISFITS = {
     "units": (lambda: later().assign_attrs(units="degC"), "units 'K' in the store"),
     "overlap": (lambda: numbers(range(6, 9)), "1 of the 3 labels"),
     "earlier": (lambda: numbers([-2, -1]), "come after"),
-    "fractions": (lambda: numbers([7.5]), "dtype int64"),
+    "fractions": (lambda: numbers([7.5]), "dtype int64.*cannot hold exactly"),
+    "fill": (lambda: later().assign_attrs(_FillValue=-9.0), "_FillValue None in the store"),
+    "missing": (lambda: later().assign_attrs(missing_value=-9.0), "missing_value None"),
     "dates": (lambda: later().assign_coords(time=np.arange(11).astype("M8[s]")), "units"),
 }
 
@@ -120,6 +122,13 @@ def test_what_does_not_match_is_refused(store, make, message):
     with pytest.raises(ValueError, match=f"cannot append.*{message}"):
         make().sphere.to_zarr(store, append_dim="time")
     assert files(store) == before
+
+
+def test_nan_as_the_missing_value_matches_itself(tmp_path):
+    for times in ([0], [1], [1]):
+        part = numbers(times).assign_attrs(missing_value=np.nan, _FillValue=np.nan)
+        part.sphere.to_zarr(tmp_path, append_dim="time", mode="resume")
+    xr.testing.assert_equal(sx.open_zarr(tmp_path)["field"], numbers([0, 1]))
 
 
 def test_repeated_members_are_refused(store):

@@ -48,7 +48,9 @@ def content(days):
 
 def test_the_committed_store_opens():
     xr.testing.assert_identical(sx.open_zarr(PINNED).compute(), content(range(3)).compute())
-    xr.testing.assert_equal(xr.open_zarr(PINNED).compute(), content(range(3)).compute())
+    plain = xr.open_zarr(PINNED, decode_times=xr.coders.CFDatetimeCoder(time_unit="us"))
+    plain["time"] = plain["time"].values.astype("M8[s]")
+    xr.testing.assert_equal(plain.compute(), content(range(3)).compute())
 
 
 def test_the_committed_store_can_be_resumed_and_extended(tmp_path):
@@ -63,6 +65,13 @@ def test_new_stores_are_laid_out_like_the_committed_one(tmp_path):
     content(range(3)).sphere.to_zarr(tmp_path)
     new, old = files(tmp_path), files(PINNED)
     assert new.keys() == old.keys()
+    new_record, old_record = (
+        json.loads(json.loads(store["zarr.json"])["attributes"]["sphxr_record"])
+        for store in (new, old)
+    )
+    assert new_record["types"] == old_record["types"]
+    for key in ("append_dim", "start", "sizes", "coords", "inputs"):
+        assert new_record["parts"][0][key] == pytest.approx(old_record["parts"][0][key])
     for name in new:
         if name.endswith("/zarr.json"):
             assert json.loads(new[name]) == json.loads(old[name])

@@ -174,18 +174,20 @@ def test_a_task_left_from_a_failed_call_cannot_write_into_the_next(store):
     def slow_or_failing(block, block_id=None):
         if block_id[1] == 0:
             started.set()
-            go.wait(20)
+            go.wait(300)
             return block
-        started.wait(20)
+        started.wait(300)
         raise RuntimeError("this block fails")
 
     field = numbers(range(3))
     data = field.data.map_blocks(slow_or_failing, meta=field.data._meta, name="faulty")
     with ThreadPoolExecutor(2) as pool:
-        with dask.config.set(pool=pool), pytest.raises(RuntimeError):
-            field.copy(data=data).sphere.to_zarr(store)
-        (field + 1).sphere.to_zarr(store, mode="w")
-        go.set()
+        try:
+            with dask.config.set(pool=pool), pytest.raises(RuntimeError):
+                field.copy(data=data).sphere.to_zarr(store)
+            (field + 1).sphere.to_zarr(store, mode="w")
+        finally:
+            go.set()
     assert started.is_set()
     assert_holds(store, field + 1)
 
@@ -200,6 +202,10 @@ def _maps(grid=None, change=0, **options):
     return heat(**{"x0": _start(change), "samples": None, **options}).sphere.to_grid(grid)
 
 
+def _times(array, factor):
+    return array.copy(data=array.data * factor)  # older xarray drops attributes in arithmetic
+
+
 OTHERS = {
     "seed": (lambda: _maps(seed=3), r"seed \(2 in the store, 3 in this call\).*pass seed=2"),
     "no seed": (lambda: _maps(seed=None), "seed=None.*pass seed=2"),
@@ -210,9 +216,9 @@ OTHERS = {
     "other times": (lambda: _maps(times=np.arange(1, 13) / 50), "times"),
     "members": (lambda: _maps(x0=_start().assign_coords(sample=range(4, 8))), "samples"),
     "grid size": (lambda: _maps(sx.Grid.gaussian(9)), r"grid \(8 along lat"),
-    "grid": (lambda: _maps().assign_coords(lon=lambda f: f.lon + 1), r"grid \(other values of lon"),
+    "grid": (lambda: _maps().roll(lon=1, roll_coords=True), r"grid \(other values of lon"),
     "chunks": (lambda: _maps(chunks={"time": 3, "sample": 2}), r"chunks \(\(2, 2, 8, 16\)"),
-    "arithmetic": (lambda: _maps() * 2, "step or setting"),
+    "arithmetic": (lambda: _times(_maps(), 2), "step or setting"),
     "dtype": (lambda: _maps().astype("float32"), "dtype"),
     "name": (lambda: _maps().rename("T"), "variables"),
 }
@@ -229,7 +235,7 @@ def test_another_recipe_is_refused_by_name(store, watch, other, message):
 
 @pytest.mark.parametrize("chunks", [(3, 2), None])
 def test_a_finished_store_of_other_values_is_refused(store, monkeypatch, chunks):
-    monkeypatch.setattr("sphxr.io.zarr.recipe._CHECKSUM_BYTES", 0)  # as for large inputs
+    monkeypatch.setattr("sphxr.io.zarr.recipe._SUMMED_BYTES", 0)  # as for large inputs
     field = numbers(chunks=chunks)
     field.sphere.to_zarr(store)
     field.sphere.to_zarr(store, mode="resume")
@@ -242,9 +248,24 @@ def test_a_finished_store_of_other_values_is_refused(store, monkeypatch, chunks)
 def test_equal_values_under_another_dask_name_are_accepted(store, watch):
     interrupt(watched(numbers(), watch), store, watch)
     done = chunk_files(store)
-    (numbers() * 1).sphere.to_zarr(store, mode="resume")
+    _times(numbers(), 1).sphere.to_zarr(store, mode="resume")
     assert_holds(store, numbers())
     assert done.items() <= chunk_files(store).items()
+
+
+def test_an_input_that_another_processor_rounds_differently_is_accepted(store, watch):
+    interrupt(watched(_maps(), watch), store, watch)
+    done = chunk_files(store)
+    _maps(x0=_times(_start(), 1 + 2**-51)).sphere.to_zarr(store, mode="resume")
+    assert done and done.items() <= chunk_files(store).items()
+    np.testing.assert_allclose(sx.open_zarr(store)["field"], _maps(), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("factor", [-1, 1 + 1e-9])
+def test_an_input_of_the_same_magnitude_is_refused_by_its_values(store, watch, factor):
+    interrupt(watched(_maps(), watch), store, watch)
+    with pytest.raises(ValueError, match="not those already written"):
+        _maps(x0=_times(_start(), factor)).sphere.to_zarr(store, mode="resume")
 
 
 def test_an_input_file_that_changed_under_the_same_name_is_refused(store, watch, tmp_path):

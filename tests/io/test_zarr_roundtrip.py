@@ -185,10 +185,33 @@ def test_packing_and_chunks_of_an_input_are_not_inherited(store):
     assert_holds(store, field)
 
 
-def test_an_undecoded_fill_value_keeps_its_meaning(store):
-    raw = xr.DataArray([1.0, -999.0], dims="x", attrs={"_FillValue": np.float32(-999)})
+@pytest.mark.parametrize(("dtype", "fill"), [("f8", -999), ("f4", 1e20), ("i2", -999)])
+def test_an_undecoded_fill_value_keeps_its_meaning(store, dtype, fill):
+    raw = xr.DataArray(np.array([1, fill], dtype), dims="x", attrs={"_FillValue": fill})
     raw.sphere.to_zarr(store)
     np.testing.assert_array_equal(sx.open_zarr(store)["field"], [1, np.nan])
+
+
+@pytest.mark.parametrize(("values", "fill"), [([1j], np.nan), ([1], np.nan), (["a"], "")])
+def test_a_fill_value_that_xarray_could_not_read_is_left_out(store, values, fill):
+    xr.DataArray(values, dims="x", attrs={"_FillValue": fill}).sphere.to_zarr(store)
+    assert sx.open_zarr(store)["field"].values.tolist() == values
+
+
+def test_masked_blocks_are_stored_as_nan(store):
+    data = da.ma.masked_equal(da.from_array(np.array([1.0, -9.0])), -9)
+    xr.DataArray(data, dims="x").sphere.to_zarr(store)
+    np.testing.assert_array_equal(sx.open_zarr(store)["field"], [1, np.nan])
+
+
+def test_numbers_with_units_of_time_stay_numbers(store):
+    time = ("time", [0.5, 1.5], {"units": "months since 1979-01", "bounds": "edges"})
+    ds = xr.Dataset(
+        {"age": ("time", [0.1, 2], {"units": "days"}), "edges": (("time", "end"), np.eye(2))},
+        {"time": time},
+    )
+    ds.sphere.to_zarr(store)
+    xr.testing.assert_equal(sx.open_zarr(store).compute(), ds)
 
 
 @pytest.mark.parametrize(
@@ -231,6 +254,11 @@ BAD = {
     "space": (lambda f: f.assign_coords({"a b": 1}), ValueError, "rename"),
     "attribute": (lambda f: f.assign_attrs(model=object()), TypeError, "attribute 'model'"),
     "stacked": (lambda f: f.stack(z=("lat", "lon")), TypeError, "MultiIndex"),
+    "zone": (
+        lambda f: f.assign_coords(time=pd.date_range("2000", periods=7, tz="UTC")),
+        TypeError,
+        "time zone",
+    ),
     "intervals": (lambda f: f.assign_coords(lat=pd.interval_range(0, 3)), TypeError, "'lat'"),
 }
 

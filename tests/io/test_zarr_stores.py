@@ -37,13 +37,18 @@ def life_cycle(store, watch):
     assert set(xr.open_zarr(store, consolidated=False).variables) == {"coeffs", *other.dims}
 
 
+class Wrapped(WrapperStore):
+    def with_read_only(self, read_only=False):  # which older Zarr leaves to subclasses
+        return Wrapped(self._store.with_read_only(read_only))
+
+
 STORES = {
     "text": str,
     "file URL": lambda path: f"file://{path}",
     "memory URL": lambda path: f"memory://{uuid.uuid4().hex}/run.zarr",
     "mapper": lambda path: fsspec.get_mapper(str(path), auto_mkdir=True),
     "local": LocalStore,
-    "wrapped": lambda path: WrapperStore(LocalStore(path)),
+    "wrapped": lambda path: Wrapped(LocalStore(path)),
     "memory": lambda path: MemoryStore(),
     "group": lambda path: StorePath(MemoryStore(), "runs/first"),
 }
@@ -59,6 +64,14 @@ def test_relative_and_home_paths(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     numbers().sphere.to_zarr("~/a b/run.zarr/")
     assert_holds("a b/run.zarr", numbers())
+
+
+@pytest.mark.parametrize("name", ["a::b", "a|b", "run #1?", "50%20"])
+@pytest.mark.parametrize("scheme", ["", "local://"])
+def test_a_path_that_looks_like_a_url(tmp_path, scheme, name):
+    numbers().sphere.to_zarr(f"{scheme}{tmp_path / name}")
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    xr.testing.assert_identical(sx.open_zarr(tmp_path / name)["field"], numbers())
 
 
 def test_a_zip_file_is_written_once(tmp_path):
@@ -137,16 +150,21 @@ def test_s3(s3, tmp_path):
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path_factory.mktemp("workers")),
-        silence_logs=logging.CRITICAL,
-        env={"AWS_EC2_METADATA_DISABLED": "true"},
-    ) as cluster:
+    # On a loaded machine, a worker can take long to import or compile.
+    patient = {f"distributed.comm.timeouts.{name}": "300s" for name in ("connect", "tcp")}
+    with (
+        dask.config.set(patient),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path_factory.mktemp("workers")),
+            silence_logs=logging.CRITICAL,
+            env={"AWS_EC2_METADATA_DISABLED": "true"},
+        ) as cluster,
+    ):
         yield cluster
 
 
@@ -154,6 +172,8 @@ def cluster(tmp_path_factory):
 def client(cluster):
     with cluster.get_client() as client:
         yield client
+        # A worker that is still restarting would be in the way of the next test, or of closing.
+        client.wait_for_workers(2, timeout=300)
 
 
 def on_threads(obj):

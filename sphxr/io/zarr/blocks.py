@@ -118,6 +118,8 @@ def _agree(stored: np.ndarray, values: np.ndarray) -> bool:
 
 
 def _checked(place: Place, values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fc":
+        values = values.filled(np.nan)
     values = np.asarray(values)
     if values.shape != place.shape or not np.can_cast(values.dtype, place.array.dtype, "same_kind"):
         raise ValueError(

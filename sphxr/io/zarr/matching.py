@@ -100,7 +100,12 @@ def _conform(store: Store, record: Record, name: str, variable: Plain) -> Plain:
         numbers = variable.is_coord and {data.dtype.kind, array.dtype.kind} <= set("iuf")
         with np.errstate(invalid="ignore", over="ignore"):
             if not numbers or not np.array_equal(data.astype(array.dtype), data):
-                advice = "; convert one of them with .astype(...)"
+                advice = "; convert the new data with .astype(...)"
+                if numbers:  # that would round the labels
+                    advice = (
+                        ", which it cannot hold exactly; start a store with labels of that dtype, "
+                        "or copy this one with its labels converted"
+                    )
                 raise _Misfit("the dtype", array.dtype, data.dtype, advice)
         data = data.astype(array.dtype)
     return replace(variable, dims=array.dims, data=data)

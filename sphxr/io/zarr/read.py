@@ -57,7 +57,13 @@ def open_zarr(store: Any) -> xr.Dataset:
         raise ValueError(_unfinished(source, record))
 
     coders = {name: _date_coder(was) for name, was in record.types.items()}
-    ds = xr.open_zarr(**source.for_xarray(), consolidated=consolidated, decode_times=coders)
+    ds = xr.open_zarr(
+        **source.for_xarray(),
+        consolidated=consolidated,
+        decode_times=coders,
+        # Durations have a dtype attribute. Numbers with units of "days" stay numbers.
+        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+    )
     for name in OWN_ATTRS:
         del ds.attrs[name]
     for name, variable in list(ds.variables.items()):

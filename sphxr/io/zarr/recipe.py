@@ -7,7 +7,7 @@ the store are compared with the new call's values.
 
 from __future__ import annotations
 
-import zlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,7 +23,7 @@ from sphxr.io.zarr.variables import Plain
 
 SETTINGS = ("seed", "model", "noise", "method", "dt")
 
-_CHECKSUM_BYTES = 2**25
+_SUMMED_BYTES = 2**25
 _MEANINGS = {
     "time": "times",
     "noise_step": "times",
@@ -52,7 +52,7 @@ def describe(
             for dim, size in zip(variable.dims, variable.data.shape, strict=True)
         },
         "coords": sorted(name for name, variable in variables.items() if variable.is_coord),
-        "inputs": _checksum(variables),
+        "inputs": _magnitude(variables),
         "variables": {
             name: {
                 "dims": list(variable.dims),
@@ -101,8 +101,8 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
 def _other_inputs(stored: dict[str, Any], new: dict[str, Any]) -> bool:
     # Another release may put other arrays into the graph of the same call.
     comparable = all(stored[key] == new[key] for key in ("sphxr_version", "dask_version"))
-    checksums = stored["inputs"], new["inputs"]
-    return comparable and None not in checksums and checksums[0] != checksums[1]
+    sums = stored["inputs"], new["inputs"]
+    return comparable and None not in sums and not math.isclose(*sums, rel_tol=1e-7)
 
 
 def unproven(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:
@@ -122,8 +122,9 @@ def meaning(name: str) -> str:
 def coding(document: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of an array that say what its numbers mean."""
     attrs = document.get("attributes", {})
-    names = ("units", "calendar", "scale_factor", "add_offset")
-    return {name: attrs[name] for name in names if name in attrs}
+    names = ("units", "calendar", "scale_factor", "add_offset", "_FillValue", "missing_value")
+    # NaN as a missing value hides nothing, and would not equal itself.
+    return {name: attrs[name] for name in names if name in attrs and attrs[name] == attrs[name]}
 
 
 def reads_files(variable: Plain) -> bool:
@@ -134,17 +135,26 @@ def reads_files(variable: Plain) -> bool:
     )
 
 
-def _checksum(variables: dict[str, Plain]) -> int | None:
-    """Sum up the arrays in memory that the data is made from, unless they are large."""
+def _magnitude(variables: dict[str, Plain]) -> float | None:
+    """Sum up the arrays in memory that the data is made from, unless they are large.
+
+    Not a checksum: on another processor, the same script rounds them differently.
+    """
     sources: dict[Any, Any] = {}
     for name, variable in variables.items():
         if not variable.is_coord:
             lazy = isinstance(variable.data, da.Array)
             sources |= _sources(variable.data) if lazy else {name: variable.data}
-    arrays = [a for a in sources.values() if isinstance(a, np.ndarray) and a.dtype.kind in "biufc"]
-    if not arrays or sum(array.nbytes for array in arrays) > _CHECKSUM_BYTES:
+    arrays = [a for a in sources.values() if isinstance(a, np.ndarray) and a.dtype.kind in "fc"]
+    if not arrays or sum(array.nbytes for array in arrays) > _SUMMED_BYTES:
         return None
-    return sum(zlib.crc32(np.ascontiguousarray(array).ravel().data) for array in arrays) % 2**32
+    with np.errstate(over="ignore"):
+        return sum(_finite_sum(np.abs(np.asarray(array))) for array in arrays)
+
+
+def _finite_sum(values: np.ndarray) -> float:
+    total = float(values.sum(dtype=float))
+    return total if math.isfinite(total) else float(values[np.isfinite(values)].sum(dtype=float))
 
 
 def _sources(data: Any) -> dict[Any, Any]:

@@ -29,7 +29,7 @@ def open_store(store: Any) -> Store:
     if isinstance(store, os.PathLike) and "://" in str(store):
         store = str(store)
     if isinstance(store, str | os.PathLike):
-        store = os.fsdecode(store).removeprefix("file://")
+        store = os.fsdecode(store).removeprefix("file://").removeprefix("local://")
         if not store:
             raise ValueError("the store's path is empty; pass a name such as 'run.zarr'")
         if "://" not in store:
@@ -81,7 +81,12 @@ class Folder:
 
     def for_xarray(self) -> dict[str, Any]:
         """Return the arguments with which `xarray.open_zarr` finds the store."""
-        return {"store": self.location}
+        from zarr.storage import LocalStore
+
+        # Zarr would take such a path for a URL. Others stay text, so that Dask's name for the
+        # data follows the folder's date.
+        like_url = any(mark in self.location for mark in ("::", "|"))
+        return {"store": LocalStore(self.location, read_only=True) if like_url else self.location}
 
     def read(self, key: str, length: int = -1) -> bytes | None:
         """Return the first `length` bytes under `key` (by default all), or None."""
@@ -185,11 +190,11 @@ class Objects:
 
     def read(self, key: str, length: int = -1) -> bytes | None:
         from zarr.abc.store import RangeByteRequest
-        from zarr.buffer import default_buffer_prototype
+        from zarr.storage import StorePath
 
         span = None if length < 0 else RangeByteRequest(0, length)
-        _wait(self.store._ensure_open())
-        found = _wait(self.store.get(self._key(key), default_buffer_prototype(), span))
+        path = _wait(StorePath.open(self.store, self._key(key)))
+        found = _wait(path.get(byte_range=span))
         return None if found is None else found.to_bytes()
 
     def sizes(self, keys: Sequence[str]) -> list[int | None]:

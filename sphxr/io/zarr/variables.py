@@ -6,7 +6,10 @@ ones can be appended without rewriting those in the store.
 
 from __future__ import annotations
 
+import base64
+import math
 import re
+import struct
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +73,8 @@ def encode(ds: xr.Dataset) -> tuple[dict[str, Plain], dict[str, Any]]:
         for link in ("bounds", "grid_mapping"):  # in the encoding after decode_coords="all"
             if ds.variables[name].encoding.get(link) in plain:
                 variable.attrs.setdefault(link, ds.variables[name].encoding[link])
+        if variable.was == "number" and (bounds := plain.get(str(variable.attrs.get("bounds")))):
+            bounds.was = bounds.was or "number"  # they would inherit its units
         own = [label for label in labels if set(plain[label].dims) <= set(variable.dims)]
         if own and not variable.is_coord:
             variable.attrs["coordinates"] = " ".join(own)
@@ -91,17 +96,21 @@ def _check_name(name: Any, labels: bool) -> None:
 def _encode(name: str, variable: xr.Variable, is_coord: bool) -> Plain:
     dims = tuple(map(str, variable.dims))
     attrs = _json_attrs(variable.attrs, repr(name))
+    fill = attrs.pop("_FillValue", None)
     dtype = variable.dtype
+    if getattr(dtype, "tz", None) is not None:
+        raise TypeError(
+            f"a store holds dates without a time zone, but {name!r} has {dtype}; "
+            "give it in UTC, with pandas' .tz_convert(None)"
+        )
     if not isinstance(dtype, np.dtype) or dtype.itemsize > _NUMBERS.get(dtype.kind, 0):
         values, was = _encode_objects(name, np.asarray(variable.values), attrs)
         return Plain(dims, values, attrs, is_coord, was)
 
-    if "_FillValue" in attrs:
-        from xarray.backends.zarr import FillValueCoder
-
-        fill = attrs.pop("_FillValue")
-        if fill is not None:
-            attrs["_FillValue"] = FillValueCoder.encode(dtype.type(fill), dtype)
+    if fill is not None and dtype.kind == "f":  # in the form that xarray reads
+        attrs["_FillValue"] = base64.b64encode(struct.pack("<d", dtype.type(fill))).decode()
+    elif fill is not None and dtype.kind in "iu" and math.isfinite(fill):
+        attrs["_FillValue"] = int(fill)
     data: Any
     if is_coord or not variable.size:
         data = variable.values

@@ -41,8 +41,9 @@ def to_zarr(
     record = None if root is None or mode == "w" else parse(root, target)
     if root is not None and mode != "w" and record is None:
         raise ValueError(
-            f"{target} is a Zarr store that sphxr did not write, so it cannot be resumed or "
-            "extended; choose another name, or pass mode='w' to replace it"
+            f"{target} is a Zarr store that sphxr did not write, or that another program has "
+            "written to since, so it cannot be resumed or extended; choose another name, or "
+            "pass mode='w' to replace it"
         )
     if record is not None and record.status != STARTING and not record.documents:
         raise ValueError(
