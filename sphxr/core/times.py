@@ -164,7 +164,10 @@ def after(date: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     if kind(date) == "cftime":
         return np.asarray(date + offsets.astype("timedelta64[us]").astype(object))
     dates = np.asarray(_coarsest(date) + _coarsest(offsets))
-    like = dates.astype(date.dtype)
+    try:
+        like = dates.astype(date.dtype)
+    except OverflowError:  # before version 2.5, NumPy wraps around instead
+        return dates
     return like if np.array_equal(like.astype(dates.dtype), dates) else dates
 
 

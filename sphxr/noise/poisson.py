@@ -106,7 +106,7 @@ class Sizes:
             return short(self.law), quantiles
         # Tabulated laws have no name, and may differ only in rare jumps.
         own = [getattr(self.law.dist, name, None) for name in ("xk", "pk", "_hbins", "_hcdf")]
-        given = [*own, *self.law.args, *self.law.kwds.values()]
+        given: list[Any] = [*own, *self.law.args, *self.law.kwds.values()]
         tables = [np.asarray(values).tolist() for values in given if np.ndim(values)]
         return short(self.law), quantiles, *tables
 
