@@ -68,8 +68,9 @@ class Operators(Methods):
         Parameters
         ----------
         response : callable, array_like or DataArray
-            A function of l, a 1-D array from l = 0, or a DataArray over ``l``, whose other
-            dims broadcast. It must be finite up to lmax, and is taken to have no units.
+            A function of l, a 1-D array from l = 0, a Series indexed by l, or a DataArray
+            over ``l``, whose other dims broadcast. It must be finite up to lmax, and is taken
+            to have no units.
         missing : {"raise", "fill"}, default "raise"
             With "fill", a field's gaps are filled first and are NaN again in the result.
 
@@ -92,7 +93,7 @@ class Operators(Methods):
         Parameters
         ----------
         fwhm : float
-            The beam's full width at half maximum, in degrees.
+            The beam's full width at half maximum, in degrees, up to 360.
         missing : {"raise", "fill"}, default "raise"
             With "fill", a field's gaps are filled first and are NaN again in the result.
 

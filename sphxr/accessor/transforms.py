@@ -85,7 +85,9 @@ class Transforms(Methods):
         ----------
         lat, lon : float, array_like or DataArray
             Degrees north and east. Plain arrays pair up along a new dim ``point``.
-            DataArrays keep their dims and labels, and broadcast against each other.
+            DataArrays keep their dims and labels, and broadcast against each other. Along
+            a dim that the data has too, such as a track's ``time``, each field is evaluated
+            at its own position.
         points : array_like or DataArray, optional
             In place of `lat` and `lon`: unit vectors in rows, with n + 1 components on
             S^n. On S², (0, 0, 1) is the north pole and (1, 0, 0) is 0°N 0°E.
@@ -93,7 +95,7 @@ class Transforms(Methods):
         Returns
         -------
         DataArray or Dataset
-            The values, with the positions' dims last; lazy if the input is.
+            The values, with the positions' new dims last; lazy if the input is.
 
         Examples
         --------

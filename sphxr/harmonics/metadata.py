@@ -91,6 +91,19 @@ def labelled(
     return result
 
 
+def check_aligned(data: xr.DataArray, other: xr.DataArray, what: str) -> None:
+    """Refuse `other` unless it has the length and labels of `data` along the dims they share."""
+    for dim in (dim for dim in other.dims if dim in data.dims):
+        ours, theirs = (array.indexes.get(dim) for array in (data, other))
+        relabelled = ours is not None and theirs is not None and not ours.equals(theirs)
+        if relabelled or data.sizes[dim] != other.sizes[dim]:
+            raise ValueError(
+                f"the data and {what} both run along {dim!r}, but their {data.sizes[dim]} and "
+                f"{other.sizes[dim]} labels differ; bring the two onto the same labels with "
+                ".sel or .interp, or rename the dim of one to get every pairing"
+            )
+
+
 def ending_with(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     """Return `array` with `dims` last: itself, if they already are."""
     return array if array.dims[-len(dims) :] == tuple(dims) else array.transpose(..., *dims)

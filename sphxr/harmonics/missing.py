@@ -6,6 +6,7 @@ with the valid data as its boundary. The fill is smooth, and has no extremes of 
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ from sphxr.harmonics.mesh import Healpix, Rings
 
 # HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.
 _SENTINELS = (-1.6375e30, 9.969209968386869e36)
+# Entries of the largest factorisation that a thread keeps, at about 12 bytes each.
+_KEPT_ENTRIES = 2**25
+
+# One for each thread: SciPy frees a factorisation only in the thread that made it.
+_local = threading.local()
 
 
 def decoded(field: xr.DataArray) -> Any:
@@ -62,40 +68,49 @@ def complete(values: np.ndarray, mesh: Rings | Healpix, missing: str) -> np.ndar
         raise ValueError(
             f"found {np.count_nonzero(gaps)} missing values (NaN, infinite or UNSEEN) among "
             f"{gaps.size}, and a transform needs the whole sphere; pass missing='fill' to "
-            "to_coeffs, evolve or a filter to fill the gaps smoothly, or fill them yourself"
+            "to_coeffs, evolve, truncate, filter, smooth or laplacian to fill the gaps smoothly. "
+            "Before any other method, such as rotate, power_spectrum, norm or global_mean, call "
+            ".sphere.to_coeffs(missing='fill'): the result then includes the fill. For the mean "
+            "of the valid values alone, use xarray's .weighted(areas).mean()"
         )
     return _filled(mesh.to_standard(values), mesh)
 
 
 def _filled(values: np.ndarray, mesh: Rings | Healpix) -> np.ndarray:
-    from scipy.sparse.linalg import splu
-
     flat = values.astype(np.result_type(values.dtype, np.float64), order="C")
-    flat = flat.reshape(len(values), -1)
-    laplacian = _laplacian(mesh)
-    factored = None
-    for field in flat:
+    for field in flat.reshape(len(values), -1):
         gaps = is_missing(field)
         if gaps.all():
             raise ValueError(
                 "a field has no valid value at all, so there is nothing to fill it from; "
                 "drop such fields first, for example with .dropna(dim, how='all')"
             )
-        if not gaps.any():
-            continue
-        if factored is None or not np.array_equal(gaps, factored):  # a series shares its mask
-            rows, factored = laplacian[gaps], gaps
-            boundary = rows[:, ~gaps]
-            solver = splu(
-                rows[:, gaps].tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-        for part in (field.real, field.imag) if field.dtype.kind == "c" else (field,):
-            valid = part[~gaps]
-            part[gaps] = solver.solve(-(boundary @ valid)).clip(valid.min(), valid.max())
-    return mesh.from_standard(flat.reshape(values.shape))
+        if gaps.any():
+            _fill(field, gaps, mesh)
+    if getattr(_local, "solver", None) is not None and _local.solver.nnz > _KEPT_ENTRIES:
+        vars(_local).clear()
+    return mesh.from_standard(flat)
+
+
+def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Rings | Healpix) -> None:
+    """Fill a flat field in place. A series shares its mask, so the last factorisation is kept."""
+    from scipy.sparse.linalg import splu
+
+    if getattr(_local, "mesh", None) != mesh.token:
+        vars(_local).update(laplacian=_laplacian(mesh), mesh=mesh.token, gaps=None)
+    if not np.array_equal(gaps, _local.gaps):
+        _local.gaps = _local.solver = None
+        rows = _local.laplacian[gaps]
+        solver = splu(
+            rows[:, gaps].tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+        vars(_local).update(solver=solver, boundary=rows[:, ~gaps], gaps=gaps)
+    for part in (field.real, field.imag) if field.dtype.kind == "c" else (field,):
+        valid = part[~gaps]
+        part[gaps] = _local.solver.solve(-(_local.boundary @ valid)).clip(valid.min(), valid.max())
 
 
 def _laplacian(mesh: Rings | Healpix) -> Any:

@@ -70,8 +70,13 @@ def filter(obj: Any, response: Any, *, missing: str = "raise") -> Any:
 
 def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
     """Multiply by exp(-l(l + n - 1)σ²/2), where σ = fwhm/√(8 ln 2)."""
-    sigma = math.radians(checks.nonnegative("fwhm", fwhm)) / math.sqrt(8 * math.log(2))
-    rate = min(sigma, 1e3) ** 2 / 2  # by then only the mean is left
+    fwhm = checks.nonnegative("fwhm", fwhm)
+    if fwhm > 360:
+        raise ValueError(
+            f"fwhm is in degrees, at most 360, but got {fwhm:g}; "
+            "for a length on the sphere, pass np.degrees(length / radius)"
+        )
+    rate = math.radians(fwhm) ** 2 / (16 * math.log(2))
     return _by_degree(obj, lambda layout: np.exp(-rate * _eigenvalues(layout)), missing)
 
 
@@ -140,7 +145,7 @@ def _by_degree(
             spread = xr.DataArray(
                 layout.spread(factors.values), factors.coords, (*factors.dims[:-1], MODE)
             )
-            modes, spread = xr.align(modes, spread, join="exact", copy=False)
+            metadata.check_aligned(modes, spread, "the response")
             scaled = (modes * spread).astype(dtype)
             scaled.name = modes.name
         scaled.attrs = metadata.derived(modes.attrs, quantity, None) if quantity else modes.attrs

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sphxr.core import checks
@@ -24,7 +25,9 @@ def gains(response: Any, layout: Layout) -> xr.DataArray:
                 "response must be a function of l, a 1-D array from l = 0 or a DataArray over l, "
                 f"but got {checks.describe(response)}"
             )
-        response = xr.DataArray(np.asarray(response), dims="l")
+        coords = {"l": response.index.values} if isinstance(response, pd.Series) else None
+        values = response if np.ma.isMaskedArray(response) else np.asarray(response)
+        response = xr.DataArray(values, coords, "l")  # masked becomes NaN
     if response.dtype.kind not in "biufc":
         raise TypeError(f"response must be numbers, but its dtype is {response.dtype}")
     if "l" not in response.dims or "m" in response.dims:

@@ -11,6 +11,7 @@ from sphxr.harmonics.coefficients import unpacked
 from sphxr.harmonics.datasets import over_variables
 from sphxr.harmonics.expansion import evaluate, expand, synthesise
 from sphxr.harmonics.grid import as_grid
+from sphxr.harmonics.tracks import follow
 
 
 def to_coeffs(
@@ -41,6 +42,8 @@ def at(obj: Any, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any
     if (lat is None) != (lon is None) or (lat is None) == (points is None):
         raise TypeError("at takes either both lat and lon, or points=")
     where = scattered.from_angles(lat, lon) if points is None else scattered.from_vectors(points)
+    # The dim of plain arrays is no name of the user's, and pairs with nothing.
+    named = {dim for x in (lat, lon, points) if isinstance(x, xr.DataArray) for dim in x.dims}
 
     def transform(array: xr.DataArray) -> xr.DataArray:
         expansion = expand(array)
@@ -49,6 +52,9 @@ def at(obj: Any, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any
                 f"the field is on S^{dimension}, but the positions are on S^{where.dimension}; "
                 f"pass points= with unit vectors of {dimension + 1} components in rows"
             )
+        shared = set(expansion.modes.dims) & {*where.dims, *where.coords}
+        if shared and shared <= named:
+            return follow(expansion.modes, expansion.layout, where)
         return evaluate(expansion.modes, expansion.layout, where.mesh, where.dims, where.coords)
 
     return over_variables(obj, transform)

@@ -36,8 +36,8 @@ def test_blocks_are_not_kept_beside_the_result(run):
 
 def test_edits_copies_and_other_schedulers_are_honoured(run):
     expected = run.values
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(run)).values, expected)
     with dask.config.set(scheduler="processes", num_workers=1):
-        np.testing.assert_array_equal(pickle.loads(pickle.dumps(run)).values, expected)
         np.testing.assert_array_equal(run.values, expected)
     run[3] = expected[3] = 7
     np.testing.assert_array_equal(run.values, expected)

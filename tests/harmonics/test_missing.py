@@ -1,11 +1,13 @@
 """Gaps are refused with their count, or filled and masked again."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cartopy
 import healpy as hp
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import xarray as xr
 from harmonic_oracles import random_coeffs
 from hypothesis import given
@@ -100,3 +102,41 @@ def test_unseen_pixels_of_wmap(data):
         field.sphere.power_spectrum()
     smooth = field.sphere.smooth(5, missing="fill")
     assert smooth.isnull().sum() == 4686 and abs(smooth).max() < abs(values[values > -1e9]).max()
+
+
+@pytest.mark.parametrize("method", ["power_spectrum", "norm", "global_mean", "rotate"])
+def test_methods_that_cannot_fill_say_what_to_do(method):
+    field = random_coeffs(4).sphere.to_grid()
+    with pytest.raises(ValueError, match=rf"{method}.*\.sphere\.to_coeffs\(missing='fill'\)"):
+        getattr(field.where(field.lat > 0).sphere, method)(*[1, 2, 3] * (method == "rotate"))
+
+
+def test_blocks_with_one_mask_share_a_factorisation(monkeypatch):
+    calls, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(
+        "scipy.sparse.linalg.splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
+    )
+    field = random_coeffs(11, time=4).sphere.to_grid()
+    lazy = field.where(field.lon != 45).chunk(time=1).sphere.to_coeffs(missing="fill")
+    kept = lazy.compute(scheduler="synchronous")
+    assert len(calls) == 1
+    monkeypatch.setattr("sphxr.harmonics.missing._KEPT_ENTRIES", 0)
+    assert_array_equal(lazy.compute(scheduler="synchronous"), kept)
+    assert len(calls) == 4
+
+
+def test_another_grid_with_the_same_mask_has_its_own_fill():
+    gaps = np.arange(6)[:, None] > 3
+    grids = sx.Grid.gaussian(6), sx.Grid.regular(30, poles=False)
+    values = np.where(gaps, np.nan, np.random.default_rng(0).normal(size=(6, 12)))
+    first, second = (complete(values[None], grid._mesh, "fill") for grid in grids)
+    assert abs(first - second).max() > 1e-3
+
+
+def test_a_gap_in_the_repeated_column_alone():
+    coeffs = random_coeffs(3)
+    field = coeffs.sphere.to_grid(sx.Grid.regular(30))
+    seam = np.nan * field.isel(lon=[0]).assign_coords(lon=[360])
+    with ThreadPoolExecutor(1) as pool:  # a thread that has filled nothing yet
+        found = pool.submit(xr.concat([field, seam], "lon").sphere.to_coeffs, 3, missing="fill")
+    assert_allclose(found.result(), coeffs, atol=1e-12)

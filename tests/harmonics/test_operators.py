@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from harmonic_oracles import field_on, longitudes, random_coeffs, series
@@ -217,3 +218,20 @@ def test_other_spheres(dimension, counts, area):
         coeffs.sphere.rotate(1, 2, 3)
     with pytest.raises(ValueError, match="one sphere"):
         coeffs.sphere.cross_spectrum(random_coeffs(3))
+
+
+def test_a_width_in_metres_is_refused():
+    with pytest.raises(ValueError, match=r"degrees, at most 360, but got 500000.*length / radius"):
+        random_coeffs(3).sphere.smooth(500e3)
+
+
+def test_a_response_keeps_its_index_and_its_mask():
+    coeffs = random_coeffs(2, time=2)
+    backwards = coeffs.sphere.filter(pd.Series([5.0, 3, 2], index=[2, 1, 0]))
+    assert_allclose(backwards, coeffs.sphere.filter([2, 3, 5]))
+    with pytest.raises(ValueError, match="no value for l = 0"):
+        coeffs.sphere.filter(pd.Series(1.0, index=[2, 3, 4]))
+    with pytest.raises(ValueError, match="not finite at l = 1"):
+        coeffs.sphere.filter(np.ma.masked_equal([1, -999, 1], -999))
+    with pytest.raises(ValueError, match="the response both run along 'time'"):
+        coeffs.sphere.filter(xr.DataArray(np.ones((3, 3)), dims=("time", "l")))

@@ -166,7 +166,7 @@ def test_at_follows_the_form_of_its_arguments():
         ({"lat": np.ma.masked_equal([1, 2], 2), "lon": 0}, ValueError, "NaN"),
         ({"lat": "north", "lon": 0}, TypeError, "real numbers"),
         ({"lat": np.zeros((2, 2)), "lon": 0}, ValueError, "1-D"),
-        ({"lat": xr.DataArray([1, 2], dims="time"), "lon": 0}, ValueError, "already a dim"),
+        ({"lat": xr.DataArray([1, 2, 3], dims="time"), "lon": 0}, ValueError, "labels differ"),
         ({"points": [[0, 0, 1], [0, 2, 0]]}, ValueError, "row 1 has length 2"),
         ({"points": [[0, 0, 0, 1]]}, ValueError, "3 components"),
     ],
