@@ -93,7 +93,7 @@ def decimal_year(epoch: Any) -> float:
             epoch = float(epoch)
         if isinstance(epoch, str | np.datetime64):
             epoch = np.datetime64(epoch).astype("datetime64[us]").item()
-        if isinstance(epoch, datetime.date):
+        if hasattr(epoch, "timetuple"):  # datetime's dates, and cftime's
             return _year_of(datetime.datetime(*epoch.timetuple()[:6]))
         year = checks.finite("epoch", epoch)
         if year >= _SMALLEST_DATE:

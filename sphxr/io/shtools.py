@@ -6,15 +6,23 @@ import cmath
 import contextlib
 import itertools
 from array import array
+from collections.abc import Iterator
 
 from sphxr.core import limits
 from sphxr.io.cells import Row, Table, looks_numeric
 from sphxr.io.terms import Series, degree_and_order, gather
 
+_COLUMNS = {
+    **dict.fromkeys(("l", "n", "degree"), "l"),
+    **dict.fromkeys(("m", "order"), "m"),
+    **dict.fromkeys(("c", "clm", "cnm", "cos"), "C"),
+    **dict.fromkeys(("s", "slm", "snm", "sin"), "S"),
+}
+
 
 def read_shtools(table: Table) -> Series:
     """Return the coefficients, with the lines above them as the attribute `header`."""
-    rows = table.rows()
+    rows = _rows_in_order(table)
     header = []
     later = [row.cells[0] for row in itertools.islice(table.rows(), 2, 8)]
     plain_degrees = bool(later) and all(map(str.isdigit, later))
@@ -43,6 +51,25 @@ def read_shtools(table: Table) -> Series:
             keys.extend((row.line, l, -m))
             values.append(_value(table, row, 3))
     return Series(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
+
+
+def _rows_in_order(table: Table) -> Iterator[Row]:
+    """Yield the rows, with "l m C S" first where a row of names puts them elsewhere."""
+    order: list[int] = []
+    rows = table.rows()
+    for row in rows:
+        yield row
+        if looks_numeric(row.cells[0]):
+            break
+        names = [_COLUMNS.get(cell.casefold()) for cell in row.cells]
+        if all(names.count(name) == 1 for name in "lmCS"):
+            order = [names.index(name) for name in "lmCS"]
+            break
+    if order in ([], [0, 1, 2, 3]):
+        yield from rows
+    else:
+        for line, cells in rows:
+            yield Row(line, [cells[i] if i < len(cells) else "" for i in order])
 
 
 def _is_term(table: Table, row: Row, plain_degrees: bool) -> bool:

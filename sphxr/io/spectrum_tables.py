@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections import Counter
@@ -29,8 +30,9 @@ def read_spectrum(
 ) -> Spectrum:
     """Read an angular power spectrum from a text table.
 
-    Degrees come from the column headed ``l``, ``ell``, ``degree`` or ``multipole``, or else
-    from the first. Those below the first row are zero. A file of one column starts at l = 0.
+    Degrees come from the column headed ``l``, ``ell``, ``degree`` or ``multipole``, or a
+    leading ``n``, or else from the first. Those below the first row are zero. A file of one
+    column starts at l = 0.
 
     Parameters
     ----------
@@ -88,6 +90,14 @@ def _read_column(table: Table, column: str | int | None) -> np.ndarray:
         _refuse_lost_values(table, rows)
         index = filled[0] if column is None else _position(column, names, filled[0] + 1)
         return np.array([table.number(row, index) for row in rows])
+    # Geodesy calls the degree n. Further along, that may be a column of noise.
+    if not named and next(filter(None, names), "").casefold() == "n":
+        named = [next(i for i, name in enumerate(names) if name)]
+    if not named and len(rows) == 1 and len(filled) > 2:
+        raise ValueError(
+            f"the only row of numbers, on line {rows[0].line}, has {len(filled)} cells; "
+            "write one degree to a line, or head the column of degrees with 'l'"
+        )
     at = named[0] if named else filled[0]
     if column is None:
         index = next((i for i in filled if i > at), max(i for i in filled if i != at))
@@ -96,6 +106,8 @@ def _read_column(table: Table, column: str | int | None) -> np.ndarray:
         index = _position(column, names, max(len(row.cells) for row in rows))
     if index == at:
         raise ValueError(f"column={column!r} is the column of degrees; positions count from 0")
+    if named:
+        _refuse_lost_row(table, rows, at, index)
     degrees = _degrees(table, rows, at)
     values = np.zeros(degrees.max() + 1)
     values[degrees] = [table.number(row, index) for row in rows]
@@ -105,6 +117,8 @@ def _read_column(table: Table, column: str | int | None) -> np.ndarray:
 def _data_rows(table: Table) -> tuple[list[Row], list[int]]:
     """Return the rows between the titles and the notes, and which columns hold numbers."""
     rows = list(table.rows())
+    if rows and rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))]:
+        del rows[0]  # pandas heads columns that have no names with their numbers
     patterns = [tuple(i for i, cell in enumerate(r.cells) if looks_numeric(cell)) for r in rows]
     # Among equals, the last wins: titles come first.
     common = Counter(pattern for pattern in reversed(patterns) if pattern).most_common(1)
@@ -152,6 +166,15 @@ def _refuse_lost_values(table: Table, rows: list[Row]) -> None:
     if suspects:
         line = min(suspects)
         raise ValueError(f"line {line} has {lines[line - 1][:40]!r} where a number should be")
+
+
+def _refuse_lost_row(table: Table, rows: list[Row], at: int, index: int) -> None:
+    """Refuse a first row whose mistyped degree would make it pass for a title."""
+    above = list(itertools.takewhile(lambda row: row.line < rows[0].line, table.rows()))
+    cells = above[-1].cells if above else []
+    alike = len(cells) == len(rows[0].cells) > max(at, index)
+    if alike and not _is_degree_name(cells[at]) and re.fullmatch(r"-?\d+[.,]\d\S*", cells[index]):
+        table.number(above[-1], at)
 
 
 def _header(table: Table, rows: list[Row]) -> list[str]:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sphxr.core import limits
+from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.io.cells import Row, Table
 
@@ -78,4 +77,4 @@ def _warn_if_cut(
         )
     else:
         return
-    warnings.warn(f"the file {problem}; was it cut short?", stacklevel=5)
+    checks.warn(f"the file {problem}; was it cut short?")

@@ -1,6 +1,7 @@
 import datetime
 import gzip
 
+import cftime
 import numpy as np
 import pyshtools
 import pytest
@@ -199,3 +200,15 @@ def test_refusals_name_the_cause(read, content, options, message):
 def test_urls_are_refused(tmp_path):
     with pytest.raises(ValueError, match="local file"):
         sx.read_coeffs((tmp_path / "model.gfc").as_uri())
+
+
+@pytest.mark.parametrize("order", [(1, 0, 2, 3), (0, 1, 3, 2), (3, 2, 1, 0)])
+def test_named_columns_in_another_order(read, order):
+    rows = [line.split() for line in f"degree order Clm Slm\n{SHTOOLS}".splitlines()]
+    text = "A title\n" + "\n".join(",".join(row[i] for i in order) for row in rows)
+    assert_array_equal(read(text), read(SHTOOLS))
+
+
+def test_an_epoch_from_a_model_calendar(read):
+    found = read(GFC + VARIABLE, epoch=cftime.DatetimeNoLeap(2007, 3, 1))
+    xr.testing.assert_identical(found, read(GFC + VARIABLE, epoch="2007-03-01"))

@@ -178,3 +178,15 @@ def test_size_limit(read, monkeypatch, pack):
 def test_line_limit(read):
     with pytest.raises(ValueError, match="limit of 250,000"):
         read("1\n" * 250_001)
+
+
+def test_tables_that_pandas_saved_with_their_index(read):
+    assert_array_equal(read(",0\n0,1.0\n1,0.5\n2,0.25\n"), [1, 0.5, 0.25])
+    assert_array_equal(read(",n,power\n0,2,1.0\n1,3,0.5\n"), [0, 0, 1, 0.5])
+
+
+def test_values_are_not_lost_to_a_title_or_a_single_row(read):
+    with pytest.raises(ValueError, match="line 2 has 'O'"):
+        read("l C\nO 1.5\n1 2.5\n2 1.0\n")
+    with pytest.raises(ValueError, match=r"only row.*4 cells"):
+        read("1,0.5,0.25,0.125\n")
