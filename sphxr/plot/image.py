@@ -104,6 +104,8 @@ def draw_contours(
     options = {"levels": scale.levels, "extend": scale.extend, "transform": ax.transData, **options}
     if not filled:
         options.setdefault("linewidths", 1.0)
+    elif np.isnan(values).any():  # left white, a gap would read as zero
+        ax.set_facecolor(scale.cmap.get_bad())
     # matplotlib's own methods: cartopy's would measure the paths to rescale the view.
     trace = Axes.contourf if filled else Axes.contour
     contours = trace(ax, x, y, np.ma.masked_invalid(raster), **options)

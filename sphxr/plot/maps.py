@@ -231,7 +231,7 @@ class Picture:
         for number, group in enumerate(groups):
             label = self.sources[number].label if self.labelled else ""
             options = dict(self.cbar_options)
-            if self.zoomed:  # room for the graticule's labels
+            if self.zoomed or not hasattr(group[0], "projection"):  # room for the degrees
                 options.setdefault("pad", 0.4 / self.figure.get_figheight())
             elif len(group) > 1 and not {"location", "orientation"} & set(options):
                 options.setdefault("pad", 0.12 / self.figure.get_figheight())

@@ -18,6 +18,7 @@ from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
 
 _BAND = (5, 95)
+_DECADES = 20
 _LEGEND_LINES = 8
 _MAX_LINES = 1000
 _AXES_KEYWORDS = ("xscale", "yscale", "xlim", "ylim", "xticks", "yticks")
@@ -51,14 +52,26 @@ def plot_spectrum(
     ax.set(xscale="log", yscale="log")
     for spectrum, name in zip(spectra, names, strict=True):
         _draw(ax, spectrum, hue, name, cmap, dict(options))
+    # A model far below the data still shows its peak.
+    lowest = min([ax.dataLim.minposy, *(values.max() for _, _, values in models if values.any())])
     for number, (text, degrees, values) in enumerate(models):
         style = _MODEL_STYLES[number % len(_MODEL_STYLES)]
         ax.plot(degrees, _positive(values), style, color="0.1", lw=1.1, zorder=3, label=text)
+    if ax.get_autoscaley_on() and view.get("yscale", "log") == "log":
+        _trim(ax, lowest)
     ax.set(**view)
     _decorate(ax, spectra, title)
     if add_legend:
         _add_legend(ax)
     return ax
+
+
+def _trim(ax: Any, lowest: float) -> None:
+    """Keep a model or a diffused field that dives to 1e-300 from flattening the rest."""
+    top = ax.dataLim.y1
+    bottom = max(top / 10.0**_DECADES, lowest / 100)
+    if ax.dataLim.minposy < bottom < top:
+        ax.set_ylim(bottom, top * (top / bottom) ** 0.05, auto=None)
 
 
 def _add_legend(ax: Any) -> None:

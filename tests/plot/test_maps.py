@@ -288,6 +288,20 @@ def test_a_long_label_pushes_no_text_off_the_figure(lines):
     assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
 
 
+def test_the_colour_bar_leaves_the_degrees_of_plain_axes_visible():
+    figure, ax = plt.subplots()
+    bar = field().sphere.plot(ax=ax).colorbar
+    figure.canvas.draw()
+    assert bar.ax.bbox.y1 < ax.xaxis.get_tightbbox().y0
+
+
+def test_gaps_in_filled_contours_are_grey():
+    ax = field().where(field().lat > 0).sphere.plot(kind="contourf", coastlines=False).axes
+    ax.figure.canvas.draw()
+    x, y = ax.transAxes.transform((0.5, 0.25)).astype(int)
+    assert_array_equal(np.asarray(ax.figure.canvas.buffer_rgba())[-y, x], [204, 204, 204, 255])
+
+
 def test_datasets():
     ds = xr.Dataset({"a": field(), "b": field() + 5, "count": 3})
     images = ds.sphere.plot()

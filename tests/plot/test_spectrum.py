@@ -73,3 +73,15 @@ def test_refusals():
 def test_a_fitted_model_is_rounded_in_the_legend():
     ax = ensemble().sphere.plot_spectrum(model=sx.PowerLaw(np.pi, 1e-7 / 3))
     assert legend(ax)[-1] == "PowerLaw(alpha=3.142, amplitude=3.333e-08)"
+
+
+def test_a_steep_fall_does_not_flatten_the_rest():
+    ax = ensemble().sphere.plot_spectrum(model=sx.SquaredExponential(1))
+    lowest = ax.collections[0].get_paths()[0].vertices[:, 1].min()
+    assert ax.get_ylim()[0] == pytest.approx(lowest / 100)
+    assert ensemble().sphere.plot_spectrum(model=sx.PowerLaw(3, 1e-9)).get_ylim()[0] < 1e-11
+    run = ensemble().isel(sample=0).sphere.evolve(sx.Heat(), [0, 1])
+    ax = run.sphere.plot_spectrum()
+    peak = ax.lines[0].get_ydata().max()
+    assert_allclose(ax.get_ylim(), [1e-20 * peak, 10 * peak])
+    assert run.sphere.plot_spectrum(ylim=(1e-99, 1)).get_ylim() == (1e-99, 1)
