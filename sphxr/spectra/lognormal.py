@@ -62,7 +62,7 @@ def gaussian_spectrum(target: Floats) -> tuple[Floats, Floats]:
         return cg(hessian, -(free * root * misfit), rtol=1e-4, maxiter=500)[0] / root
 
     spectrum = np.maximum(project(np.log1p(np.maximum(kernel(target), -0.9))), 0)
-    spectrum *= math.log1p(variance) / max(counts @ spectrum, math.log1p(variance))
+    spectrum *= math.log1p(variance) / max(float(counts @ spectrum), math.log1p(variance))
     k = kernel(spectrum)
     for _ in range(_MAX_STEPS):
         attained = project(np.expm1(k))

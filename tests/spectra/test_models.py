@@ -42,6 +42,7 @@ def matern_total(nu, length_scale, n):
 
 
 @pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.filterwarnings("ignore:.*every map will be flat")
 @pytest.mark.parametrize(
     ("nu", "length_scale"), [(1e-8, 1e-4), (0.01, 0.1), (0.5, 0.01), (1.5, 1e4), (12, 0.2)]
 )
@@ -52,6 +53,7 @@ def test_matern_is_normalised_over_the_whole_series(nu, length_scale, n):
     assert found == pytest.approx(float(expected), rel=2e-14, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*every map will be flat")
 @pytest.mark.parametrize("length_scale", [1e-25, 1e-9, 1e-3, 1, 1e6])
 def test_matern_on_the_circle(length_scale):
     kappa = 1 / length_scale

@@ -10,7 +10,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.integrate import quad, quad_vec
+from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.special import erfcx
 
@@ -47,11 +47,15 @@ def test_vectors_match_the_matrix_exponential(equation):
 
         def law(time, other, drift=drift, l=l, values=values):
             def g(s):
-                return expm(drift * s)[:, -1]
+                return expm(np.multiply.outer(s, drift))[..., -1]
 
-            forced = quad_vec(g, 0, time - onset)[0]
+            # These integrands are entire, so 32 nodes are exact to rounding.
+            nodes, weights = np.polynomial.legendre.leggauss(32)
+            nodes, weights = (nodes + 1) * (time - onset) / 2, weights * (time - onset) / 2
+            kernel = g(nodes)
+            forced = weights @ kernel
             mean = np.outer(expm(drift * time)[:, 0], values) + 6 * A[l] ** 0.5 * forced[:, None]
-            noisy = quad_vec(lambda s: g(s) * g(s + other - time), 0, time - onset)[0]
+            noisy = weights @ (kernel * g(nodes + other - time))
             return mean, 2 * A[l] * g(time) * g(other) + 15 * A[l] * noisy
 
         (mean, variance), (later, spread) = law(t, t), law(t + lag, t + lag)
