@@ -66,7 +66,7 @@ def test_relative_and_home_paths(tmp_path, monkeypatch):
     assert_holds("a b/run.zarr", numbers())
 
 
-@pytest.mark.parametrize("name", ["a::b", "a|b", "run #1?", "50%20"])
+@pytest.mark.parametrize("name", ["a::b", "a|b", "run #1", "a?b", "a;b", "50%20"])
 @pytest.mark.parametrize("scheme", ["", "local://"])
 def test_a_path_that_looks_like_a_url(tmp_path, scheme, name):
     numbers().sphere.to_zarr(f"{scheme}{tmp_path / name}")

@@ -85,7 +85,7 @@ class Folder:
 
         # Zarr would take such a path for a URL. Others stay text, so that Dask's name for the
         # data follows the folder's date.
-        like_url = any(mark in self.location for mark in ("::", "|"))
+        like_url = any(mark in self.location for mark in ("::", "|", "#", "?", ";"))
         return {"store": LocalStore(self.location, read_only=True) if like_url else self.location}
 
     def read(self, key: str, length: int = -1) -> bytes | None:
