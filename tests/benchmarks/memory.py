@@ -4,6 +4,7 @@
 
 Each case runs in a process of its own on Dask's threads, and reports that process's peak
 resident memory, Python and its libraries included. The largest store takes 5.4 GB.
+A thin case has chunks of one time and 16 members.
 """
 
 import argparse
@@ -29,6 +30,7 @@ def pairs(quick):
         ("to_zarr, times x10", "write", base, times),
         ("to_zarr, one member, times x10", "write", *long),
         ("std to_zarr, members x10", "write spread", base, members),
+        ("thin std to_zarr, members x10", "write thin spread", base, members),
         ("last std.compute, members x10", "last spread", base, members),
         ("std.compute, members x10", "spread", base, members),
         ("mean over time, times x10", "mean", base, times),
@@ -43,7 +45,9 @@ def case(action, size, folder):
     lmax, members, times = size
     x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=members, seed=1)
     noise = sx.Wiener(sx.PowerLaw(3))
-    run = x0.sphere.evolve(sx.Heat(), np.arange(1, times + 1) / times, noise=noise, seed=2)
+    chunks = {"time": 1, "sample": 16} if "thin" in action else None
+    when = np.arange(1, times + 1) / times
+    run = x0.sphere.evolve(sx.Heat(), when, noise=noise, seed=2, chunks=chunks)
     maps = run.sphere.to_grid()
     started = time.perf_counter()
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -96,7 +100,11 @@ def main():
             + ("" if ratio <= GROWTH else "   NOT FLAT"),
             flush=True,
         )
-    for title, action in (("std to_zarr", "write spread"), ("std.compute", "spread")):
+    for title, action in (
+        ("std to_zarr", "write spread"),
+        ("thin std to_zarr", "write thin spread"),
+        ("std.compute", "spread"),
+    ):
         title += ", larger than memory"
         if arguments.only in title:
             size = (31, 64, 8) if arguments.quick else (255, 1000, 32)
