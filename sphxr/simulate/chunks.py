@@ -64,7 +64,8 @@ def plan(
     if "time" in free:
         # Square blocks keep both one member's history and one time's ensemble cheap to select.
         length = free.pop("time")
-        rows = min(math.isqrt(room), math.prod(free.values()), most_rows)
+        # A power of two divides common sizes, so that Zarr has no edge chunks to pad.
+        rows = min(2 ** (math.isqrt(room).bit_length() - 1), math.prod(free.values()), most_rows)
         chosen["time"] = _even(length, room // rows)
         room //= chosen["time"]
     room = min(room, most_rows)

@@ -167,6 +167,7 @@ def scaling(sizes):
 
 def start_up():
     script = "import sphxr as sx; sx.gaussian_field(sx.PowerLaw(3), 31).sphere.to_grid().values"
+    script += "; import os; os._exit(0)"  # shutting down is no part of the wait
     seconds = best(lambda: subprocess.run([sys.executable, "-c", script], check=True), 3)
     print(f"\nFirst small map from a new process: {seconds:.2f} s")
     start, axis, noise = (
@@ -183,7 +184,7 @@ def main():
     parser.add_argument("jobs", nargs="*", help="zarr memory euler small large floor scaling start")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, as a smoke test")
     options = parser.parse_args()
-    job, rounds = ((31, 4, 4), 1) if options.quick else ((255, 16, 32), 5)
+    job, rounds = ((31, 4, 4), 1) if options.quick else ((255, 16, 32), 7)
     sizes = [(63, 16, 32), (127, 16, 32), job, (511, 16, 8), (1023, 4, 8), (2047, 2, 4)]
     sizes += [(255, 4, 32), (255, 64, 32), (255, 16, 8), (255, 16, 128), (255, 1, 512)]
     jobs = {

@@ -102,6 +102,9 @@ def by_order(columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phi0: f
                     ahead = (GROUP * group + member) * modes.shape[1] + high * high + 32 * m
                     for line in range(0, 32, 8):
                         prefetch(modes, ahead + line)
+                ahead = 8 * (group * columns.shape[1] + _start(m + 2, orders) + low - m - 2)
+                for line in range(0, 128, 64 // columns.itemsize):  # and where they will go
+                    prefetch(columns, ahead + line)
                 for l in range(max(low, m), high):
                     scale, row = scales[m, _U(l - m)], _U(start + l - m)
                     for member in range(GROUP):
