@@ -1,5 +1,7 @@
 """Extending a store gives the unbroken run, and never harms what is there."""
 
+import os
+
 import cftime
 import numpy as np
 import pytest
@@ -33,6 +35,21 @@ def test_a_run_continued_from_its_own_store(tmp_path):
     last = sx.open_zarr(path)["coeffs"].isel(time=-1)
     heat(times[5:], None, x0=last).sphere.to_zarr(path, append_dim="time")
     assert_holds(path, heat(times))
+
+
+def test_a_loss_of_power_spares_what_was_there(store, monkeypatch):
+    # Links keep the old files' numbers from being used again.
+    old = [path for path in store.rglob("*") if path.is_file()]
+    for count, path in enumerate(old):
+        os.link(path, store.parent / f"link{count}")
+    flushed = {path.stat().st_ino for path in old}
+    monkeypatch.setattr(os, "fsync", lambda file: flushed.add(os.fstat(file).st_ino))
+    numbers(range(7, 13)).sphere.to_zarr(store, append_dim="time")  # from inside a chunk
+    lost = [p for p in store.rglob("*") if p.is_file() and p.stat().st_ino not in flushed]
+    for path in lost:
+        path.write_bytes(b"")
+    assert lost
+    xr.testing.assert_equal(sx.open_zarr(store)["field"].isel(time=slice(7)), numbers())
 
 
 def test_more_members(tmp_path):

@@ -22,6 +22,9 @@ def write_whole(temporary: str, path: str, content: Any) -> None:
                 reserve(file.fileno(), _KEEP_SIZE, 0, rest.nbytes)
             while rest.nbytes:
                 rest = rest[os.write(file.fileno(), rest) :]
+            if os.path.exists(path):
+                # After a loss of power a new file can be made again, but not what this replaces.
+                os.fsync(file.fileno())
         os.makedirs(os.path.dirname(path), exist_ok=True)
         os.replace(temporary, path)
     except BaseException:
