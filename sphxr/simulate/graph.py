@@ -22,6 +22,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from sphxr.simulate import pacing
+from sphxr.simulate.orders import STATE
 from sphxr.simulate.schemes.base import Scheme
 
 Shape = tuple[int, ...]
@@ -41,10 +43,12 @@ def chains(
     None for zero, for each component. `inputs` are keys (*rows) in NumPy or packed fields in
     Dask, and `path` is (time, *rows, size). Dask arrays may have length 1 along row dims.
     """
+    pacing.register()
     token = tokenize(scheme, chunks, initial, inputs, path)
-    model, link, carry, output, receipt = (
-        f"sphxr-{part}-{token}" for part in ("scheme", "advance", "state", "block", "receipt")
+    model, link, output, receipt = (
+        f"sphxr-{part}-{token}" for part in ("scheme", "advance", "block", "receipt")
     )
+    carry = STATE + token
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
     tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):

@@ -3,10 +3,9 @@
 import time
 
 import dask
-import numpy as np
 import pytest
 import xarray as xr
-from dask.callbacks import Callback
+from held_memory import peak_bytes
 from zarr_support import heat
 
 import sphxr as sx
@@ -18,27 +17,8 @@ THREADS = 2
 BLOCK = 2 * 8 * 64 * 8
 
 
-def nbytes(value, seen):
-    if isinstance(value, dict):  # the partial sums of a reduction
-        value = list(value.values())
-    if isinstance(value, tuple | list):
-        return sum(nbytes(item, seen) for item in value)
-    if isinstance(value, np.ndarray) and id(value) not in seen:
-        seen.add(id(value))
-        return value.nbytes
-    return 0
-
-
-def peak_blocks(compute):
-    """The most that the scheduler holds after any task, in blocks."""
-    sizes = []
-
-    def count(key, result, graph, state, worker):
-        sizes.append(nbytes(list(state["cache"].values()), set()))
-
-    with dask.config.set(scheduler="threads", num_workers=THREADS), Callback(posttask=count):
-        compute()
-    return max(sizes) / BLOCK
+def peak_blocks(compute, threads=THREADS):
+    return peak_bytes(compute, threads) / BLOCK
 
 
 @pytest.fixture
@@ -85,13 +65,24 @@ def test_chunks_that_split_the_same_blocks_advance_together(tmp_path, slow_write
     xr.testing.assert_equal(sx.open_zarr(tmp_path)["coeffs"], split)
 
 
-def test_a_reduction_over_members_holds_little_more_than_their_states(tmp_path):
-    spread = run(64, 80).std("sample")
-    # Forty states. A thread that stalls keeps up to four partial sums, of three blocks each,
-    # on each of the tree's three levels. Member by member, the peak is about 140.
-    most = 40 / 8 + THREADS * 4 * 3 * 3
-    assert peak_blocks(lambda: spread.sphere.to_zarr(tmp_path)) <= most
-    xr.testing.assert_allclose(sx.open_zarr(tmp_path)["coeffs"], spread)
+@pytest.mark.parametrize("members", [16, 36], ids=["tree", "running sum"])
+def test_a_long_reduction_over_members_goes_time_by_time(tmp_path, members):
+    # One thread, as the count then does not depend on timing. Ten times the times add nothing.
+    short, long = (
+        peak_blocks(lambda n=n: run(n, members).std("sample").sphere.to_zarr(tmp_path / str(n)), 1)
+        for n in (80, 800)
+    )
+    assert long <= 1.3 * short
+    xr.testing.assert_equal(sx.open_zarr(tmp_path / "80")["coeffs"], run(80, members).std("sample"))
+
+
+def test_a_reduction_over_many_members_does_not_hold_their_states(tmp_path):
+    few, many = (
+        peak_blocks(lambda n=n: run(16, n).std("sample").sphere.to_zarr(tmp_path / str(n)), 1)
+        for n in (96, 960)
+    )
+    assert many <= 1.3 * few
+    assert many < 960 / 2 / 8
 
 
 def test_the_count_would_see_blocks_piling_up():

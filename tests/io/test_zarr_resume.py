@@ -58,6 +58,15 @@ def test_resume_computes_and_writes_only_what_is_missing(store, watch):
     assert_holds(store, maps)
 
 
+def test_a_resumed_reduction_has_the_bits_of_an_unbroken_one(store, watch):
+    spread = watched(heat(12, 40).sphere.to_grid().std("sample"), watch)
+    interrupt(spread, store, watch, at=3)
+    done = chunk_files(store)
+    spread.sphere.to_zarr(store, mode="resume")
+    assert len(computed(watch)) == 6 - len(done)
+    assert_holds(store, spread)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128", "complex64"])
 def test_unwritten_data_reads_as_nan(store, watch, dtype):
     field = numbers(chunks=(3, 4), dtype=dtype)

@@ -188,6 +188,13 @@ def test_a_cluster_gives_the_threads_values_and_shows_progress(client, tmp_path,
     xr.testing.assert_identical(on_threads(sx.open_zarr(tmp_path / "run.zarr")), on_threads(wave))
 
 
+def test_a_long_reduction_on_a_cluster_agrees_with_the_threads(client, tmp_path):
+    spread = heat(4, 40).std("sample")
+    spread.sphere.to_zarr(tmp_path / "run.zarr")
+    for result in (spread.compute(), on_threads(sx.open_zarr(tmp_path / "run.zarr")["coeffs"])):
+        np.testing.assert_allclose(result, on_threads(spread), rtol=1e-14)
+
+
 def _transitions(dask_scheduler):
     return [entry[0] for entry in dask_scheduler.transition_log]
 

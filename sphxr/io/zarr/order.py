@@ -21,6 +21,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import ensure_dict
 
 from sphxr.io.zarr.blocks import Block
+from sphxr.simulate.pacing import has_run
+from sphxr.simulate.sums import keep_running_sums
 
 Key = Any
 Job = Callable[..., None]
@@ -42,14 +44,18 @@ class Step(NamedTuple):
 
 
 class Plan:
-    """One graph with a task `job(place, values)` for each lazy block."""
+    """One graph with a task `job(place, values)` for each lazy block.
 
-    def __init__(self, blocks: Sequence[Block], job: Job, label: str) -> None:
+    With `sums`, long reductions of a run become running sums; `reduces` tells if any did.
+    """
+
+    def __init__(self, blocks: Sequence[Block], job: Job, label: str, sums: bool = False) -> None:
         arrays = {block.data.name: block.data for block in blocks}
         sources = [(block.data.name, *block.position) for block in blocks]  # type: ignore[misc]
         # Optimised together, so that variables share the tasks they have in common.
         merged = HighLevelGraph.merge(*(array.dask for array in arrays.values()))
         self.graph = convert_legacy_graph(ensure_dict(da.optimize(merged, sources)))
+        self.reduces = sums and has_run(self.graph) and keep_running_sums(self.graph)
         self.users = Counter(key for node in self.graph.values() for key in node.dependencies)
         self.users.update(sources)
 

@@ -19,6 +19,7 @@ from dask.task_spec import Task, TaskRef
 
 from sphxr.io.zarr.blocks import Block
 from sphxr.io.zarr.order import Job, Key, Line, Plan, Step
+from sphxr.simulate import pacing
 
 Tick = Callable[[int], Any]
 
@@ -32,13 +33,12 @@ def run(blocks: Sequence[Block], job: Job, label: str, tick: Tick | None = None)
     lazy = [block for block in blocks if block.position is not None]
     if not lazy:
         return
-    plan = Plan(lazy, job, label)
     get = _scheduler()
     client = getattr(get, "__self__", None)
     if hasattr(client, "nthreads"):
-        _on_cluster(plan, client, tick)
+        _on_cluster(Plan(lazy, job, label), client, tick)
     else:
-        _locally(plan, get, tick)
+        _locally(Plan(lazy, job, label, sums=_calls_back(get)), get, tick)
 
 
 def _scheduler() -> Any:
@@ -46,6 +46,11 @@ def _scheduler() -> Any:
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return dask.threaded.get
     return get_scheduler(cls=da.Array)
+
+
+def _calls_back(get: Any) -> bool:
+    """Tell whether `get` is one of Dask's own local schedulers."""
+    return getattr(getattr(get, "func", get), "__module__", "").startswith("dask.")
 
 
 def _threads() -> int:
@@ -71,6 +76,22 @@ def _in_memory(blocks: list[Block], job: Job, tick: Tick | None) -> None:
 
 
 def _locally(plan: Plan, get: Any, tick: Tick | None) -> None:
+    def finished(key: Key, *_: Any) -> None:
+        if tick and key in plan.blocks:
+            tick(plan.blocks[key].place.nbytes)
+
+    callbacks = [*(Callback.active - {pacing.CALLBACK}), (None, None, None, finished, None)]
+    # As results, the writes cannot be fused away from under the callback.
+    writes = list(plan.blocks)
+    if plan.reduces:  # write by write, every member's state would be held
+        get(plan.graph, writes, callbacks=[*callbacks, pacing.CALLBACK])
+    else:
+        graph, last = _gated(plan)
+        options = {"callbacks": callbacks} if tick or _calls_back(get) else {}
+        get(graph, [last, *writes], **options)
+
+
+def _gated(plan: Plan) -> tuple[dict[Key, Any], Key]:
     """Hold each write's tasks behind a gate that opens when earlier writes are done."""
     threads = _threads()
     window = _DEPTH * threads
@@ -91,14 +112,7 @@ def _locally(plan: Plan, get: Any, tick: Tick | None) -> None:
         gate = (f"after-{write[0]}", count)
         graph[gate] = Task(gate, _nothing, *map(TaskRef, (write, *gates[-1:])))
         gates.append(gate)
-
-    def finished(key: Key, *_: Any) -> None:
-        if tick and key in plan.blocks:
-            tick(plan.blocks[key].place.nbytes)
-
-    callbacks = [*Callback.active, (None, None, None, finished, None)]
-    # As results, the writes cannot be fused away from under the callback.
-    get(graph, [gates[-1], *plan.blocks], **({"callbacks": callbacks} if tick else {}))
+    return graph, gates[-1]
 
 
 def _nothing(*_: Any) -> None:
