@@ -19,8 +19,9 @@ from sphxr.harmonics.expansion import synthesise
 from sphxr.harmonics.grid import Grid, as_grid
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import metadata
+from sphxr.simulate import metadata, pacing
 from sphxr.simulate.ensemble import ensemble
+from sphxr.simulate.orders import DRAW
 from sphxr.spectra import Spectrum, as_spectrum, variances
 
 
@@ -155,11 +156,13 @@ def gaussian_modes(
     rows = ensemble(samples)
     field_bytes = chunking.field_bytes(layout, map_size, dtype)
     plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
-    keys = da.from_array(rows.keys(stream)[..., None], chunks=(*plan, 1))
+    pacing.register()
+    values = rows.keys(stream)[..., None]
+    keys = da.from_array(values, chunks=(*plan, 1))
     arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str
     data = da.map_blocks(
         _draw,
-        keys,
+        da.from_array(values, keys.chunks, name=DRAW + keys.name),
         arguments=arguments,
         name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
         chunks=(*plan, (layout.size,)),

@@ -16,6 +16,8 @@ from sphxr.simulate.sums import SUM, Key, name_of
 
 STATE = "sphxr-state-"
 """How the keys of states begin: they are (name, time, *rows), and only links use them."""
+DRAW = "sphxr-draw-"
+"""In the names of the tasks that independent fields start from, also once they are fused."""
 
 # Numbers of chains that advance together, besides all. A reduction combines four at a time.
 _BANDS = (1, 4, 16)
@@ -44,7 +46,10 @@ class Tasks:
             for key, number in self.number.items()
             if name_of(key).startswith(STATE)
         }
-        self.chains = len(chains)
+        if not states:  # each block of independent fields then counts as a link of one chain
+            draws = (n for key, n in self.number.items() if DRAW in name_of(key))
+            states = dict.fromkeys(draws, Link(0, 0))
+        self.chains = max(1, len(chains))
         self.links = {
             number: states[need]
             for number, inputs in enumerate(self.needs)

@@ -15,7 +15,7 @@ import numpy as np
 from dask.callbacks import Callback
 from dask.sizeof import sizeof
 
-from sphxr.simulate.orders import STATE, Order, Tasks, candidates
+from sphxr.simulate.orders import DRAW, STATE, Order, Tasks, candidates
 from sphxr.simulate.sums import Graph, Key, keep_running_sums, name_of
 
 
@@ -56,8 +56,8 @@ class Pace:
 
 
 def has_run(graph: Graph) -> bool:
-    """Tell whether `graph` steps a chain."""
-    return any(name_of(key).startswith(STATE) for key in graph)
+    """Tell whether `graph` steps a chain or draws fields."""
+    return any(name.startswith(STATE) or DRAW in name for name in map(name_of, graph))
 
 
 def _start(graph: Graph) -> None:

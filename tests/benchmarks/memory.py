@@ -4,7 +4,6 @@
 
 Each case runs in a process of its own on Dask's threads, and reports that process's peak
 resident memory, Python and its libraries included. The largest store takes 5.4 GB.
-A thin case has chunks of one time and 16 members.
 """
 
 import argparse
@@ -30,9 +29,10 @@ def pairs(quick):
         ("to_zarr, times x10", "write", base, times),
         ("to_zarr, one member, times x10", "write", *long),
         ("std to_zarr, members x10", "write spread", base, members),
-        ("thin std to_zarr, members x10", "write thin spread", base, members),
-        ("last std.compute, members x10", "last spread", base, members),
         ("std.compute, members x10", "spread", base, members),
+        ("std.compute, members x10 again", "spread", members, (lmax, 1600, base[2])),
+        ("last std.compute, members x10", "last spread", base, members),
+        ("series of std, times x10", "series of spread", base, times),
         ("mean over time, times x10", "mean", base, times),
     ]
 
@@ -45,9 +45,8 @@ def case(action, size, folder):
     lmax, members, times = size
     x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=members, seed=1)
     noise = sx.Wiener(sx.PowerLaw(3))
-    chunks = {"time": 1, "sample": 16} if "thin" in action else None
     when = np.arange(1, times + 1) / times
-    run = x0.sphere.evolve(sx.Heat(), when, noise=noise, seed=2, chunks=chunks)
+    run = x0.sphere.evolve(sx.Heat(), when, noise=noise, seed=2)
     maps = run.sphere.to_grid()
     started = time.perf_counter()
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -57,7 +56,8 @@ def case(action, size, folder):
         else:
             maps = maps.isel(time=-1) if action.startswith("last") else maps
             result = maps.std("sample") if action.endswith("spread") else maps.mean("time")
-            assert np.isfinite(result.values).all()
+            result = result.mean(["lat", "lon"]) if action.startswith("series") else result
+            assert np.isfinite(result.compute()).all()
         seconds = time.perf_counter() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
@@ -100,15 +100,11 @@ def main():
             + ("" if ratio <= GROWTH else "   NOT FLAT"),
             flush=True,
         )
-    for title, action in (
-        ("std to_zarr", "write spread"),
-        ("thin std to_zarr", "write thin spread"),
-        ("std.compute", "spread"),
-    ):
+    for title, action in (("std to_zarr", "write spread"), ("std.compute", "spread")):
         title += ", larger than memory"
         if arguments.only in title:
-            size = (31, 64, 8) if arguments.quick else (255, 1000, 32)
-            huge = measure(action, size, arguments.folder)
+            size = (31, 1600, 4) if arguments.quick else (255, 1600, 32)
+            huge = known.get((action, size)) or measure(action, size, arguments.folder)
             print(
                 f"{title:32} maps {huge['data'] / 1e9:.1f} GB   peak {huge['peak'] / 1e6:.0f} MB"
                 + ("" if huge["peak"] <= CEILING else "   OVER 2 GB"),

@@ -28,6 +28,11 @@ def maps(times, samples, seed=2, chunks=None, **options):
     return heat(times, samples, x0=x0, seed=seed, chunks=chunks, **options).sphere.to_grid()
 
 
+def draws(samples):
+    field = sx.gaussian_field(sx.PowerLaw(3), LMAX, samples=samples, seed=1, chunks={"sample": 2})
+    return field.sphere.to_grid()
+
+
 def peak_maps(result):
     # On one thread the count does not depend on timing.
     return peak_bytes(result.compute, threads=1) / MAP
@@ -54,6 +59,8 @@ OVER_MEMBERS = {
     "chance": lambda n: (maps(8, n) > 0).mean("sample"),
     "two at once": lambda n: mean_and_spread(maps(8, n)),
     "reversed": lambda n: maps(8, n).isel(sample=slice(None, None, -1)).std("sample"),
+    "draws": lambda n: draws(n).std("sample"),
+    "shifted draws": lambda n: (draws(n).isel(sample=slice(1, None)) * 2).std("sample"),
     "wave": lambda n: maps(8, n, equation=sx.Wave()).std("sample"),
     "two runs": lambda n: (maps(8, n) - maps(8, n, 3, {"time": 4, "sample": 1})).var("sample"),
 }
@@ -64,10 +71,11 @@ def test_memory_is_flat_as_members_grow(reduction):
     assert peak_maps(reduction(480)) <= 1.3 * peak_maps(reduction(48))
 
 
-def test_dask_alone_would_grow(monkeypatch):
+@pytest.mark.parametrize("case", ["std", "draws"])
+def test_dask_alone_would_grow(monkeypatch, case):
     monkeypatch.setattr(pacing, "register", lambda: None)
     monkeypatch.setattr(Callback, "active", set())
-    assert peak_maps(OVER_MEMBERS["std"](480)) > 1.3 * peak_maps(OVER_MEMBERS["std"](48))
+    assert peak_maps(OVER_MEMBERS[case](480)) > 1.3 * peak_maps(OVER_MEMBERS[case](48))
 
 
 OVER_TIMES = {
