@@ -2,8 +2,8 @@
 
 A tree keeps up to four partial sums on each level, and gains a level for four times the
 members. A run makes all its times for a few members before it takes the next, so those sums
-are alive for every time at once. A running sum is one. Its terms keep their order, whatever
-the number of threads, so the result differs from the tree's by a rounding that is repeatable.
+are alive for every time at once. A running sum needs one in all. Its terms keep their order for
+any number of threads, so the result differs from the tree's by a rounding that is repeatable.
 
 Anything that is not recognised is left as it is.
 """
