@@ -65,6 +65,15 @@ def test_chunks_that_split_the_same_blocks_advance_together(tmp_path, slow_write
     xr.testing.assert_equal(sx.open_zarr(tmp_path)["coeffs"], split)
 
 
+def test_a_reduction_over_members_holds_little_more_than_their_states(tmp_path):
+    spread = run(64, 80).std("sample")
+    # Forty states. Each thread gets room for twelve partial sums, of three blocks each, which
+    # wait while the other stalls. Dask's own order peaks at about 140.
+    most = 40 / 8 + THREADS * 4 * 3 * 3
+    assert peak_blocks(lambda: spread.sphere.to_zarr(tmp_path)) <= most
+    xr.testing.assert_allclose(sx.open_zarr(tmp_path)["coeffs"], spread)
+
+
 @pytest.mark.parametrize("members", [16, 36], ids=["tree", "running sum"])
 def test_a_long_reduction_over_members_goes_time_by_time(tmp_path, members):
     # One thread, as the count then does not depend on timing. Ten times the times add nothing.

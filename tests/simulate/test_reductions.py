@@ -54,15 +54,15 @@ def mean_and_spread(run):
 
 
 OVER_MEMBERS = {
-    "std": lambda n: maps(4, n).std("sample"),
-    "max": lambda n: maps(4, n).max("sample"),
-    "chance": lambda n: (maps(4, n) > 0).mean("sample"),
-    "two at once": lambda n: mean_and_spread(maps(4, n)),
-    "reversed": lambda n: maps(4, n).isel(sample=slice(None, None, -1)).std("sample"),
+    "std": lambda n: maps(8, n).std("sample"),
+    "max": lambda n: maps(8, n).max("sample"),
+    "chance": lambda n: (maps(8, n) > 0).mean("sample"),
+    "two at once": lambda n: mean_and_spread(maps(8, n)),
+    "reversed": lambda n: maps(8, n).isel(sample=slice(None, None, -1)).std("sample"),
     "draws": lambda n: draws(n).std("sample"),
     "shifted draws": lambda n: (draws(n).isel(sample=slice(1, None)) * 2).std("sample"),
-    "wave": lambda n: maps(4, n, equation=sx.Wave()).std("sample"),
-    "two runs": lambda n: (maps(4, n) - maps(4, n, 3, {"time": 4, "sample": 1})).var("sample"),
+    "wave": lambda n: maps(8, n, equation=sx.Wave()).std("sample"),
+    "two runs": lambda n: (maps(8, n) - maps(8, n, 3, {"time": 4, "sample": 1})).var("sample"),
 }
 
 
@@ -124,7 +124,7 @@ def test_each_reduction_becomes_a_running_sum_with_numpys_values(name):
 
 
 @given(
-    samples=st.integers(17, 70),
+    samples=st.integers(17, 90),
     size=st.integers(1, 3),
     split=st.sampled_from([2, 3, 4, 5, 16]),
     longest=st.sampled_from([2, 3, 256]),
