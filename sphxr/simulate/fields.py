@@ -162,7 +162,8 @@ def gaussian_modes(
     arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str
     data = da.map_blocks(
         _draw,
-        da.from_array(values, keys.chunks, name=DRAW + keys.name),  # for pacing to find
+        # Pacing finds this name. The result's comes from `keys`, as stores record it to resume.
+        da.from_array(values, keys.chunks, name=DRAW + keys.name),
         arguments=arguments,
         name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
         chunks=(*plan, (layout.size,)),

@@ -23,7 +23,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from sphxr.simulate import pacing
-from sphxr.simulate.orders import STATE
+from sphxr.simulate.orders import RECEIPT, STATE
 from sphxr.simulate.schemes.base import Scheme
 
 Shape = tuple[int, ...]
@@ -45,10 +45,8 @@ def chains(
     """
     pacing.register()
     token = tokenize(scheme, chunks, initial, inputs, path)
-    model, link, output, receipt = (
-        f"sphxr-{part}-{token}" for part in ("scheme", "advance", "block", "receipt")
-    )
-    carry = STATE + token
+    model, link, output = (f"sphxr-{part}-{token}" for part in ("scheme", "advance", "block"))
+    carry, receipt = STATE + token, RECEIPT + token
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
     tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):

@@ -16,6 +16,8 @@ from sphxr.simulate.sums import SUM, Key, name_of
 
 STATE = "sphxr-state-"
 """How the keys of states begin: they are (name, time, *rows), and only links use them."""
+RECEIPT = "sphxr-receipt-"
+"""How the keys begin that note that a link's block has been picked."""
 DRAW = "sphxr-draw-"
 """In the names of the tasks that independent fields start from, also once they are fused."""
 

@@ -55,18 +55,18 @@ class Pace:
         return -self.order.turns[self.tasks.number[key]]  # the scheduler pops from the end
 
 
-def has_run(graph: Graph) -> bool:
+def _has_run(graph: Graph) -> bool:
     """Tell whether `graph` steps a chain or draws fields."""
     return any(name.startswith(STATE) or DRAW in name for name in map(name_of, graph))
 
 
-def _start(graph: Graph) -> None:
-    if has_run(graph):
-        keep_running_sums(graph)
+def start_sums(graph: Graph) -> bool:
+    """Give a graph with a run its running sums, and tell whether it has got any."""
+    return _has_run(graph) and keep_running_sums(graph)
 
 
 def _start_state(graph: Graph, state: dict[str, Any]) -> None:
-    if has_run(graph) and (tasks := Tasks(state["dependencies"])).order_matters():
+    if _has_run(graph) and (tasks := Tasks(state["dependencies"])).order_matters():
         state["sphxr-pace"] = Pace(tasks, state["ready"])
 
 
@@ -75,7 +75,9 @@ def _posttask(key: Key, result: Any, graph: Graph, state: dict[str, Any], worker
         pace.finished(key, result, state["dependents"][key])
 
 
-CALLBACK = (_start, _start_state, None, _posttask, None)
+ORDERING = (None, _start_state, None, _posttask, None)
+"""The callback for a graph that `start_sums` has seen."""
+CALLBACK = (start_sums, *ORDERING[1:])
 
 
 def register() -> None:

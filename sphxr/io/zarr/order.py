@@ -21,10 +21,10 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import ensure_dict
 
 from sphxr.io.zarr.blocks import Block
-from sphxr.simulate.pacing import has_run
-from sphxr.simulate.sums import keep_running_sums
+from sphxr.simulate.orders import RECEIPT
+from sphxr.simulate.pacing import start_sums
+from sphxr.simulate.sums import Key, name_of
 
-Key = Any
 Job = Callable[..., None]
 
 
@@ -55,7 +55,7 @@ class Plan:
         # Optimised together, so that variables share the tasks they have in common.
         merged = HighLevelGraph.merge(*(array.dask for array in arrays.values()))
         self.graph = convert_legacy_graph(ensure_dict(da.optimize(merged, sources)))
-        self.reduces = sums and has_run(self.graph) and keep_running_sums(self.graph)
+        self.reduces = sums and start_sums(self.graph)
         self.users = Counter(key for node in self.graph.values() for key in node.dependencies)
         self.users.update(sources)
 
@@ -93,7 +93,7 @@ class Plan:
         picks: dict[Key, list[Key]] = {}
         for key, node in self.graph.items():
             getter = getattr(node, "func", None) is operator.getitem
-            if (getter and isinstance(node.args[1], int)) or str(key).startswith("('sphxr-receipt"):
+            if (getter and isinstance(node.args[1], int)) or name_of(key).startswith(RECEIPT):
                 for source in node.dependencies:
                     picks.setdefault(source, []).append(key)
         return picks

@@ -18,8 +18,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from sphxr.io.zarr.blocks import Block
-from sphxr.io.zarr.order import Job, Key, Line, Plan, Step
+from sphxr.io.zarr.order import Job, Line, Plan, Step
 from sphxr.simulate import pacing
+from sphxr.simulate.sums import Key
 
 Tick = Callable[[int], Any]
 
@@ -84,7 +85,7 @@ def _locally(plan: Plan, get: Any, tick: Tick | None) -> None:
     # As results, the writes cannot be fused away from under the callback.
     writes = list(plan.blocks)
     if plan.reduces:  # write by write, every member's state would be held
-        get(plan.graph, writes, callbacks=[*callbacks, pacing.CALLBACK])
+        get(plan.graph, writes, callbacks=[*callbacks, pacing.ORDERING])
     else:
         graph, last = _gated(plan)
         options = {"callbacks": callbacks} if tick or _calls_back(get) else {}
