@@ -9,19 +9,19 @@ from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.core.version import __version__
 from sphxr.equations import Equation, Heat, Relaxation, Schrodinger, Wave
 from sphxr.equations.fractional import FractionalDiffusion
-from sphxr.harmonics.grid import Grid
+from sphxr.formats.coefficient_files import read_coeffs
+from sphxr.formats.healpy import from_healpy
+from sphxr.formats.pyshtools import from_pyshtools
+from sphxr.formats.spectrum_tables import read_spectrum
+from sphxr.grids.grid import Grid
 from sphxr.inference.emulator import Emulator
-from sphxr.io.coefficient_files import read_coeffs
-from sphxr.io.healpy import from_healpy
-from sphxr.io.pyshtools import from_pyshtools
-from sphxr.io.spectrum_tables import read_spectrum
-from sphxr.io.zarr import open_zarr
 from sphxr.noise import Forcing, Impulses, NormalInverseGaussian, Poisson, Wiener
 from sphxr.simulate import paths  # noqa: F401 (gives the noises their `path`)
 from sphxr.simulate.fields import gaussian_field, zeros
 from sphxr.simulate.lognormal import lognormal_field
 from sphxr.simulate.red_noise import red_noise
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
+from sphxr.store import open_zarr
 from sphxr.theory.moments import moments
 
 __all__ = [

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sphxr.accessor.base import Methods
-from sphxr.io import healpy, pyshtools
+from sphxr.formats import healpy, pyshtools
 
 
 class Interop(Methods):

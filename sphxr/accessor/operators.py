@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sphxr.accessor.base import Methods
-from sphxr.harmonics import operators, power
+from sphxr.operators import filters, power
 
 
 class Operators(Methods):
@@ -23,7 +23,7 @@ class Operators(Methods):
         >>> sx.zeros(15).sphere.to_grid(sx.Grid.regular(2)).sphere.lmax
         89
         """
-        return operators.lmax(self._obj)
+        return filters.lmax(self._obj)
 
     def truncate(self, lmax: int, *, missing: str = "raise") -> Any:
         """Remove the degrees above `lmax`. A field stays on its grid.
@@ -41,7 +41,7 @@ class Operators(Methods):
         >>> sx.zeros(15).sphere.truncate(3).shape
         (4, 7)
         """
-        return operators.truncate(self._obj, lmax, missing=missing)
+        return filters.truncate(self._obj, lmax, missing=missing)
 
     def pad(self, lmax: int) -> Any:
         """Add zero coefficients up to `lmax`.
@@ -60,7 +60,7 @@ class Operators(Methods):
         >>> sx.zeros(3).sphere.pad(15).shape
         (16, 31)
         """
-        return operators.pad(self._obj, lmax)
+        return filters.pad(self._obj, lmax)
 
     def filter(self, response: Any, *, missing: str = "raise") -> Any:
         """Multiply each degree by a factor: c_lm becomes response(l)·c_lm.
@@ -83,7 +83,7 @@ class Operators(Methods):
         array([[0., 0., 0.],
                [1., 2., 2.]])
         """
-        return operators.filter(self._obj, response, missing=missing)
+        return filters.filter(self._obj, response, missing=missing)
 
     def smooth(self, fwhm: float, *, missing: str = "raise") -> Any:
         """Smooth with a Gaussian beam: multiply by exp(-l(l+1)σ²/2), σ = fwhm/√(8 ln 2).
@@ -105,7 +105,7 @@ class Operators(Methods):
         >>> c.sphere.smooth(60).sel(m=0).values.round(3)
         array([2.   , 1.641])
         """
-        return operators.smooth(self._obj, fwhm, missing=missing)
+        return filters.smooth(self._obj, fwhm, missing=missing)
 
     def laplacian(self, radius: float = 1, *, missing: str = "raise") -> Any:
         """Return the Laplacian: multiply by -l(l+1)/radius², or -l(l+n-1)/radius² on S^n.
@@ -126,7 +126,7 @@ class Operators(Methods):
         >>> c.sphere.laplacian().sel(l=1).values
         array([-2., -4., -4.])
         """
-        return operators.laplacian(self._obj, radius, missing=missing)
+        return filters.laplacian(self._obj, radius, missing=missing)
 
     def rotate(self, alpha: float, beta: float, gamma: float) -> Any:
         """Turn the field by R = Rz(alpha)·Ry(beta)·Rz(gamma): the result at Rx is f(x).
@@ -147,7 +147,7 @@ class Operators(Methods):
         >>> c.sphere.rotate(90, 0, 0).sel(l=1).values.round(12)
         array([ 2.,  2., -1.])
         """
-        return operators.rotate(self._obj, alpha, beta, gamma)
+        return filters.rotate(self._obj, alpha, beta, gamma)
 
     def power_spectrum(self) -> Any:
         """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sphxr.accessor.base import Methods
-from sphxr.io.zarr import to_zarr
+from sphxr.store import to_zarr
 
 
 class Storage(Methods):

@@ -17,15 +17,15 @@ from dask.base import tokenize
 
 from sphxr.core import checks
 from sphxr.core.version import __version__
-from sphxr.harmonics.coefficients import MODE
-from sphxr.harmonics.datasets import require_spherical, with_results
-from sphxr.harmonics.expansion import expand
 from sphxr.inference.inputs import real_variable
 from sphxr.inference.kriging import Kriging
 from sphxr.inference.stations import read_stations
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.spectra import as_spectrum, variances
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.datasets import require_spherical, with_results
+from sphxr.transforms.expansion import expand
 
 
 def condition(

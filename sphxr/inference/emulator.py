@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import checks, metadata
 from sphxr.core import times as clock
 from sphxr.core.version import __version__
-from sphxr.harmonics import metadata
-from sphxr.harmonics.grid import Grid
-from sphxr.harmonics.transforms import to_coeffs
+from sphxr.grids.grid import Grid
 from sphxr.simulate.metadata import recorded
 from sphxr.simulate.red_noise import red_noise
 from sphxr.spectra import as_spectrum
+from sphxr.transforms.conversions import to_coeffs
 
 FORMAT_KEY, FORMAT = "sphxr_emulator_format", 1
 _VARIABLES = ("mean", "std", "spectrum", "timescale")

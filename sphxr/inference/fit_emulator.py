@@ -9,22 +9,21 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import checks, metadata
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.harmonics import metadata
-from sphxr.harmonics.coefficients import is_coefficients
-from sphxr.harmonics.expansion import expand
-from sphxr.harmonics.grid import Grid
-from sphxr.harmonics.missing import decoded, is_missing
-from sphxr.harmonics.power import global_mean
-from sphxr.harmonics.transforms import to_grid
+from sphxr.core.metadata import is_coefficients
+from sphxr.grids.grid import Grid
+from sphxr.grids.missing import decoded, is_missing
 from sphxr.inference import stationarity
 from sphxr.inference.emulator import Emulator
 from sphxr.inference.inputs import mean_power, real_variable
 from sphxr.inference.persistence import LONGEST, red_noise_parameters
+from sphxr.operators.power import global_mean
 from sphxr.simulate.metadata import recorded
 from sphxr.spectra.tails import Floats
+from sphxr.transforms.conversions import to_grid
+from sphxr.transforms.expansion import expand
 
 _MIN_TIMES = 8
 _LARGE_SCALES = Layout(10).size  # the coefficients that are searched for trends and cycles

@@ -15,10 +15,10 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.harmonics.expansion import expand
 from sphxr.inference.inputs import mean_power, real_variable
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.tails import Floats
+from sphxr.transforms.expansion import expand
 
 # The parameters of the shape, then the one that scales it.
 _PARAMETERS: dict[type, tuple[str, ...]] = {

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core.layout import Layout
-from sphxr.harmonics.blocks import map_fields
-from sphxr.harmonics.datasets import require_spherical
+from sphxr.lazy.blocks import map_fields
+from sphxr.transforms.datasets import require_spherical
 
 
 def real_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:

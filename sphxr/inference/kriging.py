@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from sphxr.core.layout import Layout
-from sphxr.harmonics.basis import harmonics_at
-from sphxr.harmonics.engines.alm import from_alm, to_alm
-from sphxr.harmonics.mesh import Points
+from sphxr.grids.mesh import Points
 from sphxr.inference.stations import Stations
 from sphxr.spectra import covariance
 from sphxr.spectra.tails import Floats
+from sphxr.transforms.basis import harmonics_at
+from sphxr.transforms.engines.alm import from_alm, to_alm
 
 _DENSE_ENTRIES = 1_000_000
 # A station with less than this share of its variance left is determined by the others.

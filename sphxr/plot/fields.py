@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.harmonics.datasets import require_spherical, spherical_dims
-from sphxr.harmonics.expansion import resolution
-from sphxr.harmonics.grid import Grid
-from sphxr.harmonics.missing import decoded, is_missing
-from sphxr.harmonics.transforms import to_grid
+from sphxr.grids.grid import Grid
+from sphxr.grids.missing import decoded, is_missing
 from sphxr.plot import labels
+from sphxr.transforms.conversions import to_grid
+from sphxr.transforms.datasets import require_spherical, spherical_dims
+from sphxr.transforms.expansion import resolution
 
 _PARTS: dict[str, tuple[Any, str]] = {
     "real": (np.real, "real part of"),

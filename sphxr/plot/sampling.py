@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.harmonics.grid import Grid
+from sphxr.grids.grid import Grid
 
 Neighbours = list[tuple[np.ndarray, np.ndarray]]
 """For each neighbour of a point, its index and its weight."""

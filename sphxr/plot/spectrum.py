@@ -13,7 +13,7 @@ import xarray as xr
 from dask.base import compute
 from matplotlib.ticker import FuncFormatter
 
-from sphxr.harmonics.power import power_spectrum
+from sphxr.operators.power import power_spectrum
 from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.harmonics.expansion import expand, resized, resolution
 from sphxr.simulate.timeline import Timeline, opening_timeline
+from sphxr.transforms.expansion import expand, resized, resolution
 
 
 def driving_modes(field: xr.DataArray, layout: Layout, missing: str, what: str) -> xr.DataArray:

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
-from sphxr.harmonics.coefficients import MODE
 from sphxr.random.stream import Stream
+from sphxr.transforms.coefficients import MODE
 
 
 def sample_labels(samples: Any) -> np.ndarray | None:

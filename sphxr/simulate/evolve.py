@@ -11,14 +11,14 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.equations import Equation
-from sphxr.harmonics.datasets import require_spherical, with_results
-from sphxr.harmonics.expansion import Expansion, expand
 from sphxr.noise import Forcing
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, methods
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import ORIGIN, timeline
+from sphxr.transforms.datasets import require_spherical, with_results
+from sphxr.transforms.expansion import Expansion, expand
 
 
 def evolve(

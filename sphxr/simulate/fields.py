@@ -14,15 +14,15 @@ from dask.base import tokenize
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
-from sphxr.harmonics.coefficients import MODE, unpacked
-from sphxr.harmonics.expansion import synthesise
-from sphxr.harmonics.grid import Grid, as_grid
+from sphxr.grids.grid import Grid, as_grid
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, pacing
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.orders import DRAW
 from sphxr.spectra import Spectrum, as_spectrum, variances
+from sphxr.transforms.coefficients import MODE, unpacked
+from sphxr.transforms.expansion import synthesise
 
 
 def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.harmonics.grid import Grid
+from sphxr.grids.grid import Grid
 from sphxr.simulate import metadata
 from sphxr.simulate.fields import gaussian_field, resolve
 from sphxr.spectra import as_spectrum, variances

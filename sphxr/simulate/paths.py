@@ -9,13 +9,13 @@ import xarray as xr
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Heat
-from sphxr.harmonics.coefficients import unpacked
 from sphxr.noise import Noise
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import metadata
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import timeline
+from sphxr.transforms.coefficients import unpacked
 
 
 def sample_path(

@@ -10,8 +10,6 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.equations import Relaxation
-from sphxr.harmonics.coefficients import unpacked
-from sphxr.harmonics.expansion import expand, resolution, synthesise
 from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
@@ -21,6 +19,8 @@ from sphxr.simulate.fields import gaussian_modes, resolve
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import opening_timeline, timeline
 from sphxr.spectra import as_spectrum, variances
+from sphxr.transforms.coefficients import unpacked
+from sphxr.transforms.expansion import expand, resolution, synthesise
 
 
 def red_noise(

@@ -14,7 +14,6 @@ import xarray as xr
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
-from sphxr.harmonics.coefficients import MODE
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.random.stream import Stream
@@ -25,6 +24,7 @@ from sphxr.simulate.graph import chains, check_finite
 from sphxr.simulate.methods import scheme_for
 from sphxr.simulate.schemes.base import Problem
 from sphxr.simulate.timeline import Timeline
+from sphxr.transforms.coefficients import MODE
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ import xarray as xr
 
 from sphxr.core import limits
 from sphxr.core.layout import Layout
-from sphxr.harmonics.coefficients import MODE
-from sphxr.harmonics.expansion import resized
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.graph import check_finite
 from sphxr.theory.parts import product
 from sphxr.theory.problem import Problem
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.expansion import resized
 
 
 def mean_field(problem: Problem, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:

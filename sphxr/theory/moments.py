@@ -11,13 +11,13 @@ import xarray as xr
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
-from sphxr.harmonics.coefficients import unpacked
 from sphxr.simulate import metadata
 from sphxr.simulate.timeline import Timeline
 from sphxr.theory.expectation import is_lazy, mean_field, squared_norm
 from sphxr.theory.parts import Reach, product
 from sphxr.theory.problem import Problem, pose
 from sphxr.theory.responses import euler_responses, exact_responses
+from sphxr.transforms.coefficients import unpacked
 
 _EAGER_BYTES = 128 * 2**20
 _MAX_ENTRIES = 10**8

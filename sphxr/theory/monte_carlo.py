@@ -12,8 +12,8 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.harmonics.coefficients import MODE, unpacked
-from sphxr.harmonics.expansion import synthesise
+from sphxr.transforms.coefficients import MODE, unpacked
+from sphxr.transforms.expansion import synthesise
 
 Pair = tuple[np.ndarray, np.ndarray, Layout]
 """A reference and its approximation, packed as (members, components, size)."""

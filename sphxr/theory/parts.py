@@ -14,16 +14,16 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
 from sphxr.equations import Equation
-from sphxr.harmonics.coefficients import MODE
-from sphxr.harmonics.datasets import require_spherical
-from sphxr.harmonics.expansion import expand, resolution
-from sphxr.harmonics.templates import spatial_dims
+from sphxr.grids.templates import spatial_dims
 from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm
 from sphxr.noise.base import Term
 from sphxr.simulate.evolve import at_one_time
 from sphxr.simulate.graph import check_finite
 from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.datasets import require_spherical
+from sphxr.transforms.expansion import expand, resolution
 
 _MAX_PROFILE = 2**22
 

@@ -14,12 +14,12 @@ from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import multiplicity
 from sphxr.equations import Equation
-from sphxr.harmonics.coefficients import MODE
 from sphxr.noise import NormalInverseGaussian
 from sphxr.simulate import methods
 from sphxr.simulate.graph import check_finite
 from sphxr.simulate.timeline import Timeline, timeline
 from sphxr.theory.parts import Part, Reach, initial_values, product
+from sphxr.transforms.coefficients import MODE
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,14 @@ import xarray as xr
 
 from sphxr.core import limits
 from sphxr.core.layout import Layout
-from sphxr.harmonics.coefficients import MODE
-from sphxr.harmonics.expansion import resized
 from sphxr.noise.base import Term
 from sphxr.random.stream import Stream
 from sphxr.simulate.fields import gaussian_modes, zero_modes
 from sphxr.simulate.run import Run
 from sphxr.theory.monte_carlo import Batch, Pair
 from sphxr.theory.problem import Problem
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.expansion import resized
 
 _BLOCKS_PER_GRAPH = 128
 

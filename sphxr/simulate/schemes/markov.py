@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sphxr.core.layout import Layout
-from sphxr.harmonics.basis import harmonics_at
 from sphxr.noise.source import Response
 from sphxr.simulate.schemes.base import Problem, Scheme
+from sphxr.transforms.basis import harmonics_at
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Text files of coefficients and spectra, and the objects of pyshtools and healpy."""

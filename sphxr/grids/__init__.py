@@ -1,0 +1,1 @@
+"""Finding positions, recognising meshes, and the gaps in fields on them."""

@@ -1,0 +1,145 @@
+"""Missing values: finding them, and filling gaps by harmonic interpolation.
+
+Each missing value becomes a weighted mean of its neighbours, which is Laplace's equation
+with the valid data as its boundary. The fill is smooth, and has no extremes of its own.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sphxr.core import checks
+from sphxr.grids import latitudes
+from sphxr.grids.mesh import Healpix, Rings
+
+# HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.
+_SENTINELS = (-1.6375e30, 9.969209968386869e36)
+# Entries of the largest factorisation that a thread keeps, at about 12 bytes each.
+_KEPT_ENTRIES = 2**25
+
+# One for each thread: SciPy frees a factorisation only in the thread that made it.
+_local = threading.local()
+
+
+def decoded(field: xr.DataArray) -> Any:
+    """Return the data of a field, unpacked and masked if it was opened without decoding."""
+    data, attrs = field.data, field.attrs
+    dtype = checks.working_dtype(data.dtype)
+    flags = [x for key in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(key, ()))]
+    flags = [flag for flag in flags if np.issubdtype(type(flag), np.number) and flag == flag]
+    if data.dtype.kind == "f":  # a flag saved in double precision, for data in single
+        flags = [dtype.type(x) for x in flags if abs(float(x)) <= float(np.finfo(dtype).max)]
+    values = data
+    if data.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+        values = data.astype(f"u{data.dtype.itemsize}")
+    if "scale_factor" in attrs or "add_offset" in attrs:
+        scale = np.asarray(attrs.get("scale_factor", 1)).item()
+        values = values.astype(dtype) * scale + np.asarray(attrs.get("add_offset", 0)).item()
+    for flag in flags:
+        values = np.where(data == flag, dtype.type(np.nan), values.astype(dtype))
+    return values
+
+
+def is_missing(values: Any) -> Any:
+    """Return where values are NaN, infinite or a well-known marker of no data."""
+    found = ~np.isfinite(values)
+    if values.dtype.kind in "fc" and values.dtype.itemsize > 2:
+        for marker in _SENTINELS:
+            low, high = sorted((marker * (1 - 1e-6), marker * (1 + 1e-6)))
+            found = found | ((values.real > low) & (values.real < high))
+    return found
+
+
+def complete(values: np.ndarray, mesh: Rings | Healpix, missing: str) -> np.ndarray:
+    """Return a batch of fields without gaps, or refuse those that have some."""
+    if values.dtype.kind in "biu":
+        return values
+    if values.dtype.kind == "f" and float(values.min()) > -1e30 and float(values.max()) < 1e36:
+        return values
+    gaps = is_missing(values)
+    if not gaps.any():
+        return values
+    if missing == "raise":
+        raise ValueError(
+            f"found {np.count_nonzero(gaps)} missing values (NaN, infinite or UNSEEN) among "
+            f"{gaps.size}, and a transform needs the whole sphere; pass missing='fill' to "
+            "to_coeffs, evolve, truncate, filter, smooth or laplacian to fill the gaps smoothly. "
+            "Before any other method, such as rotate, power_spectrum, norm or global_mean, call "
+            ".sphere.to_coeffs(missing='fill'): the result then includes the fill. For the mean "
+            "of the valid values alone, use xarray's .weighted(areas).mean()"
+        )
+    return _filled(mesh.to_standard(values), mesh)
+
+
+def _filled(values: np.ndarray, mesh: Rings | Healpix) -> np.ndarray:
+    flat = values.astype(np.result_type(values.dtype, np.float64), order="C")
+    for field in flat.reshape(len(values), -1):
+        gaps = is_missing(field)
+        if gaps.all():
+            raise ValueError(
+                "a field has no valid value at all, so there is nothing to fill it from; "
+                "drop such fields first, for example with .dropna(dim, how='all')"
+            )
+        if gaps.any():
+            _fill(field, gaps, mesh)
+    if getattr(_local, "solver", None) is not None and _local.solver.nnz > _KEPT_ENTRIES:
+        vars(_local).clear()
+    return mesh.from_standard(flat)
+
+
+def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Rings | Healpix) -> None:
+    """Fill a flat field in place. A series shares its mask, so the last factorisation is kept."""
+    from scipy.sparse.linalg import splu
+
+    if getattr(_local, "mesh", None) != mesh.token:
+        vars(_local).update(laplacian=_laplacian(mesh), mesh=mesh.token, gaps=None)
+    if not np.array_equal(gaps, _local.gaps):
+        _local.gaps = _local.solver = None
+        rows = _local.laplacian[gaps]
+        solver = splu(
+            rows[:, gaps].tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+        vars(_local).update(solver=solver, boundary=rows[:, ~gaps], gaps=gaps)
+    for part in (field.real, field.imag) if field.dtype.kind == "c" else (field,):
+        valid = part[~gaps]
+        part[gaps] = _local.solver.solve(-(_local.boundary @ valid)).clip(valid.min(), valid.max())
+
+
+def _laplacian(mesh: Rings | Healpix) -> Any:
+    """Return the sparse, symmetric -Δ of a mesh in standard order, times the cells' areas."""
+    from scipy import sparse
+
+    first, second, weights = _ring_edges(mesh) if isinstance(mesh, Rings) else _pixel_edges(mesh)
+    size = int(first.max()) + 1
+    links = sparse.csr_array((weights, (first, second)), shape=(size, size))
+    links = links + links.T
+    return (sparse.diags_array(links.sum(axis=1)) - links).tocsr()
+
+
+def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+    """Return neighbouring cells, and the length of their common side over their distance."""
+    theta, step = np.sort(mesh.theta), 2 * np.pi / mesh.nlon
+    edges = latitudes.band_edges(theta)
+    cells = np.arange(theta.size * mesh.nlon).reshape(theta.size, mesh.nlon)
+    # The row at a pole is one point, so its cells are tied together all but rigidly.
+    eastward = np.diff(edges) / (np.maximum(np.sin(theta), 1e-3 * np.diff(edges)) * step)
+    southward = np.sin(edges[1:-1]) * step / np.diff(theta)
+    return (
+        np.concatenate([cells, cells[:-1]], axis=None),
+        np.concatenate([np.roll(cells, -1, axis=1), cells[1:]], axis=None),
+        np.repeat(np.concatenate([eastward, southward]), mesh.nlon),
+    )
+
+
+def _pixel_edges(mesh: Healpix) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+    cells = np.arange(mesh.shape[0])
+    sides = mesh.base().neighbors(cells)[:, ::2]  # the other four touch only at a corner
+    return np.repeat(cells, 4), sides.ravel(), np.ones(sides.size)

@@ -1,0 +1,191 @@
+"""Reading the grid of a user's array, and labelling the grids that we make."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sphxr.core import metadata
+from sphxr.core.metadata import is_coefficients
+from sphxr.grids import latitudes, locate, recognise
+from sphxr.grids.mesh import Healpix, Mesh, Rings
+
+LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """The grid of a user's array."""
+
+    mesh: Mesh
+    dims: tuple[Hashable, ...]
+    """The dims of the mesh's axes."""
+    order: tuple[Hashable, ...]
+    """The same dims as the array has them."""
+    coords: dict[Hashable, xr.Variable]
+    lat: NDArray[np.float64]
+    """The array's own latitudes in degrees, which broadcast to the mesh's shape."""
+    lon: NDArray[np.float64]
+
+    @property
+    def _rectilinear(self) -> bool:
+        return self.lat.ndim == 2 and self.lat.shape[1] == 1 and self.lon.shape[0] == 1
+
+    @property
+    def regional(self) -> bool:
+        """Whether these are rows and columns that leave part of the globe out."""
+        return self._rectilinear and not recognise.is_global(self.lat[:, 0], self.lon[0])
+
+    def extent(self) -> str:
+        """Return the range of latitudes and longitudes in words."""
+        return recognise.extent(self.lat, self.lon)
+
+    def refusal(self) -> str:
+        """Return why a field on this grid cannot be analysed."""
+        if self.regional:
+            found = "is regional"
+        elif self._rectilinear:
+            found = "has unevenly spaced longitudes or repeated latitudes"
+        else:
+            found = "is curvilinear" if self.lat.ndim > 1 else "lies on scattered points"
+        return (
+            f"this field {found} ({' × '.join(map(str, self.mesh.shape))} points, "
+            f"{self.extent()}), but spherical harmonic analysis needs the whole globe, on "
+            "HEALPix or on rows with evenly spaced longitudes; regrid it first, or use it only "
+            "as a template for output, with an explicit lmax"
+        )
+
+
+def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
+    """Return the dims that positions on the sphere run along; none if there are no positions."""
+    return _dims_of(obj, (locate.find(obj, "latitude"), locate.find(obj, "longitude")))
+
+
+def _dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hashable, ...]:
+    if None in names:
+        stated = locate.healpix_order(obj)
+        return stated[:1] if stated else ()
+    variables = obj.coords.variables
+    return tuple(dict.fromkeys(dim for name in names for dim in variables[name].dims))
+
+
+def read(obj: xr.DataArray | xr.Dataset) -> Template:
+    """Return the grid that `obj` lies on."""
+    if isinstance(obj, xr.Dataset):
+        obj = _representative(obj)
+    names = locate.find(obj, "latitude"), locate.find(obj, "longitude")
+    dims = _dims_of(obj, names)
+    if not dims:
+        raise ValueError(_not_found(obj, names))
+    if not all(obj.sizes[dim] for dim in dims):
+        raise ValueError(
+            f"the field is empty, with sizes {dict(obj.sizes)}; "
+            "a slice of latitudes has to run in the direction that they do"
+        )
+    variables = obj.coords.variables
+    kept = [name for name in variables if name in names or name in dims]
+    coords = metadata.plain_labels(obj, kept)
+    mesh: Mesh
+    if None in names:
+        mesh = _stated_healpix(obj, dims[0])
+        lat, lon = positions(mesh)
+        return Template(mesh, dims, dims, coords | standard_coords(mesh, dims), lat, lon)
+
+    lat, lon = (
+        locate.degrees(name, coords[name].to_base_variable().set_dims(dims), axis)
+        for name, axis in zip(names, ("latitude", "longitude"), strict=True)
+    )
+    order = tuple(dim for dim in obj.dims if dim in dims)
+    if lat.ndim == 2 and not _separable(lat, lon) and _separable(lat.T, lon.T):
+        lat, lon, dims = lat.T, lon.T, dims[::-1]
+    if lat.ndim == 2 and _separable(lat, lon):
+        lat, lon = lat[:, :1].copy(), lon[:1].copy()
+        mesh = recognise.rectilinear(lat[:, 0], lon[0])
+    else:
+        lat, lon = np.broadcast_arrays(lat, lon)
+        mesh = recognise.scattered(lat, lon)
+    return Template(mesh, dims, order, coords, lat, lon)
+
+
+def _separable(lat: np.ndarray, lon: np.ndarray) -> bool:
+    return bool(np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
+
+
+def _representative(ds: xr.Dataset) -> xr.DataArray:
+    """Return an array on the one grid of a Dataset, which may hold only coordinates."""
+    ds = locate.promote(ds)
+    ds = ds.drop_vars(locate.bounds_variables(ds))
+    grids: dict[frozenset[Hashable], xr.DataArray] = {}
+    for variable in ds.data_vars.values():
+        if dims := spatial_dims(variable):
+            grids.setdefault(frozenset(dims), variable)
+    if len(grids) > 1:
+        names = ", ".join(repr(variable.name) for variable in grids.values())
+        raise ValueError(f"the variables {names} lie on different grids; select one of them")
+    if grids:
+        return next(iter(grids.values()))
+    nothing = np.broadcast_to(0.0, tuple(ds.sizes.values()))
+    array = xr.DataArray(nothing, dims=tuple(ds.sizes), coords=ds.coords)
+    return array.transpose(..., *spatial_dims(array))
+
+
+def _not_found(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> str:
+    if is_coefficients(obj):
+        return "these are coefficients, which lie on no grid; call .sphere.to_grid() first"
+    axes = zip(("latitude", "longitude"), names, strict=True)
+    absent = " or ".join(axis for axis, name in axes if name is None)
+    found = (
+        f"found no {absent} along the dims {obj.dims}, among the coordinates {tuple(obj.coords)}"
+    )
+    if obj.ndim and recognise.healpix_nside(obj.shape[-1]) and obj.dims[-1] == "cell":
+        return f"{found}; for HEALPix, set attrs['healpix_order'] to 'ring' or 'nested'"
+    return (
+        f"{found}; a field needs coordinates called lat and lon, or with the units degrees_north "
+        "and degrees_east, and coefficients need the dims l and m. If the positions are data "
+        "variables, use the whole Dataset or .set_coords(...); select a place after this call"
+    )
+
+
+def _stated_healpix(obj: xr.DataArray, dim: Hashable) -> Healpix:
+    import ducc0
+
+    _, nested = locate.healpix_order(obj) or (dim, False)
+    size = obj.sizes[dim]
+    nside = recognise.healpix_nside(size)
+    pixels = obj[dim].values
+    whole = pixels.dtype.kind in "iu" and np.array_equal(np.sort(pixels), np.arange(size))
+    if nside is None or not whole or (nested and nside & (nside - 1)):
+        raise ValueError(
+            f"the {size:,} cells along {dim!r} are not a whole HEALPix map, which has the pixels "
+            "0 to 12·nside² - 1; give part of a map lat and lon coordinates to use it as a template"
+        )
+    pixels = pixels.astype(np.int64)
+    if nested:
+        pixels = ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(pixels)
+    return Healpix(nside, None if np.array_equal(pixels, np.arange(size)) else pixels)
+
+
+def positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return latitudes and longitudes in degrees for one of the meshes that we make."""
+    theta, phi = mesh.angles()
+    lat = 90 - np.rad2deg(theta)
+    if not isinstance(mesh, Rings):
+        return lat, np.rad2deg(phi)
+    # Exactly symmetric, or rounded so that sel(lat=30) finds its row.
+    lat = (lat - lat[::-1]) / 2 if mesh.rule == latitudes.GAUSSIAN else lat.round(12) + 0.0
+    return lat, 360 * np.arange(mesh.nlon)[None, :] / mesh.nlon
+
+
+def standard_coords(mesh: Mesh, dims: tuple[Hashable, ...]) -> dict[Any, xr.Variable]:
+    """Return the coordinates `lat` and `lon` for one of the meshes that we make."""
+    lat, lon = positions(mesh)
+    return {
+        "lat": xr.Variable(dims[:1], lat.ravel(), LATITUDE),
+        "lon": xr.Variable(dims[-1:], lon.ravel(), LONGITUDE),
+    }

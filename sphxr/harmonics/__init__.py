@@ -1,1 +1,0 @@
-"""Coefficients, grids, the transforms between them, and operators on either."""

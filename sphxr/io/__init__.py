@@ -1,1 +1,0 @@
-"""Zarr stores, text files, and the objects of pyshtools and healpy."""

@@ -1,0 +1,1 @@
+"""Dask plumbing: work on blocks of whole fields, and computing the results."""

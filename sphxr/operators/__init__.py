@@ -1,0 +1,1 @@
+"""What is computed from a field through its coefficients: filters and spectra."""

@@ -1,0 +1,158 @@
+"""Linear operators that give back the kind they are given: filters and rotation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks, limits, metadata
+from sphxr.core.layout import Layout
+from sphxr.core.sphere import eigenvalue
+from sphxr.lazy.blocks import map_fields
+from sphxr.operators.gains import gains
+from sphxr.transforms import engines
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.datasets import over_variables, require_spherical
+from sphxr.transforms.expansion import expand, resolution
+
+
+def lmax(obj: Any) -> int:
+    """Return the last degree of coefficients, or the highest that a field's grid resolves."""
+    if isinstance(obj, xr.DataArray):
+        return resolution(obj).lmax
+    ds, names = require_spherical(obj)
+    found = {name: resolution(ds[name]).lmax for name in names}
+    if len(set(found.values())) > 1:
+        raise ValueError(f"the variables differ in lmax, {found}; select one of them")
+    return found[names[0]]
+
+
+def truncate(obj: Any, lmax: int, *, missing: str = "raise") -> Any:
+    """Remove the degrees above `lmax`."""
+    lmax = limits.degree(lmax)
+
+    def operate(array: xr.DataArray) -> xr.DataArray:
+        if "l" in array.dims and lmax > (last := resolution(array).lmax):
+            raise ValueError(
+                f"cannot truncate to lmax={lmax}, since the coefficients stop at {last}; "
+                "use .sphere.pad(lmax) to add zeros"
+            )
+        expansion = expand(array, lmax, missing=missing)
+        return expansion.restore(expansion.modes)
+
+    return over_variables(obj, operate)
+
+
+def pad(obj: Any, lmax: int) -> Any:
+    """Add zero coefficients up to `lmax`."""
+    lmax = limits.degree(lmax)
+
+    def operate(array: xr.DataArray) -> xr.DataArray:
+        if lmax < (last := resolution(array).lmax):
+            raise ValueError(
+                f"cannot pad to lmax={lmax}, since the degrees already reach {last}; "
+                "use .sphere.truncate(lmax) to remove some"
+            )
+        expansion = expand(array, lmax)
+        return expansion.restore(expansion.modes)
+
+    return over_variables(obj, operate)
+
+
+def filter(obj: Any, response: Any, *, missing: str = "raise") -> Any:
+    """Multiply each degree by its response."""
+    return _by_degree(obj, lambda layout: response, missing)
+
+
+def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
+    """Multiply by exp(-l(l + n - 1)σ²/2), where σ = fwhm/√(8 ln 2)."""
+    fwhm = checks.nonnegative("fwhm", fwhm)
+    if fwhm > 360:
+        raise ValueError(
+            f"fwhm is in degrees, at most 360, but got {fwhm:g}; "
+            "for a length on the sphere, pass np.degrees(length / radius)"
+        )
+    rate = math.radians(fwhm) ** 2 / (16 * math.log(2))
+    return _by_degree(obj, lambda layout: np.exp(-rate * _eigenvalues(layout)), missing)
+
+
+def laplacian(obj: Any, radius: float = 1, *, missing: str = "raise") -> Any:
+    """Multiply by -l(l + n - 1)/radius²."""
+    radius = checks.positive("radius", radius)
+    return _by_degree(
+        obj, lambda layout: -_eigenvalues(layout) / radius / radius, missing, "Laplacian"
+    )
+
+
+def rotate(obj: Any, alpha: float, beta: float, gamma: float) -> Any:
+    """Turn a field by Rz(alpha)·Ry(beta)·Rz(gamma), in degrees."""
+    named = {"alpha": alpha, "beta": beta, "gamma": gamma}
+    angles = tuple(math.radians(checks.finite(*angle) % 360) for angle in named.items())
+
+    def operate(array: xr.DataArray) -> xr.DataArray:
+        expansion = expand(array)
+        modes, layout = expansion.modes, expansion.layout
+        if layout.dimension != 2:
+            raise ValueError(
+                f"rotate works on S^2, but these coefficients are on S^{layout.dimension}; "
+                "evaluate them at rotated points with .sphere.at(points=...)"
+            )
+        shape, dtype = (layout.size,), modes.dtype
+        data = map_fields(
+            _turn, modes.data, layout, angles, shape=shape, dtype=dtype, name="rotate"
+        )
+        return expansion.restore(modes.copy(deep=False, data=data))
+
+    return over_variables(obj, operate)
+
+
+def _turn(modes: np.ndarray, layout: Layout, angles: tuple[float, ...], threads: int) -> np.ndarray:
+    from sphxr.transforms.engines import ducc
+
+    return engines.by_parts(ducc.rotate, modes, layout, angles, threads)
+
+
+def _eigenvalues(layout: Layout) -> np.ndarray:
+    return eigenvalue(layout.degrees, layout.dimension)
+
+
+def _by_degree(
+    obj: Any, response: Callable[[Layout], Any], missing: str, quantity: str | None = None
+) -> Any:
+    """Multiply by a response; `quantity` names the result if it is no longer the data's own."""
+
+    def operate(array: xr.DataArray) -> xr.DataArray:
+        factors = gains(response(layout := resolution(array)), layout)
+        expansion = expand(array, missing=missing)
+        modes = expansion.modes
+        dtype = np.result_type(modes.dtype, np.complex64 if factors.dtype.kind == "c" else "f4")
+        if factors.ndim == 1:
+            data = map_fields(
+                _scale,
+                modes.data,
+                layout,
+                factors.values,
+                shape=(layout.size,),
+                dtype=dtype,
+                name="filter",
+            )
+            scaled = modes.copy(deep=False, data=data)
+        else:
+            spread = xr.DataArray(
+                layout.spread(factors.values), factors.coords, (*factors.dims[:-1], MODE)
+            )
+            metadata.check_aligned(modes, spread, "the response")
+            scaled = (modes * spread).astype(dtype)
+            scaled.name = modes.name
+        scaled.attrs = metadata.derived(modes.attrs, quantity, None) if quantity else modes.attrs
+        return expansion.restore(scaled)
+
+    return over_variables(obj, operate)
+
+
+def _scale(modes: np.ndarray, layout: Layout, factors: np.ndarray, threads: int) -> np.ndarray:
+    return modes * layout.spread(factors)

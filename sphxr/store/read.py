@@ -1,0 +1,107 @@
+"""`open_zarr`: a finished store as a Dataset."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.store.record import COMPLETE, OWN_ATTRS, Record, parse, read_root
+from sphxr.store.stores import Store, open_store
+
+
+def open_zarr(store: Any) -> xr.Dataset:
+    """Open a store written by ``.sphere.to_zarr``, and refuse one that is unfinished.
+
+    Parameters
+    ----------
+    store : str, path or Zarr store
+        A local path, an fsspec URL such as ``"s3://bucket/run.zarr"``, or a store object.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy data in the store's chunks, with coordinates in memory. An array that had no
+        name is the variable ``field`` or ``coeffs``.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no Zarr store.
+    ValueError
+        If the store is unfinished, or has a newer format version.
+
+    Notes
+    -----
+    ``xarray.open_zarr`` reads the same stores, and shows unwritten data as NaN. A store
+    from another program opens as it does there.
+
+    Examples
+    --------
+    >>> import tempfile, xarray as xr, sphxr as sx
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     xr.DataArray([1.0, 2.0], dims="sample").sphere.to_zarr(f"{folder}/run.zarr")
+    ...     print(sx.open_zarr(f"{folder}/run.zarr")["field"].values)
+    [1. 2.]
+    """
+    source = open_store(store)
+    root = read_root(source)
+    if root is None:
+        raise FileNotFoundError(f"there is no Zarr store at {source}")
+    record = parse(root, source)
+    consolidated = bool(root.get("consolidated_metadata")) or bool(source.read(".zmetadata", 1))
+    if record is None:
+        return xr.open_zarr(**source.for_xarray(), consolidated=consolidated)
+    if record.status != COMPLETE:
+        raise ValueError(_unfinished(source, record))
+
+    coders = {name: _date_coder(was) for name, was in record.types.items()}
+    ds = xr.open_zarr(
+        **source.for_xarray(),
+        consolidated=consolidated,
+        decode_times=coders,
+        # Durations have a dtype attribute. Numbers with units of "days" stay numbers.
+        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+    )
+    for name in OWN_ATTRS:
+        del ds.attrs[name]
+    for name, variable in list(ds.variables.items()):
+        if name in ds.coords and name not in ds.indexes:
+            variable.load(scheduler="synchronous")
+        if name in record.types:
+            ds[name] = _restored(variable, record.types[name])
+    return ds
+
+
+def _unfinished(store: Store, record: Record) -> str:
+    seeds = {variable["seed"] for variable in record.parts[0]["variables"].values()} - {None}
+    seed = f" (its seed was {seeds.pop()})" if len(seeds) == 1 else ""
+    return (
+        f"{store} is unfinished: it is still being written, or the write was interrupted. To "
+        f"finish it, repeat the call that started it with mode='resume'{seed}. "
+        "xarray.open_zarr shows what is there, with NaN for the rest"
+    )
+
+
+def _date_coder(was: str) -> Any:
+    if was == "number":
+        return False
+    if was.startswith("datetime64"):
+        return xr.coders.CFDatetimeCoder(time_unit="ns" if was.endswith("[ns]") else "us")
+    return xr.coders.CFDatetimeCoder(use_cftime=True) if was == "cftime" else True
+
+
+def _restored(variable: xr.Variable, was: str) -> xr.Variable:
+    """Give text and times the dtype that they had."""
+    kind = variable.dtype.kind
+    if was in ("str", "bytes") and kind in "OT":
+        values = variable.values.astype(object).astype(str)
+        values = np.char.encode(values, "latin-1") if was == "bytes" else values
+    elif kind in "mM" and was.startswith(variable.dtype.name[:8]):
+        values = variable.values.astype(was)
+        if not np.array_equal(values, variable.values, equal_nan=True):
+            return variable  # finer times have been appended
+    else:
+        return variable
+    return xr.Variable(variable.dims, values, variable.attrs)

@@ -1,0 +1,1 @@
+"""Labelled coefficients, analysis and synthesis, and the engines behind them."""

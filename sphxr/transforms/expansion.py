@@ -1,0 +1,203 @@
+"""From a user's array to packed coefficients, and back to the kind that was given."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks, limits, metadata
+from sphxr.core.layout import Layout
+from sphxr.core.metadata import is_coefficients
+from sphxr.grids import missing as gaps
+from sphxr.grids import templates
+from sphxr.grids.grid import Grid, as_grid
+from sphxr.grids.mesh import Mesh
+from sphxr.lazy.blocks import map_fields
+from sphxr.transforms import engines
+from sphxr.transforms.coefficients import MODE, layout_of, packed, unpacked
+from sphxr.transforms.datasets import over_variables, spherical_variables
+
+__all__ = ["Expansion", "expand", "over_variables", "spherical_variables", "synthesise"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expansion:
+    """Packed coefficients, with what it takes to give results the form of their source."""
+
+    modes: xr.DataArray
+    layout: Layout
+    grid: Grid | None
+    """None if the source was coefficients."""
+    source_dims: tuple[Hashable, ...]
+    engine: str = "auto"
+    spatial_coords: dict[Hashable, xr.Variable] = dataclasses.field(default_factory=dict)
+    """The source's other coordinates on its grid, such as cell areas."""
+    mask: xr.Variable | None = None
+    """Where the source had gaps that were filled."""
+
+    def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
+        """Return `modes` as coefficients or as a field, whichever the source was."""
+        layout = layout or self.layout
+        own = set(self.grid._dims if self.grid else ("l", "m"))
+        if self.grid is None:
+            result = unpacked(modes, layout)
+        else:
+            result = synthesise(modes, layout, self.grid, self.engine)
+            extra = {k: v for k, v in self.spatial_coords.items() if k not in result.coords}
+            result = result.assign_coords(extra) if extra else result
+        if self.mask is not None:
+            masked = result.variable.where(~self.mask).transpose(*result.dims)
+            result = result.copy(deep=False, data=masked.data)
+        order = [dim for dim in self.source_dims if dim in result.dims]
+        if set(order[-len(own) :]) == own:
+            order = order[-len(own) :]
+        return metadata.ending_with(result, order)
+
+
+def resolution(obj: xr.DataArray) -> Layout:
+    """Return the layout of coefficients, or of all that a field's grid resolves."""
+    return layout_of(obj) if _meant_as_coefficients(obj) else Layout(Grid.of(obj)._resolved())
+
+
+def expand(
+    obj: xr.DataArray, lmax: int | None = None, *, missing: str = "raise", engine: str = "auto"
+) -> Expansion:
+    """Return coefficients, truncated or padded to `lmax`, or the analysis of a field."""
+    checks.choice("missing", missing, ("raise", "fill"))
+    checks.choice("engine", engine, engines.NAMES)
+    lmax = None if lmax is None else limits.degree(lmax)
+    dtype = checks.working_dtype(obj.dtype)
+    if _meant_as_coefficients(obj):
+        modes, layout = packed(obj)
+        wanted = layout if lmax is None else Layout(lmax, layout.dimension)
+        modes = _labelled_modes(resized(modes, wanted).data, modes.dims[:-1], modes, set())
+        return Expansion(modes, wanted, None, obj.dims)
+
+    grid = Grid.of(obj)
+    limit = grid._resolved()
+    if lmax is not None and lmax > limit:
+        raise ValueError(
+            f"lmax={lmax} is past the limit of {limit} that this grid resolves ({grid!r}); "
+            "use that or less, or add zeros with .sphere.to_coeffs().sphere.pad(...)"
+        )
+    layout = Layout(limit if lmax is None else lmax)
+    field = metadata.ending_with(obj, grid._dims)
+    values = gaps.decoded(field)
+    data = map_fields(
+        _analyse,
+        values,
+        engines.for_analysis(engine, layout, grid._mesh),
+        layout,
+        grid._mesh,
+        missing,
+        axes=len(grid._dims),
+        shape=(layout.size,),
+        dtype=dtype,
+        name="analyse",
+    )
+    spatial = {
+        name: metadata.standalone(coord)
+        for name, coord in obj.coords.variables.items()
+        if set(coord.dims) & set(grid._dims) or _describes_grid(coord)
+    }
+    modes = _labelled_modes(data, field.dims[: -len(grid._dims)], field, set(spatial))
+    mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
+    return Expansion(modes, layout, grid, obj.dims, engine, spatial, mask)
+
+
+def synthesise(
+    modes: xr.DataArray, layout: Layout, grid: Any = None, engine: str = "auto"
+) -> xr.DataArray:
+    """Return the field of packed coefficients on a grid, by default their Gaussian one."""
+    if layout.dimension != 2:
+        raise ValueError(
+            f"grids lie on S^2, but these coefficients are on S^{layout.dimension}; "
+            "use .sphere.at(points=...) for their values"
+        )
+    grid = Grid.gaussian(layout.lmax + 1) if grid is None else as_grid(grid)
+    field = evaluate(modes, layout, grid._mesh, grid._dims, grid._coords(), engine)
+    return metadata.ending_with(field, grid._order)
+
+
+def evaluate(
+    modes: xr.DataArray,
+    layout: Layout,
+    mesh: Mesh,
+    dims: tuple[Hashable, ...],
+    coords: dict[Any, Any],
+    engine: str = "auto",
+) -> xr.DataArray:
+    """Return the values of packed coefficients on a mesh, along new last `dims`."""
+    modes = metadata.ending_with(modes, [MODE])
+    if clash := [name for name in (*dims, *coords) if name in modes.dims]:
+        raise ValueError(
+            f"the positions use the name {clash[0]!r}, which is already a dim of the data; "
+            "rename one of the two"
+        )
+    data = map_fields(
+        engines.synthesise,
+        modes.data,
+        engines.for_synthesis(engine, layout, mesh),
+        layout,
+        mesh,
+        shape=mesh.shape,
+        dtype=checks.working_dtype(modes.dtype),
+        name="synthesise",
+    )
+    if scalars := [dim for dim in dims if dim in modes.coords]:
+        modes = modes.drop_vars(scalars)
+    return metadata.labelled(data, (*modes.dims[:-1], *dims), modes, coords)
+
+
+def resized(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
+    """Return packed coefficients cut off, or continued with zeros, to fit `layout`."""
+    if modes.sizes[MODE] == layout.size:
+        return modes
+    data = map_fields(
+        _resize, modes.data, layout.size, shape=(layout.size,), dtype=modes.dtype, name="resize"
+    )
+    return metadata.labelled(data, modes.dims, modes)
+
+
+def _resize(modes: np.ndarray, size: int, threads: int) -> np.ndarray:
+    result = np.zeros((len(modes), size), modes.dtype)
+    result[:, : modes.shape[1]] = modes[:, :size]
+    return result
+
+
+def _analyse(
+    values: np.ndarray, module: str, layout: Layout, mesh: Any, missing: str, threads: int
+) -> np.ndarray:
+    return engines.analyse(gaps.complete(values, mesh, missing), module, layout, mesh, threads)
+
+
+def _meant_as_coefficients(obj: xr.DataArray) -> bool:
+    """Tell whether `obj` is coefficients, or what a selection has left of them."""
+    if is_coefficients(obj):
+        return True
+    return bool({"l", "m"} & {*obj.dims, *obj.coords}) and not templates.spatial_dims(obj)
+
+
+def _describes_grid(coord: xr.Variable) -> bool:
+    return coord.ndim == 0 and bool({"grid_mapping_name", "healpix_order"} & set(coord.attrs))
+
+
+def _labelled_modes(
+    data: Any, lead: tuple[Hashable, ...], source: xr.DataArray, without: set[Hashable]
+) -> xr.DataArray:
+    """Return packed `data` with those labels of its source that stay true."""
+    if clash := {"l", "m"} & set(lead):
+        raise ValueError(f"the dim {clash.pop()!r} is reserved for coefficients; rename it")
+    without = without | {"l", "m"}  # scalars, on the map of a single harmonic
+    modes = xr.DataArray(
+        data,
+        dims=(*lead, MODE),
+        coords=metadata.standalone_coords(source.coords, without),
+        attrs=metadata.inherited(source.attrs),
+    )
+    modes.name = source.name
+    return modes

@@ -1,0 +1,95 @@
+"""The batched engine against ducc0, pyshtools and extended precision."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sphxr as sx
+from sphxr.core.layout import Layout
+from sphxr.transforms.engines import batched
+
+GRIDS = {
+    "gaussian": lambda n: sx.Grid.gaussian(n),
+    "odd longitudes": lambda n: sx.Grid.gaussian(n, 2 * n + 3),
+    "poles": lambda n: sx.Grid.regular(180 / n),
+    "centres": lambda n: sx.Grid.regular(180 / n, poles=False),
+    "one pole": lambda n: sx.Grid.driscoll_healy(n),
+}
+
+
+def white(lmax, count):
+    return sx.gaussian_field(np.ones(lmax + 1), samples=count, seed=0).compute()
+
+
+@given(
+    st.sampled_from(list(GRIDS)),
+    st.integers(16, 70),
+    st.integers(0, 15),
+    st.integers(3, 21),
+    st.booleans(),
+    st.integers(0, 9),
+    st.floats(-180, 180),
+    st.sampled_from([("float64", 1e-13), ("float32", 1e-6)]),
+)
+def test_agrees_with_ducc(kind, n, spare, count, flip, roll, origin, precision):
+    coefficients = white(n - 1 - spare, count)
+    template = coefficients[0].sphere.to_grid(GRIDS[kind](n)).roll(lon=roll, roll_coords=True)
+    template = template.isel(lat=slice(None, None, -1 if flip else 1))
+    template = template.assign_coords(lon=template.lon + origin)
+    assert batched.fits(Layout(n - 1 - spare), sx.Grid.of(template)._mesh)
+    expected = coefficients.sphere.to_grid(template, engine="ducc")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batched, "_MIN_VALUES", 0)
+        patch.setattr("sphxr.transforms.engines.ducc.synthesise", None)
+        found = coefficients.astype(precision[0]).sphere.to_grid(template)
+    assert found.dtype == precision[0]
+    xr.testing.assert_allclose(
+        found, expected, rtol=0, atol=precision[1] * abs(expected).max().item()
+    )
+
+
+def test_agrees_with_pyshtools_in_threads_and_in_blocks():
+    coefficients = white(255, 11)
+    expected = coefficients.sphere.to_grid(engine="pyshtools")
+    for given_as in (coefficients, coefficients.chunk(sample=5)):
+        found = given_as.sphere.to_grid()
+        xr.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max().item())
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_underflow():
+    layout, mesh = Layout(1279), sx.Grid.gaussian(1280)._mesh
+    assert batched.fits(layout, mesh)
+    assert not batched.fits(Layout(1280), sx.Grid.gaussian(1281)._mesh)
+    modes = np.random.default_rng(0).standard_normal((3, layout.size))
+    found = batched.synthesise(modes, layout, mesh, 1)[2]
+
+    rows = [0, 1, 150, 640, 1279]
+    theta, m = mesh.theta[rows, None].astype(np.longdouble), np.arange(1280, dtype=np.longdouble)
+    growth = np.sqrt((2 * m + 1) / np.maximum(2 * m, 1)) * np.sin(theta) ** (m > 0)
+    now = np.cumprod(growth, axis=1) * np.sqrt(np.where(m, 2, 1) / (4 * np.longdouble(np.pi)))
+    before, below, total = 0, 0, 0
+    for k in range(1280):
+        l = np.arange(k, 1280)
+        total += now[:, : l.size] @ modes[2, l * l + 2 * l - k]
+        above = np.sqrt(((m + k + 1) ** 2 - m**2) / (4 * (m + k + 1) ** 2 - 1))
+        before, now, below = now, (np.cos(theta) * now - below * before) / above, above
+    assert np.abs(found[rows, 0] - total).max() < 1e-12 * np.abs(found).max()
+
+
+def test_leaves_uneven_and_coarse_meshes_to_ducc():
+    assert not batched.fits(Layout(40), sx.Grid.gaussian(20)._mesh)
+    assert not batched.fits(Layout(8), sx.Grid.healpix(16)._mesh)
+    lopsided = xr.DataArray(
+        np.zeros((30, 60)), {"lat": np.linspace(-89, 86, 30), "lon": np.arange(60) * 6}
+    )
+    assert not batched.fits(Layout(8), sx.Grid.of(lopsided)._mesh)
+
+
+def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
+    white(63, 8).sphere.to_grid()
+    coefficients, grid = white(40, 13), sx.Grid.gaussian(64)
+    expected = coefficients.sphere.to_grid(grid, engine="ducc")
+    xr.testing.assert_allclose(coefficients.sphere.to_grid(grid), expected, rtol=0, atol=1e-11)
