@@ -20,12 +20,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import ensure_dict
 
-from sphxr.simulate.orders import RECEIPT
-from sphxr.simulate.pacing import start_sums
-from sphxr.simulate.sums import Key, name_of
 from sphxr.store.blocks import Block
 
 Job = Callable[..., None]
+Key = Any
 
 
 _CARRIED_PER_SLOT = 4
@@ -44,18 +42,14 @@ class Step(NamedTuple):
 
 
 class Plan:
-    """One graph with a task `job(place, values)` for each lazy block.
+    """One graph with a task `job(place, values)` for each lazy block."""
 
-    With `sums`, long reductions of a run become running sums; `reduces` tells if any did.
-    """
-
-    def __init__(self, blocks: Sequence[Block], job: Job, label: str, sums: bool = False) -> None:
+    def __init__(self, blocks: Sequence[Block], job: Job, label: str) -> None:
         arrays = {block.data.name: block.data for block in blocks}
         sources = [(block.data.name, *block.position) for block in blocks]  # type: ignore[misc]
         # Optimised together, so that variables share the tasks they have in common.
         merged = HighLevelGraph.merge(*(array.dask for array in arrays.values()))
         self.graph = convert_legacy_graph(ensure_dict(da.optimize(merged, sources)))
-        self.reduces = sums and start_sums(self.graph)
         self.users = Counter(key for node in self.graph.values() for key in node.dependencies)
         self.users.update(sources)
 
@@ -93,7 +87,7 @@ class Plan:
         picks: dict[Key, list[Key]] = {}
         for key, node in self.graph.items():
             getter = getattr(node, "func", None) is operator.getitem
-            if (getter and isinstance(node.args[1], int)) or name_of(key).startswith(RECEIPT):
+            if (getter and isinstance(node.args[1], int)) or "sphxr-receipt-" in str(key):
                 for source in node.dependencies:
                     picks.setdefault(source, []).append(key)
         return picks

@@ -17,10 +17,8 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from sphxr.simulate import pacing
-from sphxr.simulate.sums import Key
 from sphxr.store.blocks import Block
-from sphxr.store.order import Job, Line, Plan, Step
+from sphxr.store.order import Job, Key, Line, Plan, Step
 
 Tick = Callable[[int], Any]
 
@@ -39,7 +37,7 @@ def run(blocks: Sequence[Block], job: Job, label: str, tick: Tick | None = None)
     if hasattr(client, "nthreads"):
         _on_cluster(Plan(lazy, job, label), client, tick)
     else:
-        _locally(Plan(lazy, job, label, sums=_calls_back(get)), get, tick)
+        _locally(Plan(lazy, job, label), get, tick)
 
 
 def _scheduler() -> Any:
@@ -81,15 +79,12 @@ def _locally(plan: Plan, get: Any, tick: Tick | None) -> None:
         if tick and key in plan.blocks:
             tick(plan.blocks[key].place.nbytes)
 
-    callbacks = [*(Callback.active - {pacing.CALLBACK}), (None, None, None, finished, None)]
+    callbacks = [*Callback.active, (None, None, None, finished, None)]
     # As results, the writes cannot be fused away from under the callback.
     writes = list(plan.blocks)
-    if plan.reduces:  # write by write, every member's state would be held
-        get(plan.graph, writes, callbacks=[*callbacks, pacing.ORDERING])
-    else:
-        graph, last = _gated(plan)
-        options = {"callbacks": callbacks} if tick or _calls_back(get) else {}
-        get(graph, [last, *writes], **options)
+    graph, last = _gated(plan)
+    options = {"callbacks": callbacks} if tick or _calls_back(get) else {}
+    get(graph, [last, *writes], **options)
 
 
 def _gated(plan: Plan) -> tuple[dict[Key, Any], Key]:

@@ -74,24 +74,14 @@ def test_a_reduction_over_members_holds_little_more_than_their_states(tmp_path):
     xr.testing.assert_allclose(sx.open_zarr(tmp_path)["coeffs"], spread)
 
 
-@pytest.mark.parametrize("members", [16, 36], ids=["tree", "running sum"])
-def test_a_long_reduction_over_members_goes_time_by_time(tmp_path, members):
+def test_a_long_reduction_over_members_goes_time_by_time(tmp_path):
     # One thread, as the count then does not depend on timing. Ten times the times add nothing.
     short, long = (
-        peak_blocks(lambda n=n: run(n, members).std("sample").sphere.to_zarr(tmp_path / str(n)), 1)
+        peak_blocks(lambda n=n: run(n, 16).std("sample").sphere.to_zarr(tmp_path / str(n)), 1)
         for n in (80, 800)
     )
     assert long <= 1.3 * short
-    xr.testing.assert_equal(sx.open_zarr(tmp_path / "80")["coeffs"], run(80, members).std("sample"))
-
-
-def test_a_reduction_over_many_members_does_not_hold_their_states(tmp_path):
-    few, many = (
-        peak_blocks(lambda n=n: run(16, n).std("sample").sphere.to_zarr(tmp_path / str(n)), 1)
-        for n in (96, 960)
-    )
-    assert many <= 1.3 * few
-    assert many < 960 / 2 / 8
+    xr.testing.assert_equal(sx.open_zarr(tmp_path / "80")["coeffs"], run(80, 16).std("sample"))
 
 
 def test_the_count_would_see_blocks_piling_up():

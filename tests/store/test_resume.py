@@ -59,7 +59,7 @@ def test_resume_computes_and_writes_only_what_is_missing(store, watch):
 
 
 def test_a_resumed_reduction_has_the_bits_of_an_unbroken_one(store, watch):
-    spread = watched(heat(12, 40).sphere.to_grid().std("sample"), watch)
+    spread = watched(heat(12, 16).sphere.to_grid().std("sample"), watch)
     interrupt(spread, store, watch, at=3)
     done = chunk_files(store)
     spread.sphere.to_zarr(store, mode="resume")
