@@ -13,7 +13,6 @@ from dask.base import tokenize
 
 from sphxr.core import limits
 from sphxr.lazy import threads
-from sphxr.lazy.assembly import assembling
 
 # Values in a block, or in one field among many blocks, from which threads pay.
 _THREADED_BLOCK = 2**16
@@ -44,7 +43,7 @@ def map_fields(
     threaded = data.npartitions == 1 or size >= _THREADED_FIELD
     # An axis of the input that the output reuses needs no contraction, so tasks can fuse.
     sizes = dict(enumerate(shape, lead))
-    result = da.blockwise(
+    return da.blockwise(
         _Task(function, args, axes, shape, dtype, threaded),
         tuple(range(lead + len(shape))),
         data,
@@ -55,7 +54,6 @@ def map_fields(
         align_arrays=False,
         meta=np.empty((0,) * (lead + len(shape)), dtype),
     )
-    return assembling(result)
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,7 +113,7 @@ def rotate(obj: Any, alpha: float, beta: float, gamma: float) -> Any:
 def _turn(modes: np.ndarray, layout: Layout, angles: tuple[float, ...], threads: int) -> np.ndarray:
     from sphxr.transforms.engines import ducc
 
-    return engines.by_parts(ducc.rotate, modes, layout, angles, threads)
+    return engines.on_real_and_imaginary(ducc.rotate, modes, layout, angles, threads)
 
 
 def _eigenvalues(layout: Layout) -> np.ndarray:

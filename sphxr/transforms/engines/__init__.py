@@ -46,7 +46,7 @@ def synthesise(
     """Return the fields of a batch of real or complex packed coefficients."""
     engine = importlib.import_module(f"{__name__}.{module}")
     modes = modes.astype(checks.working_dtype(modes.dtype), copy=False)
-    return by_parts(engine.synthesise, modes, layout, mesh, threads)
+    return on_real_and_imaginary(engine.synthesise, modes, layout, mesh, threads)
 
 
 def analyse(
@@ -54,10 +54,12 @@ def analyse(
 ) -> np.ndarray:
     """Return the packed coefficients of a batch of real or complex fields."""
     engine = importlib.import_module(f"{__name__}.{module}")
-    return by_parts(engine.analyse, values, layout, mesh, threads)
+    return on_real_and_imaginary(engine.analyse, values, layout, mesh, threads)
 
 
-def by_parts(function: Callable[..., np.ndarray], batch: np.ndarray, *args: Any) -> np.ndarray:
+def on_real_and_imaginary(
+    function: Callable[..., np.ndarray], batch: np.ndarray, *args: Any
+) -> np.ndarray:
     """Apply a real linear map to a batch, to its real and imaginary parts if it has both."""
     real = function(batch.real, *args)
     if batch.dtype.kind != "c":
