@@ -16,7 +16,6 @@ from sphxr.formats.spectrum_tables import read_spectrum
 from sphxr.grids.grid import Grid
 from sphxr.inference.emulator import Emulator
 from sphxr.noise import Forcing, Impulses, NormalInverseGaussian, Poisson, Wiener
-from sphxr.simulate import paths  # noqa: F401 (gives the noises their `path`)
 from sphxr.simulate.fields import gaussian_field, zeros
 from sphxr.simulate.lognormal import lognormal_field
 from sphxr.simulate.red_noise import red_noise

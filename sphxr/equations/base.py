@@ -46,7 +46,6 @@ class Equation(ABC):
     """
 
     components: ClassVar[tuple[str, ...]] = ()
-    _has_memory: ClassVar[bool] = False
 
     @abstractmethod
     def drift(self, l: NDArray[np.float64], dimension: int) -> ArrayLike:
@@ -77,21 +76,12 @@ class Equation(ABC):
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
-    def _is_timed(self) -> bool:
-        """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""
-        return False
-
-    def _is_plain(self, owner: type[Equation]) -> bool:
-        """Tell whether the closed forms of `owner` hold: a subclass may change its terms."""
-        kind = type(self)
-        return kind.drift is owner.drift and kind.noise_input is owner.noise_input
-
     def _modes(self, l: ArrayLike, dimension: int) -> Modes:
         """Return the solution operators of the degrees `l`."""
         degrees = np.array(l, np.float64)
         k = len(self.components)
-        drift = self._table("drift", degrees, dimension, (k, k) if k else ())
-        gain = self._table("noise_input", degrees, dimension, (k,) if k else ())
+        drift = tabulate(self, "drift", degrees, dimension, (k, k) if k else ())
+        gain = tabulate(self, "noise_input", degrees, dimension, (k,) if k else ())
         is_complex = np.iscomplexobj(drift) or np.iscomplexobj(gain)
         if k and is_complex:
             raise TypeError(f"{self!r} has components, so its drift and noise_input must be real")
@@ -99,18 +89,31 @@ class Equation(ABC):
             return MatrixModes(drift, gain)
         return Spiral(drift + 0j, gain + 0j) if is_complex else Decay(-drift, gain)
 
-    def _table(
-        self, method: str, degrees: np.ndarray, dimension: int, shape: tuple[int, ...]
-    ) -> np.ndarray:
-        values = np.asarray(getattr(self, method)(degrees, dimension)) * 1.0
-        name, wanted = f"{type(self).__name__}.{method}", (degrees.size, *shape)
-        if values.shape not in (wanted, shape):
-            raise ValueError(
-                f"{name} must have the shape {wanted} for {degrees.size} degrees and "
-                f"components={self.components}, but has {values.shape}"
-            )
-        values = np.broadcast_to(values, wanted).astype(np.result_type(values, np.float64))
-        bad = ~np.isfinite(values).reshape(degrees.size, -1).all(axis=1)
-        if bad.any():
-            raise ValueError(f"{name} is not finite at l = {degrees[bad][0]:.0f}")
-        return values
+
+def modes_of(equation: Equation, l: ArrayLike, dimension: int) -> Modes:
+    """Return the solution operators of the degrees `l`, in closed form where there is one."""
+    return equation._modes(l, dimension)
+
+
+def is_plain(equation: Equation, owner: type[Equation]) -> bool:
+    """Tell whether the closed forms of `owner` hold: a subclass may change its terms."""
+    kind = type(equation)
+    return kind.drift is owner.drift and kind.noise_input is owner.noise_input
+
+
+def tabulate(
+    equation: Equation, method: str, degrees: np.ndarray, dimension: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return "drift" or "noise_input" for each degree, checked to be finite and of `shape`."""
+    values = np.asarray(getattr(equation, method)(degrees, dimension)) * 1.0
+    name, wanted = f"{type(equation).__name__}.{method}", (degrees.size, *shape)
+    if values.shape not in (wanted, shape):
+        raise ValueError(
+            f"{name} must have the shape {wanted} for {degrees.size} degrees and "
+            f"components={equation.components}, but has {values.shape}"
+        )
+    values = np.broadcast_to(values, wanted).astype(np.result_type(values, np.float64))
+    bad = ~np.isfinite(values).reshape(degrees.size, -1).all(axis=1)
+    if bad.any():
+        raise ValueError(f"{name} is not finite at l = {degrees[bad][0]:.0f}")
+    return values

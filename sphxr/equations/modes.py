@@ -59,11 +59,11 @@ class Modes(ABC):
 
     def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return the integral of g from 0 to h, the response to unit forcing: (..., k)."""
-        return self._integrals(index, h)[0]
+        return self.integrals(index, h)[0]
 
     def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return the integral of g gᵀ from 0 to h, a step's covariance: (..., k, k)."""
-        return self._integrals(index, h)[1]
+        return self.integrals(index, h)[1]
 
     def factor(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return the lower Cholesky factor of `covariance`, which may be singular."""
@@ -77,7 +77,7 @@ class Modes(ABC):
             rest = rest - lower[..., :, j, None] * lower[..., None, :, j]
         return lower
 
-    def _integrals(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def integrals(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Integrate over a short step by Gauss's rule, then double it until it is h.
 
         Doubling adds one positive semidefinite matrix to another, so nothing cancels or

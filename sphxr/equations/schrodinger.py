@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations import oscillation
-from sphxr.equations.base import Equation
+from sphxr.equations.base import Equation, is_plain
 from sphxr.equations.modes import Modes, Spiral, matrix
 
 
@@ -52,7 +52,7 @@ class Schrodinger(Equation):
         return -1j
 
     def _modes(self, l: ArrayLike, dimension: int) -> Modes:
-        if not self._is_plain(Schrodinger):
+        if not is_plain(self, Schrodinger):
             return super()._modes(l, dimension)
         drifts = self.drift(np.asarray(l, np.float64), dimension)
         return Rotation(drifts, np.full(drifts.shape, -1j))

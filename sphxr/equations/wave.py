@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations import oscillation
-from sphxr.equations.base import Equation
+from sphxr.equations.base import Equation, is_plain
 from sphxr.equations.modes import Modes, matrix, mean_decay
 
 
@@ -63,7 +63,7 @@ class Wave(Equation):
         return matrix([0 * ones, ones], [-stiffness, -self.damping * ones])
 
     def _modes(self, l: ArrayLike, dimension: int) -> Modes:
-        if not self._is_plain(Wave):
+        if not is_plain(self, Wave):
             return super()._modes(l, dimension)
         frequencies = np.sqrt(eigenvalue(l, dimension)) * (self.speed / self.radius)
         return Oscillator(frequencies, self.damping)

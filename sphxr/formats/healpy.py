@@ -16,7 +16,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.formats.neighbours import each_variable, table_on_the_sphere
 from sphxr.formats.normalization import labelled
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.mesh import Healpix
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.grids.recognise import healpix_nside
@@ -80,7 +80,9 @@ def from_healpy(alm_or_map: Any, *, nest: bool = False, mmax: int | None = None)
 
         values = values[..., Healpix_Base(nside, "NEST").ring2nest(np.arange(npix))]
     values[is_missing(values)] = np.nan
-    return xr.DataArray(values, dims=(*leading, "cell"), coords=Grid.healpix(nside)._coords())
+    return xr.DataArray(
+        values, dims=(*leading, "cell"), coords=labelled_mesh(Grid.healpix(nside)).coords()
+    )
 
 
 def to_healpy(obj: Any) -> Any:
@@ -100,11 +102,11 @@ def to_healpy(obj: Any) -> Any:
 
 
 def _map(field: xr.DataArray) -> np.ndarray:
-    grid = Grid.of(field)
-    if not isinstance(grid._mesh, Healpix):
-        nside = 2 ** math.ceil(math.log2(max(grid._resolved() / 2, 1)))
+    grid = labelled_mesh(field)
+    if not isinstance(grid.mesh, Healpix):
+        nside = 2 ** math.ceil(math.log2(max(grid.resolved() / 2, 1)))
         return to_grid(field, Grid.healpix(nside)).values
-    values = grid._mesh.to_standard(np.asarray(decoded(field.transpose(..., *grid._dims))))
+    values = grid.mesh.to_standard(np.asarray(decoded(field.transpose(..., *grid.dims))))
     values = values.astype(checks.working_dtype(values.dtype))
     values[is_missing(values)] = UNSEEN
     return values

@@ -11,7 +11,7 @@ from sphxr.core import checks
 from sphxr.formats.neighbours import each_variable, table_on_the_sphere
 from sphxr.formats.normalization import check_convention, from_cilm, labelled, to_cilm
 from sphxr.grids import latitudes, templates
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.mesh import Rings
 from sphxr.grids.missing import complete, decoded
 from sphxr.transforms.conversions import to_grid
@@ -101,11 +101,11 @@ def _single(array: xr.DataArray, own: tuple[Any, ...]) -> xr.DataArray:
 
 def _grid_values(field: xr.DataArray) -> tuple[np.ndarray, str]:
     """Return the field as pyshtools lays it out, and the name of that layout."""
-    grid = Grid.of(field)
-    lmax, mesh = grid._resolved(), grid._mesh
+    grid = labelled_mesh(field)
+    lmax, mesh = grid.resolved(), grid.mesh
     if not isinstance(mesh, Rings):
         return _grid_values(to_grid(field, Grid.gaussian(lmax + 1)))
-    field = field.transpose(*grid._dims).compute()
+    field = field.transpose(*grid.dims).compute()
     rows = mesh.to_standard(np.asarray(decoded(field)))
     rows = rows.astype(np.result_type(rows.dtype, np.float64))
     nlat, first = len(rows), mesh.phi0 * mesh.nlon / (2 * np.pi)

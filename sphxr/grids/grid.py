@@ -1,21 +1,17 @@
-"""`Grid`: a mesh with the names and labels that fields on it carry."""
+"""`Grid`: the public ways to make a grid, or to take it from a field."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from numpy.typing import NDArray
 
 from sphxr.core import checks, limits
 from sphxr.grids import latitudes, templates
-from sphxr.grids.mesh import Healpix, Mesh, Rings
+from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.mesh import Healpix, Rings
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -33,11 +29,7 @@ class Grid:
     <Grid regular (lat: 73, lon: 144), lmax 71>
     """
 
-    _mesh: Mesh
-    _dims: tuple[Hashable, ...]
-    """The dims of the mesh's axes: rows before columns."""
-    _template: templates.Template | None
-    """What `Grid.of` found. The other constructors compute their labels on demand."""
+    _labelled: LabelledMesh
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError(
@@ -46,11 +38,9 @@ class Grid:
         )
 
     @classmethod
-    def _new(
-        cls, mesh: Mesh, dims: tuple[Hashable, ...], template: templates.Template | None = None
-    ) -> Grid:
+    def _new(cls, labelled: LabelledMesh) -> Grid:
         grid = object.__new__(cls)
-        vars(grid).update(_mesh=mesh, _dims=dims, _template=template)
+        vars(grid).update(_labelled=labelled)
         return grid
 
     @classmethod
@@ -59,7 +49,7 @@ class Grid:
         if nlat > (most := 4 * limits.MAX_DEGREE):
             raise ValueError(f"{nlat:,} latitudes are past the limit of {most:,} for a grid")
         theta = latitudes.nodes(rule, nlat)[::-1].copy()
-        return cls._new(Rings(theta, nlon, rule=rule), ("lat", "lon"))
+        return cls._new(LabelledMesh(Rings(theta, nlon, rule=rule), ("lat", "lon")))
 
     @classmethod
     def gaussian(cls, nlat: int, nlon: int | None = None) -> Grid:
@@ -147,7 +137,7 @@ class Grid:
         """
         nside = checks.integer("nside", nside, 1)
         limits.field_size(12 * nside**2, f"nside={nside:,}")
-        return cls._new(Healpix(nside), ("cell",))
+        return cls._new(LabelledMesh(Healpix(nside), ("cell",)))
 
     @classmethod
     def of(cls, obj: xr.DataArray | xr.Dataset) -> Grid:
@@ -174,71 +164,26 @@ class Grid:
                 f"longitudes, but got {checks.describe(obj)}"
             )
         template = templates.read(obj)
-        return cls._new(template.mesh, template.dims, template)
+        return cls._new(LabelledMesh(template.mesh, template.dims, template))
 
     @property
     def lmax(self) -> int | None:
         """The highest degree that the grid resolves; None if it is regional or curvilinear."""
-        return self._mesh.lmax
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self._mesh.shape
-
-    @property
-    def _order(self) -> tuple[Hashable, ...]:
-        """The dims in the order that fields on this grid have them."""
-        return self._template.order if self._template else self._dims
-
-    @property
-    def _kind(self) -> str:
-        if isinstance(self._mesh, Rings):
-            return {latitudes.GAUSSIAN: "gaussian", None: "irregular"}.get(
-                self._mesh.rule, "regular"
-            )
-        if isinstance(self._mesh, Healpix):
-            return "healpix"
-        return "regional" if self._template and self._template.regional else "curvilinear"
-
-    def _coords(self) -> dict[Any, Any]:
-        """Return new coordinate variables for a field on this grid."""
-        if self._template:
-            return {name: v.copy(deep=False) for name, v in self._template.coords.items()}
-        return templates.standard_coords(self._mesh, self._dims)
-
-    def _points(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return read-only latitudes and longitudes in degrees, each of `_shape`."""
-        template = self._template
-        lat, lon = (template.lat, template.lon) if template else templates.positions(self._mesh)
-        return np.broadcast_to(lat, self._shape), np.broadcast_to(lon, self._shape)
-
-    def _resolved(self) -> int:
-        """Return `lmax`, or say why this grid has none."""
-        if self.lmax is None:
-            raise ValueError(self._template.refusal() if self._template else "no analysis")
-        return self.lmax
-
-    @cached_property
-    def _token(self) -> str:
-        return tokenize(self._mesh.token, self._dims)
+        return self._labelled.lmax
 
     def __dask_tokenize__(self) -> Any:
-        return self._token
+        return self._labelled.token
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self._token == other._token
+        return isinstance(other, Grid) and self._labelled == other._labelled
 
     def __hash__(self) -> int:
-        return hash(self._token)
+        return hash(self._labelled)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{d}: {n}" for d, n in zip(self._dims, self._shape, strict=True))
-        reach = f"lmax {self.lmax}"
-        if self.lmax is None and self._template:
-            reach = self._template.extent()
-        return f"<Grid {self._kind} ({sizes}), {reach}>"
+        return repr(self._labelled)
 
 
-def as_grid(grid: Grid | xr.DataArray | xr.Dataset) -> Grid:
-    """Return the argument `grid` of a public function as a Grid."""
-    return grid if isinstance(grid, Grid) else Grid.of(grid)
+def labelled_mesh(grid: Any) -> LabelledMesh:
+    """Return the mesh and labels of a Grid, or of the grid that a user's array lies on."""
+    return grid if isinstance(grid, LabelledMesh) else Grid.of(grid)._labelled

@@ -14,7 +14,7 @@ import xarray as xr
 from sphxr.core import checks, metadata
 from sphxr.core import times as clock
 from sphxr.core.version import __version__
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import labelled_mesh
 from sphxr.simulate.metadata import recorded
 from sphxr.simulate.red_noise import red_noise
 from sphxr.spectra import as_spectrum
@@ -163,7 +163,7 @@ class Emulator:
                 f"{path} is not a saved emulator: it lacks {', '.join(lacking)}; "
                 "make one with .sphere.fit_emulator().to_netcdf(path)"
             )
-        Grid.of(data["mean"])
+        labelled_mesh(data["mean"])
         as_spectrum(data["spectrum"])
         if not (np.isfinite(data["mean"]) & (data["std"] >= 0)).all():
             raise ValueError(f"{path} is damaged: its maps have gaps, or a negative std")

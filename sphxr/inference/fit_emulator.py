@@ -13,7 +13,8 @@ from sphxr.core import checks, metadata
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.core.metadata import is_coefficients
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.inference import stationarity
 from sphxr.inference.emulator import Emulator
@@ -33,8 +34,8 @@ def fit_emulator(obj: xr.DataArray | xr.Dataset) -> Emulator:
     """Return the maps, and the red noise of the standardised anomalies, of a series."""
     given = real_variable(obj, "fit_emulator")
     field = to_grid(given) if is_coefficients(given) else given
-    grid = Grid.of(field)
-    grid._resolved()
+    grid = labelled_mesh(field)
+    grid.resolved()
     series, elapsed, is_timed = _series(field, grid)
     members, count = series.shape[:2]
     mean, spread = _maps(series)
@@ -80,14 +81,14 @@ def fit_emulator(obj: xr.DataArray | xr.Dataset) -> Emulator:
     return Emulator._new(data)
 
 
-def _series(field: xr.DataArray, grid: Grid) -> tuple[xr.DataArray, Floats, bool]:
+def _series(field: xr.DataArray, grid: LabelledMesh) -> tuple[xr.DataArray, Floats, bool]:
     """Return doubles over (sample, time, grid) in order, their times, and if those are seconds."""
     if "time" not in field.dims:
         raise ValueError(
             f"fit_emulator needs a series over the dim 'time', but the dims are {field.dims}; "
             "rename the time axis, as in .rename(valid_time='time')"
         )
-    others: list[Hashable] = [d for d in field.dims if d not in ("time", "sample", *grid._dims)]
+    others: list[Hashable] = [d for d in field.dims if d not in ("time", "sample", *grid.dims)]
     if several := [dim for dim in others if field.sizes[dim] != 1]:
         raise ValueError(
             f"fit_emulator fits one field over time, but there is also the dim {several[0]!r}; "
@@ -119,7 +120,7 @@ def _series(field: xr.DataArray, grid: Grid) -> tuple[xr.DataArray, Floats, bool
     series = xr.DataArray(
         values, metadata.standalone_coords(field.coords.to_dataset().coords), field.dims
     )
-    return series.assign_coords(grid._coords()), elapsed, clock.kind(times) != "number"
+    return series.assign_coords(grid.coords()), elapsed, clock.kind(times) != "number"
 
 
 def _maps(series: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

@@ -17,6 +17,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.inference.inputs import mean_power, real_variable
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
+from sphxr.spectra.models import log_shape
 from sphxr.spectra.tails import Floats
 from sphxr.transforms.expansion import expand
 
@@ -102,12 +103,12 @@ def _most_likely(
             return PowerLaw(x[0])
         return model(*np.exp(x[:-1]), length_scale=np.exp(x[-1]) * radius, radius=radius)
 
-    def log_scale(log_shape: Floats) -> float:  # the best one, in closed form
-        return float(logsumexp(log_power - log_shape, b=freedom / freedom.sum()))
+    def log_scale(log_form: Floats) -> float:  # the best one, in closed form
+        return float(logsumexp(log_power - log_form, b=freedom / freedom.sum()))
 
     def residuals(x: Any) -> Floats:
-        log_shape = make(x)._log_shape(l, dimension)
-        ratio = log_power - log_shape - log_scale(log_shape)
+        log_form = log_shape(make(x), l, dimension)
+        ratio = log_power - log_form - log_scale(log_form)
         return np.sign(ratio) * np.sqrt(freedom * np.maximum(np.expm1(ratio) - ratio, 0))
 
     starts = itertools.product(*(np.linspace(low, high, 14)[1:-1] for low, high in bounds))
@@ -116,7 +117,7 @@ def _most_likely(
         residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=None, max_nfev=1000
     ).x
     unit = make(best, radius)
-    log_unit = unit._log_shape(l, dimension) + np.log(unit(0, dimension))
+    log_unit = log_shape(unit, l, dimension) + np.log(unit(0, dimension))
     spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(log_scale(log_unit))})
     # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
     if np.sum(residuals(best) ** 2) > freedom.sum() + 30:
@@ -143,7 +144,7 @@ def _standard_errors(spectrum: Any, l: Floats, freedom: Floats, dimension: int) 
 
     def log_values(name: str, change: float) -> Floats:
         moved = dataclasses.replace(spectrum, **{name: getattr(spectrum, name) + change})
-        return moved._log_shape(l, dimension) + np.log(moved(0, dimension))
+        return log_shape(moved, l, dimension) + np.log(moved(0, dimension))
 
     slopes = [
         (log_values(name, 1e-5 * unit) - log_values(name, -1e-5 * unit)) / 2e-5

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.spectra.base import real_array
+from sphxr.spectra.arrays import real_array
 from sphxr.spectra.tails import Floats
 
 MAX_STATIONS = 20_000

@@ -36,37 +36,44 @@ class SpectralTerm(Term):
     def __post_init__(self) -> None:
         super().__post_init__()
         given = self.spectrum
-        checked = _variance_table(given) if self._is_anisotropic else as_spectrum(given)
+        checked = _variance_table(given) if is_anisotropic(given) else as_spectrum(given)
         object.__setattr__(self, "spectrum", checked)
-
-    @property
-    def _is_anisotropic(self) -> bool:
-        return isinstance(self.spectrum, xr.DataArray) and "m" in self.spectrum.dims
 
     @property
     def _rates(self) -> tuple[float, float]:
         """The scalar process's mean and variance per unit of time."""
         return 0.0, 1.0
 
-    def _amplitudes(self, layout: Layout) -> Amplitudes:
-        if not self._is_anisotropic:
-            return Amplitudes(np.sqrt(variances(self.spectrum, layout.lmax, layout.dimension)))
-        table = self.spectrum
-        for dim, labels in (("l", layout.degrees), ("m", layout.orders)):
-            absent = np.setdiff1d(labels, table[dim].values)
-            if absent.size:
-                raise ValueError(
-                    f"the noise's variances lack {dim} = {absent[0]}, which lmax={layout.lmax} "
-                    f"on S^{layout.dimension} needs; extend them or lower lmax"
-                )
-        values = layout.pack(table.sel(l=layout.degrees, m=layout.orders).values)
-        bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
-        if bad.size:
+
+def rates_of(term: SpectralTerm) -> tuple[float, float]:
+    """Return the mean and the variance of the term's scalar process, per unit of time."""
+    return term._rates
+
+
+def is_anisotropic(spectrum: Any) -> bool:
+    """Tell whether `spectrum` gives each coefficient its own variance."""
+    return isinstance(spectrum, xr.DataArray) and "m" in spectrum.dims
+
+
+def amplitudes_of(spectrum: Any, layout: Layout) -> Amplitudes:
+    """Return √A for `layout`, from a spectrum or from variances over (l, m)."""
+    if not is_anisotropic(spectrum):
+        return Amplitudes(np.sqrt(variances(spectrum, layout.lmax, layout.dimension)))
+    for dim, labels in (("l", layout.degrees), ("m", layout.orders)):
+        absent = np.setdiff1d(labels, spectrum[dim].values)
+        if absent.size:
             raise ValueError(
-                "the noise's variances must be finite and not negative, but are "
-                f"{values[bad[0]]:g} at l = {layout.spread(layout.degrees)[bad[0]]}"
+                f"the noise's variances lack {dim} = {absent[0]}, which lmax={layout.lmax} "
+                f"on S^{layout.dimension} needs; extend them or lower lmax"
             )
-        return Amplitudes(np.ones(layout.lmax + 1), np.sqrt(values))
+    values = layout.pack(spectrum.sel(l=layout.degrees, m=layout.orders).values)
+    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+    if bad.size:
+        raise ValueError(
+            "the noise's variances must be finite and not negative, but are "
+            f"{values[bad[0]]:g} at l = {layout.spread(layout.degrees)[bad[0]]}"
+        )
+    return Amplitudes(np.ones(layout.lmax + 1), np.sqrt(values))
 
 
 def _variance_table(table: xr.DataArray) -> xr.DataArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -16,20 +16,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Noise(ABC):
+class Noise:
     """A driving process L(t) on the sphere. Noises add with ``+``, and are independent."""
-
-    # Set by the simulation layer, which this one does not import.
-    _sampler: ClassVar[Callable[..., xr.DataArray]]
-
-    @property
-    @abstractmethod
-    def _terms(self) -> tuple[Term, ...]: ...
 
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
-        return Sum(self._terms + other._terms)
+        return Sum(terms_of(self) + terms_of(other))
 
     def __radd__(self, other: int) -> Noise:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -75,12 +68,15 @@ class Noise(ABC):
         >>> sx.Wiener(sx.PowerLaw(3)).path([0, 0.5, 1], 4, samples=2, seed=0).shape
         (3, 2, 5, 9)
         """
+        # The one import that points upward: a path is a run, and runs are built on noises.
+        from sphxr.simulate.paths import sample_path
+
         layout = Layout(lmax, dimension)
-        return Noise._sampler(self, times, layout, samples=samples, seed=seed, start=start)
+        return sample_path(self, times, layout, samples=samples, seed=seed, start=start)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Term(Noise):
+class Term(Noise, ABC):
     """One noise of one kind, which switches on at `onset`."""
 
     onset: Any = field(default=None, kw_only=True)
@@ -97,10 +93,6 @@ class Term(Noise):
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
-    @property
-    def _terms(self) -> tuple[Term, ...]:
-        return (self,)
-
     @abstractmethod
     def _source(self, layout: Layout) -> Source:
         """Return this noise tabulated for `layout`."""
@@ -115,6 +107,25 @@ class Sum(Noise):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
 
-    @property
-    def _terms(self) -> tuple[Term, ...]:
-        return self._parts
+
+def terms_of(noise: Any) -> tuple[Term, ...]:
+    """Return the terms of a noise or of a sum of noises; none for None."""
+    if isinstance(noise, Sum):
+        return noise._parts
+    if noise is not None and not isinstance(noise, Term):
+        raise TypeError(
+            "noise must be a noise such as Wiener(spectrum), or a path over time, "
+            f"but got {checks.describe(noise)}"
+        )
+    return () if noise is None else (noise,)
+
+
+def source_of(term: Term, layout: Layout) -> Source:
+    """Return a noise tabulated for `layout`."""
+    return term._source(layout)
+
+
+def stream_names(terms: Sequence[Term]) -> list[str]:
+    """Return the kind of each term and its count among that kind, which key its draws."""
+    kinds = [term._kind for term in terms]
+    return [f"{kind}/{kinds[:i].count(kind)}" for i, kind in enumerate(kinds)]

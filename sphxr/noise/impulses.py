@@ -61,28 +61,27 @@ class Impulses(Term):
         checks.fields(self, checks.positive, "width")
         checks.fields(self, checks.finite, "amplitude")
 
-    def _profile(self, lmax: int, dimension: int) -> np.ndarray:
-        """Return b_l: a bump at x has the coefficients b_l Y_lm(x) (Funk-Hecke)."""
-        from sphxr.spectra.tails import gauss_panels
-        from sphxr.spectra.zonal_kernels import projections
-
-        sigma = math.radians(self.width)
-        end = min(math.pi, (_REACH + math.sqrt(dimension)) * sigma)
-        profile = np.zeros(lmax + 1)
-        # Each octave of degrees has its own quadrature, so that b_l does not depend on lmax.
-        first, stop = 0, 16
-        while first <= lmax and (end == math.pi or first * sigma < 2 * _REACH):
-            theta, weights = gauss_panels(np.linspace(0, end, 16 + math.ceil(stop * end / 8)))
-            weights = (
-                weights * np.exp(-((theta / sigma) ** 2) / 2) * np.sin(theta) ** (dimension - 1)
-            )
-            octave = projections(weights.ravel(), theta.ravel(), dimension, min(stop - 1, lmax))
-            profile[first:stop] = octave[first:]
-            first, stop = stop, 2 * stop
-        return self.amplitude * area(dimension - 1) * profile
-
     def _source(self, layout: Layout) -> Source:
-        return Bumps(self.rate, self._profile(layout.lmax, layout.dimension))
+        return Bumps(self.rate, bump_profile(self, layout.lmax, layout.dimension))
+
+
+def bump_profile(noise: Impulses, lmax: int, dimension: int) -> np.ndarray:
+    """Return b_l: a bump at x has the coefficients b_l Y_lm(x) (Funk-Hecke)."""
+    from sphxr.spectra.tails import gauss_panels
+    from sphxr.spectra.zonal_kernels import projections
+
+    sigma = math.radians(noise.width)
+    end = min(math.pi, (_REACH + math.sqrt(dimension)) * sigma)
+    profile = np.zeros(lmax + 1)
+    # Each octave of degrees has its own quadrature, so that b_l does not depend on lmax.
+    first, stop = 0, 16
+    while first <= lmax and (end == math.pi or first * sigma < 2 * _REACH):
+        theta, weights = gauss_panels(np.linspace(0, end, 16 + math.ceil(stop * end / 8)))
+        weights = weights * np.exp(-((theta / sigma) ** 2) / 2) * np.sin(theta) ** (dimension - 1)
+        octave = projections(weights.ravel(), theta.ravel(), dimension, min(stop - 1, lmax))
+        profile[first:stop] = octave[first:]
+        first, stop = stop, 2 * stop
+    return noise.amplitude * area(dimension - 1) * profile
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm
+from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
 from sphxr.noise.source import Response, Source
 from sphxr.noise.wiener import add_increments
 
@@ -51,7 +51,7 @@ class NormalInverseGaussian(SpectralTerm):
         checks.fields(self, checks.positive, "shape")
 
     def _source(self, layout: Layout) -> Source:
-        return Subordinated(self._amplitudes(layout), self.shape)
+        return Subordinated(amplitudes_of(self.spectrum, layout), self.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import short
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm
+from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
 from sphxr.noise.arrivals import Arrivals, arrivals
 from sphxr.noise.source import Response, Source, add_steady
 
@@ -62,7 +62,7 @@ class Poisson(SpectralTerm):
         checks.fields(self, checks.flag, "compensated", "shared")
         if self.jumps is None:
             return
-        if callable(self.jumps) and any(hasattr(self.jumps, name) for name in ("xk", "_histogram")):
+        if callable(self.jumps) and (hasattr(self.jumps, "xk") or _is_histogram(self.jumps)):
             # A table of values or a histogram has no parameters left to freeze.
             object.__setattr__(self, "jumps", self.jumps())
         if not (hasattr(self.jumps, "dist") and hasattr(self.jumps, "ppf")):
@@ -87,7 +87,15 @@ class Poisson(SpectralTerm):
 
     def _source(self, layout: Layout) -> Source:
         drift = -self.rate * self._mean_jump if self.compensated else 0.0
-        return Jumps(self._amplitudes(layout), self.rate, Sizes(self.jumps), drift, self.shared)
+        return Jumps(
+            amplitudes_of(self.spectrum, layout), self.rate, Sizes(self.jumps), drift, self.shared
+        )
+
+
+def _is_histogram(law: Any) -> bool:
+    from scipy.stats import rv_histogram
+
+    return isinstance(law, rv_histogram)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +113,9 @@ class Sizes:
         if self.law is None:
             return short(self.law), quantiles
         # Tabulated laws have no name, and may differ only in rare jumps.
-        own = [getattr(self.law.dist, name, None) for name in ("xk", "pk", "_hbins", "_hcdf")]
+        own = [getattr(self.law.dist, name, None) for name in ("xk", "pk")]
+        if _is_histogram(self.law.dist):
+            own.append([*self.law.support(), *map(self.law.moment, range(1, 5))])
         given: list[Any] = [*own, *self.law.args, *self.law.kwds.values()]
         tables = [np.asarray(values).tolist() for values in given if np.ndim(values)]
         return short(self.law), quantiles, *tables

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from sphxr.core.layout import Layout
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm
+from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
 from sphxr.noise.source import Response, Source
 
 
@@ -39,7 +39,7 @@ class Wiener(SpectralTerm):
     _kind: ClassVar[str] = "wiener"
 
     def _source(self, layout: Layout) -> Source:
-        return Brownian(self._amplitudes(layout))
+        return Brownian(amplitudes_of(self.spectrum, layout))
 
 
 @dataclass(frozen=True, eq=False)

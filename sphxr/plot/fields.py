@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.plot import labels
 from sphxr.transforms.conversions import to_grid
@@ -46,7 +46,7 @@ class Source:
         """Coefficients are put on a grid of between `rows` latitudes, or more if they need it."""
         checks.working_dtype(array.dtype)
         self.synthesised = not spherical_dims(array) or "l" in spherical_dims(array)
-        self.grid = _grid_for(array, *rows) if self.synthesised else Grid.of(array)
+        self.grid = labelled_mesh(_grid_for(array, *rows) if self.synthesised else array)
         self.array = _without_leftovers(array, kept, advice)
         if part is not None:
             checks.choice("part", part, tuple(_PARTS))
@@ -64,7 +64,7 @@ class Source:
     def values(self, selection: xr.DataArray) -> np.ndarray:
         """Return a selection from `array` on the grid, which comes last, with NaN for gaps."""
         field = to_grid(selection, self.grid) if self.synthesised else selection
-        values = np.asarray(decoded(field.transpose(..., *self.grid._dims)))
+        values = np.asarray(decoded(field.transpose(..., *self.grid.dims)))
         values = values.astype(checks.working_dtype(values.dtype))
         gaps = is_missing(values)
         if self.part is not None:

@@ -148,7 +148,7 @@ class Picture:
     def draw(self, selections: list[xr.DataArray]) -> None:
         """Show a selection from each source, in place of what was shown before."""
         stacks = [
-            source.values(selection.transpose(*self.facets, ...)).reshape(-1, *source.grid._shape)
+            source.values(selection.transpose(*self.facets, ...)).reshape(-1, *source.grid.shape)
             for source, selection in zip(self.sources, selections, strict=True)
         ]
         if not self.scales:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.grids.grid import Grid
+from sphxr.grids.labelled import LabelledMesh
 
 Neighbours = list[tuple[np.ndarray, np.ndarray]]
 """For each neighbour of a point, its index and its weight."""
@@ -44,9 +44,9 @@ class Stencil:
 class Sampler:
     """The geometry of a grid, for drawing."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.lat, self.lon = (np.asarray(angle, dtype=np.float64) for angle in grid._points())
-        self.healpix = grid._kind == "healpix"
+    def __init__(self, grid: LabelledMesh) -> None:
+        self.lat, self.lon = (np.asarray(angle, dtype=np.float64) for angle in grid.points())
+        self.healpix = grid.kind == "healpix"
         lat, lon = self.lat, self.lon
         self.rectilinear = lat.ndim == 2 and (lat == lat[:, :1]).all() and (lon == lon[:1]).all()
         self.regional = grid.lmax is None

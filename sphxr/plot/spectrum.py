@@ -16,6 +16,7 @@ from matplotlib.ticker import FuncFormatter
 from sphxr.operators.power import power_spectrum
 from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra.asymptotics import last_degree
 
 _BAND = (5, 95)
 _DECADES = 20
@@ -118,9 +119,9 @@ def _model_curves(model: Any, lmax: int, dimension: int) -> list[tuple[str, Any,
     curves = []
     for name, given in named or [(None, m) for m in (model if several else [model])]:
         spectrum = as_spectrum(given)
-        degrees = np.arange(1, min(lmax, spectrum._lmax or lmax) + 1)
+        degrees = np.arange(1, min(lmax, last_degree(spectrum) or lmax) + 1)
         if name is None:
-            is_model = isinstance(given, Spectrum) and given._lmax is None
+            is_model = isinstance(given, Spectrum) and last_degree(given) is None
             name = _rounded(repr(given)) if is_model else "model"
         curves.append((str(name), degrees, spectrum(degrees, dimension)))
     return curves

@@ -62,7 +62,7 @@ def plot_surface(
     radius, directions = _radius(values, relief), unit_vectors(lat, lon)
     quads = _corners(radius[..., None] * directions)
     # Only for the lighting, which would show a coarse grid's cells as facets.
-    cell = _ROWS / np.sqrt(np.prod(source.grid._shape) / 2)
+    cell = _ROWS / np.sqrt(np.prod(source.grid.shape) / 2)
     rounded = gaussian_filter(radius, min(0.4 * cell, 5), mode=("nearest", "wrap"))
     scale = colors.color_scale([values], **colors.take_keywords(options))
     mappable = ScalarMappable(scale.norm, scale.cmap)

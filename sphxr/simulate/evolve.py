@@ -11,7 +11,10 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.equations import Equation
+from sphxr.equations.fractional import has_memory
+from sphxr.equations.relaxation import is_timed
 from sphxr.noise import Forcing
+from sphxr.noise.base import terms_of
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, methods
@@ -39,7 +42,7 @@ def evolve(
     """Return the lazy solution at `times`; see the accessor method of this name."""
     equation = methods.check_equation(equation)
     path = noise if isinstance(noise, xr.DataArray) else None
-    terms = methods.terms_of(noise if path is None else None)
+    terms = terms_of(noise if path is None else None)
     if path is not None:
         _check_path(path)
     methods.check_combination(equation, terms, method, dt, path is not None)
@@ -52,7 +55,7 @@ def evolve(
         fields = {None: obj}
     first = next(iter(fields.values()))
     line = timeline(times, start, first)
-    line.require_unit("the equation's timescale", equation._is_timed())
+    line.require_unit("the equation's timescale", is_timed(equation))
     is_random = any(not isinstance(term, Forcing) for term in terms)
     seed = choose_seed(seed) if is_random or seed is not None else None
     for field in fields.values():
@@ -128,7 +131,7 @@ def warn_of_replay(field: xr.DataArray, seed: int | None) -> None:
 
 def _check_continuation(field: xr.DataArray, equation: Equation, seed: int | None) -> None:
     name = type(equation).__name__
-    if equation._has_memory and str(field.attrs.get("model")).startswith(f"{name}("):
+    if has_memory(equation) and str(field.attrs.get("model")).startswith(f"{name}("):
         raise ValueError(
             f"{name} has memory, so it cannot continue its own output: evolve the original field "
             "over all the times. To treat this field as a new beginning, call .drop_attrs() first"
@@ -170,7 +173,7 @@ def _solve(
 ) -> list[xr.DataArray]:
     """Evolve one state, and give each component the form of its input."""
     model = next(part for part in parts if part is not None)
-    map_size = 0 if model.grid is None else math.prod(model.grid._shape)
+    map_size = 0 if model.grid is None else math.prod(model.grid.shape)
     solved = run.solve([part.modes if part else None for part in parts], model.layout, map_size)
     results = []
     for part, name, modes in zip(parts, run.equation.components or [None], solved, strict=True):

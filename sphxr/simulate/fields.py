@@ -14,13 +14,15 @@ from dask.base import tokenize
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
-from sphxr.grids.grid import Grid, as_grid
+from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.labelled import LabelledMesh
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, pacing
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.orders import DRAW
 from sphxr.spectra import Spectrum, as_spectrum, variances
+from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
 
@@ -121,7 +123,7 @@ def gaussian_field(
         checks.precision(dtype),
         chunking.requested(chunks, ()),
         mean=checks.finite("mean", mean),
-        map_size=0 if grid is None else math.prod(grid._shape),
+        map_size=0 if grid is None else math.prod(grid.shape),
     )
     modes.attrs = metadata.recorded(seed=seed, model=repr(spectrum))
     return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
@@ -129,11 +131,11 @@ def gaussian_field(
 
 def resolve(
     spectrum: Spectrum, lmax: int | None, grid: Any, dimension: int = 2
-) -> tuple[Layout, Grid | None]:
+) -> tuple[Layout, LabelledMesh | None]:
     """Return the layout and the grid that a generator's arguments ask for."""
-    grid = None if grid is None else as_grid(grid)
+    grid = None if grid is None else labelled_mesh(grid)
     if lmax is None:
-        lmax = spectrum._lmax if grid is None else grid.lmax
+        lmax = last_degree(spectrum) if grid is None else grid.lmax
     if lmax is None and grid is None:
         raise ValueError(f"{spectrum!r} has no last degree: pass lmax=, or a global grid=")
     if lmax is None:

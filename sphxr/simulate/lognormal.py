@@ -10,7 +10,7 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.grids.grid import Grid
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.simulate import metadata
 from sphxr.simulate.fields import gaussian_field, resolve
 from sphxr.spectra import as_spectrum, variances
@@ -87,7 +87,7 @@ def lognormal_field(
         values,
         layout.lmax,
         mean=centre,
-        grid=grid or Grid.gaussian(layout.lmax + 1),
+        grid=labelled_mesh(grid or Grid.gaussian(layout.lmax + 1)),
         samples=samples,
         seed=seed,
         dtype=dtype,

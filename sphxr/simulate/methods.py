@@ -6,8 +6,10 @@ from typing import Any
 
 from sphxr.core import checks
 from sphxr.equations import Equation
+from sphxr.equations.base import modes_of
+from sphxr.equations.fractional import has_memory
 from sphxr.equations.modes import Decay
-from sphxr.noise import Forcing, Noise, NormalInverseGaussian, Wiener
+from sphxr.noise import Forcing, NormalInverseGaussian, Wiener
 from sphxr.noise.base import Term
 from sphxr.simulate.schemes.base import Problem, Scheme
 from sphxr.simulate.schemes.euler import DrivenScheme, EulerScheme
@@ -28,25 +30,15 @@ def check_equation(equation: Any) -> Equation:
     return equation
 
 
-def terms_of(noise: Any) -> tuple[Term, ...]:
-    """Return the terms of a noise or of a sum of noises; none for None."""
-    if noise is not None and not isinstance(noise, Noise):
-        raise TypeError(
-            "noise must be a noise such as Wiener(spectrum), or a path over time, "
-            f"but got {checks.describe(noise)}"
-        )
-    return () if noise is None else noise._terms
-
-
 def check_combination(
     equation: Equation, terms: tuple[Term, ...], method: str, dt: Any, has_path: bool = False
 ) -> None:
     """Refuse a combination that is not offered, naming those that are."""
     checks.choice("method", method, METHODS)
     name = type(equation).__name__
-    has_euler = not equation._has_memory and isinstance(equation._modes([0], 2), Decay)
+    has_euler = not has_memory(equation) and isinstance(modes_of(equation, [0], 2), Decay)
     offered = (
-        "Wiener and Forcing" if equation._has_memory else "Wiener, Poisson, Impulses and Forcing"
+        "Wiener and Forcing" if has_memory(equation) else "Wiener, Poisson, Impulses and Forcing"
     )
     only_exact = (
         f"{name} offers method='exact', with {offered}; the Euler methods are for Heat, "
@@ -69,13 +61,13 @@ def check_combination(
         advice = f"method='exact' takes {offered}, and needs no dt" if has_euler else only_exact
         raise ValueError(f"{needs_euler[0]} needs {_EULER}; {advice}")
     for term in terms:
-        if equation._has_memory and not isinstance(term, Wiener | Forcing):
+        if has_memory(equation) and not isinstance(term, Wiener | Forcing):
             raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
 
 
 def scheme_for(problem: Problem, method: str, dt: float | None, has_path: bool = False) -> Scheme:
     """Return the scheme for a combination that has been checked."""
-    if problem.equation._has_memory:
+    if has_memory(problem.equation):
         from sphxr.simulate.schemes.memory import MemoryScheme
 
         return MemoryScheme(problem)

@@ -10,6 +10,7 @@ from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Heat
 from sphxr.noise import Noise
+from sphxr.noise.base import terms_of
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import metadata
 from sphxr.simulate.fields import zero_modes
@@ -24,10 +25,7 @@ def sample_path(
     """Return L(t) as coefficients; see `Noise.path`."""
     line, seed = timeline(times, start), choose_seed(seed)
     # Euler is exact without drift, takes every noise, and draws as an Euler run does.
-    run = Run(Heat(0), line, noise._terms, seed=seed, samples=samples, method="forward-euler")
+    run = Run(Heat(0), line, terms_of(noise), seed=seed, samples=samples, method="forward-euler")
     (modes,) = run.solve([zero_modes(layout)], layout)
     modes.attrs = metadata.recorded(seed=seed, noise=repr(noise), path_start=clock.text(line.start))
     return unpacked(modes, layout)
-
-
-Noise._sampler = staticmethod(sample_path)

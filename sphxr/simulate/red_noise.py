@@ -10,6 +10,7 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.equations import Relaxation
+from sphxr.equations.relaxation import is_timed
 from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
@@ -98,12 +99,12 @@ def red_noise(
         if source.layout != layout:
             raise ValueError(f"red noise is on S^2, but initial is on S^{source.layout.dimension}")
         dtype = min(dtype, np.finfo(first.dtype).dtype, key=lambda kind: kind.itemsize)
-    line.require_unit("timescale", equation._is_timed())
+    line.require_unit("timescale", is_timed(equation))
 
     noise = Wiener(-2 * equation.drift(layout.degrees.astype(float), 2) * stationary)
     run = Run(equation, line, (noise,), None, seed, samples, chunks=wanted, purpose="red noise")
     target = grid or (source and source.grid)
-    (modes,) = run.solve([first], layout, math.prod(target._shape) if target else 0, dtype)
+    (modes,) = run.solve([first], layout, math.prod(target.shape) if target else 0, dtype)
     modes.name = first.name
     modes.attrs = metadata.recorded(
         first.attrs, seed=seed, model=repr(equation), noise=f"red noise of {spectrum!r}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +14,7 @@ from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
 from sphxr.noise import Forcing
-from sphxr.noise.base import Term
+from sphxr.noise.base import Term, source_of, stream_names
 from sphxr.random.stream import Stream
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate.drivers import driving_modes, walk
@@ -75,7 +74,7 @@ class Run:
         rows = ensemble(self.samples, parts)
 
         steps = line.steps([term.onset for term in self.terms])
-        sources = tuple(term._source(layout) for term in self.terms)
+        sources = tuple(source_of(term, layout) for term in self.terms)
         for source, since in zip(sources, steps.since, strict=True):
             source.check(since[-1], layout)
         problem = Problem(self.equation, layout, sources, steps)
@@ -90,7 +89,7 @@ class Run:
         row_plan = {dim: plan[dim] for dim in rows.sizes}
         inputs = [
             _blocked(forcings[index], row_plan) if index in forcings else rows.keys(stream)
-            for index, stream in enumerate(self._streams())
+            for index, stream in enumerate(self.streams())
         ]
 
         def launch(values: Sequence[Any], inputs: Sequence[Any], driver: Any) -> list[da.Array]:
@@ -123,14 +122,10 @@ class Run:
         counts = any(clock.kind(onset) not in clock.DATES for onset in onsets)
         return clock.text(self.line.origin) if counts and self.line.origin is not None else None
 
-    def _streams(self) -> list[Stream]:
-        seen: Counter[str] = Counter()
-        streams = []
-        for term in self.terms:
-            purpose = f"{self.purpose}/{term._kind}/{seen[term._kind]}"
-            streams.append(Stream(self.seed, purpose, self.name))
-            seen[term._kind] += 1
-        return streams
+    def streams(self) -> list[Stream]:
+        """Return the random stream of each term."""
+        names = stream_names(self.terms)
+        return [Stream(self.seed, f"{self.purpose}/{name}", self.name) for name in names]
 
     def _at_outputs(self, result: da.Array, outputs: np.ndarray) -> da.Array:
         unbroken = outputs[-1] - outputs[0] + 1 == outputs.size

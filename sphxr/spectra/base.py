@@ -1,4 +1,4 @@
-"""The base class of spectra, with the quantities that follow from A_l."""
+"""Spectra in general and as tables, with the quantities that follow from A_l."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ import bisect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.reprs import dataclass_repr
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
+from sphxr.spectra.arrays import check_values, read_table, real_array, shaped_like
 from sphxr.spectra.from_covariance import spectrum_of
 from sphxr.spectra.regularity import Regularity, regularity_of
 from sphxr.spectra.tails import Floats, tail_sum, window
@@ -80,8 +81,6 @@ class Spectrum(ABC):
         >>> sx.Spectrum.from_values([4, 2, 1])
         Spectrum.from_values(<l = 0..2>)
         """
-        from sphxr.spectra.given import Table
-
         return Table(values)
 
     @staticmethod
@@ -285,28 +284,51 @@ def _degree(lmax: Any, limit: int) -> int:
     return degree
 
 
-def real_array(name: str, value: Any) -> Floats:
-    """Return a float64 copy of real numbers, with NaN where they are masked."""
-    array = np.ma.asarray(value.values if isinstance(value, xr.DataArray) else value)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real numbers, but got {checks.describe(value)}")
-    return np.array(np.ma.filled(array.astype(np.float64), np.nan))
+@dataclass(frozen=True, repr=False, init=False)
+class Table(Spectrum):
+    """A spectrum listed from l = 0. Its series ends at the last entry."""
 
+    # As bytes the table is immutable, hashable, and compared by value.
+    _data: bytes
 
-def check_values(l: Floats, values: Floats) -> None:
-    """Refuse variances that are negative or not finite, naming the first such degree."""
-    (bad,) = np.nonzero(~(np.isfinite(values) & (values >= 0)))
-    if bad.size:
-        first = bad[l[bad].argmin()]
-        fault = "negative" if np.isfinite(values[first]) else "not finite"
-        raise ValueError(
-            f"the spectrum is {fault} at l = {l[first]:.15g} ({values[first]:g}); "
-            "it holds variances, which must be finite and at least 0"
-        )
+    _estimated = True
 
+    def __init__(self, values: Any) -> None:
+        table = values._table if isinstance(values, Table) else read_table(values)
+        object.__setattr__(self, "_data", table.astype("<f8").tobytes())
 
-def shaped_like(argument: Any, values: Floats, name: str) -> Any:
-    """Return `values` as a scalar, an array or a DataArray, whichever `argument` is."""
-    if isinstance(argument, xr.DataArray):
-        return xr.DataArray(values, argument.coords, argument.dims, name)
-    return values[()]
+    def __repr__(self) -> str:
+        return f"Spectrum.from_values(<l = 0..{self._lmax}>)"
+
+    @property
+    def _table(self) -> Floats:
+        return np.frombuffer(self._data, "<f8")
+
+    @property
+    def _lmax(self) -> int:
+        return self._table.size - 1
+
+    def _values(self, l: Floats, dimension: int) -> Floats:
+        if (fractional := l != np.floor(l)).any():
+            raise ValueError(f"a table has whole degrees only, but got l = {l[fractional][0]:g}")
+        if (beyond := l > self._lmax).any():
+            raise ValueError(
+                f"the spectrum is too short: it has no value at l = {l[beyond].min():.15g}, and "
+                f"is needed up to l = {l.max():.15g}; use lmax={self._lmax} or less, "
+                "or extend the table"
+            )
+        return self._table[l.astype(np.intp)]
+
+    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
+        return self._sum(lmax + 1, self._lmax, dimension, weight)
+
+    def _decay(self, dimension: int = 2) -> float:
+        if self._lmax < 8:
+            raise ValueError(
+                f"the table ends at l = {self._lmax}, too soon to fit its tail; it must reach l = 8"
+            )
+        l = np.arange(self._lmax // 2, self._lmax + 1)
+        l = l[self._table[l] > 0]
+        if l.size < 3:
+            return math.inf
+        return -float(np.polyfit(np.log(l + (dimension - 1) / 2), np.log(self._table[l]), 1)[0])

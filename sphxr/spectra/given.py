@@ -1,4 +1,4 @@
-"""Spectra that users give as tables or functions, and the conversion of any argument."""
+"""Spectra that users give as functions, and the conversion of any argument."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.reprs import short
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
-from sphxr.spectra.base import Spectrum, Weight, check_values, real_array
+from sphxr.spectra.arrays import check_values, real_array
+from sphxr.spectra.base import Spectrum, Table, Weight
 from sphxr.spectra.tails import Floats, tail_sum, window
 
 _FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
@@ -35,96 +35,6 @@ def as_spectrum(spectrum: Any) -> Spectrum:
 def variances(spectrum: Any, lmax: int, dimension: int = 2) -> Floats:
     """Return A_0 .. A_lmax, checked, in a new array."""
     return as_spectrum(spectrum)(np.arange(checks.integer("lmax", lmax) + 1), dimension)
-
-
-@dataclass(frozen=True, repr=False, init=False)
-class Table(Spectrum):
-    """A spectrum listed from l = 0. Its series ends at the last entry."""
-
-    # As bytes the table is immutable, hashable, and compared by value.
-    _data: bytes
-
-    _estimated = True
-
-    def __init__(self, values: Any) -> None:
-        object.__setattr__(self, "_data", _read_table(values).astype("<f8").tobytes())
-
-    def __repr__(self) -> str:
-        return f"Spectrum.from_values(<l = 0..{self._lmax}>)"
-
-    @property
-    def _table(self) -> Floats:
-        return np.frombuffer(self._data, "<f8")
-
-    @property
-    def _lmax(self) -> int:
-        return self._table.size - 1
-
-    def _values(self, l: Floats, dimension: int) -> Floats:
-        if (fractional := l != np.floor(l)).any():
-            raise ValueError(f"a table has whole degrees only, but got l = {l[fractional][0]:g}")
-        if (beyond := l > self._lmax).any():
-            raise ValueError(
-                f"the spectrum is too short: it has no value at l = {l[beyond].min():.15g}, and "
-                f"is needed up to l = {l.max():.15g}; use lmax={self._lmax} or less, "
-                "or extend the table"
-            )
-        return self._table[l.astype(np.intp)]
-
-    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
-        return self._sum(lmax + 1, self._lmax, dimension, weight)
-
-    def _decay(self, dimension: int = 2) -> float:
-        if self._lmax < 8:
-            raise ValueError(
-                f"the table ends at l = {self._lmax}, too soon to fit its tail; it must reach l = 8"
-            )
-        l = np.arange(self._lmax // 2, self._lmax + 1)
-        l = l[self._table[l] > 0]
-        if l.size < 3:
-            return math.inf
-        return -float(np.polyfit(np.log(l + (dimension - 1) / 2), np.log(self._table[l]), 1)[0])
-
-
-def _read_table(values: Any) -> Floats:
-    if isinstance(values, Table):
-        return values._table
-    if hasattr(values, "to_xarray"):  # a pandas Series, whose index must not be ignored
-        values = values.to_xarray()
-    if isinstance(values, xr.Dataset | str) or np.ndim(values) == 0:
-        raise TypeError(
-            "a spectrum must be a model such as PowerLaw(3), a 1-D array from l = 0, a "
-            f"DataArray over l or a function of l, but got {checks.describe(values)}"
-        )
-    if isinstance(values, xr.DataArray):
-        values = _by_degree(values)
-    table = real_array("a spectrum", values)
-    if table.ndim != 1 or table.size == 0:
-        raise ValueError(f"a spectrum must be 1-D and start at l = 0, but has shape {table.shape}")
-    check_values(np.arange(table.size, dtype=np.float64), table)
-    return table
-
-
-def _by_degree(values: xr.DataArray) -> xr.DataArray:
-    """Return a labelled table in the order l = 0, 1, 2, ..."""
-    if "l" in values.dims:
-        values = values.squeeze([d for d in values.dims if d != "l" and values.sizes[d] == 1])
-    if values.ndim != 1:
-        advice = "take .sphere.power_spectrum()" if "m" in values.dims else "select or average"
-        raise ValueError(
-            f"a spectrum must have the one dim 'l', but has {values.dims}; {advice} first"
-        )
-    labels = values["l"] if "l" in values.coords and values["l"].ndim else values[values.dims[0]]
-    degrees = real_array(f"the coordinate {labels.name!r} of a spectrum", labels)
-    order = np.argsort(degrees)
-    (wrong,) = np.nonzero(degrees[order] != np.arange(degrees.size))
-    if wrong.size:
-        raise ValueError(
-            f"a spectrum needs every degree once from l = 0, but along {labels.name!r} it has "
-            f"{degrees[order[wrong[0]]]:g} in place of l = {wrong[0]}; missing degrees can be "
-            "set to zero with .reindex(l=range(lmax + 1), fill_value=0)"
-        )
-    return values[order]
 
 
 @dataclass(frozen=True, repr=False)

@@ -203,3 +203,8 @@ class SquaredExponential(_Normalised):
 
     def _log_shape(self, l: Floats, dimension: int) -> Floats:
         return eigenvalue(l, dimension) * (-(self._angle**2) / 2)
+
+
+def log_shape(model: PowerLaw | _Normalised, l: Floats, dimension: int) -> Floats:
+    """Return log(A_l / A_0) of a parametric spectrum, which does not underflow as A_l does."""
+    return model._log_shape(l, dimension)

@@ -19,7 +19,8 @@ from sphxr.core.layout import Layout
 from sphxr.equations import Heat
 from sphxr.equations.modes import mean_decay
 from sphxr.noise import NormalInverseGaussian, Wiener
-from sphxr.noise.amplitudes import SpectralTerm
+from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of
+from sphxr.noise.base import source_of
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.run import Run
@@ -117,8 +118,8 @@ class _Path:
             )
         line = timeline(common_grid(counts) * schemes[0].length)
         self.steps = line.steps([term.onset for term in terms])
-        self.sources = tuple(term._source(layout) for term in terms)
-        self.streams = Run(Heat(0), line, tuple(terms), seed=seed)._streams()
+        self.sources = tuple(source_of(term, layout) for term in terms)
+        self.streams = Run(Heat(0), line, tuple(terms), seed=seed).streams()
         self.unseen = [Stream(seed, f"within steps/{index}") for index in range(len(terms))]
         self.drawer = EulerScheme(Stepped(Heat(0), layout, self.sources, self.steps), False)
         self.modes = max(schemes, key=lambda scheme: scheme.degrees.size).rule.modes
@@ -142,7 +143,7 @@ class _Path:
                     by_member = block[:, :, 0, orders].swapaxes(0, 1)
                     sums[..., orders] += (of_degree @ by_member).swapaxes(0, 1)
             if self.finer is None:
-                size = self.terms[index]._amplitudes(layout).packed(layout)
+                size = amplitudes_of(self.terms[index].spectrum, layout).packed(layout)
                 draws = normals(rows.keys(self.unseen[index]), layout.size)
                 sums[0] += size * layout.spread(np.sqrt(unseen)) * draws
         return sums

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay, mean_decay
 from sphxr.simulate.schemes.euler import EulerRule
 from sphxr.theory.problem import Problem
@@ -76,7 +77,7 @@ class Stepping:
 
 def stepping(problem: Problem, lmax: int, backward: bool, count: int) -> Stepping:
     """Return a scheme for the problem, if it is stable."""
-    modes = problem.equation._modes(np.arange(lmax + 1), problem.dimension)
+    modes = modes_of(problem.equation, np.arange(lmax + 1), problem.dimension)
     assert isinstance(modes, Decay)
     scheme = Stepping(EulerRule(modes, backward), float(problem.line.elapsed[0]), count)
     scheme.rule.check_stability(float(scheme.h))

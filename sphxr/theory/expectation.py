@@ -35,7 +35,9 @@ def mean_field(problem: Problem, factors: list[np.ndarray], layout: Layout) -> x
             what = "the initial field" if part.term is None else "the forcing"
             named.append((what, field))
             if isinstance(field.data, da.Array):
-                field = field.copy(data=field.data.map_blocks(_finite, what, meta=field.data._meta))
+                field = field.copy(
+                    data=field.data.map_blocks(_finite, what, dtype=field.dtype, meta=np.empty(0))
+                )
             fields.append(field.variable)
             weights.append(factor)
     rows = ensemble(None, named)

@@ -10,6 +10,7 @@ import xarray as xr
 from sphxr.core import checks, limits
 from sphxr.core import times as clock
 from sphxr.equations import Equation, Relaxation
+from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay
 from sphxr.simulate import methods
 from sphxr.simulate.schemes.euler import EulerRule
@@ -173,7 +174,7 @@ def _coupled(equation: Equation, step: float, dimension: int) -> int:
     top = 64
     while True:
         top = min(top, last)
-        modes = equation._modes(np.arange(top + 1), dimension)
+        modes = modes_of(equation, np.arange(top + 1), dimension)
         assert isinstance(modes, Decay)
         (slow,) = np.nonzero(modes.rates * step <= 1 + 1e-12)
         if top == last or (slow.size and 2 * slow[-1] < top):

@@ -14,13 +14,16 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
 from sphxr.equations import Equation
+from sphxr.equations.fractional import has_memory
 from sphxr.grids.templates import spatial_dims
 from sphxr.noise import Forcing, Impulses
-from sphxr.noise.amplitudes import SpectralTerm
+from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of, is_anisotropic, rates_of
 from sphxr.noise.base import Term
+from sphxr.noise.impulses import bump_profile
 from sphxr.simulate.evolve import at_one_time
 from sphxr.simulate.graph import check_finite
 from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical
 from sphxr.transforms.expansion import expand, resolution
@@ -56,7 +59,8 @@ class Part:
         """The last degree of its series, which may be infinite."""
         if self.spectrum is None:
             return self.field_lmax
-        return math.inf if self.spectrum._lmax is None else self.spectrum._lmax
+        last = last_degree(self.spectrum)
+        return math.inf if last is None else last
 
     def powers(self, l: np.ndarray, dimension: int) -> np.ndarray:
         """Return A_l, which is zero past the end of a table."""
@@ -105,7 +109,7 @@ def initial_values(equation: Equation, initial: Any) -> dict[int, xr.DataArray |
     }
     for value in values.values():
         model = str(getattr(value, "attrs", {}).get("model"))
-        if equation._has_memory and model.startswith(f"{name}("):
+        if has_memory(equation) and model.startswith(f"{name}("):
             raise ValueError(
                 f"{name} has memory, so its own output is no initial value: give the original "
                 "field. To treat this field as a new beginning, call .drop_attrs() first"
@@ -144,14 +148,14 @@ class Reach:
         if isinstance(term, Impulses):
             return self._impulses(term)
         assert isinstance(term, SpectralTerm)
-        mean, variance = term._rates if getattr(term, "rate", 1) else (0.0, 0.0)
+        mean, variance = rates_of(term) if getattr(term, "rate", 1) else (0.0, 0.0)
         variance = variance if math.isfinite(variance) else math.inf
         mean = mean if math.isfinite(mean) else math.nan
-        if not term._is_anisotropic:
+        if not is_anisotropic(term.spectrum):
             return Part(term, spectrum=self._checked(term.spectrum), mean=mean, variance=variance)
         last = max(self.least, int(term.spectrum["l"].max())) if self.most is None else self.most
         layout = Layout(last, self.dimension)
-        amplitudes = term._amplitudes(layout).packed(layout)
+        amplitudes = amplitudes_of(term.spectrum, layout).packed(layout)
         average = as_spectrum(layout.sum_orders(amplitudes**2) / layout.counts)
         drift = xr.DataArray(product(mean, amplitudes), dims=MODE) if mean else None
         return Part(
@@ -167,12 +171,12 @@ class Reach:
                 raise ValueError(
                     f"the series of {term!r} runs past l = {_MAX_PROFILE:,}; pass reference="
                 )
-        profile = term._profile(last, self.dimension) / math.sqrt(area(self.dimension))
+        profile = bump_profile(term, last, self.dimension) / math.sqrt(area(self.dimension))
         level = term.rate * float(profile[0])
         return Part(term, spectrum=as_spectrum(profile**2), variance=term.rate, level=level)
 
     def _checked(self, spectrum: Spectrum) -> Spectrum:
-        if spectrum._lmax is not None:
+        if last_degree(spectrum) is not None:
             spectrum(np.arange(self.least + 1), self.dimension)  # refuses a short table
         return spectrum
 

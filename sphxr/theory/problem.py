@@ -14,7 +14,10 @@ from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import multiplicity
 from sphxr.equations import Equation
+from sphxr.equations.fractional import has_memory
+from sphxr.equations.relaxation import is_timed
 from sphxr.noise import NormalInverseGaussian
+from sphxr.noise.base import terms_of
 from sphxr.simulate import methods
 from sphxr.simulate.graph import check_finite
 from sphxr.simulate.timeline import Timeline, timeline
@@ -112,9 +115,9 @@ def pose(
             "noise must be a noise such as Wiener(spectrum), not an array: a stored path is one "
             "realisation, and has no law. Use Forcing(field) for a steady source"
         )
-    terms = methods.terms_of(noise)
+    terms = terms_of(noise)
     # This noise cannot be sampled exactly, but the exact solution has moments all the same.
-    sampled = [t for t in terms if equation._has_memory or not isinstance(t, NormalInverseGaussian)]
+    sampled = [t for t in terms if has_memory(equation) or not isinstance(t, NormalInverseGaussian)]
     methods.check_combination(equation, tuple(sampled), method, dt)
     values = initial_values(equation, initial)
     line = line_of(equation, times, values)
@@ -127,7 +130,7 @@ def line_of(equation: Equation, times: Any, values: dict[int, Any]) -> Timeline:
     """Return the times, which start where `evolve` would start them."""
     state = next((value for value in values.values() if isinstance(value, xr.DataArray)), None)
     line = timeline(times, None, state)
-    line.require_unit("the equation's timescale", equation._is_timed())
+    line.require_unit("the equation's timescale", is_timed(equation))
     return line
 
 

@@ -13,8 +13,10 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.equations import Heat, Relaxation, Schrodinger, Wave
+from sphxr.equations.base import is_plain
 from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.noise import Impulses
+from sphxr.spectra.asymptotics import decay
 from sphxr.theory.parts import Part
 from sphxr.theory.problem import Problem
 
@@ -40,7 +42,7 @@ def in_time(problem: Problem, kind: str, is_resolved: bool, lmaxes: np.ndarray) 
         return math.nan
     if is_resolved:
         return 1.0
-    if not (isinstance(equation, Heat) and equation._is_plain(Heat) and equation.diffusivity):
+    if not (isinstance(equation, Heat) and is_plain(equation, Heat) and equation.diffusivity):
         return 1.0 if np.ptp(lmaxes) == 0 else math.nan
     # Only the noise of the last few steps is still rough; dt resolves lmax^(2 order).
     order = np.array([math.inf])
@@ -72,7 +74,7 @@ def _decay(problem: Problem, part: Part, lowest: int) -> float:
     if isinstance(part.term, Impulses):
         return math.inf
     if part.spectrum is not None:
-        return part.spectrum._decay(problem.dimension) if part.end == math.inf else math.nan
+        return decay(part.spectrum, problem.dimension) if part.end == math.inf else math.nan
     assert part.field is not None
     used = Layout(min(lowest, part.field_lmax), problem.dimension).size
     return math.nan if part.field.values[used:].any() else math.inf
@@ -87,21 +89,21 @@ def _smoothing(problem: Problem, part: Part, lmax: int, of_mean: bool) -> np.nda
     def pick(initial: float, random: float, steady: float) -> np.ndarray:
         return np.array([initial if is_initial else steady if is_steady else random], float)
 
-    if isinstance(equation, Heat) and equation._is_plain(Heat):
+    if isinstance(equation, Heat) and is_plain(equation, Heat):
         order = equation.order
         return pick(math.inf, 2 * order, 4 * order) if equation.diffusivity else pick(0, 0, 0)
-    if isinstance(equation, Wave) and equation._is_plain(Wave) and equation.speed:
+    if isinstance(equation, Wave) and is_plain(equation, Wave) and equation.speed:
         return pick(2 * part.component, 2, 4) - np.array([0, 2])
-    if isinstance(equation, Schrodinger) and equation._is_plain(Schrodinger):
+    if isinstance(equation, Schrodinger) and is_plain(equation, Schrodinger):
         return pick(0, 0, 4)
-    if isinstance(equation, FractionalDiffusion) and equation._is_plain(FractionalDiffusion):
+    if isinstance(equation, FractionalDiffusion) and is_plain(equation, FractionalDiffusion):
         if not equation.diffusivity:
             return pick(0, 0, 0)
         alpha, decay = equation.alpha, -equation.drift(np.array([lmax]), problem.dimension)[0]
         relaxed = 4 if alpha < 1 else math.inf
         has_relaxed = decay * problem.line.elapsed[0] ** alpha >= 1
         return pick(relaxed if has_relaxed else 0, min(4, 2 / alpha), 4)
-    if isinstance(equation, Relaxation) and equation._is_plain(Relaxation):
+    if isinstance(equation, Relaxation) and is_plain(equation, Relaxation):
         timescale = equation.timescale
         if not callable(timescale) and np.ndim(timescale) == 0:
             return pick(0, 0, 0)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sphxr.core.layout import Layout
-from sphxr.equations.fractional import FractionalDiffusion
+from sphxr.equations.base import modes_of
+from sphxr.equations.fractional import FractionalDiffusion, Memory
 from sphxr.equations.modes import Decay
 from sphxr.simulate.schemes.euler import EulerRule
 from sphxr.theory.problem import Problem
@@ -49,7 +50,7 @@ def euler_responses(
     problem: Problem, layout: Layout, backward: bool, dt: float | None, lag: float | None
 ) -> list[Response]:
     """Return the responses of a scheme. A lag steps through the output times that it spans."""
-    modes = problem.equation._modes(layout.degrees, layout.dimension)
+    modes = modes_of(problem.equation, layout.degrees, layout.dimension)
     assert isinstance(modes, Decay)
     rule, line, since = EulerRule(modes, backward, dt), problem.line, _since(problem)
     # One more step, of no length, stands for "no step".
@@ -114,18 +115,18 @@ def _with_memory(
     responses, n, l = [], problem.dimension, l[:, None]
     for part in problem.parts:
         time = problem.since(part)[:, None, None]
-        curve = equation._relaxation if part.term is None else equation._forced
+        curve = Memory(equation).relaxation if part.term is None else Memory(equation).forced
         mean = curve(l, time, n)
         later = mean if lag is None else curve(l, time + lag, n)
         if part.term is None or not part.variance:
             moments = mean**2, mean * later, later - mean, (later - mean) ** 2
             responses.append(Response(mean, *moments))
             continue
-        variance = equation._covariance(l, time, 0.0, n)
+        variance = Memory(equation).covariance(l, time, 0.0, n)
         if lag is None:
             responses.append(Response(mean, variance))
         else:
-            covariance = equation._covariance(l, time, lag, n)
-            spread = equation._increment_variance(l, time, lag, n)
+            covariance = Memory(equation).covariance(l, time, lag, n)
+            spread = Memory(equation).increment_variance(l, time, lag, n)
             responses.append(Response(mean, variance, covariance, later - mean, spread))
     return responses

@@ -11,6 +11,7 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.reprs import short
+from sphxr.noise.amplitudes import rates_of
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import sample_labels
@@ -48,7 +49,7 @@ class Measure:
         for part in problem.parts:
             if not math.isinf(part.variance) or problem.since(part)[0] <= 0:
                 continue
-            if self.kind != "mean" or math.isnan(part.term._rates[0]):  # type: ignore[union-attr]
+            if self.kind != "mean" or math.isnan(rates_of(part.term)[0]):  # type: ignore[arg-type]
                 raise ValueError(
                     f"{part.term!r} has no {'mean' if self.kind == 'mean' else 'variance'}, so "
                     f"error={self.kind!r} is not finite; use error='path' or a test function"

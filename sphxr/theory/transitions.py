@@ -8,6 +8,7 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
+from sphxr.equations.base import modes_of, tabulate
 from sphxr.equations.modes import Decay, MatrixModes, Modes, Spiral, mean_decay
 from sphxr.simulate.schemes.euler import EulerResponse, EulerRule
 
@@ -49,7 +50,7 @@ def exact_transition(
     with_change: bool = False,
 ) -> Transition:
     """Return the equation's own transitions, with each noise on for the last `active` of them."""
-    modes, index, h = equation._modes(l, dimension), np.arange(l.size), lengths[:, None]
+    modes, index, h = modes_of(equation, l, dimension), np.arange(l.size), lengths[:, None]
     propagator = modes.propagator(index, h)
     integrals = [_integrals(modes, index, span[:, None]) for span in active]
     forced, covariance = [pair[0] for pair in integrals], [pair[1] for pair in integrals]
@@ -67,7 +68,7 @@ def exact_transition(
 
 def _integrals(modes: Modes, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(modes, MatrixModes):  # one costly pass gives both
-        return modes._integrals(index, h)
+        return modes.integrals(index, h)
     return modes.forced(index, h), modes.covariance(index, h)
 
 
@@ -76,7 +77,7 @@ def _drifts(equation: Equation, modes: Modes, l: np.ndarray, dimension: int) -> 
         return -modes.rates[:, None, None]
     if isinstance(modes, Spiral):
         return modes.drifts[:, None, None]
-    return equation._table("drift", l.astype(np.float64), dimension, (modes.size, modes.size))
+    return tabulate(equation, "drift", l.astype(np.float64), dimension, (modes.size, modes.size))
 
 
 def _expm1(exponent: np.ndarray) -> np.ndarray:
@@ -94,7 +95,7 @@ def euler_transition(
     counts, l = rule.counts(lengths)[:, None], layout.degrees
     h = lengths[:, None] / counts
     rule.check_stability(float(h.max()))
-    log_square = -2 * rule._log_power(l, h, np.ones_like(counts))
+    log_square = -2 * rule.log_power(l, h, np.ones_like(counts))
     forced, covariance = [], []
     for span in active:
         response = EulerResponse(layout, counts[:, 0], lengths, span, rule)

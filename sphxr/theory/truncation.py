@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
+from sphxr.equations.base import modes_of
 from sphxr.equations.modes import MatrixModes
+from sphxr.spectra.asymptotics import smooth_from
 from sphxr.theory import series
 from sphxr.theory.problem import Problem
 from sphxr.theory.responses import exact_responses
@@ -30,7 +32,7 @@ def squared_errors(
         return _after(terms(np.arange(last + 1.0)))[lmaxes]
 
     # A spectrum that is a function may have a cut-off at any degree that can be simulated.
-    splits = [min(part.spectrum._split, 2**15) for part in problem.parts if part.spectrum]
+    splits = [min(smooth_from(part.spectrum), 2**15) for part in problem.parts if part.spectrum]
     start = int(max(highest, *splits, *(end for end in ends if end < math.inf)))
     l = np.arange(2.0 * start)
     near = _after(terms(l) * series.fading(l, start)[:, None])
@@ -50,6 +52,6 @@ def _is_resolved(problem: Problem, l: int) -> bool:
     """Tell whether floats still hold the phase of a vector's oscillation at degree l."""
     if not problem.equation.components:
         return True
-    modes = problem.equation._modes([l], problem.dimension)
+    modes = modes_of(problem.equation, [l], problem.dimension)
     most = 1e7 if isinstance(modes, MatrixModes) else 1e11
     return bool(modes.speeds[0] * problem.line.elapsed[0] < most)

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from sphxr.grids import points as scattered
-from sphxr.grids.grid import as_grid
+from sphxr.grids.grid import labelled_mesh
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.datasets import over_variables
 from sphxr.transforms.expansion import evaluate, expand, synthesise
@@ -28,7 +28,7 @@ def to_coeffs(
 
 def to_grid(obj: Any, grid: Any = None, *, engine: str = "auto") -> Any:
     """Return the values on a grid."""
-    target = None if grid is None else as_grid(grid)
+    target = None if grid is None else labelled_mesh(grid)
 
     def transform(array: xr.DataArray) -> xr.DataArray:
         expansion = expand(array, engine=engine)

@@ -14,7 +14,8 @@ from sphxr.core.layout import Layout
 from sphxr.core.metadata import is_coefficients
 from sphxr.grids import missing as gaps
 from sphxr.grids import templates
-from sphxr.grids.grid import Grid, as_grid
+from sphxr.grids.grid import Grid, labelled_mesh
+from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Mesh
 from sphxr.lazy.blocks import map_fields
 from sphxr.transforms import engines
@@ -30,7 +31,7 @@ class Expansion:
 
     modes: xr.DataArray
     layout: Layout
-    grid: Grid | None
+    grid: LabelledMesh | None
     """None if the source was coefficients."""
     source_dims: tuple[Hashable, ...]
     engine: str = "auto"
@@ -42,7 +43,7 @@ class Expansion:
     def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
         """Return `modes` as coefficients or as a field, whichever the source was."""
         layout = layout or self.layout
-        own = set(self.grid._dims if self.grid else ("l", "m"))
+        own = set(self.grid.dims if self.grid else ("l", "m"))
         if self.grid is None:
             result = unpacked(modes, layout)
         else:
@@ -60,7 +61,7 @@ class Expansion:
 
 def resolution(obj: xr.DataArray) -> Layout:
     """Return the layout of coefficients, or of all that a field's grid resolves."""
-    return layout_of(obj) if _meant_as_coefficients(obj) else Layout(Grid.of(obj)._resolved())
+    return layout_of(obj) if _meant_as_coefficients(obj) else Layout(labelled_mesh(obj).resolved())
 
 
 def expand(
@@ -77,24 +78,24 @@ def expand(
         modes = _labelled_modes(resized(modes, wanted).data, modes.dims[:-1], modes, set())
         return Expansion(modes, wanted, None, obj.dims)
 
-    grid = Grid.of(obj)
-    limit = grid._resolved()
+    grid = labelled_mesh(obj)
+    limit = grid.resolved()
     if lmax is not None and lmax > limit:
         raise ValueError(
             f"lmax={lmax} is past the limit of {limit} that this grid resolves ({grid!r}); "
             "use that or less, or add zeros with .sphere.to_coeffs().sphere.pad(...)"
         )
     layout = Layout(limit if lmax is None else lmax)
-    field = metadata.ending_with(obj, grid._dims)
+    field = metadata.ending_with(obj, grid.dims)
     values = gaps.decoded(field)
     data = map_fields(
         _analyse,
         values,
-        engines.for_analysis(engine, layout, grid._mesh),
+        engines.for_analysis(engine, layout, grid.mesh),
         layout,
-        grid._mesh,
+        grid.mesh,
         missing,
-        axes=len(grid._dims),
+        axes=len(grid.dims),
         shape=(layout.size,),
         dtype=dtype,
         name="analyse",
@@ -102,9 +103,9 @@ def expand(
     spatial = {
         name: metadata.standalone(coord)
         for name, coord in obj.coords.variables.items()
-        if set(coord.dims) & set(grid._dims) or _describes_grid(coord)
+        if set(coord.dims) & set(grid.dims) or _describes_grid(coord)
     }
-    modes = _labelled_modes(data, field.dims[: -len(grid._dims)], field, set(spatial))
+    modes = _labelled_modes(data, field.dims[: -len(grid.dims)], field, set(spatial))
     mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
     return Expansion(modes, layout, grid, obj.dims, engine, spatial, mask)
 
@@ -118,9 +119,9 @@ def synthesise(
             f"grids lie on S^2, but these coefficients are on S^{layout.dimension}; "
             "use .sphere.at(points=...) for their values"
         )
-    grid = Grid.gaussian(layout.lmax + 1) if grid is None else as_grid(grid)
-    field = evaluate(modes, layout, grid._mesh, grid._dims, grid._coords(), engine)
-    return metadata.ending_with(field, grid._order)
+    grid = labelled_mesh(Grid.gaussian(layout.lmax + 1) if grid is None else grid)
+    field = evaluate(modes, layout, grid.mesh, grid.dims, grid.coords(), engine)
+    return metadata.ending_with(field, grid.order)
 
 
 def evaluate(

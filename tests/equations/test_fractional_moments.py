@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from sphxr.equations.fractional import FractionalDiffusion
+from sphxr.equations.fractional import FractionalDiffusion, Memory
 from sphxr.equations.fractional.mittag_leffler import mittag_leffler
 
 
@@ -44,10 +44,10 @@ def test_order_one_half_is_erfcx_between_the_nodes_of_the_table():
 @pytest.mark.parametrize("alpha", [0.01, 0.5, 1])
 def test_nothing_relaxes_at_time_zero_or_degree_zero(alpha):
     equation = FractionalDiffusion(alpha)
-    assert_array_equal(equation._relaxation([0, 1, 1e9], 0.0), 1.0)
-    assert_array_equal(equation._relaxation(0, [0, 1, 1e30]), 1.0)
-    assert_array_equal(equation._forced(0, [-1, 0, 3]), [0, 0, 3])
-    assert_allclose(equation._covariance(0, [-1, 0, 3], 2.0), [0, 0, 3], rtol=1e-11)
+    assert_array_equal(Memory(equation).relaxation([0, 1, 1e9], 0.0), 1.0)
+    assert_array_equal(Memory(equation).relaxation(0, [0, 1, 1e30]), 1.0)
+    assert_array_equal(Memory(equation).forced(0, [-1, 0, 3]), [0, 0, 3])
+    assert_allclose(Memory(equation).covariance(0, [-1, 0, 3], 2.0), [0, 0, 3], rtol=1e-11)
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.8, 1])
@@ -55,7 +55,7 @@ def test_forced_response_is_the_integral_of_the_relaxation(alpha):
     equation = FractionalDiffusion(alpha, diffusivity=3, radius=2)
     lam = 3 * 7 * (7 + 3) / 2**2
     expected = oracles.integral(lambda r: oracles.relaxation(alpha, lam, r), 0.3)
-    assert_allclose(equation._forced(7, 0.3, dimension=4), expected, rtol=1e-9)
+    assert_allclose(Memory(equation).forced(7, 0.3, dimension=4), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -71,14 +71,16 @@ def test_forced_response_is_the_integral_of_the_relaxation(alpha):
     ],
 )
 def test_covariance_reference_values(alpha, l, t, s, expected):
-    assert_allclose(FractionalDiffusion(alpha)._covariance(l, s, t - s), expected, rtol=5e-8)
+    assert_allclose(Memory(FractionalDiffusion(alpha)).covariance(l, s, t - s), expected, rtol=5e-8)
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.45, 0.5, 0.7, 0.999])
 @pytest.mark.parametrize(("l", "time", "lag"), [(2.5, 1, 0), (1500, 1e-12, 1e-7), (1500, 3, 1e-9)])
 def test_covariance_matches_adaptive_quadrature(alpha, l, time, lag):
     expected = oracles.covariance(alpha, l * (l + 1), time, lag)
-    assert_allclose(FractionalDiffusion(alpha)._covariance(l, time, lag), expected, rtol=1e-8)
+    assert_allclose(
+        Memory(FractionalDiffusion(alpha)).covariance(l, time, lag), expected, rtol=1e-8
+    )
 
 
 def test_variance_far_out_in_the_tail():
@@ -86,14 +88,14 @@ def test_variance_far_out_in_the_tail():
     lam = l * (l + 1)
     # Below order 1/2, f is 1/(λ t^a Γ(1 - a)) over nearly all of the integral.
     expected = 2**0.5 / (0.5 * (lam * special.gamma(0.75)) ** 2)
-    assert_allclose(FractionalDiffusion(0.25)._covariance(l, 2.0), expected, rtol=1e-10)
+    assert_allclose(Memory(FractionalDiffusion(0.25)).covariance(l, 2.0), expected, rtol=1e-10)
     # Above it, the integral reaches to infinity, and Parseval's identity gives it.
     total = mpmath.quad(
         lambda v: mpmath.exp(v) * abs(1 / (1j * mpmath.exp(v) + (1j * mpmath.exp(v)) ** 0.25)) ** 2,
         [-200, -50, -10, 0, 10, 100],
     )
     expected = float(total) / np.pi * lam ** (-4 / 3)
-    assert_allclose(FractionalDiffusion(0.75)._covariance(l, 2.0), expected, rtol=1e-10)
+    assert_allclose(Memory(FractionalDiffusion(0.75)).covariance(l, 2.0), expected, rtol=1e-10)
 
 
 def test_order_one_has_the_moments_of_heat():
@@ -101,8 +103,10 @@ def test_order_one_has_the_moments_of_heat():
     rate, time, lag = l * (l + 1), 0.01, np.array([1e-18, 1e-12, 1e-7, 1e-5])
     variance = -np.expm1(-2 * rate * time) / (2 * rate)
     increment = variance * np.expm1(-rate * lag) ** 2 - np.expm1(-2 * rate * lag) / (2 * rate)
-    assert_allclose(equation._covariance(l, time, lag), variance * np.exp(-rate * lag), rtol=1e-10)
-    assert_allclose(equation._increment_variance(l, time, lag), increment, rtol=1e-10)
+    assert_allclose(
+        Memory(equation).covariance(l, time, lag), variance * np.exp(-rate * lag), rtol=1e-10
+    )
+    assert_allclose(Memory(equation).increment_variance(l, time, lag), increment, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("l", "lag"), [(3, 0.1), (3, 1e-14), (1500, 1e-10), (1500, 1e-16)])
@@ -123,7 +127,7 @@ def test_increments_do_not_cancel(l, lag):
     with mpmath.workdps(40):
         expected = integral(lambda r: f(r) ** 2, lag)
         expected += integral(lambda r: (f(r) - f(r + lag)) ** 2, 1)
-    found = FractionalDiffusion(0.5)._increment_variance(l, 1.0, lag)
+    found = Memory(FractionalDiffusion(0.5)).increment_variance(l, 1.0, lag)
     assert_allclose(found, float(expected), rtol=1e-9)
 
 
@@ -135,9 +139,9 @@ def test_increments_do_not_cancel(l, lag):
 )
 def test_increments_agree_with_the_covariance_on_both_sides_of_the_onset(alpha, l, time, lag):
     equation = FractionalDiffusion(alpha)
-    variances = equation._covariance(l, time) + equation._covariance(l, time + lag)
-    expected = variances - 2 * equation._covariance(l, time, lag)
-    found = equation._increment_variance(l, time, lag)
+    variances = Memory(equation).covariance(l, time) + Memory(equation).covariance(l, time + lag)
+    expected = variances - 2 * Memory(equation).covariance(l, time, lag)
+    found = Memory(equation).increment_variance(l, time, lag)
     assert_allclose(found, expected, rtol=0, atol=1e-10 * variances + 1e-300)
 
 
@@ -171,6 +175,6 @@ def test_a_subclass_may_change_the_rates_but_not_make_them_grow():
         def drift(self, l, dimension):
             return self.shift - l
 
-    assert_allclose(Shifted(0.5, shift=-1)._relaxation(2, 4.0), special.erfcx(6), rtol=1e-13)
+    assert_allclose(Memory(Shifted(0.5, shift=-1)).relaxation(2, 4.0), special.erfcx(6), rtol=1e-13)
     with pytest.raises(ValueError, match="drift must be real and not positive"):
-        Shifted(0.5, shift=3)._relaxation(2, 4.0)
+        Memory(Shifted(0.5, shift=3)).relaxation(2, 4.0)

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import sphxr as sx
+from sphxr.equations.base import modes_of
 from sphxr.equations.modes import MatrixModes
 
 
@@ -58,7 +59,7 @@ STEPS = [1e-9, 1e-3, 0.7, 1e3]
 def test_heat(l, h):
     equation = sx.Heat(0.3, damping=0.1 * (l > 0), order=1.5, radius=2)
     rate = 0.3 * (l * (l + 1) / 4) ** 1.5 + 0.1 * (l > 0)
-    compare(equation._modes([l], 2), [[-rate]], [1], h)
+    compare(modes_of(equation, [l], 2), [[-rate]], [1], h)
 
 
 @pytest.mark.parametrize("h", STEPS)
@@ -70,7 +71,7 @@ def test_heat(l, h):
 def test_wave(l, damping, h):
     stiffness = l * (l + 1)
     phase = stiffness**0.5 * min(h, 1 / max(damping, 1e-9))
-    modes = sx.Wave(damping=damping)._modes([l], 2)
+    modes = modes_of(sx.Wave(damping=damping), [l], 2)
     compare(modes, [[0, 1], [-stiffness, -damping]], [0, 1], h, phase)
 
 
@@ -78,7 +79,7 @@ def test_wave(l, damping, h):
 @pytest.mark.parametrize("l", [0, 1, 40])
 def test_schrodinger(l, h):
     frequency = l * (l + 1) / 4
-    modes = sx.Schrodinger(radius=2)._modes([l], 2)
+    modes = modes_of(sx.Schrodinger(radius=2), [l], 2)
     compare(modes, [[0, -frequency], [frequency, 0]], [0, -1], h, frequency * h)
 
 
@@ -89,7 +90,7 @@ def test_any_matrix(h):
 
 
 def test_wave_speed_radius_and_dimension_set_the_frequency():
-    found = sx.Wave(speed=3, radius=2)._modes([5], 4).propagator(np.array([0]), np.array([0.1]))
+    found = modes_of(sx.Wave(speed=3, radius=2), [5], 4).propagator(np.array([0]), np.array([0.1]))
     assert found[0, 0, 0] == pytest.approx(np.cos(0.1 * 3 * np.sqrt(5 * 8) / 2), abs=1e-15)
 
 
@@ -98,7 +99,7 @@ def test_a_subclass_with_other_terms_does_not_inherit_closed_forms():
         def drift(self, l, dimension):
             return super().drift(l, dimension) - [[0, 0], [9, 0]]
 
-    compare(KleinGordon()._modes([0], 2), [[0, 1], [-9, 0]], [0, 1], 0.7)
+    compare(modes_of(KleinGordon(), [0], 2), [[0, 1], [-9, 0]], [0, 1], 0.7)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from harmonic_oracles import gaussian_latitudes, longitudes, random_coeffs
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphxr as sx
+from sphxr.grids.grid import labelled_mesh
 
 GRIDS = [
     (sx.Grid.gaussian(1), 0),
@@ -70,7 +71,7 @@ def test_grids_are_values():
     assert len({grid for grid, _ in GRIDS}) == len(GRIDS)
     assert len(pickle.dumps(grid)) < 3000 and len(pickle.dumps(sx.Grid.healpix(1024))) < 300
     with pytest.raises(dataclasses.FrozenInstanceError):
-        grid._dims = ()
+        grid._labelled = ()
 
 
 def test_results_do_not_share_labels_with_their_grid():
@@ -135,7 +136,7 @@ def test_curvilinear_and_scattered_fields_are_refused():
     y, x = np.mgrid[-80:81:20, 0:360:20]
     coords = {"nav_lat": (("y", "x"), y + x / 100), "nav_lon": (("y", "x"), x + y / 10)}
     field = xr.DataArray(np.zeros(y.shape), coords, ("y", "x"))
-    assert sx.Grid.of(field)._kind == "curvilinear"
+    assert labelled_mesh(field).kind == "curvilinear"
     with pytest.raises(ValueError, match=r"curvilinear.*latitudes -80 to 83\.4"):
         field.sphere.smooth(5)
     lon, lat = hp.pix2ang(2, range(48), lonlat=True)
@@ -148,7 +149,7 @@ def test_attributes_outrank_names_and_rotated_axes_are_not_positions():
     field = zeros_on(np.arange(-90, 91, 30), longitudes(12))
     swapped = field.rename(lat="lon", lon="lat")
     swapped.lon.attrs["units"], swapped.lat.attrs["units"] = "degrees_north", "degrees_east"
-    assert sx.Grid.of(swapped)._dims == ("lon", "lat")
+    assert labelled_mesh(swapped).dims == ("lon", "lat")
     storm = field.expand_dims(time=2).assign_coords(eye=("time", [5, 6], {"units": "degrees_N"}))
     assert storm.sphere.lmax == 5
     field.lat.attrs["standard_name"] = "grid_latitude"
@@ -170,7 +171,11 @@ def test_a_float32_range_that_drifts_is_still_regular():
     lat, lon = np.arange(-90, 90.05, 0.1, "f4"), np.arange(-180, 179.95, 0.1, "f4")
     assert abs(lat[-1] - 90) > 1e-3 and abs(lon[-1] - 179.9) > 1e-2
     grid = sx.Grid.of(xr.Dataset(coords={"lat": lat, "lon": lon}))
-    assert (grid._kind, grid.lmax, grid._mesh.phi0) == ("regular", 1799, np.pi)
+    assert (labelled_mesh(grid).kind, grid.lmax, labelled_mesh(grid).mesh.phi0) == (
+        "regular",
+        1799,
+        np.pi,
+    )
 
 
 def test_stacked_positions_give_plain_coordinates():

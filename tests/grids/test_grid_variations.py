@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sphxr as sx
+from sphxr.grids.grid import labelled_mesh
 
 
 def half_width_polar_cells(n):
@@ -134,7 +135,7 @@ def test_healpix_that_states_its_order_needs_no_positions(order):
 def test_least_squares_holds_up_to_the_limit(lat):
     template = xr.Dataset(coords={"lat": lat, "lon": longitudes(360)})
     grid = sx.Grid.of(template)
-    assert grid._kind == "irregular"
+    assert labelled_mesh(grid).kind == "irregular"
     coeffs = random_coeffs(grid.lmax)
     assert_allclose(coeffs.sphere.to_grid(grid).sphere.to_coeffs(), coeffs, atol=1e-9, rtol=0)
 
@@ -142,7 +143,9 @@ def test_least_squares_holds_up_to_the_limit(lat):
 @pytest.mark.parametrize("nlat", [94, 320, 1280, 2560])
 def test_large_gaussian_grids_printed_to_two_decimals(nlat):
     exact = sx.Grid.gaussian(nlat)
-    rounded = xr.Dataset(coords={k: v.values.round(2) for k, v in exact._coords().items()})
+    rounded = xr.Dataset(
+        coords={k: v.values.round(2) for k, v in labelled_mesh(exact).coords().items()}
+    )
     assert sx.Grid.of(rounded) == exact
 
 

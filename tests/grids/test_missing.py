@@ -15,11 +15,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphxr as sx
+from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.missing import complete
 
 
 def filled(field):
-    return complete(field.values[None], sx.Grid.of(field)._mesh, "fill")[0]
+    return complete(field.values[None], labelled_mesh(field).mesh, "fill")[0]
 
 
 @pytest.mark.parametrize("marker", [np.nan, np.inf, hp.UNSEEN, 9.969209968386869e36])
@@ -129,7 +130,7 @@ def test_another_grid_with_the_same_mask_has_its_own_fill():
     gaps = np.arange(6)[:, None] > 3
     grids = sx.Grid.gaussian(6), sx.Grid.regular(30, poles=False)
     values = np.where(gaps, np.nan, np.random.default_rng(0).normal(size=(6, 12)))
-    first, second = (complete(values[None], grid._mesh, "fill") for grid in grids)
+    first, second = (complete(values[None], labelled_mesh(grid).mesh, "fill") for grid in grids)
     assert abs(first - second).max() > 1e-3
 
 

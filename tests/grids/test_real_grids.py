@@ -7,6 +7,7 @@ from harmonic_oracles import random_coeffs, series
 from numpy.testing import assert_allclose
 
 import sphxr as sx
+from sphxr.grids.grid import labelled_mesh
 
 GLOBAL = {
     "T2m.nc": ("T", "gaussian", 93),
@@ -53,9 +54,9 @@ def test_global_files(data, file, tmp_path):
     ds = load(data / file)
     before = ds.copy(deep=True)
     grid = sx.Grid.of(ds)
-    assert (grid._kind, grid.lmax, ds.sphere.lmax) == (kind, lmax, lmax)
+    assert (labelled_mesh(grid).kind, grid.lmax, ds.sphere.lmax) == (kind, lmax, lmax)
 
-    lat, lon = grid._points()
+    lat, lon = labelled_mesh(grid).points()
     coeffs = random_coeffs(5)
     assert_allclose(coeffs.sphere.to_grid(ds), series(coeffs, lat[:, :1], lon[:1]), atol=1e-5)
     weights = np.cos(np.deg2rad(lat))

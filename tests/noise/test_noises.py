@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import integrate, special, stats
 
 import sphxr as sx
+from sphxr.noise.impulses import bump_profile
 
 SPECTRUM = sx.PowerLaw(2)
 
@@ -57,7 +58,7 @@ def test_normal_inverse_gaussian_law(shape, time, steps):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("width", [0.01, 3, 70])
 def test_the_profile_of_a_bump(width, dimension):
-    sigma, profile = np.radians(width), sx.Impulses(1, width, -2)._profile(70, dimension)
+    sigma, profile = np.radians(width), bump_profile(sx.Impulses(1, width, -2), 70, dimension)
     ring = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}[dimension]
 
     def integrand(theta, l):
@@ -79,13 +80,15 @@ def test_the_profile_of_a_bump(width, dimension):
         lambda t: integrand(t, l[:, None]), 0, min(np.pi, 12 * sigma), n=300
     )[0]
     np.testing.assert_allclose(profile[l], expected, rtol=0, atol=1e-12 * abs(profile[0]))
-    np.testing.assert_array_equal(sx.Impulses(1, width, -2)._profile(20, dimension), profile[:21])
+    np.testing.assert_array_equal(
+        bump_profile(sx.Impulses(1, width, -2), 20, dimension), profile[:21]
+    )
 
 
 def test_one_impulse_is_a_gaussian_bump_at_a_uniform_place():
     noise = sx.Impulses(rate=1, width=10, amplitude=3)
     low = noise.path(1, 1, samples=6000, seed=0).compute()
-    counts = low.sel(l=0, m=0, drop=True) / noise._profile(0, 2)[0] * np.sqrt(4 * np.pi)
+    counts = low.sel(l=0, m=0, drop=True) / bump_profile(noise, 0, 2)[0] * np.sqrt(4 * np.pi)
     assert abs(counts.mean() - 1) < 4 / np.sqrt(6000)
     single = low.sel(l=1, m=[1, -1, 0])[abs(counts - 1) < 1e-9]
     places = single.values / np.linalg.norm(single.values, axis=1, keepdims=True)

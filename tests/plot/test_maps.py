@@ -17,6 +17,7 @@ from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphxr as sx
+from sphxr.grids.grid import labelled_mesh
 from sphxr.plot.coastlines import outline
 from sphxr.plot.sampling import Sampler
 
@@ -354,7 +355,7 @@ def test_coastlines_are_drawn_without_a_download(monkeypatch):
 def test_real_files(data, name):
     with warnings.catch_warnings(action="ignore"):
         ds = xr.load_dataset(data / name, decode_times=False)
-    ds = ds.isel({dim: 0 for dim in ds.dims if dim not in sx.Grid.of(ds)._dims})
+    ds = ds.isel({dim: 0 for dim in ds.dims if dim not in labelled_mesh(ds).dims})
     result = ds.sphere.plot(coastlines=False)
     for image in result.values() if isinstance(result, dict) else [result]:
         assert (

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import sphxr as sx
+from sphxr.equations.fractional import Memory
 
 HALF = sx.FractionalDiffusion(0.5)
 WHITE = sx.PowerLaw(0)
@@ -152,7 +153,7 @@ def test_chunks_threads_and_lmax_change_no_bit(times, chunks):
 def test_later_times_change_a_path_only_within_the_accuracy(alpha):
     equation = sx.FractionalDiffusion(alpha)
     short, long = evolve(SHORT, equation, lmax=30), evolve([*LONG, 1e6], equation, lmax=30)
-    deviation = np.sqrt(equation._covariance(np.arange(31), SHORT[:, None]))[..., None]
+    deviation = np.sqrt(Memory(equation).covariance(np.arange(31), SHORT[:, None]))[..., None]
     assert (np.abs(long.values[: SHORT.size] - short.values) <= 1e-6 * deviation).all()
 
 

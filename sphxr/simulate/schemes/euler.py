@@ -55,13 +55,13 @@ class EulerRule:
         """Return ξ^n."""
         factor = self.factor(index, h)
         sign = np.where((factor < 0) & (n % 2 == 1), -1.0, 1.0)
-        return np.where(n == 1, factor, sign * np.exp(self._log_power(index, h, n)))
+        return np.where(n == 1, factor, sign * np.exp(self.log_power(index, h, n)))
 
     def geometric(self, index: np.ndarray, h: np.ndarray, n: np.ndarray) -> np.ndarray:
         """Return 1 + ξ + ... + ξ^(n-1)."""
         loss = self.loss(index, h)
         lost = np.where(
-            loss < 1, -np.expm1(self._log_power(index, h, n)), 1 - self.power(index, h, n)
+            loss < 1, -np.expm1(self.log_power(index, h, n)), 1 - self.power(index, h, n)
         )
         return np.where(loss == 0, n, lost / np.where(loss == 0, 1, loss))
 
@@ -82,7 +82,7 @@ class EulerRule:
                 "Or use method='backward-euler' or 'exact', or a lower lmax"
             )
 
-    def _log_power(self, index: np.ndarray, h: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def log_power(self, index: np.ndarray, h: np.ndarray, n: np.ndarray) -> np.ndarray:
         x = self.modes.rates[index] * h
         with np.errstate(divide="ignore"):
             log = -np.log1p(x) if self.backward else np.log1p(np.where(x < 1, -x, x - 2))

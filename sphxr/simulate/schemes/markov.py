@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sphxr.core.layout import Layout
+from sphxr.equations.base import modes_of
 from sphxr.noise.source import Response
 from sphxr.simulate.schemes.base import Problem, Scheme
 from sphxr.transforms.basis import harmonics_at
@@ -40,7 +41,7 @@ class MarkovScheme(Scheme):
 
     def __init__(self, problem: Problem) -> None:
         self.layout, self.sources, self.steps = problem.layout, problem.sources, problem.steps
-        self.modes = problem.equation._modes(self.layout.degrees, self.layout.dimension)
+        self.modes = modes_of(problem.equation, self.layout.degrees, self.layout.dimension)
         self.size, self.is_complex = self.modes.size, self.modes.is_complex
 
     @abstractmethod

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.equations.fractional import FractionalDiffusion
+from sphxr.equations.fractional import FractionalDiffusion, Memory
 from sphxr.equations.fractional.innovations import Innovations
 from sphxr.equations.fractional.mittag_leffler import forced, relaxation
 from sphxr.equations.modes import Decay
@@ -32,7 +32,7 @@ class MemoryScheme(Scheme):
         assert isinstance(equation, FractionalDiffusion)
         self.layout, self.sources, self.steps = layout, problem.sources, problem.steps
         self.alpha = equation.alpha
-        self.log_lambdas = equation._log_lambda(layout.degrees, layout.dimension)
+        self.log_lambdas = Memory(equation).log_lambda(layout.degrees, layout.dimension)
         self.samplers: list[Innovations | None] = []
         for source, active in zip(self.sources, self.steps.active, strict=True):
             if not isinstance(source, Brownian | Steady):
