@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import sphxr as sx
 from sphxr.core.layout import Layout
+from sphxr.grids.grid import labelled_mesh
 from sphxr.transforms.engines import batched
 
 GRIDS = {
@@ -38,7 +39,7 @@ def test_agrees_with_ducc(kind, n, spare, count, flip, roll, origin, precision):
     template = coefficients[0].sphere.to_grid(GRIDS[kind](n)).roll(lon=roll, roll_coords=True)
     template = template.isel(lat=slice(None, None, -1 if flip else 1))
     template = template.assign_coords(lon=template.lon + origin)
-    assert batched.fits(Layout(n - 1 - spare), sx.Grid.of(template)._mesh)
+    assert batched.fits(Layout(n - 1 - spare), labelled_mesh(template).mesh)
     expected = coefficients.sphere.to_grid(template, engine="ducc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batched, "_MIN_VALUES", 0)
@@ -60,9 +61,9 @@ def test_agrees_with_pyshtools_in_threads_and_in_blocks():
 
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
 def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_underflow():
-    layout, mesh = Layout(1279), sx.Grid.gaussian(1280)._mesh
+    layout, mesh = Layout(1279), labelled_mesh(sx.Grid.gaussian(1280)).mesh
     assert batched.fits(layout, mesh)
-    assert not batched.fits(Layout(1280), sx.Grid.gaussian(1281)._mesh)
+    assert not batched.fits(Layout(1280), labelled_mesh(sx.Grid.gaussian(1281)).mesh)
     modes = np.random.default_rng(0).standard_normal((3, layout.size))
     found = batched.synthesise(modes, layout, mesh, 1)[2]
 
@@ -80,12 +81,12 @@ def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_un
 
 
 def test_leaves_uneven_and_coarse_meshes_to_ducc():
-    assert not batched.fits(Layout(40), sx.Grid.gaussian(20)._mesh)
-    assert not batched.fits(Layout(8), sx.Grid.healpix(16)._mesh)
+    assert not batched.fits(Layout(40), labelled_mesh(sx.Grid.gaussian(20)).mesh)
+    assert not batched.fits(Layout(8), labelled_mesh(sx.Grid.healpix(16)).mesh)
     lopsided = xr.DataArray(
         np.zeros((30, 60)), {"lat": np.linspace(-89, 86, 30), "lon": np.arange(60) * 6}
     )
-    assert not batched.fits(Layout(8), sx.Grid.of(lopsided)._mesh)
+    assert not batched.fits(Layout(8), labelled_mesh(lopsided).mesh)
 
 
 def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
