@@ -9,9 +9,26 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sphxr.grids import pixels
+
+AXES = ("latitude", "longitude")
 _NAMES = {
     "latitude": ("lat", "latitude", "lats", "latitudes", "nav_lat", "xlat"),
     "longitude": ("lon", "longitude", "lons", "longitudes", "long", "nav_lon", "xlong"),
+}
+# MPAS and ICON write radians, often without saying so.
+_IN_RADIANS = ("latcell", "latedge", "latvertex", "clat", "elat", "vlat")
+_OF_MODELS = (
+    *_IN_RADIANS,
+    *("lat2d", "lat_2d", "tlat", "ulat", "geolat", "geolat_t", "geolat_c", "lat_rho", "xlat_m"),
+    *("grid_center_lat", "grid_latt", "gridlat_0"),
+)
+_MODEL_NAMES = {
+    "latitude": (*_OF_MODELS, "gphit"),
+    "longitude": (
+        *(name.replace("lat", "lon") for name in _OF_MODELS),
+        *("tlong", "ulong", "xlong_m", "glamt"),
+    ),
 }
 _RADIANS = ("rad", "radian", "radians")
 _LENGTHS = ("m", "km", "meter", "meters", "metre", "metres")
@@ -32,39 +49,90 @@ def _says(variable: Any, axis: str) -> bool:
     )
 
 
-def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
-    """Return the variables that may be `axis`: by CF attributes, or else by name."""
-    usable = {
+def _is_named(name: Hashable, axis: str) -> bool:
+    return str(name).lower() in (*_NAMES[axis], *_MODEL_NAMES[axis])
+
+
+def _is_surely(name: Hashable, variable: Any, axis: str) -> bool:
+    """Tell whether more than its units make a variable `axis`."""
+    return _is_named(name, axis) or _text(variable, "standard_name") == axis
+
+
+def _possible(variables: Mapping[Any, Any], axis: str) -> dict[Hashable, Any]:
+    """Return the variables that are `axis` by their CF attributes or their name."""
+    other = "longitude" if axis == "latitude" else "latitude"
+    return {
         name: variable
         for name, variable in variables.items()
         if variable.ndim
         and variable.dtype.kind in "iuf"
         and not _text(variable, "standard_name").startswith(("grid_l", "projection_"))
+        and not _text(variable, "long_name").startswith(("fake", "dummy"))
         and _text(variable, "units") not in _LENGTHS
+        and (_says(variable, axis) or (_is_named(name, axis) and not _says(variable, other)))
     }
-    other = "longitude" if axis == "latitude" else "latitude"
-    by_attributes = [name for name, variable in usable.items() if _says(variable, axis)]
-    by_name = [
-        name
-        for name, variable in usable.items()
-        if str(name).lower() in _NAMES[axis] and not _says(variable, other)
-    ]
+
+
+def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
+    """Return the variables that may be `axis`: by CF attributes, or else by name."""
+    possible = _possible(variables, axis)
+    by_attributes = [name for name, variable in possible.items() if _says(variable, axis)]
+    by_name = [name for name in possible if str(name).lower() in _NAMES[axis]]
     # A dim's own labels outrank, say, the latitude of a storm along time.
-    on_dims = [name for name in by_name if usable[name].dims == (name,)]
-    if on_dims and not any(set(on_dims) & set(usable[name].dims) for name in by_attributes):
+    on_dims = [name for name in by_name if possible[name].dims == (name,)]
+    if on_dims and not any(set(on_dims) & set(possible[name].dims) for name in by_attributes):
         return on_dims
-    return by_attributes or by_name
+    return by_attributes or by_name or list(possible)
 
 
-def find(obj: xr.DataArray, axis: str) -> Hashable | None:
-    """Return the name of the coordinate that holds `axis`, "latitude" or "longitude"."""
+def _behind_nominal_axes(variables: Mapping[Any, Any]) -> list[list[Hashable]] | None:
+    """Return the true latitudes and longitudes, if the 1-D axes only stand in for them.
+
+    Cubed spheres, ocean grids and rotated grids often label their axes as degrees too.
+    """
+    true, differ = [], False
+    for axis in AXES:
+        possible = _possible(variables, axis)
+        axes = [name for name, variable in possible.items() if variable.dims == (name,)]
+        if not axes:
+            return None
+        nominal = possible[axes[0]]
+        # Beside real axes, a map in degrees may be anything, such as magnetic latitude.
+        doubted = not _is_surely(axes[0], nominal, axis)
+        names = [
+            name
+            for name, variable in possible.items()
+            if variable.ndim > 1
+            and axes[0] in variable.dims
+            and (doubted or _is_surely(name, variable, axis))
+        ]
+        true.append(names)
+        differ = differ or any(_differs(possible[name], nominal) for name in names)
+    return true if all(true) and differ else None
+
+
+def _differs(full: xr.Variable, axis: xr.Variable) -> bool:
+    offsets = _in_degrees(full) - _in_degrees(axis.to_base_variable().set_dims(full.dims))
+    return bool(np.any(np.abs((offsets + 180) % 360 - 180) > 0.051))  # more than rounding
+
+
+def find(obj: xr.DataArray) -> tuple[Hashable | None, ...]:
+    """Return the names of the coordinates that hold latitude and longitude."""
     variables = obj.coords.variables
-    names = candidates(variables, axis)
-    if len(names) > 1:
-        names = [name for name in names if name in obj.dims] or names
-    if len(names) > 1:
-        names = [name for name in names if str(name).lower() in _NAMES[axis]] or names
-    if len(names) > 1 and not all(variables[n].equals(variables[names[0]]) for n in names):
+    found = _behind_nominal_axes(variables) or [candidates(variables, axis) for axis in AXES]
+    return tuple(_choose(obj, names, axis) for names, axis in zip(found, AXES, strict=True))
+
+
+def _choose(obj: xr.DataArray, names: list[Hashable], axis: str) -> Hashable | None:
+    variables = obj.coords.variables
+    stated = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates"))).split()
+    for preferred in (
+        lambda name: name in obj.dims,
+        lambda name: str(name).lower() in _NAMES[axis],
+        lambda name: name in stated,
+    ):
+        names = list(filter(preferred, names)) or names
+    if not all(variables[name].equals(variables[names[0]]) for name in names[1:]):
         raise ValueError(
             f"the coordinates {', '.join(map(repr, names))} could each be the {axis}; "
             "drop all but one with .drop_vars(...)"
@@ -72,14 +140,17 @@ def find(obj: xr.DataArray, axis: str) -> Hashable | None:
     return names[0] if names else None
 
 
+def _in_degrees(variable: xr.Variable) -> NDArray[np.float64]:
+    values = np.array(variable.values, np.float64)
+    values = values * variable.attrs.get("scale_factor", 1) + variable.attrs.get("add_offset", 0)
+    return np.rad2deg(values) if _text(variable, "units") in _RADIANS else values
+
+
 def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.float64]:
     """Return the values of a latitude or longitude in degrees, checked."""
     if variable.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers in degrees, but has dtype {variable.dtype}")
-    values = np.array(variable.values, np.float64)
-    values = values * variable.attrs.get("scale_factor", 1) + variable.attrs.get("add_offset", 0)
-    if _text(variable, "units") in _RADIANS:
-        values = np.rad2deg(values)
+    values = _in_degrees(variable)
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
             f"the {axis} {name!r} has {bad:,} values that are NaN or infinite; drop those positions"
@@ -90,6 +161,20 @@ def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.floa
             "to 90; latitudes are degrees north, and come before longitudes"
         )
     return np.asarray(values)
+
+
+def are_bare_radians(name: Hashable, lat: xr.Variable, lon: xr.Variable) -> bool:
+    """Tell whether the latitude `name` and its longitude are radians that lack their unit."""
+    if any(_text(variable, "units") not in ("", "1", "unitless") for variable in (lat, lon)):
+        return False
+    north, east = _in_degrees(lat), _in_degrees(lon)
+    if not (np.abs(north).max() <= np.pi / 2 + 1e-6 and np.abs(east).max() <= 2 * np.pi + 1e-6):
+        return False
+    # As degrees, this would be a patch at 0°N 0°E that happens to measure π by 2π.
+    ends = np.array([north.min(), north.max()])
+    spans_the_globe = np.ptp(north) > 2 and np.ptp(east) > 1.5 * np.pi
+    is_round = np.allclose(ends, ends.round(3), rtol=0, atol=2e-7)
+    return str(name).lower() in _IN_RADIANS or bool(spans_the_globe and not is_round)
 
 
 def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
@@ -104,28 +189,31 @@ def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
 
 
 def promote(ds: xr.Dataset) -> xr.Dataset:
-    """Return `ds` with latitudes and longitudes that were data variables as coordinates."""
+    """Return `ds` with the data variables that state its positions as coordinates."""
+    ds = pixels.promote(ds)
     edges = bounds_variables(ds)
-    for axis in _NAMES:
-        coords = {name: v for name, v in ds.coords.variables.items() if name not in edges}
+    variables = {name: v for name, v in ds.variables.items() if name not in edges}
+    coords = {name: v for name, v in variables.items() if name in ds.coords}
+    data = {name: v for name, v in variables.items() if name not in coords}
+    chosen = [name for names in _behind_nominal_axes(variables) or () for name in names]
+    for axis in AXES:
         labelled = [set(coords[name].dims) for name in candidates(coords, axis)]
-        data = {name: ds.variables[name] for name in ds.data_vars if name not in edges}
+        names = candidates(data, axis)
         # Data in degrees north on a grid that has its latitudes stays data.
-        for name in sorted(candidates(data, axis), key=lambda name: data[name].ndim):
+        for name in sorted(names, key=lambda n: (data[n].ndim, not _is_named(n, axis))):
             dims = set(data[name].dims)
             if not any(known <= dims for known in labelled):
-                ds = ds.set_coords([name])
-                labelled.append(dims)
-    return ds
+                chosen.append(name)
+                # Of a model's staggered positions, the first in the file is no truer than the next.
+                if str(name).lower() not in _MODEL_NAMES[axis]:
+                    labelled.append(dims)
+    return ds.assign_coords({name: _steady(data[name]) for name in chosen if name in data})
 
 
-def healpix_order(obj: xr.DataArray) -> tuple[Hashable, bool] | None:
-    """Return the dim of a HEALPix array without positions, and whether it says it is nested."""
-    dim = next((d for d in obj.dims if str(d).lower() in ("cell", "cells", "cell_ids")), None)
-    if dim is None:
-        return None
-    for variable in (obj.variable, *obj.coords.variables.values()):
-        for attribute in ("healpix_order", "indexing_scheme", "ordering", "ORDERING"):
-            if (order := _text(variable, attribute)) in ("ring", "nest", "nested"):
-                return dim, order != "ring"
-    return None
+def _steady(variable: xr.Variable) -> xr.Variable:
+    """Return positions without the time along which joining files has repeated them."""
+    for dim in variable.dims:
+        if variable.ndim > 1 and str(dim).lower().endswith("time") and variable.sizes[dim] > 1:
+            first = variable.isel({dim: 0})
+            variable = first if variable.broadcast_equals(first) else variable
+    return variable

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from sphxr.core import metadata
 from sphxr.core.metadata import is_coefficients
-from sphxr.grids import latitudes, locate, recognise
-from sphxr.grids.mesh import Healpix, Mesh, Rings
+from sphxr.grids import latitudes, locate, pixels, recognise
+from sphxr.grids.mesh import Mesh, Rings
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
@@ -64,13 +64,13 @@ class Template:
 
 def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
     """Return the dims that positions on the sphere run along; none if there are no positions."""
-    return _dims_of(obj, (locate.find(obj, "latitude"), locate.find(obj, "longitude")))
+    return _dims_of(obj, locate.find(obj))
 
 
 def _dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hashable, ...]:
     if None in names:
-        stated = locate.healpix_order(obj)
-        return stated[:1] if stated else ()
+        dim = pixels.dim_of(obj)
+        return () if dim is None else (dim,)
     variables = obj.coords.variables
     return tuple(dict.fromkeys(dim for name in names for dim in variables[name].dims))
 
@@ -79,7 +79,7 @@ def read(obj: xr.DataArray | xr.Dataset) -> Template:
     """Return the grid that `obj` lies on."""
     if isinstance(obj, xr.Dataset):
         obj = _representative(obj)
-    names = locate.find(obj, "latitude"), locate.find(obj, "longitude")
+    names = locate.find(obj)
     dims = _dims_of(obj, names)
     if not dims:
         raise ValueError(_not_found(obj, names))
@@ -89,18 +89,18 @@ def read(obj: xr.DataArray | xr.Dataset) -> Template:
             "a slice of latitudes has to run in the direction that they do"
         )
     variables = obj.coords.variables
-    kept = [name for name in variables if name in names or name in dims]
-    coords = metadata.plain_labels(obj, kept)
+    wanted = {*names, *dims, pixels.ids_of(obj, dims[0]) if None in names else None}
+    coords = metadata.plain_labels(obj, [name for name in variables if name in wanted])
     mesh: Mesh
     if None in names:
-        mesh = _stated_healpix(obj, dims[0])
+        mesh = pixels.read(obj, dims[0])
         lat, lon = positions(mesh)
         return Template(mesh, dims, dims, coords | standard_coords(mesh, dims), lat, lon)
 
-    lat, lon = (
-        locate.degrees(name, coords[name].to_base_variable().set_dims(dims), axis)
-        for name, axis in zip(names, ("latitude", "longitude"), strict=True)
-    )
+    angles = [coords[name].to_base_variable().set_dims(dims) for name in names]
+    lat, lon = map(locate.degrees, names, angles, locate.AXES)
+    if locate.are_bare_radians(names[0], *angles):
+        lat, lon = np.rad2deg(lat), np.rad2deg(lon)
     order = tuple(dim for dim in obj.dims if dim in dims)
     if lat.ndim == 2 and not _separable(lat, lon) and _separable(lat.T, lon.T):
         lat, lon, dims = lat.T, lon.T, dims[::-1]
@@ -138,37 +138,22 @@ def _representative(ds: xr.Dataset) -> xr.DataArray:
 def _not_found(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> str:
     if is_coefficients(obj):
         return "these are coefficients, which lie on no grid; call .sphere.to_grid() first"
-    axes = zip(("latitude", "longitude"), names, strict=True)
+    axes = zip(locate.AXES, names, strict=True)
     absent = " or ".join(axis for axis, name in axes if name is None)
     found = (
         f"found no {absent} along the dims {obj.dims}, among the coordinates {tuple(obj.coords)}"
     )
-    if obj.ndim and recognise.healpix_nside(obj.shape[-1]) and obj.dims[-1] == "cell":
+    mapping = obj.attrs.get("grid_mapping")
+    if isinstance(mapping, str) and mapping not in obj.coords:
+        found += f", which lack its grid mapping {mapping!r}"
+    elif obj.ndim and recognise.healpix_nside(obj.shape[-1]) and obj.dims[-1] == "cell":
         return f"{found}; for HEALPix, set attrs['healpix_order'] to 'ring' or 'nested'"
     return (
         f"{found}; a field needs coordinates called lat and lon, or with the units degrees_north "
-        "and degrees_east, and coefficients need the dims l and m. If the positions are data "
-        "variables, use the whole Dataset or .set_coords(...); select a place after this call"
+        "and degrees_east, and coefficients need the dims l and m. If the positions or a grid "
+        "mapping are data variables, use the whole Dataset or .set_coords(...); select a place "
+        "after this call"
     )
-
-
-def _stated_healpix(obj: xr.DataArray, dim: Hashable) -> Healpix:
-    import ducc0
-
-    _, nested = locate.healpix_order(obj) or (dim, False)
-    size = obj.sizes[dim]
-    nside = recognise.healpix_nside(size)
-    pixels = obj[dim].values
-    whole = pixels.dtype.kind in "iu" and np.array_equal(np.sort(pixels), np.arange(size))
-    if nside is None or not whole or (nested and nside & (nside - 1)):
-        raise ValueError(
-            f"the {size:,} cells along {dim!r} are not a whole HEALPix map, which has the pixels "
-            "0 to 12·nside² - 1; give part of a map lat and lon coordinates to use it as a template"
-        )
-    pixels = pixels.astype(np.int64)
-    if nested:
-        pixels = ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(pixels)
-    return Healpix(nside, None if np.array_equal(pixels, np.arange(size)) else pixels)
 
 
 def positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

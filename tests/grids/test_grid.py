@@ -122,7 +122,7 @@ def test_bad_grids(make, error, message):
         (np.arange(-90, 91, 5), np.r_[0:31:5, 340:360:5], "regional.*longitudes 340 to 30"),
         (np.arange(-90, 91, 5), longitudes(72) + np.sin(np.arange(72)), "unevenly"),
         (np.r_[-90:1:5, 0:91:5], longitudes(72), "repeated latitudes"),
-        (np.linspace(-np.pi / 2, np.pi / 2, 9), np.arange(16) * np.pi / 8, "regional"),
+        (np.arange(-1.5, 1.6, 0.5), np.arange(0, 6.1, 0.5), "regional.*latitudes -1.5 to 1.5"),
     ],
 )
 def test_what_is_not_global_is_refused_with_its_extent(lat, lon, message):
