@@ -8,11 +8,15 @@ its own degree and time alone, to the bit, which keeps runs independent of chunk
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from sphxr.equations import roots
 from sphxr.equations.exponential import expm
+
+Pairs = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 def matrix(*rows: list[np.ndarray]) -> np.ndarray:
@@ -66,40 +70,76 @@ class Modes(ABC):
         return self.integrals(index, h)[1]
 
     def factor(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return the lower Cholesky factor of `covariance`, which may be singular."""
-        rest = self.covariance(index, h)
-        noise_floor = 1e-15 * np.diagonal(rest, axis1=-2, axis2=-1)
-        lower = np.zeros_like(rest)
-        for j in range(self.size):
-            alive = rest[..., j, j] > noise_floor[..., j]
-            root = np.sqrt(np.where(alive, rest[..., j, j], np.inf))
-            lower[..., j:, j] = rest[..., j:, j] / root[..., None]
-            rest = rest - lower[..., :, j, None] * lower[..., None, :, j]
-        return lower
+        """Return F with F Fᵀ = `covariance`, which may be singular, or too large for a float.
 
-    def integrals(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Integrate over a short step by Gauss's rule, then double it until it is h.
-
-        Doubling adds one positive semidefinite matrix to another, so nothing cancels or
-        overflows, however short, long or stiff the step is.
+        Seeds rest on Cholesky's factor, so that serves wherever it is right. For a larger
+        system it may not be, and then the symmetric root takes its place.
         """
         index, h = np.broadcast_arrays(index, h)
-        doublings = np.maximum(np.frexp(self.speeds[index] * h)[1], 0) * (h > 0)
-        span = np.asarray(np.ldexp(h, -doublings))
+        small = self.size <= 2
+        with np.errstate(over="ignore", invalid="ignore"):
+            square = self.covariance(index, h) if small else self.integrals(index, h, pieces=1)[1]
+            factor = roots.cholesky(square)
+            doubtful = ~(np.isfinite(factor).all(axis=(-2, -1)) & small)
+            if doubtful.any():
+                root = self._root(index[doubtful], h[doubtful])
+                factor[doubtful] = roots.confirmed(factor[doubtful], root)
+        return factor
+
+    def integrals(
+        self, index: np.ndarray, h: np.ndarray, pieces: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `forced` and `covariance` by quadrature, on at least so many `pieces` of h."""
+        index, h = np.broadcast_arrays(index, h)
+        nodes, doublings = self._quadrature(index, h, pieces)
         mean = np.zeros((*h.shape, self.size))
         square = np.zeros((*h.shape, self.size, self.size))
-        for node, weight in zip(*np.polynomial.legendre.leggauss(8), strict=True):
-            g = self.response(index, span * (node + 1) / 2)
-            weighted = (span * weight / 2)[..., None] * g
+        for weight, g in nodes:
+            weighted = weight * g
             mean += weighted
             square += weighted[..., :, None] * g[..., None, :]
-        for level in range(doublings.max(initial=0)):
-            short = doublings > level
-            step = self.propagator(index[short], span[short] * 2.0**level)
+        for short, step in doublings:
             mean[short] += _apply(step, mean[short])
             half = _apply(step[:, None], square[short])
             square[short] += _apply(step[:, None], half.swapaxes(-1, -2))
         return mean, square
+
+    def _root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return a root of `covariance` without forming it, which would lose half the digits."""
+        nodes, doublings = self._quadrature(index, h)
+        root = np.zeros((*h.shape, self.size, self.size))
+        root = roots.merged(root, *((np.sqrt(weight) * g)[..., None] for weight, g in nodes))
+        for short, step in doublings:
+            root[short] = roots.merged(root[short], step @ root[short])
+        if not (finite := np.isfinite(root).all(axis=(-2, -1))).all():
+            raise ValueError(
+                f"the solution at l = {index[~finite][0]} outgrows the largest float within a "
+                f"step of {h[~finite][0]:g}; check the drift's sign and units, or stop earlier"
+            )
+        return root
+
+    def _quadrature(
+        self, index: np.ndarray, h: np.ndarray, pieces: int | None = None
+    ) -> tuple[Pairs, Pairs]:
+        """Return Gauss's weights and g on a short step, and how to double that until it is h.
+
+        A doubling is a mask of the steps that are still short, and their propagators. It adds
+        one positive semidefinite matrix to another, so nothing cancels, however stiff D is.
+        """
+        if pieces is None:  # down a chain of k entries, g begins like s^(k - 1)
+            pieces = self.size if self.size > 2 else 1
+        counts = np.maximum(np.frexp(self.speeds[index] * h)[1], (pieces - 1).bit_length())
+        counts = counts * (h > 0)
+        span = np.asarray(np.ldexp(h, -counts))
+        nodes = (
+            ((span * weight / 2)[..., None], self.response(index, span * (node + 1) / 2))
+            for node, weight in zip(*np.polynomial.legendre.leggauss(8), strict=True)
+        )
+        masks = (counts > level for level in range(counts.max(initial=0)))
+        return nodes, (
+            (short, self.propagator(index[short], span[short] * 2.0**level))
+            for level, short in enumerate(masks)
+        )
 
 
 @dataclass(frozen=True, eq=False)

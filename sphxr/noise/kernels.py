@@ -58,11 +58,14 @@ def accumulate(
         if begin == count:
             continue
         for slot in range(k):
+            top = 0  # most gains are triangular
+            while top < slot and not gain[step, :, top, slot].any():
+                top += 1
             for first in range(0, size, TILE):
                 n = min(TILE, size - first)
                 if count > 1:
                     _spread(keep, carry[step], offsets, first, n)
-                for entry in range(slot, k):
+                for entry in range(top, k):
                     _spread(scales[entry], gain[step, :, entry, slot], offsets, first, n)
                     if weights.size:
                         scales[entry, :n] *= weights[first : first + n]
@@ -82,7 +85,7 @@ def accumulate(
                         else:
                             for i in range(n):
                                 total[i] = keep[i] * total[i] + root * z[i]
-                    for entry in range(slot, k):
+                    for entry in range(top, k):
                         target, scale = block[step, row, entry, first : first + n], scales[entry]
                         for i in range(n):
                             target[i] += scale[i] * total[i]
