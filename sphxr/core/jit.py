@@ -13,8 +13,6 @@ from typing import Any
 import numba
 import numba.extending
 
-from sphxr.core.kernel_cache import KernelCache
-
 intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
 
@@ -22,12 +20,19 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """Compile a function that releases the GIL, and cache it on disk."""
     if function is None:
         return lambda decorated: kernel(decorated, **options)
-    compiled: Any = numba.njit(function, **{"nogil": True, "error_model": "numpy", **options})
+    options = {"nogil": True, "error_model": "numpy", **options}
     # The cache does not tell checked code from unchecked code.
-    if not getattr(numba.config, "BOUNDSCHECK", False):
-        # There may be no folder to write to, or no source to read.
-        with contextlib.suppress(RuntimeError, OSError):
-            compiled._cache = KernelCache(function)
+    if getattr(numba.config, "BOUNDSCHECK", False):
+        return numba.njit(function, **options)
+    try:
+        compiled = numba.njit(function, cache=True, **options)
+    except (RuntimeError, OSError):  # there is no folder to write to, or no source to read
+        return numba.njit(function, **options)
+    # Our cache builds on numba's private one. If that has changed, the stock cache stays.
+    with contextlib.suppress(Exception):
+        from sphxr.core.kernel_cache import KernelCache
+
+        vars(compiled)["_cache"] = KernelCache(function)
     return compiled
 
 

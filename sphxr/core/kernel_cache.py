@@ -69,8 +69,18 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         stamp = _sources(function.__module__) + numba.__version__.encode()
         entries: Any = _Entries(Path(self.cache_path, self._impl.filename_base), stamp)
-        self._cache_file = entries
+        self._stock_file, self._cache_file = self._cache_file, entries
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def load_overload(self, *args: Any) -> Any:
+        return self._or_stock(super().load_overload, args)
+
+    def save_overload(self, *args: Any) -> None:
+        self._or_stock(super().save_overload, args)
+
+    def _or_stock(self, method: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         with contextlib.suppress(OSError):  # a full disk only costs compiling again
-            super().save_overload(sig, data)
+            try:
+                return method(*args)
+            except (AttributeError, TypeError):  # this numba asks something else of its entries
+                self._cache_file = self._stock_file
+                return method(*args)

@@ -89,3 +89,13 @@ def test_kernels_run_with_nowhere_to_write(toy, tmp_path):
     (toy / "__pycache__").touch()
     (tmp_path / "home").touch()
     assert [session(), session()] == [(11, False), (11, False)]
+
+
+@pytest.mark.parametrize("broken", ["import", "__init__", "load"])
+def test_the_stock_cache_serves_when_ours_no_longer_fits_numba(toy, monkeypatch, broken):
+    if broken == "import":
+        monkeypatch.setitem(sys.modules, "sphxr.core.kernel_cache", None)
+    else:
+        monkeypatch.setattr(kernel_cache._Entries, broken, lambda self: None)
+    assert [session(), session()] == [(11, False), (11, True)]
+    assert list(toy.glob("__pycache__/*.nbi"))
