@@ -12,11 +12,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from xarray.plot import FacetGrid
 
 from sphxr.core import checks
 from sphxr.plot import axes, colors, figures, labels
 from sphxr.plot.coastlines import add_coastlines
+from sphxr.plot.facets import Facets
 from sphxr.plot.fields import Source, variables_of
 from sphxr.plot.image import draw_contours, draw_image
 from sphxr.plot.sampling import Sampler
@@ -191,12 +191,10 @@ class Picture:
         if self.facets:
             count = math.prod(array.sizes[dim] for dim in self.facets)
             repeated = [dim for dim in self.facets if not array.get_index(dim).is_unique]
-            self.facet_grid = FacetGrid(
+            self.facet_grid = Facets(
                 array.drop_vars(repeated), col, row, wrap, sharex=False, sharey=False,
                 figsize=figsize, subplot_kws=subplot_kws,
             )  # fmt: skip
-            # Or its `map` would redo the titles and the layout.
-            self.facet_grid._finalized = True
             figure, panels = self.facet_grid.fig, self.facet_grid.axs
             self.facet_grid.figure = figure  # as on a single map
         else:

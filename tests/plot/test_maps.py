@@ -398,3 +398,13 @@ def test_refusals_compute_nothing_and_leave_no_figure(call, message, no_compute)
 def test_importing_sphxr_loads_no_plotting_library():
     code = "import sys, sphxr; assert not {'matplotlib', 'cartopy', 'pyshtools'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_mapping_over_facets_keeps_their_titles_and_layout():
+    fields = sx.gaussian_field(sx.PowerLaw(3), 4, samples=2, seed=0)
+    grid = fields.assign_coords(sample=["$a", r"$\b$"]).sphere.plot(col="sample")
+    titles, engine = [ax.get_title() for ax in grid.axs.flat], grid.fig.get_layout_engine()
+    grid.map(lambda: plt.plot([0, 1], [0, 1]))
+    assert [len(ax.lines) for ax in grid.axs.flat] == [1, 1]
+    assert [ax.get_title() for ax in grid.axs.flat] == titles
+    assert grid.fig.get_layout_engine() is engine
