@@ -60,6 +60,11 @@ class Impulses(Term):
         checks.fields(self, checks.nonnegative, "rate")
         checks.fields(self, checks.positive, "width")
         checks.fields(self, checks.finite, "amplitude")
+        if self.width > 90:
+            checks.warn(
+                f"width is in degrees, so bumps of width={self.width:g} cover the whole sphere; "
+                "for a length on it, pass np.degrees(length / radius)"
+            )
 
     def _source(self, layout: Layout) -> Source:
         return Bumps(self.rate, bump_profile(self, layout.lmax, layout.dimension))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from sphxr.core import checks, limits, metadata
 from sphxr.core.layout import Layout
-from sphxr.core.sphere import eigenvalue
+from sphxr.core.sphere import EARTH_RADIUS, eigenvalue
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators.gains import gains
 from sphxr.transforms import engines
@@ -75,6 +75,11 @@ def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
         raise ValueError(
             f"fwhm is in degrees, at most 360, but got {fwhm:g}; "
             "for a length on the sphere, pass np.degrees(length / radius)"
+        )
+    if fwhm > 90:
+        checks.warn(
+            f"fwhm is in degrees, so smooth({fwhm:g}) leaves little but the global mean; "
+            f"for {fwhm:g} km on the Earth, pass {math.degrees(1e3 * fwhm / EARTH_RADIUS):.3g}"
         )
     rate = math.radians(fwhm) ** 2 / (16 * math.log(2))
     return _by_degree(obj, lambda layout: np.exp(-rate * _eigenvalues(layout)), missing)

@@ -236,6 +236,9 @@ class Spectrum(ABC):
         """The last degree of a table."""
         return None
 
+    def _check_drawn(self, lmax: int, dimension: int) -> None:  # noqa: B027
+        """Warn if fields drawn up to `lmax` will not be what the parameters state."""
+
     def _excess(self, dimension: int) -> float:
         """Return α - n, which is positive if the variance is finite."""
         return self._decay(dimension) - dimension

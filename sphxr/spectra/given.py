@@ -33,8 +33,10 @@ def as_spectrum(spectrum: Any) -> Spectrum:
 
 
 def variances(spectrum: Any, lmax: int, dimension: int = 2) -> Floats:
-    """Return A_0 .. A_lmax, checked, in a new array."""
-    return as_spectrum(spectrum)(np.arange(checks.integer("lmax", lmax) + 1), dimension)
+    """Return A_0 .. A_lmax to draw fields from, checked, in a new array."""
+    spectrum, lmax = as_spectrum(spectrum), checks.integer("lmax", lmax)
+    spectrum._check_drawn(lmax, dimension)
+    return spectrum(np.arange(lmax + 1), dimension)
 
 
 @dataclass(frozen=True, repr=False)

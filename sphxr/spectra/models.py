@@ -82,10 +82,31 @@ class _Normalised(Spectrum):
                 "give both in the same units"
             )
         if self._angle > _FLAT:
+            self._warn_of_flat_maps()
+
+    def _warn_of_flat_maps(self) -> None:
+        checks.warn(
+            f"length_scale={self.length_scale:g} is {self._angle:.3g} times "
+            f"radius={self.radius:g}, so every map will be flat; give both in the same "
+            "units, such as radius=sx.EARTH_RADIUS for metres, or use radians with radius=1"
+        )
+
+    def _check_drawn(self, lmax: int, dimension: int) -> None:
+        if self.standard_errors is not None or not self.variance:  # fitted, and not stated
+            return
+        # A fit tries lengths up to 100 radii, so only a draw can object to those.
+        if 2 * math.pi < self._angle <= _FLAT:
+            self._warn_of_flat_maps()
+        elif (kept := self.pointwise_variance(lmax, dimension) / self.variance) < 0.5:
+            cause = (
+                f"length_scale is only {self._angle:.2g} of the radius: is it in km, and the "
+                "radius in m? If not, raise lmax"
+                if self._angle * (lmax + 1) < 0.05
+                else "the rest lies in finer scales: raise lmax, or make the model smoother"
+            )
             checks.warn(
-                f"length_scale={self.length_scale:g} is {self._angle:.3g} times "
-                f"radius={self.radius:g}, so every map will be flat; give both in the same "
-                "units, such as radius=sx.EARTH_RADIUS for metres"
+                f"lmax={lmax} keeps {100 * kept:.2g}% of the variance of {self!r}, so values "
+                f"will be {math.sqrt(kept):.2g} times the size that it states; {cause}"
             )
 
     @property

@@ -90,9 +90,9 @@ def test_limits_of_the_models():
 
 @given(models, st.integers(1, 30), st.integers(0, 70))
 def test_a_value_does_not_depend_on_the_other_degrees(model, n, l):
-    table = variances(model, 100, n)
+    table = model(np.arange(101), n)
     assert model(l, n) == table[l]
-    np.testing.assert_array_equal(variances(model, l, n), table[: l + 1])
+    np.testing.assert_array_equal(model(np.arange(l + 1), n), table[: l + 1])
     np.testing.assert_array_equal(model(np.arange(101.0)[::-3], n), table[::-3])
 
 
