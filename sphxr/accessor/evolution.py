@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 from sphxr.accessor.base import Methods
@@ -24,6 +25,7 @@ class Evolution(Methods):
         lmax: int | None = None,
         missing: str = "raise",
         chunks: Any = None,
+        sample_dim: Hashable | None = None,
     ) -> Any:
         r"""Solve a stochastic equation from this field, lazily.
 
@@ -56,14 +58,20 @@ class Evolution(Methods):
         dt : float or timedelta, optional
             For the Euler methods, the longest substep. It is shortened to divide each interval.
         start : optional
-            The time of this field. By default its scalar ``time``, if that is of the same
-            kind as `times`; else zero, or for dates the first time.
+            When the run begins. By default the time at which this field is valid: its ``time``,
+            its ``valid_time``, or a forecast's ``time`` plus ``step``. If it has none that can
+            be compared with `times`, the run begins at zero, or for dates at the first of them.
         lmax : int, optional
             The highest degree. By default that of the coefficients, or what the grid resolves.
         missing : {"raise", "fill"}
             "fill" fills a map's gaps smoothly, and masks them again in the result.
         chunks : dict, optional
             Such as ``{"time": 8, "sample": 4}``. The values do not depend on it.
+        sample_dim : str, optional
+            The dim or scalar coordinate that labels this field's members, such as ``"number"``
+            or ``"member_id"``. Each member then gets its own noise, whether it is evolved alone,
+            in a batch or with all the others. Integers draw as ``sample``'s labels do, and text
+            by its text. With `samples` as well, each member gets that many realisations.
 
         Returns
         -------
@@ -96,4 +104,5 @@ class Evolution(Methods):
             lmax=lmax,
             missing=missing,
             chunks=chunks,
+            sample_dim=sample_dim,
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import xarray as xr
@@ -18,8 +18,16 @@ from sphxr.noise.base import terms_of
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, methods
+from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import ORIGIN, timeline
+from sphxr.simulate.valid_time import (
+    at_one_time,
+    over_time,
+    squeezed_dims,
+    valid_time,
+    with_time_coords,
+)
 from sphxr.transforms.datasets import require_spherical, with_results
 from sphxr.transforms.expansion import Expansion, expand
 
@@ -38,16 +46,16 @@ def evolve(
     lmax: int | None = None,
     missing: str = "raise",
     chunks: Any = None,
+    sample_dim: Hashable | None = None,
 ) -> xr.DataArray | xr.Dataset:
     """Return the lazy solution at `times`; see the accessor method of this name."""
     equation = methods.check_equation(equation)
-    path = noise if isinstance(noise, xr.DataArray) else None
+    path = _checked_path(noise) if isinstance(noise, xr.DataArray) else None
     terms = terms_of(noise if path is None else None)
-    if path is not None:
-        _check_path(path)
     methods.check_combination(equation, terms, method, dt, path is not None)
 
-    obj = at_one_time(obj)
+    given = with_time_coords(obj)
+    obj = at_one_time(given)
     if isinstance(obj, xr.Dataset):
         obj, names = require_spherical(obj)
         fields = {name: obj[name] for name in names}
@@ -57,15 +65,21 @@ def evolve(
     line = timeline(times, start, first)
     line.require_unit("the equation's timescale", is_timed(equation))
     is_random = any(not isinstance(term, Forcing) for term in terms)
+    forcings = [term.field for term in terms if isinstance(term, Forcing)]
+    terms = tuple(_steady(term) if isinstance(term, Forcing) else term for term in terms)
+    drivers = [term.field for term in terms if isinstance(term, Forcing)]
+    drivers += [] if path is None else [path]
+    if sample_dim is not None:
+        check_sample_dim(sample_dim, obj, *drivers)
+    elif is_random and seed is not None:
+        warn_of_shared_draws(obj)
     seed = choose_seed(seed) if is_random or seed is not None else None
     for field in fields.values():
         _check_continuation(field, equation, seed if is_random else None)
 
-    drivers = [term.field for term in terms if isinstance(term, Forcing)]
-    drivers += [] if path is None else [path]
     expansions = {name: expand(field, lmax, missing=missing) for name, field in fields.items()}
     spatial = {dim for e in expansions.values() for dim in e.source_dims if dim not in e.modes.dims}
-    dims = [dim for part in (obj, *drivers) for dim in part.dims if dim not in spatial]
+    dims = [dim for array in (obj, *drivers) for dim in array.dims if dim not in spatial]
     run = Run(
         equation,
         line,
@@ -77,6 +91,7 @@ def evolve(
         None if dt is None else line.duration("dt", dt),
         missing,
         chunking.requested(chunks, dims),
+        sample_dim=sample_dim,
     )
     recipe = {
         "seed": seed,
@@ -87,13 +102,17 @@ def evolve(
         ORIGIN: run.onset_origin(),
     }
 
+    def keyed(names: Iterable[Hashable], name: Hashable | None = None) -> Run:
+        inputs = [given if key is None else given[key] for key in names]
+        return dataclasses.replace(run, name=name, squeezed=squeezed_dims(*inputs, *forcings))
+
     results: dict[Hashable, xr.DataArray] = {}
     if equation.components:
-        parts = _components(equation, expansions)
-        results.update(zip(equation.components, _solve(run, parts, recipe), strict=True))
+        solved = _solve(keyed(fields), _components(equation, expansions), recipe)
+        results.update(zip(equation.components, solved, strict=True))
     else:
         for name, expansion in expansions.items():
-            (results[name],) = _solve(dataclasses.replace(run, name=name), [expansion], recipe)
+            (results[name],) = _solve(keyed([name], name), [expansion], recipe)
     if isinstance(obj, xr.DataArray):
         if not equation.components:
             return results[None]
@@ -101,16 +120,6 @@ def evolve(
     evolved = with_results(obj, results)
     evolved.attrs = metadata.recorded(obj.attrs, **recipe)
     return evolved
-
-
-def at_one_time(obj: Any) -> Any:
-    """Return `obj` without a `time` dim, which may only have had length 1."""
-    if obj.sizes.get("time", 1) != 1:
-        raise ValueError(
-            f"the initial state must be at one time, but has {obj.sizes['time']}; "
-            "select one with .isel(time=...), or rename that dim to evolve them all"
-        )
-    return obj.squeeze("time") if "time" in obj.dims else obj
 
 
 def in_form_of(source: Expansion, modes: xr.DataArray) -> xr.DataArray:
@@ -139,12 +148,27 @@ def _check_continuation(field: xr.DataArray, equation: Equation, seed: int | Non
     warn_of_replay(field, seed)
 
 
-def _check_path(path: xr.DataArray) -> None:
+def _checked_path(noise: xr.DataArray) -> xr.DataArray:
+    path = over_time(noise)
     if "time" not in path.dims or "time" not in path.coords:
         raise ValueError(
             "a DataArray as noise is a path L(t) and needs the labelled dim 'time', but has "
             f"{path.dims}; use Wiener(spectrum) for random noise, or Forcing(field) for a source"
         )
+    return path
+
+
+def _steady(forcing: Forcing) -> Forcing:
+    """Return a forcing without time dims of length 1, and warn if it has several times."""
+    field = at_one_time(forcing.field)
+    if (times := valid_time(field)) is not None and times.size > 1:
+        checks.warn(
+            f"Forcing is steady, so each of its times in {times.name!r} drives a run of its own; "
+            "select one time"
+        )
+    return (
+        forcing if field.dims == forcing.field.dims else dataclasses.replace(forcing, field=field)
+    )
 
 
 def _name_of_path(path: xr.DataArray) -> str:
@@ -163,25 +187,26 @@ def _components(equation: Equation, given: dict[Any, Expansion]) -> list[Expansi
             f"{' and '.join(equation.components)}, but the Dataset has {others[0]!r}; "
             "select or rename its variables"
         )
-    if len({(part.layout, part.grid) for part in given.values()}) > 1:
+    if len({(source.layout, source.grid) for source in given.values()}) > 1:
         raise ValueError(f"{' and '.join(given)} must have the same grid, or the same degrees")
     return [given.get(name) for name in equation.components]
 
 
 def _solve(
-    run: Run, parts: Sequence[Expansion | None], recipe: dict[str, Any]
+    run: Run, components: Sequence[Expansion | None], recipe: dict[str, Any]
 ) -> list[xr.DataArray]:
     """Evolve one state, and give each component the form of its input."""
-    model = next(part for part in parts if part is not None)
-    map_size = 0 if model.grid is None else math.prod(model.grid.shape)
-    solved = run.solve([part.modes if part else None for part in parts], model.layout, map_size)
+    first = next(source for source in components if source is not None)
+    map_size = 0 if first.grid is None else math.prod(first.grid.shape)
+    initial = [source.modes if source else None for source in components]
+    solved, names = run.solve(initial, first.layout, map_size), run.equation.components or [None]
     results = []
-    for part, name, modes in zip(parts, run.equation.components or [None], solved, strict=True):
-        if part is None:
-            attrs = metadata.of_companion(model.modes.attrs, str(name), run.line.is_timed)
+    for source, name, modes in zip(components, names, solved, strict=True):
+        if source is None:
+            attrs = metadata.of_companion(first.modes.attrs, str(name), run.line.is_timed)
         else:
-            attrs = part.modes.attrs
-        modes.name = name or model.modes.name
+            attrs = source.modes.attrs
+        modes.name = name or first.modes.name
         modes.attrs = metadata.recorded(attrs, **recipe)
-        results.append(in_form_of(part or model, modes))
+        results.append(in_form_of(source or first, modes))
     return results

@@ -11,7 +11,7 @@ from sphxr.equations.fractional import has_memory
 from sphxr.equations.modes import Decay
 from sphxr.noise import Forcing, NormalInverseGaussian, Wiener
 from sphxr.noise.base import Term
-from sphxr.simulate.schemes.base import Problem, Scheme
+from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.euler import DrivenScheme, EulerScheme
 from sphxr.simulate.schemes.exact import ExactScheme
 
@@ -65,12 +65,19 @@ def check_combination(
             raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
 
 
-def scheme_for(problem: Problem, method: str, dt: float | None, has_path: bool = False) -> Scheme:
+def scheme_for(
+    initial_value_problem: InitialValueProblem,
+    method: str,
+    dt: float | None,
+    has_path: bool = False,
+) -> Scheme:
     """Return the scheme for a combination that has been checked."""
-    if has_memory(problem.equation):
+    if has_memory(initial_value_problem.equation):
         from sphxr.simulate.schemes.memory import MemoryScheme
 
-        return MemoryScheme(problem)
+        return MemoryScheme(initial_value_problem)
     if method == "exact":
-        return ExactScheme(problem)
-    return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)
+        return ExactScheme(initial_value_problem)
+    return (DrivenScheme if has_path else EulerScheme)(
+        initial_value_problem, method == "backward-euler", dt
+    )

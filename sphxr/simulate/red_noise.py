@@ -15,10 +15,12 @@ from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata
-from sphxr.simulate.evolve import at_one_time, in_form_of, warn_of_replay
+from sphxr.simulate.evolve import in_form_of, warn_of_replay
 from sphxr.simulate.fields import gaussian_modes, resolve
+from sphxr.simulate.members import warn_of_shared_draws
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import opening_timeline, timeline
+from sphxr.simulate.valid_time import at_one_time, squeezed_dims
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.expansion import expand, resolution, synthesise
@@ -77,15 +79,19 @@ def red_noise(
     >>> round(float(lagged.mean()), 1)  # exp(-1)
     0.4
     """
-    spectrum, equation, seed = as_spectrum(spectrum), Relaxation(timescale), choose_seed(seed)
+    spectrum, equation = as_spectrum(spectrum), Relaxation(timescale)
     dtype = checks.precision(dtype)
+    squeezed: tuple[str, ...] = ()
     if initial is not None:
         if not isinstance(initial, xr.DataArray):
             raise TypeError(f"initial must be a DataArray, but got {checks.describe(initial)}")
-        initial = at_one_time(initial)
+        squeezed, initial = squeezed_dims(initial), at_one_time(initial)
+        if seed is not None:
+            warn_of_shared_draws(initial, "give them integer labels named 'sample'")
         warn_of_replay(initial, seed)
         if lmax is None and grid is None:
             lmax = resolution(initial).lmax
+    seed = choose_seed(seed)
     layout, grid = resolve(spectrum, lmax, grid)
     stationary = variances(spectrum, layout.lmax)
 
@@ -102,7 +108,17 @@ def red_noise(
     line.require_unit("timescale", is_timed(equation))
 
     noise = Wiener(-2 * equation.drift(layout.degrees.astype(float), 2) * stationary)
-    run = Run(equation, line, (noise,), None, seed, samples, chunks=wanted, purpose="red noise")
+    run = Run(
+        equation,
+        line,
+        (noise,),
+        None,
+        seed,
+        samples,
+        chunks=wanted,
+        purpose="red noise",
+        squeezed=squeezed,
+    )
     target = grid or (source and source.grid)
     (modes,) = run.solve([first], layout, math.prod(target.shape) if target else 0, dtype)
     modes.name = first.name

@@ -21,8 +21,9 @@ from sphxr.simulate.drivers import driving_modes, walk
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.graph import chains, check_finite
 from sphxr.simulate.methods import scheme_for
-from sphxr.simulate.schemes.base import Problem
+from sphxr.simulate.schemes.base import InitialValueProblem
 from sphxr.simulate.timeline import Timeline
+from sphxr.simulate.valid_time import SQUEEZED
 from sphxr.transforms.coefficients import MODE
 
 
@@ -43,6 +44,9 @@ class Run:
     purpose: str = "noise"
     name: Hashable | None = None
     """The Dataset variable that the draws are keyed by."""
+    sample_dim: Hashable | None = None
+    squeezed: tuple[str, ...] = ()
+    """These two are as in `Ensemble`."""
 
     def solve(
         self,
@@ -64,24 +68,24 @@ class Run:
             for index, term in enumerate(self.terms)
             if isinstance(term, Forcing)
         }
-        given = [part for part in initial if part is not None]
-        parts = [("the initial field", part) for part in given]
-        parts += [("the forcing", part) for part in forcings.values()]
-        parts += [] if path is None else [("the path", path)]
-        for what, part in parts:
-            if isinstance(part.data, np.ndarray):
-                check_finite(part.data, what)
-        rows = ensemble(self.samples, parts)
+        given = [modes for modes in initial if modes is not None]
+        named = [("the initial field", modes) for modes in given]
+        named += [("the forcing", modes) for modes in forcings.values()]
+        named += [] if path is None else [("the path", path)]
+        for what, modes in named:
+            if isinstance(modes.data, np.ndarray):
+                check_finite(modes.data, what)
+        rows = ensemble(self.samples, named, self.sample_dim, self.squeezed)
 
         steps = line.steps([term.onset for term in self.terms])
         sources = tuple(source_of(term, layout) for term in self.terms)
         for source, since in zip(sources, steps.since, strict=True):
             source.check(since[-1], layout)
-        problem = Problem(self.equation, layout, sources, steps)
-        scheme = scheme_for(problem, self.method, self.dt, path is not None)
+        initial_value_problem = InitialValueProblem(self.equation, layout, sources, steps)
+        scheme = scheme_for(initial_value_problem, self.method, self.dt, path is not None)
 
         sizes = {"time": line.labels.size, **rows.sizes}
-        dtype = np.result_type(*(part.dtype for part in given))
+        dtype = np.result_type(*(modes.dtype for modes in given))
         real = np.finfo(dtype).dtype if precision is None else precision
         field_bytes = scheme.size * chunking.field_bytes(layout, map_size, real)
         wanted = {d: n for d, n in self.chunks.items() if d != "time" or path is None}
@@ -95,15 +99,15 @@ class Run:
         def launch(values: Sequence[Any], inputs: Sequence[Any], driver: Any) -> list[da.Array]:
             return chains(scheme, list(plan.values()), values, inputs, driver, real)
 
-        values = [None if part is None else _blocked(part, row_plan) for part in initial]
+        values = [None if modes is None else _blocked(modes, row_plan) for modes in initial]
         driver = None if path is None else _blocked(path, plan)
         if dtype.kind != "c" or scheme.is_complex:
             results = launch(values, inputs, driver)
         else:
-            # A real equation moves the two parts separately, and real noise drives only one.
+            # A real equation moves real and imaginary parts apart, and noise drives only the real.
             driven = launch([v if v is None else v.real for v in values], inputs, driver)
             scheme = scheme_for(
-                Problem(self.equation, layout, (), line.steps()), self.method, self.dt
+                InitialValueProblem(self.equation, layout, (), line.steps()), self.method, self.dt
             )
             imaginary = launch([v if v is None else v.imag for v in values], [], None)
             results = [a + 1j * b for a, b in zip(driven, imaginary, strict=True)]
@@ -113,6 +117,8 @@ class Run:
         if outputs is not None:
             results = [self._at_outputs(result, outputs) for result in results]
             coords["noise_step"] = ("time", line.numbers[outputs], coords["noise_step"][2])
+        if self.squeezed:
+            coords["noise_step"][2][SQUEEZED] = ",".join(self.squeezed)
         labelled = [xr.DataArray(xr.Variable((*sizes, MODE), data), coords) for data in results]
         return [result.isel(time=0) if self.line.is_scalar else result for result in labelled]
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sphxr.core import checks
 from sphxr.core import times as clock
 from sphxr.random.stream import MAX_STEP
 from sphxr.simulate.schemes.base import Steps
+from sphxr.simulate.valid_time import decoded, valid_time
 
 _NAMES = {"number": "numbers", "timedelta": "timedeltas", "datetime": "dates"}
 ORIGIN = "onset_origin"
@@ -94,11 +96,16 @@ class Timeline:
 
 def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -> Timeline:
     """Check `times`, and find the start from `start` or from the input `state`."""
-    now = _scalar_time(state)
-    labels = _parse("times", times, now)
+    label = None if state is None else valid_time(state)
+    labels = _parse("times", times, None if label is None else decoded(label))
     is_scalar = labels.ndim == 0
     labels = labels.reshape(1) if is_scalar else labels
     _check_order(labels)
+    now = None
+    if state is not None and label is not None:
+        now, doubt = _own_start(state, label, labels, _attrs_of(times, labels).get("units"))
+        if doubt and start is None:
+            checks.warn(f"{doubt}. To say when the run begins, pass start=")
 
     origin, attrs = None, _attrs_of(times, labels)
     begin = None if start is None else clock.instant("start", _parse("start", start, labels))
@@ -146,6 +153,8 @@ def _attrs_of(times: Any, labels: np.ndarray) -> dict[str, Any]:
     names = ["long_name", "standard_name", "axis"]
     names += ["units", "calendar"] if clock.kind(labels) == "number" else []
     given = times.attrs if isinstance(times, xr.DataArray | xr.Variable) else {}
+    if given.get("standard_name") == "forecast_reference_time":  # a run's times are valid times
+        names = names[2:]
     return {name: given[name] for name in names if name in given}
 
 
@@ -196,13 +205,40 @@ def _family(times: np.ndarray) -> str:
     return _NAMES.get(clock.kind(times)) or f"cftime dates of the {times.flat[0].calendar} calendar"
 
 
-def _scalar_time(state: xr.DataArray | None) -> np.ndarray | None:
-    if state is None or "time" not in state.coords:
-        return None
-    try:
-        return clock.parse("time", state["time"].values)
-    except TypeError:  # a label such as "DJF"
-        return None
+def _own_start(
+    state: xr.DataArray, label: xr.DataArray, labels: np.ndarray, units: str | None
+) -> tuple[np.ndarray | None, str | None]:
+    """Return the input's time, from its valid-time `label`, and any reason to doubt that start."""
+    dated, has_time = clock.kind(labels) in clock.DATES, "time" in state.coords
+    times = decoded(label)
+    if times is None or not (has_time or clock.is_valid(times).all()):
+        return None, None
+    if label.dtype.kind in "iuf" and not dated:
+        times = label.values  # undecoded numbers stay so, unless dates are asked for
+    if np.unique(times).size != 1:
+        # Whoever renames a dim of times, to evolve each over lead times, gets what was meant.
+        if not (dated or has_time or label.name == "valid_time"):
+            return None, None
+        return decoded(state["time"]) if has_time else None, (
+            f"the fields are valid at different times, by {label.name!r}, but the run starts "
+            "them all at one, and that label does not advance; select one time"
+        )
+
+    now = times.ravel()[0, ...]
+    own = f"the input's {label.name!r}, {clock.text(now)},"
+    if dated and clock.kind(now) != clock.kind(labels):
+        return now, (
+            f"{own} is ignored, because {_family(now)} cannot be compared with "
+            f"{_family(labels)}, so the field comes back unevolved at {_show(labels, 0)}"
+        )
+    if not has_time and _family(now) == _family(labels) and clock.between(now, labels[:1]) < 0:
+        return None, f"{own} is after the first of the times, so it is ignored"
+    if clock.kind(now) == "number" and units and label.attrs.get("units", units) != units:
+        return (
+            now,
+            f"{own} is in {label.attrs['units']!r}, but is read as {units!r}, like the times",
+        )
+    return now, None
 
 
 def _steps_taken(state: xr.DataArray | None) -> int:

@@ -137,7 +137,8 @@ def test_an_input_brings_its_own_sample_labels():
         return start.sphere.evolve(sx.Heat(0), 1, noise=NOISES["wiener"], seed=0)
 
     xr.testing.assert_equal(continued([70, 5]), whole.sel(sample=[70, 5]))
-    named = continued(["x", "y"])
+    with pytest.warns(UserWarning, match="sample_dim='sample'"):
+        named = continued(["x", "y"])
     assert list(named.sample) == ["x", "y"]
     np.testing.assert_array_equal(named, whole[:2])
     with pytest.raises(ValueError, match="label 5 is repeated"):

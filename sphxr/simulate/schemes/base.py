@@ -35,7 +35,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class InitialValueProblem:
     """An equation, its sources and the steps to take."""
 
     equation: Equation
@@ -44,8 +44,11 @@ class Problem:
     steps: Steps
 
 
+Problem = InitialValueProblem
+
+
 class Scheme(ABC):
-    """Carries rows of coefficients through the steps of a problem, a span at a time.
+    """Carries rows of coefficients through a run's steps, a span at a time.
 
     A scheme is pickled to workers and names the graph by its token, so subclasses keep
     tabulated arrays rather than the user's objects, and are not changed by running.

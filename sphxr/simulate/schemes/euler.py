@@ -14,7 +14,7 @@ import numpy as np
 from sphxr.core import limits
 from sphxr.equations.modes import Decay
 from sphxr.noise.source import Response, Substeps
-from sphxr.simulate.schemes.base import Problem
+from sphxr.simulate.schemes.base import InitialValueProblem
 from sphxr.simulate.schemes.markov import MarkovScheme, Span
 
 _SLACK = 1e-9  # rounding in the times must not add a substep
@@ -92,8 +92,10 @@ class EulerRule:
 class EulerScheme(MarkovScheme):
     """Euler substeps between the output times. They are summed in a kernel, never stored."""
 
-    def __init__(self, problem: Problem, backward: bool, dt: float | None = None) -> None:
-        super().__init__(problem)
+    def __init__(
+        self, initial_value_problem: InitialValueProblem, backward: bool, dt: float | None = None
+    ) -> None:
+        super().__init__(initial_value_problem)
         assert isinstance(self.modes, Decay)
         self.rule = EulerRule(self.modes, backward, dt)
         counts = self.rule.counts(self.steps.lengths)

@@ -11,7 +11,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.equations.base import modes_of
 from sphxr.noise.source import Response
-from sphxr.simulate.schemes.base import Problem, Scheme
+from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.transforms.basis import harmonics_at
 
 
@@ -39,9 +39,15 @@ def tabulate(
 class MarkovScheme(Scheme):
     """The sources' effects are drawn for all steps of a span, and then propagated."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.layout, self.sources, self.steps = problem.layout, problem.sources, problem.steps
-        self.modes = modes_of(problem.equation, self.layout.degrees, self.layout.dimension)
+    def __init__(self, initial_value_problem: InitialValueProblem) -> None:
+        self.layout, self.sources, self.steps = (
+            initial_value_problem.layout,
+            initial_value_problem.sources,
+            initial_value_problem.steps,
+        )
+        self.modes = modes_of(
+            initial_value_problem.equation, self.layout.degrees, self.layout.dimension
+        )
         self.size, self.is_complex = self.modes.size, self.modes.is_complex
 
     @abstractmethod

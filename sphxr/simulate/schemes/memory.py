@@ -17,7 +17,7 @@ from sphxr.equations.fractional.mittag_leffler import forced, relaxation
 from sphxr.equations.modes import Decay
 from sphxr.noise.forcing import Steady
 from sphxr.noise.wiener import Brownian
-from sphxr.simulate.schemes.base import Problem, Scheme
+from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.exact import ExactResponse
 
 State = tuple[np.ndarray, tuple[Any, ...]]
@@ -27,10 +27,14 @@ State = tuple[np.ndarray, tuple[Any, ...]]
 class MemoryScheme(Scheme):
     """u(t) = E(-λt^alpha) u(0), plus each source's integral against that same kernel."""
 
-    def __init__(self, problem: Problem) -> None:
-        equation, layout = problem.equation, problem.layout
+    def __init__(self, initial_value_problem: InitialValueProblem) -> None:
+        equation, layout = initial_value_problem.equation, initial_value_problem.layout
         assert isinstance(equation, FractionalDiffusion)
-        self.layout, self.sources, self.steps = layout, problem.sources, problem.steps
+        self.layout, self.sources, self.steps = (
+            layout,
+            initial_value_problem.sources,
+            initial_value_problem.steps,
+        )
         self.alpha = equation.alpha
         self.log_lambdas = Memory(equation).log_lambda(layout.degrees, layout.dimension)
         self.samplers: list[Innovations | None] = []
