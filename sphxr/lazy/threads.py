@@ -5,7 +5,8 @@ from __future__ import annotations
 import multiprocessing
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import dask
@@ -43,3 +44,14 @@ def share(wanted: bool) -> Iterator[int]:
     finally:
         with _lock:
             _running -= 1
+
+
+def in_pieces(work: Callable[[slice], None], count: int, step: int, threads: int) -> None:
+    """Call `work` on the slices of `step` items among `count`, on up to that many `threads`."""
+    pieces = [slice(first, first + step) for first in range(0, count, step)]
+    if min(threads, len(pieces)) == 1:
+        for piece in pieces:
+            work(piece)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, pieces))

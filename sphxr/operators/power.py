@@ -21,14 +21,11 @@ def power_spectrum(obj: Any) -> Any:
     """Return Σ_m |c_lm|² / h(l)."""
 
     def measure(array: xr.DataArray) -> xr.DataArray:
-        expansion = expand(array)
-        modes, layout = expansion.modes, expansion.layout
-        shape, dtype = (layout.lmax + 1,), np.finfo(modes.dtype).dtype
-        data = map_fields(_mean_power, modes.data, layout, shape=shape, dtype=dtype, name="power")
-        units = metadata.product_units(modes.attrs, modes.attrs)
-        power = metadata.labelled(data, (*modes.dims[:-1], "l"), modes)
-        power.attrs = metadata.derived(modes.attrs, "power spectrum", units)
-        return _over_degrees(power, layout)
+        expansion = expand(array, per_degree=_mean_power)
+        power = expansion.modes.rename({MODE: "l"})
+        units = metadata.product_units(power.attrs, power.attrs)
+        power.attrs = metadata.derived(power.attrs, "power spectrum", units)
+        return _over_degrees(power, expansion.layout)
 
     return over_variables(obj, measure)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Mesh
 from sphxr.lazy.blocks import map_fields
+from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE, layout_of, packed, unpacked
 from sphxr.transforms.datasets import over_variables, spherical_variables
@@ -65,17 +66,31 @@ def resolution(obj: xr.DataArray) -> Layout:
 
 
 def expand(
-    obj: xr.DataArray, lmax: int | None = None, *, missing: str = "raise", engine: str = "auto"
+    obj: xr.DataArray,
+    lmax: int | None = None,
+    *,
+    missing: str = "raise",
+    engine: str = "auto",
+    per_degree: Callable[[np.ndarray, Layout, int], np.ndarray] | None = None,
 ) -> Expansion:
-    """Return coefficients, truncated or padded to `lmax`, or the analysis of a field."""
+    """Return coefficients, truncated or padded to `lmax`, or the analysis of a field.
+
+    `per_degree(modes, layout, threads)` reduces a batch to a real number for each degree. Those
+    then take the place of the coefficients, which never have to be in memory all at once.
+    """
     checks.choice("missing", missing, ("raise", "fill"))
     checks.choice("engine", engine, engines.NAMES)
     lmax = None if lmax is None else limits.degree(lmax)
     dtype = checks.working_dtype(obj.dtype)
+    dtype = dtype if per_degree is None else np.finfo(dtype).dtype
     if _meant_as_coefficients(obj):
         modes, layout = packed(obj)
         wanted = layout if lmax is None else Layout(lmax, layout.dimension)
-        modes = _labelled_modes(resized(modes, wanted).data, modes.dims[:-1], modes, set())
+        data = resized(modes, wanted).data
+        if per_degree is not None:
+            shape = (wanted.lmax + 1,)
+            data = map_fields(per_degree, data, wanted, shape=shape, dtype=dtype, name="degrees")
+        modes = _labelled_modes(data, modes.dims[:-1], modes, set())
         return Expansion(modes, wanted, None, obj.dims)
 
     grid = labelled_mesh(obj)
@@ -95,8 +110,9 @@ def expand(
         layout,
         grid.mesh,
         missing,
+        per_degree,
         axes=len(grid.dims),
-        shape=(layout.size,),
+        shape=(layout.size if per_degree is None else layout.lmax + 1,),
         dtype=dtype,
         name="analyse",
     )
@@ -171,9 +187,31 @@ def _resize(modes: np.ndarray, size: int, threads: int) -> np.ndarray:
 
 
 def _analyse(
-    values: np.ndarray, module: str, layout: Layout, mesh: Any, missing: str, threads: int
+    values: np.ndarray,
+    module: str,
+    layout: Layout,
+    mesh: Any,
+    missing: str,
+    per_degree: Callable[..., np.ndarray] | None,
+    threads: int,
 ) -> np.ndarray:
-    return engines.analyse(gaps.complete(values, mesh, missing), module, layout, mesh, threads)
+    def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
+        modes = engines.analyse(gaps.complete(piece, mesh, missing), module, layout, mesh, threads)
+        return modes if per_degree is None else per_degree(modes, layout, threads)
+
+    # Pieces of some megabytes are checked, analysed and reduced while they are in the cache.
+    step = 8 * max(1, 2**17 // values[0].size)
+    if len(values) < 4 * step or missing == "fill":  # a fill's factors belong to one thread
+        return analyse(values, threads)
+    shape = len(values), layout.size if per_degree is None else layout.lmax + 1
+    result = np.empty(shape, float if per_degree else checks.working_dtype(values.dtype))
+    each = max(1, threads * step // len(values))
+
+    def fill(maps: slice) -> None:
+        result[maps] = analyse(values[maps], each)
+
+    in_pieces(fill, len(values), step, threads)
+    return result
 
 
 def _meant_as_coefficients(obj: xr.DataArray) -> bool:

@@ -1,5 +1,8 @@
 """The batched engine against ducc0, pyshtools and extended precision."""
 
+import sys
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -49,6 +52,78 @@ def test_agrees_with_ducc(kind, n, spare, count, flip, roll, origin, precision):
     xr.testing.assert_allclose(
         found, expected, rtol=0, atol=precision[1] * abs(expected).max().item()
     )
+
+
+@given(
+    st.sampled_from(list(GRIDS)),
+    st.integers(16, 70),
+    st.integers(0, 6),
+    st.integers(3, 21),
+    st.booleans(),
+    st.integers(0, 9),
+    st.floats(-180, 180),
+    st.sampled_from([("float64", 1e-13), ("float32", 2e-7)]),
+)
+def test_analyses_rough_fields_as_ducc_does(kind, n, spare, count, flip, roll, origin, precision):
+    template = white(3, count).sphere.to_grid(GRIDS[kind](n)).roll(lon=roll, roll_coords=True)
+    template = template.isel(lat=slice(None, None, -1 if flip else 1))
+    template = template.assign_coords(lon=template.lon + origin)
+    noise = np.random.default_rng(n).standard_normal(template.shape).astype(precision[0])
+    field, lmax = template.copy(data=noise), template.sphere.lmax - spare
+    expected = field.sphere.to_coeffs(lmax, engine="ducc")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batched, "_MIN_VALUES", 0)
+        patch.setattr("sphxr.transforms.engines.ducc.analyse", None)
+        found = field.sphere.to_coeffs(lmax)
+    assert found.dtype == precision[0]
+    xr.testing.assert_allclose(
+        found, expected, rtol=0, atol=precision[1] * abs(expected).max().item()
+    )
+
+
+def test_analysis_agrees_with_pyshtools_and_threads_leave_its_bits_alone():
+    coefficients = white(255, 35)
+    maps = coefficients.sphere.to_grid()
+    found = maps.sphere.to_coeffs()
+    expected = maps[::17].sphere.to_coeffs(engine="pyshtools")
+    xr.testing.assert_allclose(found[::17], expected, rtol=0, atol=1e-12 * abs(found).max().item())
+    for count in (11, 35):
+        with dask.config.set(num_workers=1):
+            alone = maps[:count].sphere.to_coeffs()
+        assert alone.equals(maps[:count].sphere.to_coeffs())
+    power = (coefficients**2).sum("m") / (2 * coefficients.l + 1)
+    xr.testing.assert_allclose(maps.sphere.power_spectrum(), power, rtol=1e-10)
+
+
+def test_a_gap_in_a_late_piece_of_a_large_batch_is_refused():
+    maps = white(63, 600).sphere.to_grid()
+    maps[-1, 3, 4] = np.nan
+    with pytest.raises(ValueError, match="found 1 missing"):
+        maps.sphere.power_spectrum()
+
+
+def test_a_quarter_degree_grid_gives_its_coefficients_back():
+    coefficients = white(719, 3)
+    found = coefficients.sphere.to_grid(sx.Grid.regular(0.25)).sphere.to_coeffs()
+    assert abs(found - coefficients).max() < 1e-12 * abs(coefficients).max()
+
+
+def test_broken_vector_kernels_leave_the_work_to_ducc(monkeypatch, caplog):
+    def broken(*args):
+        raise RuntimeError("LLVM ERROR: cannot select")
+
+    coefficients = white(63, 8)
+    maps = coefficients.sphere.to_grid(engine="ducc")
+    monkeypatch.setattr(batched, "_failures", [])
+    monkeypatch.setattr("sphxr.transforms.engines.synthesis_kernels.legendre_sums", broken)
+    xr.testing.assert_allclose(coefficients.sphere.to_grid(), maps, rtol=0, atol=1e-12)
+    monkeypatch.setattr(batched, "_failures", [])
+    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.analysis_kernels", None)
+    monkeypatch.delattr("sphxr.transforms.engines.analysis_kernels", raising=False)
+    for _ in range(2):
+        xr.testing.assert_allclose(maps.sphere.to_coeffs(), coefficients, rtol=0, atol=1e-12)
+    assert caplog.text.count("transformed by ducc0") == 2
+    assert "cannot select" in caplog.text
 
 
 def test_agrees_with_pyshtools_in_threads_and_in_blocks():

@@ -28,7 +28,7 @@ def for_analysis(engine: str, layout: Layout, mesh: Mesh) -> str:
     if checks.choice("engine", engine, NAMES) == "pyshtools":
         shtools.check(layout, mesh)
         return "shtools"
-    return "ducc"
+    return "batched" if engine == "auto" and batched.analyses(layout, mesh) else "ducc"
 
 
 def for_synthesis(engine: str, layout: Layout, mesh: Mesh) -> str:

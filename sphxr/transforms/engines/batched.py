@@ -1,19 +1,24 @@
-"""Synthesis of ensembles: the maps of a batch share their Legendre functions.
+"""Transforms of ensembles: the maps of a batch share their Legendre functions.
 
-It serves rings that are symmetric about the equator and have room for every order.
+It serves rings that are symmetric about the equator and have room for every order. Very few
+maps go to ducc0, which is faster for them, and so do all if the kernels cannot be compiled.
 """
 
 from __future__ import annotations
 
+import logging
 import math
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Mesh, Rings
+from sphxr.lazy.threads import in_pieces
+from sphxr.transforms.engines import legendre, quadrature
 
 # Past this degree, sin(θ)^m underflows on rings that matter.
 _MAX_DEGREE = 1279
@@ -23,101 +28,150 @@ _MIN_MAPS = 3
 # Less work than this does not repay loading the kernel.
 _MIN_VALUES = 2**14
 _CACHE_BYTES = 2**20
-_KEPT_BYTES = 12 * 2**20
+_KEPT_BYTES = 32 * 2**20
 
-_local = threading.local()
+_spare_memory: list[np.ndarray] = []
+_failures: list[str] = []
 
 
 def fits(layout: Layout, mesh: Mesh) -> bool:
-    """Tell whether this engine can serve a mesh."""
+    """Tell whether this engine can synthesise on a mesh."""
     return (
         isinstance(mesh, Rings)
         and layout.lmax <= _MAX_DEGREE
         and mesh.nlon > 2 * layout.lmax
         and _MIN_RINGS <= mesh.theta.size <= _MAX_RINGS
-        and _symmetric(mesh.theta) is not None
+        and legendre.symmetric(mesh.theta)[0].size > 0
     )
 
 
+def analyses(layout: Layout, mesh: Mesh) -> bool:
+    """Tell whether this engine can analyse on a mesh."""
+    return isinstance(mesh, Rings) and fits(layout, mesh) and quadrature.covers(mesh)
+
+
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Rings, threads: int) -> np.ndarray:
-    """Return the values of packed coefficients; ducc0 is faster for very few maps."""
-    if len(modes) < _MIN_MAPS or modes.size < _MIN_VALUES:
-        from sphxr.transforms.engines import ducc
+    """Return the values of packed coefficients."""
+    from sphxr.transforms.engines import ducc
 
-        return ducc.synthesise(modes, layout, mesh, threads)
-    modes = np.require(modes, requirements=["C", "W"])
-    values = np.empty((len(modes), mesh.theta.size, mesh.nlon), modes.dtype)
-    step = 4 * math.ceil(len(modes) / (4 * threads))
-    if step >= len(modes):
-        _fill(values, modes, layout.lmax, mesh)
-    else:
-        parts = [slice(first, first + step) for first in range(0, len(modes), step)]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda part: _fill(values[part], modes[part], layout.lmax, mesh), parts))
-    return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
+    if _repays(len(modes), layout):
+        modes = np.require(modes, requirements=["C", "W"])
+        values = np.empty((len(modes), mesh.theta.size, mesh.nlon), modes.dtype)
+        if _filled(partial(_synthesise, layout.lmax, mesh), values, modes, 4, threads):
+            return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
+    return ducc.synthesise(modes, layout, mesh, threads)
 
 
-def _symmetric(theta: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """Return mirror-symmetric colatitudes that hold `theta`, and where it starts in them."""
-    for before, after in (([], []), ([np.pi - theta[-1]], []), ([], [np.pi - theta[0]])):
-        rows = np.concatenate([before, theta, after])  # a grid may lack one pole
-        if np.abs(rows + rows[::-1] - np.pi).max() < 2e-15:
-            return rows, len(before)
-    return None
+def analyse(values: np.ndarray, layout: Layout, mesh: Rings, threads: int) -> np.ndarray:
+    """Return the packed coefficients of fields."""
+    from sphxr.transforms.engines import ducc
+
+    if _repays(len(values), layout):
+        modes = np.empty((len(values), layout.size))
+        if _filled(partial(_analyse, layout.lmax, mesh), modes, values, 8, threads):
+            return modes
+    return ducc.analyse(values, layout, mesh, threads)
 
 
-@lru_cache(maxsize=4)
-def _plan(lmax: int, colatitudes: bytes) -> tuple[int, int, np.ndarray, tuple[np.ndarray, ...]]:
-    """Return the number of symmetric rings, the mesh's first, and the kernels' tables."""
-    from sphxr.transforms.engines.batched_kernels import LANES, beginnings, recurrence
+def _repays(maps: int, layout: Layout) -> bool:
+    if _failures or maps < _MIN_MAPS or maps * layout.size < _MIN_VALUES:
+        return False
+    from numba import config
 
-    symmetric = _symmetric(np.frombuffer(colatitudes))
-    assert symmetric is not None
-    theta, first = symmetric
-    half = theta[: LANES * math.ceil(theta.size / (2 * LANES))]
-    slopes, scales = recurrence(lmax)
-    whole = np.round(np.cos(half))
-    rests = [-2 * np.sin(half / 2) ** 2, 2 * np.cos(half / 2) ** 2]
-    x = np.array([whole, np.select([whole > 0, whole < 0], rests, np.cos(half))])
-    return theta.size, first, scales, (x, slopes, *beginnings(x, np.sin(half), slopes, 1e-18))
+    return not getattr(config, "DISABLE_JIT", False)
 
 
-def _work_space(dtype: np.dtype, *shapes: tuple[int, ...]) -> list[np.ndarray]:
-    """Return uninitialised arrays on cache lines, which a thread reuses if they are small."""
-    sizes = [64 * math.ceil(math.prod(shape) * dtype.itemsize / 64) for shape in shapes]
-    raw = getattr(_local, "raw", None)
-    if raw is None or raw.size < sum(sizes) + 64:
-        raw = np.empty(max(sum(sizes) + 64, _KEPT_BYTES), np.uint8)
-        if raw.size == _KEPT_BYTES:
-            _local.raw = raw
-    starts = np.cumsum([-raw.ctypes.data % 64, *sizes])
-    return [np.ndarray(shape, dtype, raw, at) for shape, at in zip(shapes, starts, strict=False)]
+def _filled(
+    fill: Callable[..., None], out: np.ndarray, batch: np.ndarray, group: int, threads: int
+) -> bool:
+    """Share a batch between threads in whole groups, and tell whether the kernels worked."""
+    step = group * math.ceil(len(batch) / (group * threads))
+    try:
+        in_pieces(lambda maps: fill(out[maps], batch[maps]), len(batch), step, threads)
+    except MemoryError:
+        raise
+    except Exception as error:  # numba, llvmlite and LLVM each fail in a way of their own
+        _failures.append(f"{type(error).__name__}: {error}".splitlines()[0])
+        logging.getLogger("sphxr").warning(
+            "sphxr cannot use its vector kernels here (%s), so ensembles are transformed by "
+            "ducc0, which gives the same results more slowly",
+            _failures[0],
+        )
+    return not _failures
 
 
-def _fill(values: np.ndarray, modes: np.ndarray, lmax: int, mesh: Rings) -> None:
+@contextmanager
+def _work_space(dtype: Any, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
+    """Lend uninitialised arrays on cache lines. Small ones are reused, as fresh pages are slow."""
+    sizes = [64 * math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / 64) for shape in shapes]
+    try:
+        raw = _spare_memory.pop()
+    except IndexError:
+        raw = np.empty(_KEPT_BYTES, np.uint8)  # only the pages that are touched count
+    used = raw if sum(sizes) + 64 <= raw.size else np.empty(sum(sizes) + 64, np.uint8)
+    starts = np.cumsum([-used.ctypes.data % 64, *sizes])
+    yield [np.ndarray(shape, dtype, used, at) for shape, at in zip(shapes, starts, strict=False)]
+    _spare_memory.append(raw)
+
+
+def _synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -> None:
     """Go tile by tile, so that the Fourier coefficients never leave the cache."""
     from ducc0.fft import r2r_fftpack
 
-    from sphxr.transforms.engines.batched_kernels import GROUP, LANES, by_order, legendre_sums
+    from sphxr.transforms.engines.synthesis_kernels import GROUP, LANES, by_order, legendre_sums
 
-    rings, first, scales, tables = _plan(lmax, mesh.theta.tobytes())
+    theta, first = legendre.symmetric(mesh.theta)
+    x, slopes, scales, firsts, starts = legendre.recurrence(lmax, theta.tobytes(), LANES)
     wanted = _CACHE_BYTES // (2 * LANES * mesh.nlon * modes.itemsize)
     groups = max(1, min(wanted // GROUP, math.ceil(len(modes) / GROUP)))
-    fourier, table, columns = _work_space(
+    with _work_space(
         modes.dtype,
         # The spare row keeps the maps from competing for the same cache sets.
         (groups * GROUP, 2, mesh.nlon + 1, LANES),
         (lmax + 1, LANES),
         (groups, (lmax + 1) * (lmax + 2) // 2, 2 * GROUP),
-    )
-    fourier[:, :, 2 * lmax + 1 :] = 0
-    spectra = fourier[:, :, :-1].swapaxes(2, 3)
-    for start in range(0, len(modes), groups * GROUP):
-        part, out = (array[start : start + groups * GROUP] for array in (modes, values))
-        by_order(columns, part, scales, float(mesh.phi0))
-        for tile in range(math.ceil(rings / (2 * LANES))):
-            legendre_sums(fourier, columns[: math.ceil(len(part) / GROUP)], table, tile, *tables)
-            for side, row in enumerate([tile * LANES - first, rings - (tile + 1) * LANES - first]):
-                low, high = max(row, 0), min(row + LANES, out.shape[1])
-                source = spectra[: len(part), side, low - row : high - row]
-                r2r_fftpack(source, (2,), False, False, out=out[:, low:high])
+    ) as (fourier, table, columns):
+        fourier[:, :, 2 * lmax + 1 :] = 0
+        spectra = fourier[:, :, :-1].swapaxes(2, 3)
+        for start in range(0, len(modes), groups * GROUP):
+            part, out = (array[start : start + groups * GROUP] for array in (modes, values))
+            by_order(columns, part, scales, float(mesh.phi0))
+            used = columns[: math.ceil(len(part) / GROUP)]
+            for tile in range(len(firsts)):
+                legendre_sums(fourier, used, table, tile, x, slopes, firsts, starts)
+                for side, row in enumerate([tile * LANES, theta.size - (tile + 1) * LANES]):
+                    row -= first
+                    low, high = max(row, 0), min(row + LANES, out.shape[1])
+                    source = spectra[: len(part), side, low - row : high - row]
+                    r2r_fftpack(source, (2,), False, False, out=out[:, low:high])
+
+
+def _analyse(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> None:
+    """Go group by group: the FFT of every ring, and then the sums over rings for each order."""
+    from ducc0.fft import r2r_fftpack
+
+    from sphxr.transforms.engines import analysis_kernels as kernels
+
+    theta, first = legendre.symmetric(mesh.theta)
+    tables = legendre.recurrence(lmax, theta.tobytes(), kernels.LANES)
+    padded = tables.x.shape[1]
+    weights = quadrature.weights(mesh.rule, theta.tobytes(), mesh.nlon, padded)
+    angles = mesh.phi0 * np.arange(lmax + 1)
+    phases = np.array([np.cos(angles), np.sin(angles)]) * math.sqrt(2)
+    phases[0, 0] = 1
+    with _work_space(
+        np.float64,
+        (theta.size, mesh.nlon + 1, kernels.GROUP),
+        (6 * padded, kernels.LANES),
+        (kernels.DEGREES, padded + 8),
+        (kernels.ORDERS, lmax + 2 + kernels.DEGREES, kernels.LANES),
+    ) as (fourier, *work):
+        rows = slice(first, first + mesh.theta.size)
+        fourier[:first] = fourier[rows.stop :] = fourier[:, -1] = 0
+        for start in range(0, len(values), kernels.GROUP):
+            part, out = (array[start : start + kernels.GROUP] for array in (values, modes))
+            if mesh.columns is not None:
+                part = part[..., np.unique(mesh.columns, return_index=True)[1]]
+            spectra = fourier[rows, :-1, : len(part)].transpose(2, 0, 1)
+            r2r_fftpack(np.require(part, np.float64, "A"), (2,), True, True, out=spectra)
+            kernels.legendre_integrals(out, fourier, phases, *work, *weights, *tables)

@@ -1,12 +1,8 @@
-"""The Legendre sums of several maps at once.
+"""The Legendre sums of several maps at once, from coefficients to rings.
 
-For one order m, write P_l = scale_l·p_l. The scales are chosen so that the recurrence is
-p_(l+1) = slope_l·x·p_l - p_(l-1), and they are folded into the coefficients. A tile of
-rings runs the recurrence once, and every map of the batch multiplies with that table.
-Degrees of even and odd l - m are summed apart, which gives the mirrored rings for free.
-
-x = cos θ comes in two rows: the nearest of -1, 0 and 1, and the rest. Rounded to one number,
-it would move the rings near a pole by the same error at every degree.
+A vector's lanes are the rings of a tile. The tile runs the recurrence once, and every map of
+the batch multiplies with that table. Degrees of even and odd l - m are summed apart, which
+gives the mirrored rings for free.
 """
 
 from __future__ import annotations
@@ -34,56 +30,6 @@ GROUP = 4
 """Maps whose cosine and sine sums share the registers."""
 
 _U = np.uint64  # an unsigned index needs no wraparound
-
-
-@kernel
-def recurrence(lmax: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the slopes and scales, indexed by (m, l - m)."""
-    slopes, scales = np.zeros((lmax + 1, lmax + 4)), np.ones((lmax + 1, lmax + 5))
-    for m in range(lmax + 1):
-        below = 0.0
-        for k in range(lmax - m + 4):
-            l = m + k + 1
-            above = math.sqrt((l * l - m * m) / (4 * l * l - 1))
-            if k:
-                scales[m, k + 1] = scales[m, k - 1] * below / above
-            slopes[m, k] = scales[m, k] / (scales[m, k + 1] * above)
-            below = above
-    return slopes, scales
-
-
-@kernel
-def beginnings(
-    x: np.ndarray, sines: np.ndarray, slopes: np.ndarray, negligible: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each tile and m the first even l - m that matters, and (p before it, p at it)."""
-    lmax, tiles = len(slopes) - 1, sines.size // LANES
-    firsts = np.empty((tiles, lmax + 1), np.int64)
-    values = np.zeros((tiles, lmax + 1, 2, LANES))
-    diagonal = np.full(sines.size, 1 / math.sqrt(4 * math.pi))
-    for m in range(lmax + 1):
-        for i in range(sines.size if m else 0):
-            diagonal[i] *= math.sqrt((2 * m + 1) / (2 * m)) * sines[i]
-            if diagonal[i] < 1e-290:  # it cannot grow back in time, and subnormals are slow
-                diagonal[i] = 0
-        for tile in range(tiles):
-            before, now = values[tile, m, 0], values[tile, m, 1]
-            for i in range(LANES):
-                now[i] = diagonal[tile * LANES + i]
-            k = 0
-            while k <= lmax - m:
-                largest = 0.0
-                for i in range(LANES):
-                    largest = max(largest, abs(now[i]))
-                if largest > negligible:
-                    break
-                for i in range(LANES):
-                    cosine = x[0, tile * LANES + i] + x[1, tile * LANES + i]
-                    before[i] = slopes[m, k] * cosine * now[i] - before[i]
-                    now[i] = slopes[m, k + 1] * cosine * before[i] - now[i]
-                k += 2
-            firsts[tile, m] = k
-    return firsts, values
 
 
 @kernel

@@ -1,0 +1,150 @@
+"""The Legendre sums of several maps at once, from rings to coefficients.
+
+A vector's lanes are the cosine and the sine part of each map of a group, so the sum over rings
+never has to add up the lanes of a vector.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sphxr.core.jit import inline, kernel
+from sphxr.core.simd import LANES, add, load, multiply, prefetch, splat, store, subtract, zero
+
+GROUP = LANES // 2
+"""Maps that fill a vector."""
+DEGREES = 16
+"""Degrees summed at a time: eight of even l - m, and eight of odd."""
+ORDERS = 8
+"""Orders whose sums wait to be written together, as a cache line of the result."""
+
+_U = np.uint64  # an unsigned index needs no wraparound
+
+
+@inline
+def _product(
+    out: np.ndarray,
+    at: int,
+    step: int,
+    matrix: np.ndarray,
+    corner: int,
+    row: int,
+    vectors: np.ndarray,
+    first: int,
+    count: int,
+) -> None:
+    """Multiply eight rows of `matrix`, `row` apart from `corner` on, with `count` vectors.
+
+    Those are read from the `first` on, and the results are the vectors `at`, `at + step`, ...
+    """
+    a = b = c = d = e = f = g = h = zero(vectors)
+    for i in range(count):
+        vector, column = load(vectors, (first + i) * LANES), corner + i
+        a = add(a, multiply(vector, splat(matrix, column)))
+        b = add(b, multiply(vector, splat(matrix, column + row)))
+        c = add(c, multiply(vector, splat(matrix, column + 2 * row)))
+        d = add(d, multiply(vector, splat(matrix, column + 3 * row)))
+        e = add(e, multiply(vector, splat(matrix, column + 4 * row)))
+        f = add(f, multiply(vector, splat(matrix, column + 5 * row)))
+        g = add(g, multiply(vector, splat(matrix, column + 6 * row)))
+        h = add(h, multiply(vector, splat(matrix, column + 7 * row)))
+    for index, total in enumerate((a, b, c, d, e, f, g, h)):
+        store(out, (at + index * step) * LANES, total)
+
+
+@kernel
+def legendre_integrals(
+    modes: np.ndarray,
+    fourier: np.ndarray,
+    phases: np.ndarray,
+    work: np.ndarray,
+    table: np.ndarray,
+    sums: np.ndarray,
+    diagonal: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    x: np.ndarray,
+    slopes: np.ndarray,
+    scales: np.ndarray,
+    firsts: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """Fill the packed `modes` of a group from `fourier` (ring, FFTPACK's order, map)."""
+    tiles, orders = firsts.shape
+    rings, rank, width = tiles * LANES, right.size // (4 * diagonal.size), table.shape[1]
+    # The vectors in `work`: the folded rings with weights and without, each even and then
+    # odd about the equator; a product with `right`; and each tile's last two functions.
+    plain, reduced, states = 2 * rings, 4 * rings, 5 * rings
+    for m in range(orders):
+        ring_size, place = fourier.shape[1] * GROUP, max(2 * m - 1, 0) * GROUP
+        for ring in range(rings):
+            here, there = ring * ring_size + place, (len(fourier) - 1 - ring) * ring_size + place
+            for ahead in range(2 * LANES, 3 * LANES, 8):
+                prefetch(fourier, here + ahead)
+                prefetch(fourier, there + ahead)
+            north, south = load(fourier, here), load(fourier, there)
+            even, odd, weight = add(north, south), subtract(north, south), splat(diagonal, ring)
+            store(work, ring * LANES, multiply(weight, even))
+            store(work, (rings + ring) * LANES, multiply(weight, odd))
+            if rank:
+                store(work, (plain + ring) * LANES, even)
+                store(work, (plain + rings + ring) * LANES, odd)
+        for parity in range(2 if rank else 0):
+            corner, own = (2 * (m % 2) + parity) * rank * rings, plain + parity * rings
+            for r in range(0, rank, 8):
+                _product(work, reduced + r, 1, right, corner + r * rings, rings, work, own, rings)
+            for r in range(0, rings, 8):
+                _product(work, own + r, 1, left, corner + r * rank, rank, work, reduced, rank)
+            for ring in range(parity * rings, (parity + 1) * rings):
+                total = add(load(work, ring * LANES), load(work, (plain + ring) * LANES))
+                store(work, ring * LANES, total)
+
+        for low in range(0, orders - m, DEGREES):
+            high, skipped = min(low + DEGREES, orders - m), 0
+            for tile in range(tiles):
+                first, state = firsts[tile, m], (states + 2 * tile) * LANES
+                if first >= high and skipped == tile * LANES:
+                    skipped += LANES
+                    continue
+                for k in range(low, min(first, high)):
+                    store(table, (k - low) * width + tile * LANES, zero(table))
+                if first >= low:
+                    start = (tile * orders + m) * 2 * LANES
+                    before, now = load(starts, start), load(starts, start + LANES)
+                else:
+                    before, now = load(work, state), load(work, state + LANES)
+                whole, rest = load(x, tile * LANES), load(x, rings + tile * LANES)
+                for k in range(max(first, low), high):
+                    store(table, (k - low) * width + tile * LANES, now)
+                    slope = splat(slopes, m * slopes.shape[1] + k)
+                    slope = add(multiply(slope, whole), multiply(slope, rest))
+                    before, now = now, subtract(multiply(slope, now), before)
+                store(work, state, before)
+                store(work, state + LANES, now)
+            for parity in range(2):
+                at, corner = m % ORDERS * sums.shape[1] + m + low + parity, parity * width + skipped
+                own = parity * rings + skipped
+                _product(sums, at, 2, table, corner, 2 * width, work, own, rings - skipped)
+
+        if m % ORDERS == ORDERS - 1 or m == orders - 1:
+            _write(modes, sums, scales, phases, m - m % ORDERS, m + 1)
+
+
+@inline
+def _write(
+    modes: np.ndarray, sums: np.ndarray, scales: np.ndarray, phases: np.ndarray, low: int, high: int
+) -> None:
+    """Turn the sums (m, l, part and map) of some orders to longitude zero, and pack them."""
+    for l in range(low, len(scales)):
+        for member in range(len(modes)):
+            ahead = member * modes.shape[1] + (l + 2) * (l + 3)
+            prefetch(modes, ahead + high - 1)
+            prefetch(modes, ahead - high + 1)
+        for m in range(low, min(high, l + 1)):
+            scale, slot = scales[_U(m), _U(l - m)], _U(m - low)
+            cosine, sine = phases[0, _U(m)] * scale, phases[1, _U(m)] * scale
+            for member in range(len(modes)):
+                real, imaginary = sums[slot, _U(l), member], sums[slot, _U(l), GROUP + member]
+                # The sine goes first: at m = 0 it has no place of its own, and is overwritten.
+                modes[member, _U(l * l + l - m)] = real * sine - imaginary * cosine
+                modes[member, _U(l * l + l + m)] = real * cosine + imaginary * sine
