@@ -1,0 +1,89 @@
+"""The `units` attribute of a result that gains or loses a length, and radii that contradict it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import Any
+
+from sphxr.core import checks
+
+_FACTOR = re.compile(r"\s*([/.*·]?)\s*([^\W\d]+|1)(?:(?:\*\*|\^)?([+-]?\d+))?\s*")
+_SPELLINGS = {
+    "m": "(?i:met(er|re)s?)",
+    "cm": "(?i:centimet(er|re)s?)",
+    "s": "(?i:sec(ond)?s?)",
+    "h": "(?i:hr|hours?)",
+    "knot": "(?i:knots?|kts?|kn)",
+}
+_OTHER_SPEEDS = ({"cm": 1, "s": -1}, {"km": 1, "h": -1}, {"knot": 1}, {"mph": 1})
+# Winds and their streamfunction, and then their vorticity.
+_IN_METRES = ({"m": 1, "s": -1}, {"m": 2, "s": -1})
+_OF_A_FLOW = (*_IN_METRES, {"s": -1})
+
+
+def powers(units: Any) -> dict[str, int] | None:
+    """Return the power of each symbol, so that "m/s" equals "m s**-1"; None if there are none."""
+    if not isinstance(units, str):
+        return None
+    text = re.sub(r"\s+per\s+", "/", units.strip()).translate(str.maketrans("⁻¹²³", "-123"))
+    if re.fullmatch(r"ms(\*\*|\^)?-1|M/S", text):  # in files, never milliseconds or siemens
+        text = "m/s"
+    if not text or _FACTOR.sub("", text) or re.search(r"\d\.\d|\b1[\de+-]", text):
+        return None
+    found: Counter[str] = Counter()
+    for sign, word, power in _FACTOR.findall(text):
+        symbol = next((k for k, forms in _SPELLINGS.items() if re.fullmatch(forms, word)), word)
+        found[symbol] += int(power or 1) * (-1 if sign == "/" else 1)
+    return {symbol: power for symbol, power in found.items() if power and symbol != "1"}
+
+
+def times_length(units: Any, radius: float, power: int) -> str | None:
+    """Return `units` times a power of the unit of `radius`, if both are known."""
+    found, length = powers(units), _unit_of(radius, units)
+    if length is None or not isinstance(units, str) or not units.strip():
+        return None
+    if found is None:
+        return f"({units}) {_spelled({length: power})}"
+    product = found | {length: found.get(length, 0) + power}
+    return _spelled(dict(sorted(product.items(), key=lambda factor: factor[1] < 0)))
+
+
+def squared(units: Any) -> str | None:
+    """Return the square of `units`, if they are known."""
+    if (found := powers(units)) is not None:
+        return _spelled({symbol: 2 * power for symbol, power in found.items()})
+    return f"({units})^2" if isinstance(units, str) and units.strip() else None
+
+
+def warn_of_radius(name: Any, units: Any, radius: float) -> None:
+    """Warn if the data `name` describe a flow in `units` that do not go with `radius`."""
+    found = powers(units)
+    if found in _OTHER_SPEEDS and (radius == 1 or _unit_of(radius, units) == "m"):
+        checks.warn(
+            f"{name!r} is in {units}, which does not go with radius={radius:g}; "
+            "convert it to m/s, set its units, and pass radius=sx.EARTH_RADIUS"
+        )
+    elif found in _OF_A_FLOW and (radius == 1 or _is_the_earths_in_km(radius)):
+        checks.warn(
+            f"{name!r} is in {units}, but radius={radius:g}, so the result is not that of the "
+            "Earth in metres and seconds; pass radius=sx.EARTH_RADIUS"
+        )
+
+
+def _unit_of(radius: float, units: Any) -> str | None:
+    """Return the unit that a radius is in, as far as its size and the data tell."""
+    if radius == 1:
+        return "rad"
+    if _is_the_earths_in_km(radius):
+        return "km"
+    planet = 1e6 <= radius <= 1e8  # from Pluto to Jupiter
+    return "m" if planet or powers(units) in _IN_METRES else None
+
+
+def _is_the_earths_in_km(radius: float) -> bool:
+    return 6350 <= radius <= 6400
+
+
+def _spelled(found: dict[str, int]) -> str:
+    return " ".join(f"{k}{n}" if n != 1 else k for k, n in found.items() if n) or "1"
