@@ -7,11 +7,15 @@ from typing import Any
 
 import xarray as xr
 
+from sphxr.core import checks
 from sphxr.formats.cells import Table
-from sphxr.formats.icgem import decimal_year, is_icgem, read_icgem
+from sphxr.formats.epochs import decimal_year
+from sphxr.formats.grace import first_grace_row, read_grace
+from sphxr.formats.icgem import is_icgem, read_icgem
 from sphxr.formats.normalization import check_convention, from_cilm, labelled
 from sphxr.formats.shc import is_shc, read_shc
 from sphxr.formats.shtools import read_shtools
+from sphxr.formats.terms import Series
 from sphxr.formats.text import local_path, read_lines
 
 MAX_BYTES = 2**30
@@ -23,8 +27,9 @@ def read_coeffs(
     normalization: str | None = None,
     csphase: int | None = None,
     epoch: Any = None,
+    errors: bool = False,
 ) -> xr.DataArray:
-    """Read spherical harmonic coefficients from an ICGEM, SHTOOLS or .shc text file.
+    """Read spherical harmonic coefficients from an ICGEM, GRACE, SHTOOLS or .shc text file.
 
     They are converted to the orthonormal basis, so that ``to_grid`` and ``at`` give the
     values of the file's series, Σ (C cos mφ + S sin mφ) P_lm(sin lat), in the file's units.
@@ -38,14 +43,17 @@ def read_coeffs(
     csphase : {1, -1}, optional
         -1 if a SHTOOLS file includes the Condon-Shortley phase. The default is 1.
     epoch : date, str or float, optional
-        The date or decimal year at which to evaluate a time-variable ICGEM model, which is
+        The date or decimal year at which to evaluate a time-variable gravity model, which is
         refused without it.
+    errors : bool
+        Give the coefficients' standard errors in place of their values. Their squares are
+        variances that `gaussian_field` can draw from.
 
     Returns
     -------
     DataArray
         Coefficients over ``(l, m)``, or ``(time, l, m)`` from a .shc file, with its epochs as
-        decimal years. Columns of errors are not read.
+        decimal years. A GRACE solution has the middle of its period as a scalar ``time``.
 
     Examples
     --------
@@ -60,28 +68,40 @@ def read_coeffs(
     """
     given = ("4pi" if normalization is None else normalization, 1 if csphase is None else csphase)
     check_convention(*given)
+    errors = checks.flag("errors", errors)
     year = None if epoch is None else decimal_year(epoch)
     file = local_path(path)
     try:
-        table = Table(read_lines(file, MAX_BYTES))
-        if is_icgem(table):
-            series = read_icgem(table, year)
-        elif year is not None:
-            raise ValueError(
-                "epoch= is for ICGEM files; for a .shc file, select or interpolate along time"
-            )
-        elif is_shc(table) or ".shc" in map(str.lower, file.suffixes[-2:]):
-            series = read_shc(table)
-        else:
-            series = read_shtools(table)
+        is_named_shc = ".shc" in map(str.lower, file.suffixes[-2:])
+        series = _read(read_lines(file, MAX_BYTES), is_named_shc, year, errors)
         for name, asked in (("normalization", normalization), ("csphase", csphase)):
             stated = getattr(series, name)
             if None not in (asked, stated) and asked != stated:
                 raise ValueError(f"the format fixes {name}={stated!r}, but got {asked!r}")
         values = from_cilm(series.cilm, series.normalization or given[0], given[1])
+        if errors and not values.any():
+            raise ValueError("all its standard errors are zero, so it states none")
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
-    if series.epochs is None:
-        return labelled(values).assign_attrs(series.attrs)
-    time = ("time", series.epochs, {"long_name": "epoch", "units": "year"})
-    return labelled(values, "time").assign_coords(time=time).assign_attrs(series.attrs)
+    if series.epochs is not None:
+        time = ("time", series.epochs, {"long_name": "epoch", "units": "year"})
+        return labelled(values, "time").assign_coords(time=time).assign_attrs(series.attrs)
+    table = labelled(abs(values) if errors else values).assign_attrs(series.attrs)
+    return table if series.date is None else table.assign_coords(time=series.date)
+
+
+def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool) -> Series:
+    if (first := first_grace_row(lines)) is not None:
+        return read_grace(lines, first, year, errors)
+    table = Table(lines)
+    if is_icgem(table):
+        return read_icgem(table, year, errors)
+    if year is not None:
+        raise ValueError(
+            "epoch= is for gravity models; for a .shc file, select or interpolate along time"
+        )
+    if not (is_shc(table) or is_named_shc):
+        return read_shtools(table, errors)
+    if errors:
+        raise ValueError("a .shc file gives no standard errors; read it without errors=True")
+    return read_shc(table)

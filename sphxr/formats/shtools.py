@@ -10,18 +10,20 @@ from collections.abc import Iterator
 
 from sphxr.core import limits
 from sphxr.formats.cells import Row, Table, looks_numeric
-from sphxr.formats.terms import Series, degree_and_order, gather
+from sphxr.formats.terms import Series, degree_and_order, gather, standard_error
 
 _COLUMNS = {
     **dict.fromkeys(("l", "n", "degree"), "l"),
     **dict.fromkeys(("m", "order"), "m"),
     **dict.fromkeys(("c", "clm", "cnm", "cos"), "C"),
     **dict.fromkeys(("s", "slm", "snm", "sin"), "S"),
+    **dict.fromkeys(("sigmac", "sigma_c", "sigc", "errc", "c_error"), "σC"),
+    **dict.fromkeys(("sigmas", "sigma_s", "sigs", "errs", "s_error"), "σS"),
 }
 
 
-def read_shtools(table: Table) -> Series:
-    """Return the coefficients, with the lines above them as the attribute `header`."""
+def read_shtools(table: Table, errors: bool) -> Series:
+    """Return the coefficients or their errors, with the lines above them as `header`."""
     rows = _rows_in_order(table)
     header = []
     later = [row.cells[0] for row in itertools.islice(table.rows(), 2, 8)]
@@ -32,13 +34,14 @@ def read_shtools(table: Table) -> Series:
         header.append(" ".join(first.cells))
     else:
         raise ValueError(
-            "there are no rows of 'l m C S'; the formats read are ICGEM .gfc, SHTOOLS text and .shc"
+            "there are no rows of 'l m C S'; the formats read are ICGEM, GRACE, SHTOOLS and .shc"
         )
     # Rows of "l m value" list the sine terms under negative orders.
     signed = any(
         len(row.cells) == 3 and row.cells[1].startswith("-")
         for row in itertools.islice(table.rows(), len(header), len(header) + 1000)
     )
+    read, column = (standard_error, 4) if errors else (_value, 2)
     keys = array("q")
     values: list[complex] = []
     for row in itertools.chain([first], rows):
@@ -46,15 +49,15 @@ def read_shtools(table: Table) -> Series:
         if signed and len(row.cells) != 3:
             raise ValueError(f"line {row.line} has {len(row.cells)} cells, not 'l m value'")
         keys.extend((row.line, l, m))
-        values.append(_value(table, row, 2))
+        values.append(read(table, row, column))
         if m and not signed:
             keys.extend((row.line, l, -m))
-            values.append(_value(table, row, 3))
+            values.append(read(table, row, column + 1))
     return Series(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
 
 
 def _rows_in_order(table: Table) -> Iterator[Row]:
-    """Yield the rows, with "l m C S" first where a row of names puts them elsewhere."""
+    """Yield the rows, with "l m C S σC σS" first where a row of names puts them elsewhere."""
     order: list[int] = []
     rows = table.rows()
     for row in rows:
@@ -64,6 +67,8 @@ def _rows_in_order(table: Table) -> Iterator[Row]:
         names = [_COLUMNS.get(cell.casefold()) for cell in row.cells]
         if all(names.count(name) == 1 for name in "lmCS"):
             order = [names.index(name) for name in "lmCS"]
+            if "σC" in names and "σS" in names:
+                order += [names.index("σC"), names.index("σS")]
             break
     if order in ([], [0, 1, 2, 3]):
         yield from rows

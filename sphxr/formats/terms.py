@@ -21,6 +21,7 @@ class Series:
     csphase: int | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
     epochs: list[float] | None = None
+    date: np.datetime64 | None = None
 
 
 def degree_and_order(table: Table, row: Row, start: int, signed: bool = False) -> tuple[int, int]:
@@ -32,6 +33,13 @@ def degree_and_order(table: Table, row: Row, start: int, signed: bool = False) -
     if l > limits.MAX_DEGREE:
         raise ValueError(f"line {row.line} has l = {l:,}, past the limit of {limits.MAX_DEGREE:,}")
     return l, m
+
+
+def standard_error(table: Table, row: Row, index: int) -> float:
+    """Return a cell that holds the standard error of a coefficient."""
+    if index >= len(row.cells) or (error := table.number(row, index)) < 0:
+        raise ValueError(f"line {row.line} gives no standard errors; read it without errors=True")
+    return error
 
 
 def gather(keys: Any, values: Any, lmax: int | None = None) -> np.ndarray:

@@ -20,6 +20,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_TEXT = {
+    rb"SIMPLE  = +T": "this is a FITS file, which healpy reads; for a spectrum use "
+    "sx.Spectrum.from_values(np.atleast_2d(healpy.read_cl(path))[0]), and for coefficients "
+    "sx.from_healpy(healpy.read_alm(path))",
+    rb"(?s)GRIB...[\x01\x02]": "this is a GRIB file; if it is spectral, put it on a grid with "
+    "`cdo -f nc sp2gp in.grib out.nc`, then use xr.open_dataset and .sphere.to_coeffs()",
+}
 # What word processors and old systems put in place of plain characters.
 _PLAIN = {
     **dict.fromkeys("\u2212\u2013", "-"),
@@ -89,6 +96,9 @@ def _sole_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
 
 
 def _decode(content: bytes) -> str:
+    for start, advice in _NOT_TEXT.items():
+        if re.match(start, content):
+            raise ValueError(advice)
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding)
