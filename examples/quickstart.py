@@ -24,22 +24,28 @@ def from_a_spectrum():
 
 
 def from_a_file(path, variable):
-    dataset = xr.open_dataset(path)
-    names = [name for name in dataset.data_vars if dataset[name].ndim >= 2]
+    grib = (
+        {"engine": "cfgrib", "indexpath": ""} if path.suffix.startswith((".grib", ".grb")) else {}
+    )
+    dataset = xr.open_dataset(path, **grib)
+    largest = max((array.size for array in dataset.values()), default=0)
+    names = [name for name, array in dataset.items() if array.ndim >= 2 or array.size == largest]
     if variable is None and names:
         variable = max(names, key=lambda name: dataset[name].size)
     if variable not in names:
         raise ValueError(f"{path} has no field {variable!r}; choose from {names}")
-    # Some files keep their latitudes and longitudes as data variables.
-    field = dataset.set_coords([name for name in dataset if dataset[name].ndim == 1])[variable]
+    # Some files keep their latitudes, longitudes and times as data variables.
+    labels = [name for name in dataset if name != variable and dataset[name].ndim <= 1]
+    field = dataset.set_coords(labels)[variable]
     field = field.isel({dim: 0 for dim in field.dims if not is_spatial(field, dim)})
 
     # Over ten days the noise grows to about a tenth of the field's own spread.
     variance = float(field.var()) / 100 / (10 * 86400) or 1e-6
     noise = sx.Wiener(sx.Matern(1.5, length_scale=1e6, variance=variance, radius=sx.EARTH_RADIUS))
     heat = sx.Heat(diffusivity=1e5, radius=sx.EARTH_RADIUS)  # m²/s, m
+    # The days count from the date at which the field is valid, if it has one.
     days = np.arange(1, 11) * np.timedelta64(1, "D")
-    return field.sphere.evolve(heat, days, noise=noise, samples=4, seed=0, start=0, missing="fill")
+    return field.sphere.evolve(heat, days, noise=noise, samples=4, seed=0, missing="fill")
 
 
 def is_spatial(field, dim):
@@ -52,7 +58,9 @@ def is_spatial(field, dim):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("file", nargs="?", type=Path, help="a NetCDF file with a global field")
+    parser.add_argument(
+        "file", nargs="?", type=Path, help="a NetCDF or GRIB file with a global field"
+    )
     parser.add_argument("variable", nargs="?", help="its variable (default: the largest)")
     parser.add_argument("--output", type=Path, default=Path("output"), help="(default: output)")
     options = parser.parse_args()

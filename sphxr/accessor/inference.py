@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -58,10 +59,11 @@ class Inference(Methods):
     def fit_emulator(self) -> Emulator:
         """Fit x(t) = mean + std · z(t) to a global series, with z isotropic red noise.
 
-        The series runs over ``time``, which may be uneven, and members along ``sample``
-        are pooled. The result has maps of the mean and standard deviation, and a variance
-        and a decorrelation time for each degree of z. It has no teleconnections, travelling
-        weather or skewness. A trend or a cycle left in the data gets a warning.
+        The series runs over ``time``, ``valid_time`` or the like, which may be uneven. Members
+        along ``sample``, ``number``, ``member`` or the like are pooled. The result has maps of
+        the mean and standard deviation, and a variance and a decorrelation time for each degree
+        of z. It has no teleconnections, travelling weather or skewness. A trend or a cycle left
+        in the data gets a warning.
 
         Returns
         -------
@@ -85,12 +87,16 @@ class Inference(Methods):
         error: Any = 0,
         seed: int | None = None,
         lmax: int | None = None,
+        sample_dim: Hashable | None = None,
     ) -> Any:
         """Turn prior samples into exact samples given observations at points.
 
         Each sample u becomes u + k(·, X) (k(X, X) + R)⁻¹ (y - u(X) - ε), where y is observed
         at the stations X, ε is a draw of its errors, of variance R, and k is the covariance
         of `spectrum` up to the samples' lmax. Lazy samples stay lazy.
+
+        Times play no part, and observations whose times differ from each other or from the
+        samples' get a warning. So does a prior that is plainly no sample, when it is computed.
 
         Parameters
         ----------
@@ -106,6 +112,8 @@ class Inference(Methods):
             moves to ``attrs["prior_seed"]``.
         lmax : int, optional
             The degree of the samples, if they are on a grid that resolves more.
+        sample_dim : str, optional
+            The dim or scalar coordinate that labels the members, as for `evolve`.
 
         Examples
         --------
@@ -119,4 +127,12 @@ class Inference(Methods):
         array([[ 1., -2.],
                [ 1., -2.]])
         """
-        return condition(self._obj, observations, spectrum, error=error, seed=seed, lmax=lmax)
+        return condition(
+            self._obj,
+            observations,
+            spectrum,
+            error=error,
+            seed=seed,
+            lmax=lmax,
+            sample_dim=sample_dim,
+        )

@@ -22,6 +22,8 @@ from sphxr.inference.kriging import Kriging
 from sphxr.inference.stations import read_stations
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
+from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
+from sphxr.simulate.valid_time import differ, valid_time, with_time_coords
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results
@@ -36,13 +38,20 @@ def condition(
     error: Any = 0,
     seed: int | None = None,
     lmax: int | None = None,
+    sample_dim: Hashable | None = None,
 ) -> Any:
     """Return prior samples, each moved to a sample of the posterior."""
     stations, spectrum = read_stations(observations, error), as_spectrum(spectrum)
-    seed, name = choose_seed(seed), None
+    name = None
     if isinstance(obj, xr.Dataset):
         obj, name = _observed_variable(obj, observations)
-    expansion = expand(real_variable(obj if name is None else obj[name], "condition"), lmax)
+    prior = real_variable(obj if name is None else with_time_coords(obj)[name], "condition")
+    _warn_of_ignored_times(observations, prior)
+    if sample_dim is not None:
+        check_sample_dim(sample_dim, prior)
+    elif seed is not None and stations.errors.any():
+        warn_of_shared_draws(prior)
+    seed, expansion = choose_seed(seed), expand(prior if name is None else obj[name], lmax)
     modes, layout = expansion.modes, expansion.layout
     if layout.dimension != 2:
         raise ValueError(f"stations lie on S^2, but the samples are on S^{layout.dimension}")
@@ -53,7 +62,8 @@ def condition(
             "join the stations with xr.concat, and condition the prior once"
         )
     lead = {dim: size for dim, size in modes.sizes.items() if dim != MODE}
-    keys = Ensemble(lead, dict(modes.coords.variables)).keys(Stream(seed, "condition", name))
+    rows = Ensemble(lead, dict(modes.coords.variables), sample_dim)
+    keys = rows.keys(Stream(seed, "condition", name))
     kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)
 
     update: Any = _update_lazily if isinstance(modes.data, da.Array) else _update
@@ -81,12 +91,55 @@ def _observed_variable(ds: xr.Dataset, observations: xr.DataArray) -> tuple[xr.D
     return ds, observations.name if observations.name in names else names[0]
 
 
+def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> None:
+    observations = observations.squeeze()
+    if observations.ndim:
+        observations = observations[observations.notnull().values]
+    seen, sampled = valid_time(observations), valid_time(prior)
+    if seen is None:
+        return
+    first = seen[(0,) * seen.ndim]
+    if differ(seen, first):
+        fault = "the observations are from several times"
+    elif sampled is not None and (sampled.size > 1 or differ(first, sampled)):
+        fault = "the samples are not all at the time of the observations"
+    else:
+        return
+    checks.warn(
+        f"{fault}, but condition ignores times, and applies every observation to every field; "
+        f"select one time in both, or drop {seen.name!r} from the observations if that is meant"
+    )
+
+
+def _warn_of_a_wrong_prior(prior: np.ndarray, misfit: np.ndarray, kriging: Kriging) -> None:
+    """Warn of what a sample of the spectrum, about any mean, would all but never show."""
+    variances = kriging.layout.spread(kriging.variances)
+    count = np.count_nonzero(variances)
+    # A normal variable lies within 0.2 standard deviations of 0 with a chance of at most 16%.
+    small = np.count_nonzero(prior**2 < 0.04 * variances)
+    if count and (not prior.any() or small > 0.16 * count + max(0.34 * count, 4 * count**0.5)):
+        checks.warn(
+            "the prior varies far less than a sample of this spectrum, so the result is no sample "
+            "of the posterior, and its spread is too small; condition fields from gaussian_field "
+            "with this spectrum, and pass lmax= if their grid resolves more than they hold"
+        )
+    distances = np.abs(misfit) * kriging.scale
+    if distances.max() > 10:
+        checks.warn(
+            f"{kriging.stations.describe(int(np.argmax(distances > 10)))} is over 10 standard "
+            "deviations from the prior; set a code for a missing value to NaN, and check that "
+            "observations and prior have the same units and the same mean"
+        )
+
+
 def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray:
     stations = kriging.stations
     result = np.empty(block.shape, block.dtype)
     for index in np.ndindex(block.shape[:-1]):
         prior = block[index].astype(np.float64)
         misfit = stations.values - kriging.at_stations(prior)
+        if not any(index):
+            _warn_of_a_wrong_prior(prior, misfit, kriging)
         if stations.errors.any():
             # By place in the input, so that a NaN at one station moves no other's draw.
             misfit -= stations.errors * normals(keys[index], stations.index[-1] + 1)[stations.index]
@@ -96,8 +149,8 @@ def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray
 
 def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Kriging) -> da.Array:
     stations = kriging.stations
-    problem = tokenize(stations.lat, stations.lon, stations.values, stations.errors)
-    token = tokenize(problem, stations.index, kriging.variances)
+    observed = tokenize(stations.lat, stations.lon, stations.values, stations.errors)
+    token = tokenize(observed, stations.index, kriging.variances)
     modes = modes.rechunk({modes.ndim - 1: -1})
     axes = tuple(range(modes.ndim))
     return da.blockwise(

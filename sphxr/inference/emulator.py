@@ -15,8 +15,10 @@ from sphxr.core import checks, metadata
 from sphxr.core import times as clock
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
+from sphxr.simulate.members import labels_members
 from sphxr.simulate.metadata import recorded
 from sphxr.simulate.red_noise import red_noise
+from sphxr.simulate.valid_time import stale_labels
 from sphxr.spectra import as_spectrum
 from sphxr.transforms.conversions import to_coeffs
 
@@ -111,6 +113,13 @@ class Emulator:
                 f"times are {kinds[not are_numbers]}, but the emulator was fitted on "
                 f"{kinds[are_numbers]}; give the same kind, so that they share a unit"
             )
+        ours = data["timescale"].attrs.get("units")
+        theirs = str(getattr(times, "attrs", {}).get("units", "")).split(" since")[0]
+        if are_numbers and ours and theirs and ours.rstrip("s") != theirs.rstrip("s"):
+            checks.warn(
+                f"times are in {theirs}, but are read as {ours}, like those that the emulator was "
+                "fitted on; convert them"
+            )
         dtype = checks.precision(settings["output_dtype"] if dtype is None else dtype)
         mean, std = (data[name].variable.astype(dtype) for name in ("mean", "std"))
         anomalies = red_noise(
@@ -126,7 +135,10 @@ class Emulator:
         )
         values = anomalies.variable * std + mean
         result = metadata.labelled(values.data, values.dims, anomalies)
-        result = result.assign_coords(data["mean"].coords)
+        # The data's lead time and member are not those of a simulation.
+        like = data["mean"]
+        stale = [*stale_labels(like), *(name for name in like.coords if labels_members(name, like))]
+        result = result.assign_coords(like.drop_vars(stale).coords)
         result.name = settings.get("variable")
         result.attrs = recorded(data["mean"].attrs, seed=anomalies.attrs["seed"], model=repr(self))
         return to_coeffs(result) if settings["output"] == "coefficients" else result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Hashable
 
 import dask
@@ -21,18 +22,22 @@ from sphxr.inference.emulator import Emulator
 from sphxr.inference.inputs import mean_power, real_variable
 from sphxr.inference.persistence import LONGEST, red_noise_parameters
 from sphxr.operators.power import global_mean
+from sphxr.simulate.members import labels_members
 from sphxr.simulate.metadata import recorded
+from sphxr.simulate.valid_time import over_time, with_time_coords
 from sphxr.spectra.tails import Floats
 from sphxr.transforms.conversions import to_grid
 from sphxr.transforms.expansion import expand
 
 _MIN_TIMES = 8
+_CURE = "subtract it first, fitting trend and cycles together, as the manual shows"
+_DATE_DIGITS = r"(1[89]|2\d)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d)?)?(\.0)?"
 _LARGE_SCALES = Layout(10).size  # the coefficients that are searched for trends and cycles
 
 
 def fit_emulator(obj: xr.DataArray | xr.Dataset) -> Emulator:
     """Return the maps, and the red noise of the standardised anomalies, of a series."""
-    given = real_variable(obj, "fit_emulator")
+    given = over_time(real_variable(with_time_coords(obj), "fit_emulator"))
     field = to_grid(given) if is_coefficients(given) else given
     grid = labelled_mesh(field)
     grid.resolved()
@@ -86,8 +91,12 @@ def _series(field: xr.DataArray, grid: LabelledMesh) -> tuple[xr.DataArray, Floa
     if "time" not in field.dims:
         raise ValueError(
             f"fit_emulator needs a series over the dim 'time', but the dims are {field.dims}; "
-            "rename the time axis, as in .rename(valid_time='time')"
+            "rename the time axis, as in .rename(year='time')"
         )
+    members = [dim for dim in field.dims if labels_members(dim, field)]
+    if members and "sample" not in members:
+        pooled = max(members, key=field.sizes.__getitem__)
+        field = field.drop_vars([pooled, "sample"], errors="ignore").rename({pooled: "sample"})
     others: list[Hashable] = [d for d in field.dims if d not in ("time", "sample", *grid.dims)]
     if several := [dim for dim in others if field.sizes[dim] != 1]:
         raise ValueError(
@@ -101,6 +110,11 @@ def _series(field: xr.DataArray, grid: LabelledMesh) -> tuple[xr.DataArray, Floa
         )
     if not (valid := clock.is_valid(times)).all():
         raise ValueError(f"time[{valid.argmin()}] is {times[valid.argmin()]}; drop that entry")
+    if all(re.fullmatch(_DATE_DIGITS, str(time)) for time in times):
+        checks.warn(
+            f"times such as {times[0]} look like dates written as digits, but are taken as plain "
+            "numbers, with a leap at each new year; convert them with pandas.to_datetime"
+        )
     order = np.argsort(times, kind="stable")
     elapsed = clock.between(times[order[:1]], times[order])
     if not (steps := np.diff(elapsed)).all():
@@ -148,7 +162,7 @@ def _warn(
     if trend := stationarity.trend_share(large, elapsed):
         faults.append(
             f"the series has a trend, with at least {trend:.0%} of its variance, which the "
-            "emulator would turn into slow noise; subtract it first, with polyfit and xr.polyval"
+            f"emulator would turn into slow noise; {_CURE}"
         )
     share, period = stationarity.cycle(large, elapsed, trend > 0)
     if share:
@@ -157,8 +171,7 @@ def _warn(
             length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"
         faults.append(
             f"the series has a cycle with a period of about {length} and some {share:.0%} of "
-            "its variance, which the emulator would turn into noise; subtract it first, with "
-            "groupby('time.hour') or groupby('time.month')"
+            f"its variance, which the emulator would turn into noise; {_CURE}"
         )
     slow = shares[timescale > 0.999 * LONGEST * elapsed[-1]].sum()
     if slow > 0.25 and not faults:

@@ -10,6 +10,7 @@ import dataclasses
 import itertools
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -49,7 +50,9 @@ def fit_spectrum(
     fields = modes.size // layout.size
     if not fields:
         raise ValueError(f"there are no fields to fit: the sizes are {dict(obj.sizes)}")
-    power = mean_power(modes, layout).values
+    dims = [dim for dim in modes.dims[:-1] if modes.sizes[dim] > 1]
+    arrays = [modes, *(modes.diff(dim) for dim in dims)]
+    power, *changes = dask.compute(*(mean_power(array, layout).data for array in arrays))
     l = _degrees(power, layout, lmin, lmax is None, modes.dtype)
     if l.size < len(_PARAMETERS[model]):
         raise ValueError(
@@ -57,6 +60,14 @@ def fit_spectrum(
             f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
         )
     freedom = fields * layout.counts[l].astype(np.float64)
+    for dim, change in zip(dims, changes, strict=True):
+        correlation = np.average(1 - change[l] / (2 * power[l]), weights=freedom)
+        if correlation > 0.5 + 4 / np.sqrt(freedom.sum()):
+            checks.warn(
+                f"neighbouring fields along {dim!r} have the correlation {correlation:.2f}, but "
+                "are taken to be independent, so standard_errors are too small; subtract any mean "
+                "that they share, and keep only fields that lie far enough apart"
+            )
     degrees = l.astype(np.float64)
     spectrum = _most_likely(model, degrees, np.log(power[l]), freedom, layout.dimension, radius)
     errors = _standard_errors(spectrum, degrees, freedom, layout.dimension)

@@ -27,7 +27,7 @@ _DETERMINED = 1e-13
 
 
 class Kriging:
-    """The factorised problem for one set of stations and one truncated spectrum."""
+    """The factorised covariance of one set of stations and one truncated spectrum."""
 
     def __init__(self, stations: Stations, variances: Floats, layout: Layout) -> None:
         from scipy.linalg import lapack

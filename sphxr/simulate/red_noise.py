@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -106,6 +107,13 @@ def red_noise(
             raise ValueError(f"red noise is on S^2, but initial is on S^{source.layout.dimension}")
         dtype = min(dtype, np.finfo(first.dtype).dtype, key=lambda kind: kind.itemsize)
     line.require_unit("timescale", is_timed(equation))
+    if line.is_timed and isinstance(timescale, numbers.Real) and not is_timed(equation):
+        steps = line.lengths[line.lengths > 0]
+        if steps.size and 100 * float(timescale) < steps.min():
+            checks.warn(
+                f"timescale={timescale} is in seconds, far below the steps, so this noise is white "
+                "in time; give it a unit, as in '6h'"
+            )
 
     noise = Wiener(-2 * equation.drift(layout.degrees.astype(float), 2) * stationary)
     run = Run(

@@ -69,3 +69,18 @@ def test_mistakes_end_in_one_line(quickstart, own_file):
         quickstart(own_file, "q")
     with pytest.raises(SystemExit, match="error: .*absent.nc"):
         quickstart("absent.nc")
+
+
+def test_a_forecast_in_grib(quickstart):
+    eccodes = pytest.importorskip("eccodes")
+    pytest.importorskip("cfgrib")
+    message = eccodes.codes_grib_new_from_samples("regular_gg_sfc_grib1")
+    eccodes.codes_set_key_vals(message, {"dataDate": 20061004, "dataTime": 1200, "step": 72})
+    size = eccodes.codes_get_size(message, "values")
+    eccodes.codes_set_values(message, 280 + 20 * np.sin(np.linspace(0, np.pi, size)))
+    Path("forecast.grib").write_bytes(eccodes.codes_get_message(message))
+    eccodes.codes_release(message)
+
+    stored = quickstart("forecast.grib")
+    np.testing.assert_array_equal(stored.time, xr.date_range("2006-10-08T12", periods=10))
+    assert not {"step", "valid_time"} & set(stored.variables)

@@ -95,7 +95,8 @@ def test_chunks_and_subsets_do_not_matter(members, size):
 
 def test_a_seed_keeps_its_values():
     observed = xr.DataArray([1.0, -1.0], {"lat": ("s", [10, 50]), "lon": ("s", [0, 200])}, "s")
-    posterior = sx.zeros(3).sphere.condition(observed, SPECTRUM, error=0.5, seed=11)
+    with pytest.warns(UserWarning, match="no sample"):
+        posterior = sx.zeros(3).sphere.condition(observed, SPECTRUM, error=0.5, seed=11).compute()
     np.testing.assert_allclose(
         posterior.sel(l=1, m=[0, 1]), [-0.1811013766391171, 1.0621218658274318], rtol=1e-11
     )
@@ -188,3 +189,54 @@ def test_conditioning_a_posterior_again_warns():
     for samples in (posterior, posterior.sphere.to_grid()):
         with pytest.warns(UserWarning, match="already conditioned on 3 stations"):
             samples.sphere.condition(stations(2, seed=1), SPECTRUM)
+
+
+@pytest.mark.parametrize("chosen", [3, [4, 5]])
+def test_members_under_another_name(chosen):
+    prior, options = sx.gaussian_field(SPECTRUM, 5, samples=6, seed=0), {"error": 0.5, "seed": 1}
+    whole = prior.sphere.condition(stations(4), SPECTRUM, **options)
+    some = prior.rename(sample="number").sel(number=chosen)
+    found = some.sphere.condition(stations(4), SPECTRUM, sample_dim="number", **options)
+    xr.testing.assert_equal(found, whole.rename(sample="number").sel(number=chosen))
+    with pytest.warns(UserWarning, match="pass sample_dim='number'"):
+        some.sphere.condition(stations(4), SPECTRUM, **options)
+    some.sphere.condition(stations(4), SPECTRUM, seed=1)  # exact observations draw nothing
+    with pytest.raises(ValueError, match="not among the input's dims"):
+        prior.sphere.condition(stations(4), SPECTRUM, sample_dim="number")
+
+
+@pytest.mark.parametrize("name", ["time", "valid_time"])
+def test_times_that_would_be_ignored_warn(name):
+    days = np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]")
+    prior = sx.red_noise(SPECTRUM, "1D", days, 5, seed=0)
+    several = stations(2).assign_coords({name: ("station", days)})
+    one = stations(2).assign_coords({name: days[0]})
+    with pytest.warns(UserWarning, match="from several times"):
+        prior[0].sphere.condition(several, SPECTRUM)
+    for samples in (prior, prior[1]):
+        with pytest.warns(UserWarning, match="not all at the time of the observations"):
+            samples.sphere.condition(one, SPECTRUM)
+    for observed in (one, one.expand_dims(name), several.where([True, False])):
+        prior[0].sphere.condition(observed, SPECTRUM)
+    prior.sphere.condition(stations(2), SPECTRUM)
+
+
+def test_a_prior_that_is_no_sample_warns():
+    prior = sx.gaussian_field(SPECTRUM, 15, samples=100, seed=0).compute()
+    finer = prior[0].sphere.to_grid(sx.Grid.gaussian(32))
+    for wrong in (sx.zeros(0), sx.zeros(15), 0 * finer + 1, prior.mean("sample"), finer):
+        with pytest.warns(UserWarning, match="no sample of the posterior"):
+            wrong.sphere.condition(stations(3), SPECTRUM, error=0.1).compute()
+    finer.sphere.condition(stations(3), SPECTRUM, lmax=15)
+    for lmax in (0, 1, 3):
+        spectrum = np.ones(lmax + 1)
+        small = sx.gaussian_field(spectrum, samples=50, seed=0, chunks={"sample": 1})
+        small.sphere.condition(stations(3), spectrum, error=1).compute()
+
+
+def test_observations_far_from_the_prior_warn():
+    prior = sx.gaussian_field(SPECTRUM, 7, mean=288, seed=0).compute()
+    with pytest.warns(UserWarning, match="same units and the same mean"):
+        prior.sphere.condition(stations(5) + 15, SPECTRUM)
+    with pytest.warns(UserWarning, match="station 1 .* code for a missing value"):
+        prior.sphere.condition(stations(3).copy(data=[288, -999, 289]), SPECTRUM)

@@ -229,3 +229,47 @@ def test_bad_input(short):
     ]:
         with pytest.raises(ValueError, match=message):
             bad.sphere.fit_emulator()
+
+
+def test_times_and_members_under_other_names():
+    day, dates = np.timedelta64(1, "D"), xr.date_range("2001-01-01", periods=60).values
+    dates = dates + day * (np.arange(60) // 30)
+    data = series(np.arange(60), samples=2).drop_vars("noise_step").assign_coords(time=dates)
+    expected = data.sphere.fit_emulator().simulate(dates[:2], seed=0)
+    text = [str(date)[:19].replace("T", "_").encode() for date in dates]
+    forecast = data.rename(time="step", sample="number").assign_coords(step=dates - dates[0])
+    for other in (
+        data.rename(time="valid_time", sample="member_id").assign_coords(member_id=["a", "b"]),
+        data.drop_vars("time").rename(time="Time").to_dataset().assign(Times=("Time", text)),
+        data.assign_coords(step=day, valid_time=data.time + day, number=3),
+        forecast.assign_coords(time=dates[0], valid_time=("step", dates)),
+        forecast.expand_dims(time=dates[:1]),
+        forecast,
+    ):
+        xr.testing.assert_equal(other.sphere.fit_emulator().simulate(dates[:2], seed=0), expected)
+
+
+def test_numbers_that_are_not_what_they_seem_warn(short):
+    months = [100 * year + month for year in range(1979, 1984) for month in range(1, 13)]
+    with pytest.warns(UserWarning, match="dates written as digits"):
+        short.assign_coords(time=months).sphere.fit_emulator()
+    daily = short.assign_coords(time=short.time.assign_attrs(units="days since 2000-01-01"))
+    emulator = daily.sphere.fit_emulator()
+    emulator.simulate(daily.time)
+    with pytest.warns(UserWarning, match="are in hours, but are read as days"):
+        emulator.simulate(daily.time.assign_attrs(units="hours since 2000-01-01"))
+
+
+@pytest.mark.parametrize("warming", [0, 0.3])
+@pytest.mark.parametrize(("freq", "periods"), [("D", 730), ("MS", 30)])
+def test_the_manuals_recipe_finds_a_known_trend_and_cycle(warming, freq, periods):
+    page = (Path(__file__).parents[2] / "docs" / "inference.md").read_text(encoding="utf-8")
+    recipe = page.split("### Trends and cycles")[1].split("```python")[1].split("```")[0]
+    dates = xr.date_range("2001-01-01", periods=periods, freq=freq, calendar="noleap")
+    years = xr.DataArray((dates - dates[0]).days / 365, {"time": dates})
+    weather = 1e-3 * series(np.arange(periods)).assign_coords(time=dates)
+    known = warming * years + 10 * np.sin(2 * np.pi * years) + 2 * np.cos(4 * np.pi * years)
+    names = {"np": np, "xr": xr, "series": weather + known}
+    exec(recipe, names)
+    assert abs(names["anomalies"] - weather + weather.mean("time")).max() < 0.02
+    assert abs(names["weights"][1] - warming).max() < 0.01

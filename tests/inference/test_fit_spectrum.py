@@ -90,9 +90,17 @@ def test_bad_input():
         (c, sx.Matern, {"lmin": 7}, ValueError, "only 2 degrees"),
         (c * 0, sx.Matern, {}, ValueError, "only 0 degrees"),
         (c, sx.Matern, {"lmax": 10}, ValueError, "no power at l = 9"),
-        (c.where(c.l != 4), sx.Matern, {}, ValueError, "not finite at l = 4"),
+        (c.where(c.l != 4, np.inf), sx.Matern, {}, ValueError, "not finite at l = 4"),
         (c[:0], sx.Matern, {}, ValueError, "no fields"),
         (xr.Dataset({"u": c, "v": c}), sx.Matern, {}, ValueError, "choose one"),
     ]:
         with pytest.raises(error, match=message):
             obj.sphere.fit_spectrum(model, **options)
+
+
+def test_fields_that_are_not_independent_warn():
+    spectrum = sx.Matern(1.5, 0.3)
+    series = sx.red_noise(spectrum, 5, np.arange(20), 15, seed=0).compute()
+    with pytest.warns(UserWarning, match="along 'time' have the correlation 0.8"):
+        series.sphere.fit_spectrum(sx.Matern)
+    series[::10].sphere.fit_spectrum(sx.Matern)

@@ -166,3 +166,9 @@ def test_a_stored_run_is_continued_and_appended(name, tmp_path):
     rest = sx.open_zarr(store).coeffs[-1].sphere.evolve(DECAY, ["1D"], **NOISY)
     rest.sphere.to_zarr(store, append_dim="time")
     xr.testing.assert_equal(sx.open_zarr(store).coeffs, run)
+
+
+def test_a_timescale_without_its_unit_warns():
+    with pytest.warns(UserWarning, match="timescale=6 is in seconds"):
+        sx.red_noise([1], 6, ["0h", "3h"])
+    sx.red_noise([1], 6 * 3600, ["0h", "3h"])
