@@ -22,7 +22,7 @@ from sphxr.inference.kriging import Kriging
 from sphxr.inference.stations import read_stations
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
-from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
+from sphxr.simulate.members import check_sample_dim, labels_members, warn_of_shared_draws
 from sphxr.simulate.valid_time import differ, valid_time, with_time_coords
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.coefficients import MODE
@@ -65,6 +65,8 @@ def condition(
     rows = Ensemble(lead, dict(modes.coords.variables), sample_dim)
     keys = rows.keys(Stream(seed, "condition", name))
     kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)
+    if isinstance(modes.data, np.ndarray):
+        _warn_of_copies(modes, sample_dim)
 
     update: Any = _update_lazily if isinstance(modes.data, da.Array) else _update
     posterior = modes.copy(deep=False, data=update(modes.data, keys, kriging))
@@ -109,6 +111,16 @@ def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> N
         f"{fault}, but condition ignores times, and applies every observation to every field; "
         f"select one time in both, or drop {seen.name!r} from the observations if that is meant"
     )
+
+
+def _warn_of_copies(modes: xr.DataArray, sample_dim: Hashable | None) -> None:
+    for dim, size in modes.sizes.items():
+        are_members = size > 1 and (dim == sample_dim or labels_members(dim, modes))
+        if are_members and modes.variable[{dim: 0}].equals(modes.variable[{dim: -1}]):
+            checks.warn(
+                f"the members along {dim!r} are copies of one field, so the result will have too "
+                "little spread; add samples from gaussian_field to that field first"
+            )
 
 
 def _warn_of_a_wrong_prior(prior: np.ndarray, misfit: np.ndarray, kriging: Kriging) -> None:

@@ -130,9 +130,12 @@ def over_time(series: xr.DataArray) -> xr.DataArray:
         dims = [dim for dim in times.dims if dim in dims]
     if len(dims) != 1 or ("time" in series.dims and dims != ["time"]):
         return series
-    series = series.drop_vars([*stale_labels(series), "time", *dims], errors="ignore")
-    series = series.rename({dims[0]: "time"}) if dims != ["time"] else series
-    if times is None or list(times.dims) != dims:
+    (dim,) = dims
+    if times is None or times.dims != (dim,):
+        times = series[dim] if dim in series.coords else None
+    series = series.drop_vars([*stale_labels(series), "time", dim], errors="ignore")
+    series = series if dim == "time" else series.rename({dim: "time"})
+    if times is None:
         return series
     values = decoded(times) if times.dtype.kind in "SUO" else None
     return series.assign_coords(

@@ -224,9 +224,13 @@ def test_times_that_would_be_ignored_warn(name):
 def test_a_prior_that_is_no_sample_warns():
     prior = sx.gaussian_field(SPECTRUM, 15, samples=100, seed=0).compute()
     finer = prior[0].sphere.to_grid(sx.Grid.gaussian(32))
-    for wrong in (sx.zeros(0), sx.zeros(15), 0 * finer + 1, prior.mean("sample"), finer):
+    for wrong in (sx.zeros(15), 0 * finer + 1, prior.mean("sample"), finer):
         with pytest.warns(UserWarning, match="no sample of the posterior"):
             wrong.sphere.condition(stations(3), SPECTRUM, error=0.1).compute()
+    with pytest.warns(UserWarning, match="no sample of the posterior"):
+        sx.zeros(0).sphere.condition(stations(1), [1.0]).compute()
+    with pytest.warns(UserWarning, match="copies of one field"):
+        prior[0].drop_vars("sample").expand_dims(number=3).sphere.condition(stations(3), SPECTRUM)
     finer.sphere.condition(stations(3), SPECTRUM, lmax=15)
     for lmax in (0, 1, 3):
         spectrum = np.ones(lmax + 1)
