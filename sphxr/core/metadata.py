@@ -13,12 +13,12 @@ _RANGES = (
     "valid_range valid_min valid_max actual_range unpacked_valid_range min_value max_value "
     "actual_min actual_max data_min data_max vmin vmax flag_values flag_masks flag_meanings"
 )
-_REFERENCES = "coordinates grid_mapping cell_measures ancillary_variables bounds _ChunkSizes"
+_REFERENCES = "coordinates cell_measures ancillary_variables bounds _ChunkSizes"
 _GRID = (
     "grid_type gridType CDI_grid_type CDI_grid_num_LPE number_of_grid_in_reference "
-    "healpix_order healpix_nside indexing_scheme ordering ORDERING"
+    "grid_mapping healpix_order healpix_nside indexing_scheme ordering ORDERING"
 )
-_STALE = frozenset(f"{_PACKING} {_RANGES} {_REFERENCES} {_GRID}".split())
+_STALE = frozenset(f"{_PACKING} {_RANGES} {_REFERENCES}".split())
 _GRIB_GRID = re.compile(r"GRIB_(N[xy]?$|grid|missingValue|numberOfPoints|[ij][A-Z]|l\w+GridPoint)")
 _DESCRIPTIONS = ("units", "long_name", "standard_name", "short_name", "GRIB_units")
 
@@ -28,9 +28,14 @@ def is_coefficients(obj: xr.DataArray | xr.Dataset) -> bool:
     return "l" in obj.dims and "m" in obj.dims
 
 
-def inherited(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Return `attrs` without packing, ranges, and what describes the input's grid or file."""
-    return {k: v for k, v in attrs.items() if k not in _STALE and not _GRIB_GRID.match(str(k))}
+def inherited(attrs: Mapping[Any, Any], *, same_grid: bool = False) -> dict[Any, Any]:
+    """Return `attrs` without packing, ranges, and what describes the input's file or other grid."""
+
+    def holds(key: Any) -> bool:
+        of_grid = key in _GRID.split() or _GRIB_GRID.match(str(key))
+        return same_grid if of_grid else key not in _STALE
+
+    return {key: value for key, value in attrs.items() if holds(key)}
 
 
 def derived(attrs: Mapping[Any, Any], quantity: str, units: str | None) -> dict[Any, Any]:

@@ -18,9 +18,8 @@ from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import metadata, pacing
+from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import ensemble
-from sphxr.simulate.orders import DRAW
 from sphxr.spectra import Spectrum, as_spectrum, variances
 from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE, unpacked
@@ -158,14 +157,11 @@ def gaussian_modes(
     rows = ensemble(samples)
     field_bytes = chunking.field_bytes(layout, map_size, dtype)
     plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
-    pacing.register()
-    values = rows.keys(stream)[..., None]
-    keys = da.from_array(values, chunks=(*plan, 1))
+    keys = da.from_array(rows.keys(stream)[..., None], chunks=(*plan, 1))
     arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str
     data = da.map_blocks(
         _draw,
-        # Pacing finds this name. The result's comes from `keys`, as stores record it to resume.
-        da.from_array(values, keys.chunks, name=DRAW + keys.name),
+        keys,
         arguments=arguments,
         name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
         chunks=(*plan, (layout.size,)),

@@ -6,6 +6,7 @@ coefficients. Separate tasks pick the two apart, so a waiting chain holds only i
 The next link also waits for a receipt that the block has been picked. Dask then picks the
 block before the state, and since its threads take the newest ready task first, they use a
 block up before they continue its chain. Otherwise the chain runs ahead and blocks pile up.
+The receipt is a pick too, so that whatever paces the graph runs all three at once.
 """
 
 from __future__ import annotations
@@ -20,10 +21,8 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from sphxr.simulate import pacing
-from sphxr.simulate.orders import RECEIPT, STATE
 from sphxr.simulate.schemes.base import Scheme
 
 Shape = tuple[int, ...]
@@ -43,24 +42,24 @@ def chains(
     None for zero, for each component. `inputs` are keys (*rows) in NumPy or packed fields in
     Dask, and `path` is (time, *rows, size). Dask arrays may have length 1 along row dims.
     """
-    pacing.register()
     token = tokenize(scheme, chunks, initial, inputs, path)
-    model, link, output = (f"sphxr-{part}-{token}" for part in ("scheme", "advance", "block"))
-    carry, receipt = STATE + token, RECEIPT + token
+    model, link, output, carry, receipt = (
+        f"sphxr-{role}-{token}" for role in ("scheme", "advance", "block", "state", "receipt")
+    )
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
     tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):
         where = tuple(dim[i] for dim, i in zip(row_spans, index, strict=True))
         shape = tuple(span.stop - span.start for span in where)
-        parts = [
-            _block(part, index)
-            if isinstance(part, da.Array)
-            else part
-            if part is None
-            else part[where]
-            for part in (*initial, *inputs)
+        arrays = [
+            _block(array, index)
+            if isinstance(array, da.Array)
+            else array
+            if array is None
+            else array[where]
+            for array in (*initial, *inputs)
         ]
-        state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *parts)
+        state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *arrays)
         picked = None
         for t, span in enumerate(spans):
             driver = None if path is None else _block(path, (t, *index))
@@ -68,17 +67,18 @@ def chains(
             step = Task((link, t, *index), _advance, *arguments)
             block = Task((output, t, *index), operator.getitem, TaskRef(step.key), 1)
             # With the block as its only input, Dask would order block and state by chance.
-            note = Task((receipt, t, *index), _nothing, TaskRef(block.key), TaskRef(step.key))
+            both = List(None, TaskRef(block.key), TaskRef(step.key))
+            note = Task((receipt, t, *index), operator.getitem, both, 0)
             tasks.update((task.key, task) for task in (state, step, block, note))
             picked = TaskRef(note.key)
             state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
 
-    lazy: list[Any] = [part for part in (*initial, *inputs, path) if isinstance(part, da.Array)]
+    lazy: list[Any] = [array for array in (*initial, *inputs, path) if isinstance(array, da.Array)]
     graph = HighLevelGraph.from_collections(output, tasks, dependencies=lazy)
     links = da.Array(graph, output, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
     if scheme.is_complex:
         dtype = np.result_type(dtype, np.complex64)
-    size = next(part for part in initial if part is not None).shape[-1]
+    size = next(array for array in initial if array is not None).shape[-1]
     return [
         da.map_blocks(
             _pick,
@@ -120,18 +120,18 @@ def _rows(packed: np.ndarray, shape: Shape, what: str, keep: int = 0) -> np.ndar
     return wide.astype(np.result_type(wide, np.float64), copy=False)
 
 
-def _start(scheme: Scheme, shape: Shape, components: int, *parts: Any) -> tuple[Any, list[Any]]:
-    size = next(part for part in parts if part is not None).shape[-1]
+def _start(scheme: Scheme, shape: Shape, components: int, *arrays: Any) -> tuple[Any, list[Any]]:
+    size = next(array for array in arrays if array is not None).shape[-1]
     values = np.zeros((math.prod(shape), scheme.size, size))
-    for entry, part in enumerate(parts[:components]):
-        if part is not None:
-            rows = _rows(part, shape, "the initial field")
+    for entry, array in enumerate(arrays[:components]):
+        if array is not None:
+            rows = _rows(array, shape, "the initial field")
             values[:, entry] = rows.real
             if scheme.is_complex:
                 values[:, 1] = rows.imag
     inputs = [
-        np.array(part).ravel() if part.dtype == np.uint64 else _rows(part, shape, "the forcing")
-        for part in parts[components:]
+        np.array(array).ravel() if array.dtype == np.uint64 else _rows(array, shape, "the forcing")
+        for array in arrays[components:]
     ]
     return scheme.start(values), inputs
 
@@ -143,10 +143,6 @@ def _advance(
     given = inputs if path is None else [_rows(path, shape, "the path", keep=1)]
     state, block = scheme.advance(state, span, given)
     return (state, inputs), block.reshape(len(block), *shape, *block.shape[2:])
-
-
-def _nothing(*_: Any) -> None:
-    return None
 
 
 def _pick(block: np.ndarray, entry: int, dtype: str) -> np.ndarray:

@@ -12,17 +12,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.metadata import ending_with, labelled
-from sphxr.lazy.assembly import assembling
+from sphxr.lazy import schedulers
 
 MODE = "_sphxr_mode"
 """The last dim of a packed array. It never reaches users."""
-
-_UNPACKED = "unpack-"
 
 
 def layout_of(obj: xr.DataArray | xr.Dataset) -> Layout:
@@ -76,7 +73,7 @@ def packed(table: xr.DataArray) -> tuple[xr.DataArray, Layout]:
             table = table.sortby(dim)
     table = ending_with(table, ["l", "m"])
     data = table.data
-    data = _pack_lazily(data, layout) if isinstance(data, da.Array) else layout.pack(data)
+    data = _pack_lazily(data, layout) if isinstance(data, da.Array) else _pack_block(data, layout)
     spectral = [name for name, coord in table.coords.items() if {"l", "m"} & set(coord.dims)]
     others = table.drop_vars([*spectral, "sphere_dimension"], errors="ignore")
     return labelled(data, (*table.dims[:-2], MODE), others), layout
@@ -91,26 +88,28 @@ def unpacked(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
         data = da.map_blocks(
             layout.unpack,
             data,
-            name=f"{_UNPACKED}{tokenize(layout.lmax, layout.dimension, data.name)}",
+            name=_table_name(data.name, layout),
             new_axis=data.ndim,
             chunks=(*data.chunks[:-1], *((size,) for size in layout.shape)),
             meta=np.empty((0,) * (data.ndim + 1), data.dtype),
         )
-        data = assembling(data)
     else:
         data = layout.unpack(data)
     return labelled(data, (*modes.dims[:-1], "l", "m"), modes, coordinates(layout))
+
+
+def _table_name(source: str, layout: Layout) -> str:
+    """Name the table of a packed array by a hash, which no other array's name can match."""
+    return f"unpack-{tokenize(layout.lmax, layout.dimension, source)}"
 
 
 def _pack_lazily(table: da.Array, layout: Layout) -> da.Array:
     chunks = (*table.chunks[:-2], (layout.size,))
     meta = np.empty((0,) * len(chunks), checks.working_dtype(table.dtype))
     graph = table.dask
-    if table.name.startswith(_UNPACKED) and isinstance(graph, HighLevelGraph):
-        # After persist() the blocks are data and have no source: pack those instead.
-        sources = graph.dependencies.get(table.name, ())
-        if len(sources) == 1:
-            (source,) = sources
+    # After persist() the blocks are data and have no source: pack those instead.
+    for source in getattr(graph, "dependencies", {}).get(table.name, ()):
+        if table.name == _table_name(source, layout):
             return da.Array(graph.cull_layers([source]), source, chunks, meta=meta)
     whole = table.rechunk({table.ndim - 2: -1, table.ndim - 1: -1})
     return da.map_blocks(
@@ -119,4 +118,12 @@ def _pack_lazily(table: da.Array, layout: Layout) -> da.Array:
 
 
 def _pack_block(block: np.ndarray, layout: Layout) -> np.ndarray:
-    return layout.pack(block)
+    modes = layout.pack(block)
+    gaps = np.isnan(modes)
+    if gaps.any() and (gaps.any(axis=-1) & ~gaps.all(axis=-1)).any():
+        schedulers.warn(
+            "some coefficients of a field are NaN, and one is enough to make its whole map NaN. "
+            "This follows .where(...) or a join of two resolutions; if they stand for zero, "
+            "use .fillna(0) or .where(..., 0)"
+        )
+    return modes

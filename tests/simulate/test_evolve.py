@@ -160,6 +160,7 @@ def test_results_save_as_they_are(tmp_path):
         xr.testing.assert_identical(load(tmp_path / f"{index}.nc"), result.compute())
 
 
+@pytest.mark.filterwarnings("ignore:some coefficients of a field are NaN")
 def test_nan_is_refused_at_the_call_or_when_lazy_at_compute():
     broken = START.where(START.l != 1)
     with pytest.raises(ValueError, match="3 coefficients that are NaN"):
