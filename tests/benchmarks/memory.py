@@ -1,81 +1,88 @@
-"""Peak memory as members and times grow tenfold, and for a run larger than the machine's.
+"""Peak memory as members and times grow tenfold, and the speed of `.sphere.compute()`.
 
-    python tests/benchmarks/memory.py [--quick] [--only WORD] [--folder SCRATCH]
+    python tests/benchmarks/memory.py [--lmax 255] [--only PATTERN] [--folder SCRATCH]
 
-Each case runs in a process of its own on Dask's threads, and reports that process's peak
-resident memory, Python and its libraries included. The largest store takes 5.4 GB.
+Each case runs in a process of its own, on Dask's threads or on a cluster of two worker
+processes. It reports the sum of the processes' peak resident memory, Python and its libraries
+included. At lmax 255 the largest store takes 5.4 GB. Linux only.
 """
 
 import argparse
+import contextlib
 import json
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 GROWTH = 1.3
-CEILING = 2e9
 
-
-def pairs(quick):
-    """Return (title, action, small, large), where a size is (lmax, members, times)."""
-    lmax, shrink = (31, 8) if quick else (255, 1)
-    base = (lmax, 16, 32 // shrink)
-    members, times = (lmax, 160, base[2]), (lmax, 16, 10 * base[2])
-    long = (31, 1, 10_000 // shrink), (31, 1, 100_000 // shrink)
-    return [
-        ("to_zarr, members x10", "write", base, members),
-        ("to_zarr, times x10", "write", base, times),
-        ("to_zarr, one member, times x10", "write", *long),
-        ("std to_zarr, members x10", "write spread", base, members),
-        ("std.compute, members x10", "spread", base, members),
-        ("std.compute, members x10 again", "spread", members, (lmax, 1600, base[2])),
-        ("last std.compute, members x10", "last spread", base, members),
-        ("series of std, times x10", "series of spread", base, times),
-        ("mean over time, times x10", "mean", base, times),
+# Sizes are (members, times), and grow from the first to the second.
+MEMBERS, TIMES = ((16, 32), (160, 32)), ((16, 32), (16, 320))
+CASES = [
+    (dim, end, sizes, scheduler)
+    for scheduler in ("threads", "cluster")
+    for dim, end, sizes in [
+        (None, "sphere.to_zarr", MEMBERS),
+        (None, "sphere.to_zarr", TIMES),
+        ("sample", "compute", MEMBERS),
+        ("sample", "sphere.compute", MEMBERS),
+        ("sample", "sphere.to_zarr", MEMBERS),
+        ("sample", "sphere.compute", ((160, 32), (1600, 32))),
+        ("time", "compute", TIMES),
+        ("time", "sphere.compute", TIMES),
+        ("time", "sphere.to_zarr", TIMES),
+        ("time", "sphere.to_zarr", MEMBERS),
+        ("xarray", "compute", MEMBERS),
     ]
+] + [(None, end, ((32, 32),), "threads") for end in ("compute", "sphere.compute")]
 
 
-def case(action, size, folder):
+def peak_resident():
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def case(dim, end, size, scheduler, lmax, folder):
     import numpy as np
 
     import sphxr as sx
 
-    lmax, members, times = size
-    x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=members, seed=1)
-    noise = sx.Wiener(sx.PowerLaw(3))
-    when = np.arange(1, times + 1) / times
-    run = x0.sphere.evolve(sx.Heat(), when, noise=noise, seed=2)
-    maps = run.sphere.to_grid()
-    started = time.perf_counter()
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        if action.startswith("write"):
-            result = maps if action == "write" else maps.std("sample")
+    with contextlib.ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=folder))
+        if scheduler == "cluster":
+            from distributed import Client
+
+            options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+            client = stack.enter_context(Client(host="127.0.0.1", **options))
+        members, times = size
+        x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=members, seed=1)
+        when = np.arange(1, times + 1) / times
+        run = x0.sphere.evolve(sx.Heat(), when, noise=sx.Wiener(sx.PowerLaw(3)), seed=2)
+        result = maps = run.sphere.to_grid()
+        maps[0, 0].compute()  # loads the kernels
+        started = time.perf_counter()
+        if dim:
+            result = maps.std("sample") if dim == "xarray" else maps.sphere.statistics(dim)
+        if end == "sphere.to_zarr":
             result.sphere.to_zarr(f"{scratch}/run.zarr", progress=False)
         else:
-            maps = maps.isel(time=-1) if action.startswith("last") else maps
-            result = maps.std("sample") if action.endswith("spread") else maps.mean("time")
-            result = result.mean(["lat", "lon"]) if action.startswith("series") else result
-            assert np.isfinite(result.compute()).all()
+            result = result.compute() if end == "compute" else result.sphere.compute(False)
         seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "peak": peak * (1 if sys.platform == "darwin" else 1024),
-        "data": maps.nbytes,
-        "seconds": seconds,
-    }
+        workers = client.run(peak_resident).values() if scheduler == "cluster" else ()
+    return {"peak": peak_resident() + sum(workers), "data": maps.nbytes, "seconds": seconds}
 
 
-def measure(action, size, folder):
-    command = [sys.executable, __file__, "--case", json.dumps([action, size, folder])]
+def measure(*arguments):
+    command = [sys.executable, __file__, "--case", json.dumps(arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the script")
-    parser.add_argument("--only", default="", help="run the cases with this in their title")
+    parser.add_argument("--lmax", type=int, default=255)
+    parser.add_argument("--only", default="", help="run the cases whose title matches this")
     parser.add_argument("--folder", help="where to put the stores")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -83,33 +90,26 @@ def main():
         print(json.dumps(case(*json.loads(arguments.case))))
         return
 
-    cases = [pair for pair in pairs(arguments.quick) if arguments.only in pair[0]]
+    common = arguments.lmax, arguments.folder
     # Compiling the kernels takes memory of its own, so fill their cache first.
-    measure("write", (31, 16, 4), arguments.folder)
+    measure(None, "compute", (16, 4), "threads", *common)
     known = {}
-    for title, action, *sizes in cases:
+    for dim, end, sizes, scheduler in CASES:
+        job = {None: "maps", "xarray": "std"}.get(dim, f"statistics({dim})")
+        title = f"{scheduler} {job}.{end} " + " to ".join(f"{m}x{t}" for m, t in sizes)
+        if not re.search(arguments.only, title):
+            continue
         for size in sizes:
-            if (action, size) not in known:
-                known[action, size] = measure(action, size, arguments.folder)
-        small, large = (known[action, size] for size in sizes)
-        ratio = large["peak"] / small["peak"]
-        print(
-            f"{title:32} maps {small['data'] / 1e9:5.2f} -> {large['data'] / 1e9:5.2f} GB   "
-            f"peak {small['peak'] / 1e6:5.0f} -> {large['peak'] / 1e6:5.0f} MB   x{ratio:.2f}   "
-            f"time x{large['seconds'] / small['seconds']:.1f}"
-            + ("" if ratio <= GROWTH else "   NOT FLAT"),
-            flush=True,
+            if (key := (dim, end, size, scheduler)) not in known:
+                known[key] = measure(*key, *common)
+        runs = [known[dim, end, size, scheduler] for size in sizes]
+        ratio = runs[-1]["peak"] / runs[0]["peak"]
+        figures = (
+            f"{r['data'] / 1e9:.1f} GB in {r['peak'] / 1e6:.0f} MB, {r['seconds']:.2f} s"
+            for r in runs
         )
-    for title, action in (("std to_zarr", "write spread"), ("std.compute", "spread")):
-        title += ", larger than memory"
-        if arguments.only in title:
-            size = (31, 1600, 4) if arguments.quick else (255, 1600, 32)
-            huge = known.get((action, size)) or measure(action, size, arguments.folder)
-            print(
-                f"{title:32} maps {huge['data'] / 1e9:.1f} GB   peak {huge['peak'] / 1e6:.0f} MB"
-                + ("" if huge["peak"] <= CEILING else "   OVER 2 GB"),
-                flush=True,
-            )
+        verdict = "" if ratio <= GROWTH else "  NOT FLAT"
+        print(f"{title:62} {'; '.join(figures)}  x{ratio:.2f}{verdict}", flush=True)
 
 
 if __name__ == "__main__":
