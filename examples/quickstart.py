@@ -45,7 +45,10 @@ def from_a_file(path, variable):
     heat = sx.Heat(diffusivity=1e5, radius=sx.EARTH_RADIUS)  # m²/s, m
     # The days count from the date at which the field is valid, if it has one.
     days = np.arange(1, 11) * np.timedelta64(1, "D")
-    return field.sphere.evolve(heat, days, noise=noise, samples=4, seed=0, missing="fill")
+    member = "number" if "number" in field.coords else None  # in GRIB and ERA5 files
+    return field.sphere.evolve(
+        heat, days, noise=noise, samples=4, seed=0, start=0, missing="fill", sample_dim=member
+    )
 
 
 def is_spatial(field, dim):

@@ -71,6 +71,15 @@ def test_mistakes_end_in_one_line(quickstart, own_file):
         quickstart("absent.nc")
 
 
+def test_the_labels_of_a_real_grib_file(quickstart, data, own_file):
+    pytest.importorskip("cfgrib")
+    with xr.open_dataset(data / "O32_global.grib1", engine="cfgrib", indexpath="") as real:
+        labels = real.drop_dims("values").load().coords
+    xr.load_dataset(own_file).assign_coords(labels).to_netcdf("labelled.nc")
+    stored = quickstart("labelled.nc")
+    np.testing.assert_array_equal(stored.time, xr.date_range("2024-03-24T12", periods=10))
+
+
 def test_a_forecast_in_grib(quickstart):
     eccodes = pytest.importorskip("eccodes")
     pytest.importorskip("cfgrib")
