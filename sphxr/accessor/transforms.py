@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sphxr.accessor.base import Methods
+from sphxr.grids.areas import areas
 from sphxr.transforms import conversions
 
 
@@ -24,7 +25,8 @@ class Transforms(Methods):
         ----------
         lmax : int, optional
             The last degree, by default the highest that the grid resolves. More than that
-            is refused. Coefficients are truncated or padded to it.
+            is refused, except that a regular grid without a pole row takes the degree of the
+            full grid. Coefficients are truncated or padded to it.
         missing : {"raise", "fill"}, default "raise"
             Whether NaN and HEALPix's UNSEEN are an error, or are first filled smoothly
             from the valid values around them.
@@ -107,3 +109,32 @@ class Transforms(Methods):
         array([ 0.5, -1. ])
         """
         return conversions.at(self._obj, lat, lon, points=points)
+
+    def areas(self, radius: float = 1) -> Any:
+        """Return the area that each position stands for, ready for xarray's ``weighted``.
+
+        A Dataset's cell bounds are used if it has any. Otherwise a cell reaches halfway to
+        its neighbours, and as far beyond the edge of a region as it does inside. Gaussian
+        rows have their quadrature weights. Repeated positions share their area, so a global
+        grid sums to 4π·radius².
+
+        Parameters
+        ----------
+        radius : float, default 1
+            The radius of the sphere. With 1 the areas are steradians, and with
+            ``EARTH_RADIUS`` square metres.
+
+        Returns
+        -------
+        DataArray
+            Positive areas on the grid's own dims and coordinates, also for a Dataset.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(5, 90, 10), "lon": np.arange(0, 360, 10)}
+        >>> north = xr.DataArray(1.0, coords, ("lat", "lon"))
+        >>> round(north.sphere.areas().sum().item() / np.pi, 12)
+        2.0
+        """
+        return areas(self._obj, radius)

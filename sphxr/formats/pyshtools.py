@@ -46,8 +46,9 @@ def from_pyshtools(obj: Any) -> xr.DataArray:
         kind = np.complex128 if obj.kind == "complex" else np.float64
         array = labelled(from_cilm(np.asarray(obj.coeffs, kind), obj.normalization, obj.csphase))
     elif isinstance(obj, pyshtools.SHGrid):
+        marks = templates.DRISCOLL_HEALY if obj.grid == "DH" and not obj.extend else {}
         coords = {
-            "lat": ("lat", obj.lats(), templates.LATITUDE),
+            "lat": ("lat", obj.lats(), templates.LATITUDE | marks),
             "lon": ("lon", obj.lons(), templates.LONGITUDE),
         }
         array = xr.DataArray(np.array(obj.data), dims=("lat", "lon"), coords=coords)

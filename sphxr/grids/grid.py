@@ -6,21 +6,22 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.grids import latitudes, templates
 from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.mesh import Healpix, Rings
+from sphxr.grids.mesh import Healpix, ReducedRings, Rings
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Grid:
     """The positions of a field's values on the sphere.
 
-    Make one with `Grid.gaussian`, `Grid.regular`, `Grid.driscoll_healy`, `Grid.healpix`
-    or `Grid.of`. Wherever a grid is taken, a gridded DataArray serves too. Grids are equal
-    when they have the same positions, in the same order, on the same dims.
+    Make one with `Grid.gaussian`, `Grid.regular`, `Grid.driscoll_healy`, `Grid.healpix`,
+    `Grid.octahedral` or `Grid.of`. Wherever a grid is taken, a gridded DataArray serves too.
+    Grids are equal when they have the same positions, in the same order, on the same dims.
 
     Examples
     --------
@@ -33,8 +34,8 @@ class Grid:
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError(
-            "make a grid with Grid.gaussian, Grid.regular, Grid.driscoll_healy, Grid.healpix "
-            "or Grid.of"
+            "make a grid with Grid.gaussian, Grid.regular, Grid.driscoll_healy, Grid.healpix, "
+            "Grid.octahedral or Grid.of"
         )
 
     @classmethod
@@ -140,6 +141,33 @@ class Grid:
         return cls._new(LabelledMesh(Healpix(nside), ("cell",)))
 
     @classmethod
+    def octahedral(cls, n: int) -> Grid:
+        """Return ECMWF's octahedral reduced Gaussian grid, such as O96 for n = 96.
+
+        Its short rows set the degree that it resolves, which is above the n - 1 that ECMWF
+        pairs it with.
+
+        Parameters
+        ----------
+        n : int
+            The number of Gaussian latitudes in a hemisphere. The i-th from a pole has
+            4i + 16 longitudes from 0. The 4n(n + 9) points run along the dim ``cell`` as in
+            a GRIB file: row after row from the north.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.Grid.octahedral(96)
+        <Grid reduced (cell: 40320), lmax 144>
+        """
+        n = checks.integer("n", n, 1)
+        limits.field_size(4 * n * (n + 9), f"n={n:,}")
+        north = 20 + 4 * np.arange(n)
+        counts, theta = np.append(north, north[::-1]), latitudes.nodes(latitudes.GAUSSIAN, 2 * n)
+        mesh = ReducedRings(theta, counts, np.zeros(2 * n), latitudes.GAUSSIAN)
+        return cls._new(LabelledMesh(mesh, ("cell",)))
+
+    @classmethod
     def of(cls, obj: xr.DataArray | xr.Dataset) -> Grid:
         """Return the grid that a field lies on, with the field's own coordinates.
 
@@ -168,7 +196,7 @@ class Grid:
 
     @property
     def lmax(self) -> int | None:
-        """The highest degree that the grid resolves; None if it is regional or curvilinear."""
+        """The highest degree that the grid resolves; None unless it covers the globe."""
         return self._labelled.lmax
 
     def __dask_tokenize__(self) -> Any:

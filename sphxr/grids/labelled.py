@@ -11,8 +11,8 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from sphxr.grids import latitudes, templates
-from sphxr.grids.mesh import Healpix, Mesh, Rings
+from sphxr.grids import coverage, latitudes, recognise, templates
+from sphxr.grids.mesh import Healpix, Mesh, Points, ReducedRings, Rings, base_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,10 +25,28 @@ class LabelledMesh:
     template: templates.Template | None = None
     """What was found on a user's array. Our own grids compute their labels on demand."""
 
+    @cached_property
+    def coverage(self) -> coverage.Kind:
+        """How much of the globe has cells. Unstructured points are set up to tell."""
+        return coverage.kind_of(self.mesh) if isinstance(self.mesh, Points) else "whole"
+
+    @property
+    def cells(self) -> Mesh:
+        """The mesh, knowing its areas and its distinct positions: what analysis works on."""
+        return coverage.cells_of(self.mesh) if isinstance(self.mesh, Points) else self.mesh
+
     @property
     def lmax(self) -> int | None:
-        """The highest degree that analysis recovers, or None if there is no analysis."""
-        return self.mesh.lmax
+        """The degree that analysis goes to by default, or None if there is no analysis."""
+        return self.cells.lmax if self.coverage == "whole" else None
+
+    @property
+    def loses_degrees(self) -> bool:
+        """Whether `lmax` is lower than the user may expect, for lack of a row at a pole."""
+        if self.template is None or self.mesh.limit == self.mesh.lmax:
+            return False
+        marks = [str(coord.attrs.get("sampling")) for coord in self.template.coords.values()]
+        return templates.DRISCOLL_HEALY["sampling"] not in marks
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,13 +59,14 @@ class LabelledMesh:
 
     @property
     def kind(self) -> str:
-        if isinstance(self.mesh, Rings):
-            return {latitudes.GAUSSIAN: "gaussian", None: "irregular"}.get(
-                self.mesh.rule, "regular"
-            )
-        if isinstance(self.mesh, Healpix):
-            return "healpix"
-        return "regional" if self.template and self.template.regional else "curvilinear"
+        mesh = base_of(self.mesh)
+        if isinstance(mesh, Rings):
+            return {latitudes.GAUSSIAN: "gaussian", None: "irregular"}.get(mesh.rule, "regular")
+        if isinstance(mesh, Healpix | ReducedRings):
+            return "healpix" if isinstance(mesh, Healpix) else "reduced"
+        if isinstance(mesh, Points) and mesh.is_rectilinear:
+            return "regional" if self.coverage == "regional" else "irregular"
+        return "curvilinear" if len(self.dims) > 1 else "unstructured"
 
     def coords(self) -> dict[Any, Any]:
         """Return new coordinate variables for a field on this grid."""
@@ -63,9 +82,35 @@ class LabelledMesh:
 
     def resolved(self) -> int:
         """Return `lmax`, or say why this grid has none."""
-        if self.lmax is None:
-            raise ValueError(self.template.refusal() if self.template else "no analysis")
-        return self.lmax
+        if not isinstance(self.mesh, Rings):
+            self.refuse_repeats()
+        if (lmax := self.lmax) is not None:
+            return lmax
+        size = f"{' × '.join(map(str, self.shape))} points"
+        if self.coverage == "regional":
+            found = f"is regional ({size}, {self._extent()})"
+        else:
+            found = f"lies on a grid ({size}) that {coverage.shortfall(self.cells)}"
+        raise ValueError(
+            f"this field {found}, but spherical harmonic analysis needs the whole globe; "
+            "regrid it to a whole grid and fill the gaps there, or use it only as a template for "
+            "output, with an explicit lmax"
+        )
+
+    def refuse_repeats(self) -> None:
+        """Refuse positions that span a dim of the data, whose fields would pass for copies."""
+        for axis, dim in enumerate(self.dims):
+            angles = (np.moveaxis(angle, axis, 0) for angle in self.points())
+            several = len(self.dims) > 1 and self.shape[axis] > 1
+            if several and all(np.all(x[0] == x[-1]) and np.all(x == x[0]) for x in angles):
+                raise ValueError(
+                    f"the latitudes and longitudes repeat along {dim!r}; take that dim off them, "
+                    f"as in .assign_coords(lat=field.lat.isel({dim}=0, drop=True), lon=...)"
+                )
+
+    def _extent(self) -> str:
+        assert self.template is not None  # our own grids are whole
+        return recognise.extent(self.template.lat, self.template.lon)
 
     @cached_property
     def token(self) -> str:
@@ -83,6 +128,10 @@ class LabelledMesh:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{d}: {n}" for d, n in zip(self.dims, self.shape, strict=True))
         reach = f"lmax {self.lmax}"
-        if self.lmax is None and self.template:
-            reach = self.template.extent()
+        if self.coverage != "whole":
+            reach = (
+                self._extent() if self.coverage == "regional" else coverage.shortfall(self.cells)
+            )
+        elif self.loses_degrees:
+            reach += f", or up to {self.mesh.limit} on request"
         return f"<Grid {self.kind} ({sizes}), {reach}>"

@@ -22,6 +22,8 @@ _MARGINS = {
 GAUSSIAN = "GL"
 QUADRATURES = (GAUSSIAN, "DH", "F2")
 """The rules that are plain weighted sums. The others interpolate in latitude first."""
+LACKING_POLES = ("DH", "F2")
+"""The rules that are "CC" without one of its pole rows, or without both."""
 
 
 def nodes(rule: str, count: int) -> NDArray[np.float64]:
@@ -39,16 +41,11 @@ def exact_degree(rule: str, count: int) -> int:
     return {"CC": count - 2, "DH": (count - 2) // 2, "F2": (count - 1) // 2}.get(rule, count - 1)
 
 
-def match(theta: NDArray[np.float64], tolerance: float) -> tuple[str, bool] | None:
-    """Return the nearest rule within `tolerance`, and whether north and south are swapped."""
-    candidates = [(rule, False) for rule in (GAUSSIAN, *(_MARGINS if theta.size > 1 else ()))]
-    candidates += [("DH", True), ("MW", True)] if theta.size > 1 else []
-    errors = [
-        np.abs(nodes(rule, theta.size) - (np.pi - theta[::-1] if mirrored else theta)).max()
-        for rule, mirrored in candidates
-    ]
-    best = int(np.argmin(errors))
-    return candidates[best] if errors[best] <= tolerance else None
+def rules(count: int) -> dict[tuple[str, bool], NDArray[np.float64]]:
+    """Return the colatitudes of each rule, by its name and whether north and south are swapped."""
+    found = {(r, False): nodes(r, count) for r in (GAUSSIAN, *(_MARGINS if count > 1 else ()))}
+    lopsided = ("DH", "MW") if count > 1 else ()
+    return found | {(rule, True): np.pi - found[rule, False][::-1] for rule in lopsided}
 
 
 def cover_the_globe(theta: NDArray[np.float64]) -> bool:
@@ -70,6 +67,17 @@ def fitted_degree(theta: NDArray[np.float64]) -> int:
     """
     gap = max(2 * theta[0], 2 * (np.pi - theta[-1]), np.diff(theta).max())
     return math.ceil(np.pi / gap - 0.01) - 1
+
+
+def row_areas(theta: NDArray[np.float64], rule: str | None) -> NDArray[np.float64]:
+    """Return the solid angle of global rows in any order; for Gaussian ones, their weight."""
+    import ducc0
+
+    gaussian = rule == GAUSSIAN
+    areas = (
+        ducc0.misc.GL_weights(theta.size, 1) if gaussian else 2 * np.pi * band_areas(np.sort(theta))
+    )
+    return np.asarray(areas[np.argsort(np.argsort(theta))])
 
 
 def band_areas(theta: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from sphxr.grids import pixels
 
 AXES = ("latitude", "longitude")
+BOUNDS = ("_bnds", "_bounds", "_vertices")
+"""The usual endings of the names of cell bounds."""
 _NAMES = {
     "latitude": ("lat", "latitude", "lats", "latitudes", "nav_lat", "xlat"),
     "longitude": ("lon", "longitude", "lons", "longitudes", "long", "nav_lon", "xlong"),
@@ -112,7 +114,7 @@ def _behind_nominal_axes(variables: Mapping[Any, Any]) -> list[list[Hashable]] |
 
 
 def _differs(full: xr.Variable, axis: xr.Variable) -> bool:
-    offsets = _in_degrees(full) - _in_degrees(axis.to_base_variable().set_dims(full.dims))
+    offsets = in_degrees(full) - in_degrees(axis.to_base_variable().set_dims(full.dims))
     return bool(np.any(np.abs((offsets + 180) % 360 - 180) > 0.051))  # more than rounding
 
 
@@ -140,7 +142,8 @@ def _choose(obj: xr.DataArray, names: list[Hashable], axis: str) -> Hashable | N
     return names[0] if names else None
 
 
-def _in_degrees(variable: xr.Variable) -> NDArray[np.float64]:
+def in_degrees(variable: xr.Variable) -> NDArray[np.float64]:
+    """Return angles unpacked, and converted if their unit is radians."""
     values = np.array(variable.values, np.float64)
     values = values * variable.attrs.get("scale_factor", 1) + variable.attrs.get("add_offset", 0)
     return np.rad2deg(values) if _text(variable, "units") in _RADIANS else values
@@ -150,7 +153,7 @@ def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.floa
     """Return the values of a latitude or longitude in degrees, checked."""
     if variable.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers in degrees, but has dtype {variable.dtype}")
-    values = _in_degrees(variable)
+    values = in_degrees(variable)
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
             f"the {axis} {name!r} has {bad:,} values that are NaN or infinite; drop those positions"
@@ -167,7 +170,7 @@ def are_bare_radians(name: Hashable, lat: xr.Variable, lon: xr.Variable) -> bool
     """Tell whether the latitude `name` and its longitude are radians that lack their unit."""
     if any(_text(variable, "units") not in ("", "1", "unitless") for variable in (lat, lon)):
         return False
-    north, east = _in_degrees(lat), _in_degrees(lon)
+    north, east = in_degrees(lat), in_degrees(lon)
     if not (np.abs(north).max() <= np.pi / 2 + 1e-6 and np.abs(east).max() <= 2 * np.pi + 1e-6):
         return False
     # As degrees, this would be a patch at 0°N 0°E that happens to measure π by 2π.
@@ -177,6 +180,16 @@ def are_bare_radians(name: Hashable, lat: xr.Variable, lon: xr.Variable) -> bool
     return str(name).lower() in _IN_RADIANS or bool(spans_the_globe and not is_round)
 
 
+def refuse_spectral(array: xr.DataArray) -> None:
+    """Refuse a model's own spherical harmonic coefficients, as cfgrib or CDO give them."""
+    kinds = {_text(array, key) for key in ("GRIB_gridType", "CDI_grid_type", "grid_type")}
+    if kinds & {"sh", "spectral"}:
+        raise ValueError(
+            "these are spectral coefficients in GRIB's order, and not a field; put them on a "
+            "Gaussian grid first, with `cdo -f nc sp2gp in.grib out.nc`"
+        )
+
+
 def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
     """Return the names of the variables that hold cell edges."""
     named = {
@@ -184,8 +197,7 @@ def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
         for variable in ds.variables.values()
         for source in (variable.attrs, variable.encoding)
     }
-    endings = ("_bnds", "_bounds", "_vertices")
-    return {name for name in ds.variables if name in named or str(name).lower().endswith(endings)}
+    return {name for name in ds.variables if name in named or str(name).lower().endswith(BOUNDS)}
 
 
 def promote(ds: xr.Dataset) -> xr.Dataset:

@@ -29,18 +29,43 @@ class Mesh:
         """The highest degree that analysis recovers, or None if there is no analysis."""
         return None
 
+    @property
+    def limit(self) -> int | None:
+        """The highest degree that analysis recovers on request; `lmax` is the default."""
+        return self.lmax
+
     def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return colatitude and longitude in radians, which broadcast to `shape`."""
         raise NotImplementedError
+
+    def areas(self) -> NDArray[np.float64]:
+        """Return the solid angle of each position, in `shape`. Repeated positions share theirs."""
+        raise NotImplementedError
+
+    def to_standard(self, values: np.ndarray) -> np.ndarray:
+        """Return fields in the order that engines work in."""
+        return values
+
+    def from_standard(self, values: np.ndarray) -> np.ndarray:
+        """Undo `to_standard`."""
+        return values
 
     @cached_property
     def token(self) -> str:
         """A digest of the positions."""
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        # Dask hashes memory as it lies, so a square array would pass for its transpose.
+        values = [np.asarray(x, order="C") if isinstance(x, np.ndarray) else x for x in values]
         return tokenize(type(self).__name__, values)
 
     def __dask_tokenize__(self) -> Any:
         return self.token
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mesh) and self.token == other.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +95,18 @@ class Rings(Mesh):
         else:
             rows = latitudes.exact_degree(self.rule, self.theta.size)
         return min(rows, (self.nlon - 1) // 2)
+
+    @property
+    def limit(self) -> int:
+        if self.rule not in latitudes.LACKING_POLES:
+            return self.lmax
+        return min(self.theta.size - 1, (self.nlon - 1) // 2)
+
+    def areas(self) -> NDArray[np.float64]:
+        copies = (
+            np.ones(self.nlon) if self.columns is None else np.bincount(self.columns)[self.columns]
+        )
+        return latitudes.row_areas(self.theta, self.rule)[:, None] / (self.nlon * copies)
 
     def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         k = np.arange(self.nlon) if self.columns is None else self.columns
@@ -119,6 +156,9 @@ class Healpix(Mesh):
         theta, phi = self.base().pix2ang(pixels).T
         return theta, phi
 
+    def areas(self) -> NDArray[np.float64]:
+        return np.full(self.shape, 4 * np.pi / self.shape[0])
+
     def to_standard(self, values: np.ndarray) -> np.ndarray:
         """Return fields in ring order."""
         if self.pixels is None:
@@ -130,6 +170,133 @@ class Healpix(Mesh):
     def from_standard(self, values: np.ndarray) -> np.ndarray:
         """Undo `to_standard`."""
         return values if self.pixels is None else values[..., self.pixels]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedRings(Mesh):
+    """Rows from north to south, each with its own number of even longitudes, laid end to end."""
+
+    theta: NDArray[np.float64]
+    counts: NDArray[np.int64]
+    phi0: NDArray[np.float64]
+    """The first longitude of each row, in radians."""
+    rule: str | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (int(self.counts.sum()),)
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        """The position of each row's first point."""
+        return np.cumsum(self.counts) - self.counts
+
+    @property
+    def lmax(self) -> int:
+        gaussian = self.rule == latitudes.GAUSSIAN
+        rows = self.theta.size - 1 if gaussian else latitudes.fitted_degree(self.theta)
+        # Degree l has all but no orders above l·sin θ on a row, which needs two points for each.
+        nyquist = self.counts / 2 / np.maximum(np.sin(self.theta), 1e-16)
+        return min(rows, int(nyquist.min() - 0.5))
+
+    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        theta, counts, phi0, starts = (
+            np.repeat(x, self.counts) for x in (self.theta, self.counts, self.phi0, self.starts)
+        )
+        return theta, phi0 + 2 * np.pi * (np.arange(theta.size) - starts) / counts
+
+    def areas(self) -> NDArray[np.float64]:
+        return np.repeat(latitudes.row_areas(self.theta, self.rule) / self.counts, self.counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(Mesh):
+    """Distinct positions in a list, with the area that each stands for."""
+
+    theta: NDArray[np.float64]
+    phi: NDArray[np.float64]
+    solid_angles: NDArray[np.float64]
+    degree: int
+    """The highest degree that the spacing supports, where there are cells."""
+    hole: tuple[float, float, float] | None = None
+    """Latitude, longitude and radius in degrees of the widest cap without cells, if any."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.theta.shape
+
+    @property
+    def lmax(self) -> int | None:
+        return None if self.hole else self.degree
+
+    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        return self.theta, self.phi
+
+    def areas(self) -> NDArray[np.float64]:
+        return self.solid_angles
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered(Mesh):
+    """The positions of another mesh in any shape and order, some of them more than once."""
+
+    base: Mesh
+    index: NDArray[np.int64]
+    """For each of the field's positions, its place in the flattened `base`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.index.shape
+
+    @property
+    def lmax(self) -> int | None:
+        return self.base.lmax
+
+    @property
+    def limit(self) -> int | None:
+        return self.base.limit
+
+    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        theta, phi = (np.broadcast_to(angle, self.base.shape) for angle in self.base.angles())
+        return self.from_base(theta), self.from_base(phi)
+
+    def areas(self) -> NDArray[np.float64]:
+        return self.from_base(self.base.areas()) / np.bincount(self.index.ravel())[self.index]
+
+    @cached_property
+    def chosen(self) -> NDArray[np.intp]:
+        """For each position of `base`, the flat place of the copy that counts."""
+        return chosen_copies(self.index)
+
+    def to_base(self, values: np.ndarray) -> np.ndarray:
+        """Return fields on `base`, with each position once."""
+        lead = values.shape[: values.ndim - len(self.shape)]
+        return values.reshape(*lead, -1)[..., self.chosen].reshape(*lead, *self.base.shape)
+
+    def from_base(self, values: np.ndarray) -> np.ndarray:
+        """Undo `to_base`."""
+        lead = values.shape[: values.ndim - len(self.base.shape)]
+        return np.take(values.reshape(*lead, -1), self.index, axis=-1)
+
+
+def chosen_copies(index: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Return the flat place of one copy of each value of `index`.
+
+    That is the first, but in an array of several dims the innermost: halos lie at the edges,
+    and models often leave them unfilled.
+    """
+    depth = np.zeros(index.shape, int)
+    if index.ndim > 1:
+        rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in index.shape[-2:])
+        depth += np.outer(rows.clip(max=8) + 1, columns.clip(max=8) + 1)
+        depth += 100 * np.minimum.outer(rows, columns).clip(max=8)
+    order = np.argsort(-depth.ravel(), kind="stable")
+    return order[np.unique(index.ravel()[order], return_index=True)[1]]
+
+
+def base_of(mesh: Mesh) -> Mesh:
+    """Return the mesh that an engine works on."""
+    return mesh.base if isinstance(mesh, Gathered) else mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +314,11 @@ class Points(Mesh):
     @property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.theta.shape, self.phi.shape)
+
+    @property
+    def is_rectilinear(self) -> bool:
+        """Whether these are rows of one latitude and columns of one longitude."""
+        return self.theta.ndim == 2 and self.theta.shape[1] == self.phi.shape[0] == 1
 
     def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         return self.theta, self.phi

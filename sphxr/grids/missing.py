@@ -14,8 +14,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sphxr.core import checks
-from sphxr.grids import latitudes
-from sphxr.grids.mesh import Healpix, Rings
+from sphxr.grids import latitudes, voronoi
+from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 
 # HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.
 _SENTINELS = (-1.6375e30, 9.969209968386869e36)
@@ -55,7 +55,7 @@ def is_missing(values: Any) -> Any:
     return found
 
 
-def complete(values: np.ndarray, mesh: Rings | Healpix, missing: str) -> np.ndarray:
+def complete(values: np.ndarray, mesh: Mesh, missing: str) -> np.ndarray:
     """Return a batch of fields without gaps, or refuse those that have some."""
     if values.dtype.kind in "biu":
         return values
@@ -76,7 +76,7 @@ def complete(values: np.ndarray, mesh: Rings | Healpix, missing: str) -> np.ndar
     return _filled(mesh.to_standard(values), mesh)
 
 
-def _filled(values: np.ndarray, mesh: Rings | Healpix) -> np.ndarray:
+def _filled(values: np.ndarray, mesh: Mesh) -> np.ndarray:
     flat = values.astype(np.result_type(values.dtype, np.float64), order="C")
     for field in flat.reshape(len(values), -1):
         gaps = is_missing(field)
@@ -92,7 +92,7 @@ def _filled(values: np.ndarray, mesh: Rings | Healpix) -> np.ndarray:
     return mesh.from_standard(flat)
 
 
-def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Rings | Healpix) -> None:
+def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Mesh) -> None:
     """Fill a flat field in place. A series shares its mask, so the last factorisation is kept."""
     from scipy.sparse.linalg import splu
 
@@ -113,11 +113,21 @@ def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Rings | Healpix) -> None:
         part[gaps] = _local.solver.solve(-(_local.boundary @ valid)).clip(valid.min(), valid.max())
 
 
-def _laplacian(mesh: Rings | Healpix) -> Any:
+def _laplacian(mesh: Mesh) -> Any:
     """Return the sparse, symmetric -Δ of a mesh in standard order, times the cells' areas."""
     from scipy import sparse
 
-    first, second, weights = _ring_edges(mesh) if isinstance(mesh, Rings) else _pixel_edges(mesh)
+    if isinstance(mesh, Rings):
+        first, second, weights = _ring_edges(mesh)
+    elif isinstance(mesh, Healpix):
+        first, second, weights = _pixel_edges(mesh)
+    else:
+        corners = voronoi.tessellate(Points(*mesh.angles())).triangles
+        first, second, weights = (
+            corners.ravel(),
+            corners[:, [1, 2, 0]].ravel(),
+            np.ones(corners.size),
+        )
     size = int(first.max()) + 1
     links = sparse.csr_array((weights, (first, second)), shape=(size, size))
     links = links + links.T

@@ -3,45 +3,117 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sphxr.grids import latitudes
-from sphxr.grids.mesh import Healpix, Points, Rings
+from sphxr.grids import integers, latitudes
+from sphxr.grids.mesh import Gathered, Healpix, Mesh, Points, ReducedRings, Rings
 
 Degrees = NDArray[np.float64]
+Index = NDArray[np.int64]
 
 # Coordinates computed in float32, or printed to six digits, are this close, in degrees.
 _SLACK = 5e-4
 
 
-def rectilinear(lat: Degrees, lon: Degrees) -> Rings | Points:
+def rectilinear(lat: Degrees, lon: Degrees) -> Mesh:
     """Return the mesh of the rows `lat` and the columns `lon`."""
+    whole_lat, whole_lon = integers.uncut(lat, lon)
+    _, first, row = np.unique(whole_lat, return_index=True, return_inverse=True)
+    repeats = first.size < lat.size
+    rings = _rings(whole_lat[first] if repeats else whole_lat, whole_lon)
+    if rings is None:
+        return Points.from_degrees(lat[:, None], lon[None, :])
+    return Gathered(rings, row[:, None] * lon.size + np.arange(lon.size)) if repeats else rings
+
+
+def scattered(lat: Degrees, lon: Degrees) -> Mesh:
+    """Return the mesh of positions given one by one, in any order."""
+    return _scattered(_Given(lat, lon))
+
+
+@dataclass(frozen=True, eq=False)
+class _Given(Mesh):
+    """Positions as the user wrote them, which are equal if their values are."""
+
+    lat: Degrees
+    lon: Degrees
+
+
+@lru_cache(maxsize=2)
+def _scattered(given: _Given) -> Mesh:
+    lat, lon = given.lat, given.lon
+    points = Points.from_degrees(lat, lon)
+    if (healpix := _healpix(lat, lon, points)) is not None:
+        return healpix
+    levels, row = np.unique(lat.ravel().round(9), return_inverse=True)
+    if not 1 < levels.size <= lat.size / 3:
+        return points
+    found = _stacked(levels, row, lon.ravel()) or _reduced(levels, row, lon.ravel())
+    if found is None:
+        return points
+    base, index = found
+    in_order = base.shape == lat.shape and np.array_equal(index, np.arange(lat.size))
+    return base if in_order else Gathered(base, index.reshape(lat.shape))
+
+
+def _rings(lat: Degrees, lon: Degrees) -> Rings | None:
     circle = _circle(lon)
     rows = _rows(lat)
     # One row across many columns is a slice of a field, though it is a Gaussian node too.
     if circle is None or rows is None or (lat.size == 1 and lon.size > 2):
-        return Points.from_degrees(lat[:, None], lon[None, :])
+        return None
     theta, rule, mirrored = rows
     nlon, origin, columns = circle
     return Rings(theta, nlon, math.radians(origin % 360), rule, mirrored, columns)
 
 
-def scattered(lat: Degrees, lon: Degrees) -> Healpix | Points:
-    """Return the mesh of positions given one by one: HEALPix in any order, or just points."""
-    points = Points.from_degrees(lat, lon)
+def _stacked(levels: Degrees, row: Index, lon: Degrees) -> tuple[Mesh, Index] | None:
+    """Return the rows and columns that the positions list, and the place of each in them."""
+    meridians, column = np.unique(lon.round(9), return_inverse=True)
+    index, size = row * meridians.size + column, levels.size * meridians.size
+    if size > lon.size or not np.bincount(index, minlength=size).all():
+        return None
+    rings = _rings(*integers.uncut(levels, meridians))
+    return None if rings is None else (rings, index)
+
+
+def _reduced(levels: Degrees, row: Index, lon: Degrees) -> tuple[Mesh, Index] | None:
+    """Return the reduced rows that the positions list, and the place of each in them."""
+    if (rows := _rows(levels[::-1])) is None:
+        return None
+    members = np.split(np.argsort(row, kind="stable"), np.cumsum(np.bincount(row))[:-1])
+    index = np.empty(lon.size, np.int64)
+    counts: list[int] = []
+    origins, start = [], 0
+    for level, where in zip(levels[::-1], members[::-1], strict=True):
+        where = where[np.argsort(lon[where] % 360, kind="stable")]
+        circle = _circle(lon[where])
+        if circle is None and abs(level) < 90:
+            return None
+        count, origin, columns = circle or (1, lon[where.min()], np.zeros(where.size, np.int64))
+        index[where] = start + (np.arange(count) if columns is None else columns)
+        counts.append(count)
+        origins.append(math.radians(origin % 360))
+        start += count
+    return ReducedRings(rows[0], np.array(counts), np.array(origins), rows[1]), index
+
+
+def _healpix(lat: Degrees, lon: Degrees, points: Points) -> Healpix | None:
     nside = healpix_nside(lat.size)
     if lat.ndim != 1 or nside is None:
-        return points
+        return None
     pixels = Healpix(nside).base().ang2pix(np.column_stack(points.angles()))
     if np.bincount(pixels).max() > 1:
-        return points
+        return None
     mesh = Healpix(nside, None if np.array_equal(pixels, np.arange(lat.size)) else pixels)
     theta, phi = mesh.angles()
     errors = np.abs(theta - points.theta), np.abs(_wrap(np.rad2deg(phi - points.phi)))
     allowed = max(_tolerance(lat, 60 / nside), _tolerance(lon, 90 / nside))
-    return mesh if max(np.rad2deg(errors[0].max()), errors[1].max()) <= allowed else points
+    return mesh if max(np.rad2deg(errors[0].max()), errors[1].max()) <= allowed else None
 
 
 def healpix_nside(count: int) -> int | None:
@@ -50,20 +122,14 @@ def healpix_nside(count: int) -> int | None:
     return nside if nside and count == 12 * nside**2 else None
 
 
-def is_global(lat: Degrees, lon: Degrees) -> bool:
-    """Tell whether rows and columns leave no part of the globe out, evenly spaced or not."""
-    gaps = np.sort(_gaps(lon)[1])
-    all_round = gaps.size > 2 and gaps[-1] <= 1.5 * gaps[-2]
-    return all_round and lat.size > 1 and _rows(np.unique(lat)) is not None
-
-
 def extent(lat: Degrees, lon: Degrees) -> str:
     """Return the range of latitudes and longitudes in words."""
     west, east = lon.min(), lon.max()
     ordered, gaps = _gaps(lon)
     widest = int(gaps.argmax())
-    if gaps[widest] > 2 * (360 - (east - west)) and gaps[widest] > 3 * np.median(gaps):
-        west, east = ordered[(widest + 1) % gaps.size], ordered[widest]  # across the seam
+    # Across the seam, unless the gap is one of the narrow ones that any scattered points leave.
+    if gaps[widest] > max(2 * (360 - (east - west)), 3 * np.median(gaps), 20):
+        west, east = ordered[(widest + 1) % gaps.size], ordered[widest]
     return f"latitudes {lat.min():g} to {lat.max():g}, longitudes {west:g} to {east:g}"
 
 
@@ -98,13 +164,13 @@ def _rows(lat: Degrees) -> tuple[NDArray[np.float64], str | None, bool] | None:
     order = np.argsort(theta)
     if np.any(np.diff(theta[order]) == 0):
         return None
-    found = latitudes.match(theta[order], math.radians(_tolerance(lat, 180 / lat.size)))
-    if found is None:
+    rules = latitudes.rules(lat.size)
+    errors = {key: np.abs(nodes - theta[order]).max() for key, nodes in rules.items()}
+    nearest = min(errors, key=errors.__getitem__)
+    if errors[nearest] > math.radians(_tolerance(lat, 180 / lat.size)):
         return (theta, None, False) if latitudes.cover_the_globe(theta[order]) else None
-    rule, mirrored = found
-    nodes = latitudes.nodes(rule, lat.size)
-    theta[order] = np.pi - nodes[::-1] if mirrored else nodes
-    return theta, rule, mirrored
+    theta[order] = rules[nearest]
+    return theta, *nearest
 
 
 def _circle(lon: Degrees) -> tuple[int, float, NDArray[np.int64] | None] | None:

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from sphxr.core import metadata
 from sphxr.core.metadata import is_coefficients
 from sphxr.grids import latitudes, locate, pixels, recognise
-from sphxr.grids.mesh import Mesh, Rings
+from sphxr.grids.mesh import Mesh, ReducedRings, Rings
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+DRISCOLL_HEALY = {"sampling": "Driscoll-Healy"}
+"""Marks latitudes that lack a pole by design, to resolve just half as many degrees."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,34 +34,6 @@ class Template:
     lat: NDArray[np.float64]
     """The array's own latitudes in degrees, which broadcast to the mesh's shape."""
     lon: NDArray[np.float64]
-
-    @property
-    def _rectilinear(self) -> bool:
-        return self.lat.ndim == 2 and self.lat.shape[1] == 1 and self.lon.shape[0] == 1
-
-    @property
-    def regional(self) -> bool:
-        """Whether these are rows and columns that leave part of the globe out."""
-        return self._rectilinear and not recognise.is_global(self.lat[:, 0], self.lon[0])
-
-    def extent(self) -> str:
-        """Return the range of latitudes and longitudes in words."""
-        return recognise.extent(self.lat, self.lon)
-
-    def refusal(self) -> str:
-        """Return why a field on this grid cannot be analysed."""
-        if self.regional:
-            found = "is regional"
-        elif self._rectilinear:
-            found = "has unevenly spaced longitudes or repeated latitudes"
-        else:
-            found = "is curvilinear" if self.lat.ndim > 1 else "lies on scattered points"
-        return (
-            f"this field {found} ({' × '.join(map(str, self.mesh.shape))} points, "
-            f"{self.extent()}), but spherical harmonic analysis needs the whole globe, on "
-            "HEALPix or on rows with evenly spaced longitudes; regrid it first, or use it only "
-            "as a template for output, with an explicit lmax"
-        )
 
 
 def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
@@ -78,7 +52,7 @@ def _dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Has
 def read(obj: xr.DataArray | xr.Dataset) -> Template:
     """Return the grid that `obj` lies on."""
     if isinstance(obj, xr.Dataset):
-        obj = _representative(obj)
+        obj = representative(obj)
     names = locate.find(obj)
     dims = _dims_of(obj, names)
     if not dims:
@@ -117,7 +91,7 @@ def _separable(lat: np.ndarray, lon: np.ndarray) -> bool:
     return bool(np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
 
 
-def _representative(ds: xr.Dataset) -> xr.DataArray:
+def representative(ds: xr.Dataset) -> xr.DataArray:
     """Return an array on the one grid of a Dataset, which may hold only coordinates."""
     ds = locate.promote(ds)
     ds = ds.drop_vars(locate.bounds_variables(ds))
@@ -130,6 +104,8 @@ def _representative(ds: xr.Dataset) -> xr.DataArray:
         raise ValueError(f"the variables {names} lie on different grids; select one of them")
     if grids:
         return next(iter(grids.values()))
+    for variable in ds.data_vars.values():
+        locate.refuse_spectral(variable)
     nothing = np.broadcast_to(0.0, tuple(ds.sizes.values()))
     array = xr.DataArray(nothing, dims=tuple(ds.sizes), coords=ds.coords)
     return array.transpose(..., *spatial_dims(array))
@@ -138,6 +114,7 @@ def _representative(ds: xr.Dataset) -> xr.DataArray:
 def _not_found(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> str:
     if is_coefficients(obj):
         return "these are coefficients, which lie on no grid; call .sphere.to_grid() first"
+    locate.refuse_spectral(obj)
     axes = zip(locate.AXES, names, strict=True)
     absent = " or ".join(axis for axis, name in axes if name is None)
     found = (
@@ -160,6 +137,8 @@ def positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return latitudes and longitudes in degrees for one of the meshes that we make."""
     theta, phi = mesh.angles()
     lat = 90 - np.rad2deg(theta)
+    if isinstance(mesh, ReducedRings):
+        return lat, np.rad2deg(phi).round(12)
     if not isinstance(mesh, Rings):
         return lat, np.rad2deg(phi)
     # Exactly symmetric, or rounded so that sel(lat=30) finds its row.
@@ -170,7 +149,8 @@ def positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 def standard_coords(mesh: Mesh, dims: tuple[Hashable, ...]) -> dict[Any, xr.Variable]:
     """Return the coordinates `lat` and `lon` for one of the meshes that we make."""
     lat, lon = positions(mesh)
+    marks = DRISCOLL_HEALY if isinstance(mesh, Rings) and mesh.rule == "DH" else {}
     return {
-        "lat": xr.Variable(dims[:1], lat.ravel(), LATITUDE),
+        "lat": xr.Variable(dims[:1], lat.ravel(), LATITUDE | marks),
         "lon": xr.Variable(dims[-1:], lon.ravel(), LONGITUDE),
     }

@@ -38,6 +38,8 @@ def require_spherical(ds: xr.Dataset) -> tuple[xr.Dataset, list[Hashable]]:
     if not names:
         if "l" in ds.coords and "m" in ds.coords:
             layout_of(ds)
+        for array in ds.data_vars.values():
+            locate.refuse_spectral(array)
         raise ValueError(
             f"none of the variables {tuple(ds.data_vars)} is numbers over latitude and longitude "
             f"or over l and m: the dims are {tuple(ds.dims)} and the coordinates {tuple(ds.coords)}"

@@ -13,10 +13,10 @@ from sphxr.core import checks, limits, metadata
 from sphxr.core.layout import Layout
 from sphxr.core.metadata import is_coefficients
 from sphxr.grids import missing as gaps
-from sphxr.grids import templates
+from sphxr.grids import pixels, poles, templates
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.mesh import Mesh
+from sphxr.grids.mesh import Gathered, Mesh, base_of
 from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
@@ -40,6 +40,8 @@ class Expansion:
     """The source's other coordinates on its grid, such as cell areas."""
     mask: xr.Variable | None = None
     """Where the source had gaps that were filled."""
+    stacked: xr.Coordinates | None = None
+    """The MultiIndex of a source whose grid was stacked."""
 
     def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
         """Return `modes` as coefficients or as a field, whichever the source was."""
@@ -51,6 +53,7 @@ class Expansion:
             result = synthesise(modes, layout, self.grid, self.engine)
             extra = {k: v for k, v in self.spatial_coords.items() if k not in result.coords}
             result = result.assign_coords(extra) if extra else result
+            result = result.assign_coords(self.stacked) if self.stacked else result
         if self.mask is not None:
             masked = result.variable.where(~self.mask).transpose(*result.dims)
             result = result.copy(deep=False, data=masked.data)
@@ -94,21 +97,23 @@ def expand(
         return Expansion(modes, wanted, None, obj.dims)
 
     grid = labelled_mesh(obj)
-    limit = grid.resolved()
+    default, mesh = grid.resolved(), grid.cells
+    limit = mesh.limit or default
     if lmax is not None and lmax > limit:
         raise ValueError(
             f"lmax={lmax} is past the limit of {limit} that this grid resolves ({grid!r}); "
             "use that or less, or add zeros with .sphere.to_coeffs().sphere.pad(...)"
         )
-    layout = Layout(limit if lmax is None else lmax)
+    layout = Layout(default if lmax is None else lmax)
     field = metadata.ending_with(obj, grid.dims)
     values = gaps.decoded(field)
     data = map_fields(
         _analyse,
         values,
-        engines.for_analysis(engine, layout, grid.mesh),
+        engines.for_analysis(engine, layout, poles.mesh_for(base_of(mesh), layout.lmax)),
         layout,
-        grid.mesh,
+        mesh,
+        lmax is None and grid.loses_degrees,
         missing,
         per_degree,
         axes=len(grid.dims),
@@ -123,7 +128,9 @@ def expand(
     }
     modes = _labelled_modes(data, field.dims[: -len(grid.dims)], field, set(spatial))
     mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
-    return Expansion(modes, layout, grid, obj.dims, engine, spatial, mask)
+    stacked = _multi_indexes(obj, grid.dims)
+    spatial = {name: coord for name, coord in spatial.items() if name not in stacked}
+    return Expansion(modes, layout, grid, obj.dims, engine, spatial, mask, stacked)
 
 
 def synthesise(
@@ -156,9 +163,9 @@ def evaluate(
             "rename one of the two"
         )
     data = map_fields(
-        engines.synthesise,
+        _synthesise,
         modes.data,
-        engines.for_synthesis(engine, layout, mesh),
+        engines.for_synthesis(engine, layout, base_of(mesh)),
         layout,
         mesh,
         shape=mesh.shape,
@@ -186,17 +193,34 @@ def _resize(modes: np.ndarray, size: int, threads: int) -> np.ndarray:
     return result
 
 
+def _synthesise(
+    modes: np.ndarray, module: str, layout: Layout, mesh: Mesh, threads: int
+) -> np.ndarray:
+    values = engines.synthesise(modes, module, layout, base_of(mesh), threads)
+    return mesh.from_base(values) if isinstance(mesh, Gathered) else values
+
+
 def _analyse(
     values: np.ndarray,
     module: str,
     layout: Layout,
-    mesh: Any,
+    mesh: Mesh,
+    may_lose_degrees: bool,
     missing: str,
     per_degree: Callable[..., np.ndarray] | None,
     threads: int,
 ) -> np.ndarray:
+    base: Any = base_of(mesh)
+    solved = poles.mesh_for(base, layout.lmax)
+
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
-        modes = engines.analyse(gaps.complete(piece, mesh, missing), module, layout, mesh, threads)
+        piece = gaps.complete(
+            mesh.to_base(piece) if isinstance(mesh, Gathered) else piece, base, missing
+        )
+        piece = piece if solved is base else poles.completed(piece, base)
+        modes = engines.analyse(piece, module, layout, solved, threads)
+        if may_lose_degrees:
+            poles.warn_of_lost_degrees(piece, modes, base)
         return modes if per_degree is None else per_degree(modes, layout, threads)
 
     # Pieces of some megabytes are checked, analysed and reduced while they are in the cache.
@@ -221,8 +245,14 @@ def _meant_as_coefficients(obj: xr.DataArray) -> bool:
     return bool({"l", "m"} & {*obj.dims, *obj.coords}) and not templates.spatial_dims(obj)
 
 
+def _multi_indexes(obj: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordinates:
+    indexes = obj.xindexes
+    names = [name for name in indexes if indexes.is_multi(name) and obj[name].dims[0] in dims]
+    return metadata.standalone_coords(obj.coords, set(obj.coords) - set(names))
+
+
 def _describes_grid(coord: xr.Variable) -> bool:
-    return coord.ndim == 0 and bool({"grid_mapping_name", "healpix_order"} & set(coord.attrs))
+    return coord.ndim == 0 and ("grid_mapping_name" in coord.attrs or pixels.describes(coord))
 
 
 def _labelled_modes(

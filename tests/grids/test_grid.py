@@ -31,6 +31,9 @@ GRIDS = [
     (sx.Grid.driscoll_healy(12), 12),
     (sx.Grid.healpix(1), 2),
     (sx.Grid.healpix(6), 12),
+    (sx.Grid.octahedral(2), 3),
+    (sx.Grid.octahedral(8), 15),
+    (sx.Grid.octahedral(32), 57),
 ]
 
 
@@ -93,6 +96,8 @@ def test_results_do_not_share_labels_with_their_grid():
         (lambda: sx.Grid.regular(1, "no"), TypeError, "poles"),
         (lambda: sx.Grid.driscoll_healy(-1), ValueError, "lmax"),
         (lambda: sx.Grid.healpix(2**20), ValueError, "GiB"),
+        (lambda: sx.Grid.octahedral(0), ValueError, "n must"),
+        (lambda: sx.Grid.octahedral(10**6), ValueError, "GiB"),
         (lambda: sx.Grid(), TypeError, "Grid.gaussian"),
         (lambda: sx.Grid.of("gaussian"), TypeError, "Grid.regular"),
         (lambda: sx.Grid.of(random_coeffs(2)), ValueError, "coefficients"),
@@ -120,8 +125,8 @@ def test_bad_grids(make, error, message):
         (np.arange(-90, 91, 5), np.arange(0, 181, 5), "regional.*longitudes 0 to 180"),
         (np.arange(-90, 91, 5), longitudes(72)[:-1], "regional.*longitudes 0 to 350"),
         (np.arange(-90, 91, 5), np.r_[0:31:5, 340:360:5], "regional.*longitudes 340 to 30"),
-        (np.arange(-90, 91, 5), longitudes(72) + np.sin(np.arange(72)), "unevenly"),
-        (np.r_[-90:1:5, 0:91:5], longitudes(72), "repeated latitudes"),
+        (np.arange(-90, 91, 5), np.r_[0:151:5, 180:331:5], "regional"),
+        (np.arange(-77, 90, 2), longitudes(72), "no cells on 1.1% of the globe.*13° of the south"),
         (np.arange(-1.5, 1.6, 0.5), np.arange(0, 6.1, 0.5), "regional.*latitudes -1.5 to 1.5"),
     ],
 )
@@ -130,19 +135,6 @@ def test_what_is_not_global_is_refused_with_its_extent(lat, lon, message):
     assert sx.Grid.of(field).lmax is None
     with pytest.raises(ValueError, match=message):
         field.chunk().sphere.to_coeffs()
-
-
-def test_curvilinear_and_scattered_fields_are_refused():
-    y, x = np.mgrid[-80:81:20, 0:360:20]
-    coords = {"nav_lat": (("y", "x"), y + x / 100), "nav_lon": (("y", "x"), x + y / 10)}
-    field = xr.DataArray(np.zeros(y.shape), coords, ("y", "x"))
-    assert labelled_mesh(field).kind == "curvilinear"
-    with pytest.raises(ValueError, match=r"curvilinear.*latitudes -80 to 83\.4"):
-        field.sphere.smooth(5)
-    lon, lat = hp.pix2ang(2, range(48), lonlat=True)
-    moved = xr.DataArray(np.zeros(48), {"lat": ("cell", lat + 1), "lon": ("cell", lon)}, "cell")
-    with pytest.raises(ValueError, match="scattered"):
-        moved.sphere.to_coeffs()
 
 
 def test_attributes_outrank_names_and_rotated_axes_are_not_positions():

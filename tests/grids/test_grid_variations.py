@@ -1,6 +1,7 @@
 """Known coefficients are recovered from every way of writing a global grid down."""
 
 import healpy as hp
+import model_meshes as meshes
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,7 +52,8 @@ NAMES = [
 @given(st.data())
 def test_rows_and_columns(data):
     draw = data.draw
-    make, resolves, exact = ROWS[draw(st.sampled_from(sorted(ROWS)))]
+    rows = draw(st.sampled_from(sorted(ROWS)))
+    make, resolves, exact = ROWS[rows]
     nlat, nlon = draw(st.integers(5, 20)), draw(st.integers(7, 44))
     limit = min(resolves(nlat), (nlon - 1) // 2)
     origin = draw(st.sampled_from([0, -180, 180 / nlon, 180 / nlon - 180, 20, 377.5]))
@@ -89,6 +91,93 @@ def test_rows_and_columns(data):
     back = field.sphere.truncate(limit)
     xr.testing.assert_allclose(back, field, atol=tolerance, rtol=0)
     xr.testing.assert_identical(back.coords.to_dataset(), field.coords.to_dataset())
+    if rows in ("north pole", "south pole", "no poles"):
+        limit = min(nlat - 1, (nlon - 1) // 2)
+        coeffs = random_coeffs(limit, 0, dtype, time=2)
+        values = field_on(coeffs, lat, lon).rename(lat=ds[y].dims[0], lon=ds[x].dims[0])
+        field = field.copy(data=values.transpose(*field.dims).values)
+        assert_allclose(field.sphere.to_coeffs(limit), coeffs, atol=tolerance, rtol=0)
+    with pytest.raises(ValueError, match=f"limit of {limit}"):
+        field.sphere.to_coeffs(limit + 1)
+
+
+def stacked(lat, lon):
+    return tuple(x.ravel() for x in np.meshgrid(lat, lon, indexing="ij"))
+
+
+# The positions of a mesh of size n, the least degree it has to resolve, and whether it has rows.
+MESHES = {
+    "octahedral": (meshes.octahedral, lambda n: 2 * n - 1, True),
+    "sinusoidal": (meshes.sinusoidal, lambda n: 2 * n - 3, True),
+    "stacked": (lambda n: stacked(gaussian_latitudes(n), longitudes(2 * n)), lambda n: n - 1, True),
+    "stacked with poles and a repeated column": (
+        lambda n: stacked(np.linspace(-90, 90, n + 1), np.linspace(0, 360, 2 * n + 1)),
+        lambda n: n - 1,
+        True,
+    ),
+    "cube centres": (meshes.cubed_sphere, lambda n: 1.4 * n - 1, False),
+    "cube corners": (lambda n: meshes.cubed_sphere(n, True), lambda n: 1.4 * n - 1, False),
+    "spiral": (lambda n: meshes.spiral(4 * n * n), lambda n: n, False),
+    "refined": (lambda n: meshes.spiral(16 * n * n, 3), lambda n: 0.7 * n - 1, False),
+    "halo": (meshes.folded, lambda n: 0.7 * n - 1, False),
+    "tilted poles": (
+        lambda n: meshes.tilted(np.linspace(-90, 90, n + 1), longitudes(2 * n)),
+        lambda n: 0.7 * n - 1,
+        False,
+    ),
+}
+MODEL_NAMES = [
+    ("lat", "lon", {}),
+    ("latCell", "lonCell", {}),
+    ("clat", "clon", {"units": "radian"}),
+    ("TLAT", "TLONG", {}),
+]
+
+
+@settings(max_examples=40)
+@given(st.data())
+def test_model_meshes(data):
+    draw = data.draw
+    make, resolves, has_rows = MESHES[draw(st.sampled_from(sorted(MESHES)))]
+    n = draw(st.integers(5, 8))
+    lat, lon = make(n)
+    if draw(st.booleans()):  # in any order, and some points twice
+        order = np.random.default_rng(n).permutation(lat.size + draw(st.integers(0, 9))) % lat.size
+        lat, lon = lat.ravel()[order], lon.ravel()[order]
+    lon = (lon + (west := draw(st.sampled_from([0, 180])))) % 360 - west
+    saved = draw(st.sampled_from([np.float64, np.float32]))
+    y, x, attrs = draw(st.sampled_from(MODEL_NAMES))
+    scale = np.pi / 180 if attrs or draw(st.booleans()) else 1
+    labels = saved(lat * scale), saved(lon * scale)
+    # Points that follow no rule are taken at their word, and rounded copies of one then differ.
+    if not has_rows:
+        lat, lon = (label.astype(float) / scale for label in labels)
+    tolerance = 1e-10 if has_rows else 1e-7 if saved is np.float64 else 1e-4
+
+    def labelled(coeffs):
+        field = meshes.field_at(coeffs, lat, lon)
+        dims = field.lat.dims
+        coords = {y: (dims, labels[0], attrs), x: (dims, labels[1], attrs)}
+        return field.drop_vars(["lat", "lon"]).assign_coords(coords)
+
+    limit = labelled(random_coeffs(0)).sphere.lmax
+    assert limit >= resolves(n)
+    coeffs = random_coeffs(limit, n, draw(st.sampled_from(["float64", "complex128"])), time=2)
+    field = labelled(coeffs)
+    field = field.transpose(*draw(st.permutations(field.dims)))
+    if draw(st.booleans()):
+        field = field.chunk({dim: size // 2 for dim, size in field.sizes.items()})
+
+    ds = field.to_dataset(name="f").reset_coords()
+    assert_allclose(ds.sphere.to_coeffs()["f"], coeffs, atol=tolerance, rtol=0)
+    lower = draw(st.integers(0, limit))
+    expected = coeffs.sel(l=slice(lower), m=slice(-lower, lower))
+    assert_allclose(field.sphere.to_coeffs(lower), expected, atol=tolerance, rtol=0)
+    back = field.sphere.truncate(limit)
+    xr.testing.assert_allclose(back, field, atol=10 * tolerance, rtol=0)
+    xr.testing.assert_identical(back.coords.to_dataset(), field.coords.to_dataset())
+    areas = field.sphere.areas()
+    assert areas.min() > 0 and areas.sum() == pytest.approx(4 * np.pi)
     with pytest.raises(ValueError, match=f"limit of {limit}"):
         field.sphere.to_coeffs(limit + 1)
 

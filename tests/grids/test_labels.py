@@ -145,3 +145,12 @@ def test_healpix_labels_that_do_not_locate_the_cells_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             obj.sphere.to_coeffs()
+
+
+@pytest.mark.parametrize("attrs", [{"GRIB_gridType": "sh"}, {"CDI_grid_type": "spectral"}])
+def test_spectral_grib_is_refused_with_the_way_to_convert_it(attrs):
+    array = xr.DataArray(np.zeros(12), dims="values", name="t", attrs=attrs)
+    for obj in (array, array.to_dataset()):
+        for call in (sx.Grid.of, lambda x: x.sphere.power_spectrum()):
+            with pytest.raises(ValueError, match="spectral coefficients.*sp2gp"):
+                call(obj)

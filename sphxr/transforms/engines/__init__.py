@@ -17,7 +17,7 @@ import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.grids.mesh import Mesh, Vectors
+from sphxr.grids.mesh import Cells, Mesh, ReducedRings, Vectors
 from sphxr.transforms.engines import batched, shtools
 
 NAMES = ("auto", "ducc", "pyshtools")
@@ -28,6 +28,8 @@ def for_analysis(engine: str, layout: Layout, mesh: Mesh) -> str:
     if checks.choice("engine", engine, NAMES) == "pyshtools":
         shtools.check(layout, mesh)
         return "shtools"
+    if isinstance(mesh, ReducedRings | Cells):
+        return "fitted"
     return "batched" if engine == "auto" and batched.analyses(layout, mesh) else "ducc"
 
 

@@ -1,0 +1,103 @@
+"""The area that each position stands for."""
+
+import model_meshes as meshes
+import numpy as np
+import pytest
+import xarray as xr
+from harmonic_oracles import field_on, gaussian_latitudes, longitudes, random_coeffs
+from numpy.testing import assert_allclose
+from scipy.spatial import SphericalVoronoi
+
+import sphxr as sx
+
+COEFFS = random_coeffs(2)
+
+
+def box(south, north, width):
+    return (np.sin(np.deg2rad(north)) - np.sin(np.deg2rad(south))) * np.deg2rad(width)
+
+
+def test_global_grids():
+    gaussian = field_on(COEFFS, gaussian_latitudes(9), longitudes(16)).T
+    areas = gaussian.sphere.areas()
+    assert (areas.dims, areas.name, areas.units) == (("lon", "lat"), "area", "sr")
+    assert_allclose(areas[0], np.polynomial.legendre.leggauss(9)[1] * np.pi / 8)
+    assert_allclose(gaussian.weighted(areas).mean(), COEFFS.sphere.global_mean())
+
+    lat = np.arange(90, -91, -30)
+    areas = field_on(COEFFS, lat, np.arange(0, 361, 30)).sphere.areas(sx.EARTH_RADIUS)
+    rows = box((lat - 15).clip(-90), (lat + 15).clip(max=90), 30) * sx.EARTH_RADIUS**2
+    assert_allclose(areas, np.outer(rows, [0.5, *[1] * 11, 0.5]))
+    assert areas.units == "m2"
+    assert_allclose(COEFFS.sphere.to_grid(sx.Grid.healpix(2)).sphere.areas(2), np.pi / 3)
+
+
+@pytest.mark.parametrize("lon", [np.arange(0, 41, 2), np.r_[340:360:2, 0:21:2], longitudes(180)])
+@pytest.mark.parametrize("lat", [np.arange(60, 19, -4), np.r_[-60:-39:4, 40:61:4], np.r_[10, 14]])
+def test_regional_rows_and_columns(lat, lon):
+    expected = np.outer(box(lat - 2, lat + 2, 2), np.ones(lon.size))
+    assert_allclose(field_on(COEFFS, lat, lon).sphere.areas(), expected)
+
+
+@pytest.mark.parametrize("step", [1, 1e-3])
+def test_a_rotated_region_with_its_rim(step):
+    lat, lon = step * np.arange(-10, 11), step * np.arange(30)
+    areas = meshes.field_at(COEFFS, *meshes.tilted(lat, lon)).sphere.areas()
+    expected = np.outer(box(lat - step / 2, lat + step / 2, step), np.ones(30))
+    assert_allclose(areas, expected, rtol=0.01)
+
+
+def test_scattered_points_have_their_voronoi_areas():
+    points = np.random.default_rng(0).normal(size=(3, 300))
+    expected = SphericalVoronoi((points / np.linalg.norm(points, axis=0)).T).calculate_areas()
+    field = meshes.field_at(COEFFS, *meshes.degrees(*points))
+    assert_allclose(field.sphere.areas(), expected)
+    assert_allclose(
+        field[np.r_[:300, 0]].sphere.areas()[[0, 1, 300]], expected[[0, 1, 0]] / [2, 1, 2]
+    )
+
+
+@pytest.mark.parametrize("decode_coords", [True, "all"])
+def test_bounds_of_rows_and_columns(decode_coords):
+    ds = field_on(COEFFS, [90, 50], [0, 100, 360]).to_dataset(name="f")
+    ds["lat_edges"] = ("lat", "two"), [[90, 80], [80, 10]]
+    ds["lon_bnds"] = ("lon", "two"), [[350, 30], [30, 350], [350, 390]]
+    ds.lat.attrs["bounds"] = "lat_edges"
+    expected = box(np.c_[[80, 10]], np.c_[[90, 80]], [20, 320, 20])
+    assert_allclose(xr.decode_cf(ds, decode_coords=decode_coords).sphere.areas(), expected)
+    assert_allclose(xr.concat([ds, ds], "time", data_vars="all").sphere.areas(), expected)
+    assert_allclose(ds.isel(lat=[1], lon=[1]).sphere.areas(), expected[1, 1])
+    with pytest.raises(ValueError, match="enclose no area"):
+        ds.assign(lon_bnds=0 * ds.lon_bnds).sphere.areas()
+
+
+def test_bounds_of_polygons_in_radians():
+    corners = {
+        "clat_bnds": (("n", "v"), np.deg2rad([[0, 0, 90, np.nan], [0, -90, 0, 0]])),
+        "clon_bnds": (("n", "v"), np.deg2rad([[0, 90, 0, np.nan], [350, 0, 20, 20]])),
+    }
+    for attrs in ({}, {"units": "radian"}):
+        centres = {"clat": ("n", [0.5, -0.5], attrs), "clon": ("n", [0.7, 0.1], attrs)}
+        assert_allclose(xr.Dataset(corners, centres).sphere.areas(), [np.pi / 2, np.pi / 6])
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+def test_shared_corners_of_a_cubed_sphere(data):
+    ds = xr.load_dataset(data / "test-c12.native.nc4")
+    areas = ds.sphere.areas()
+    assert_allclose(areas.sum(["Ydim", "Xdim"]), 4 * np.pi / 6, rtol=1e-6)
+    assert 1e-3 < abs(ds.PHIS.sphere.areas() / areas - 1).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("obj", "message"),
+    [
+        (COEFFS, "coefficients"),
+        (field_on(COEFFS, [10], [0, 10]), "single row"),
+        (meshes.field_at(COEFFS, np.zeros(9), np.arange(9.0)), "span no area"),
+        (meshes.field_at(COEFFS, np.zeros(1), np.zeros(1)), "span no area"),
+    ],
+)
+def test_what_has_no_areas(obj, message):
+    with pytest.raises(ValueError, match=message):
+        obj.sphere.areas()
