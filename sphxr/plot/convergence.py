@@ -36,17 +36,20 @@ def plot_convergence(
         )
     if ax is None:
         ax = plt.subplots(layout="constrained")[1]
+    is_shared = bool(ax.lines and ax.get_ylabel())
 
     for position in np.ndindex(*others.values()):
         one = result.isel(dict(zip(others, position, strict=True)))
         words = [] if label is None else [str(label)]
-        words += [_name(one[name]) for name in others]
+        words += [_name(result[name][i]) for name, i in zip(others, position, strict=True)]
         _draw(ax, one, dim, words, kwargs)
     if ax.get_xscale() == "log":
         _ticks(ax, dim)
     is_timed = result[dim].dtype.kind == "m"
     ax.set_xlabel("highest degree" if dim == "lmax" else "time step" + " [s]" * is_timed)
-    ax.set_ylabel(name_of(result["error"]), **LITERAL)
+    # Errors of different kinds may share the axes, which then must not name the last alone.
+    name = name_of(result["error"])
+    ax.set_ylabel("error" if is_shared and ax.get_ylabel() != name else name, **LITERAL)
     if title is not None:
         ax.set_title(str(title), **LITERAL)
     # Given explicitly, since a legend would hide labels that start with an underscore.
@@ -80,7 +83,9 @@ def _draw(ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[st
     y, rate, predicted = study["error"].values, float(study["rate"]), float(study["predicted_rate"])
     (shown,) = np.nonzero((x > 0) & (y > 0) & np.isfinite(y))
     shown = shown[np.argsort(x[shown])]
-    x, y = x[shown], y[shown]
+    x, y, sign = x[shown], y[shown], 1 if dim == "dt" else -1
+    if study.sizes[dim] < study["rate"].attrs.get("levels", 0):  # some were selected since the fit
+        rate = sign * np.polyfit(np.log(x), np.log(y), 1)[0] if np.unique(x).size > 1 else np.nan
 
     words = [*words, f"rate {rate:.2f}" if np.isfinite(rate) else "no rate"]
     words += [f"predicted {predicted:.3g}"] if np.isfinite(predicted) else []
@@ -93,7 +98,7 @@ def _draw(ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[st
         bars = 2 * study["standard_error"].values[shown]
         ax.vlines(x, np.maximum(y - bars, y / 100), y + bars, color=color, linewidth=1)
     if np.isfinite(predicted) and x.size > 1:
-        slope = predicted if dim == "dt" else -predicted
+        slope = sign * predicted
         # A little above the finer half of the points, where the order shows best.
         finer = slice(None, (x.size + 1) // 2) if dim == "dt" else slice(x.size // 2, None)
         height = 1.5 * np.exp(np.median(np.log(y[finer]) - slope * np.log(x[finer])))

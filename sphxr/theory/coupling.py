@@ -24,12 +24,12 @@ from sphxr.noise.base import source_of
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.run import Run
-from sphxr.simulate.schemes.base import Problem as Stepped
+from sphxr.simulate.schemes.base import InitialValueProblem as Stepped
 from sphxr.simulate.schemes.euler import EulerScheme
 from sphxr.simulate.timeline import timeline
 from sphxr.theory.euler_error import Stepping, common_grid, scatter
+from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.monte_carlo import Batch, Pair, inner
-from sphxr.theory.problem import Problem
 from sphxr.theory.samples import rows_per_block, solution
 
 _MAX_DRAWS = 10**12
@@ -53,22 +53,22 @@ class Runs(Batch):
 
 
 def coupled_runs(
-    problem: Problem,
+    ivp: InitialValueProblem,
     schemes: Sequence[Stepping],
     finer: Stepping | None,
     labels: np.ndarray,
     seed: int,
 ) -> Iterator[Batch]:
     """Yield all schemes beside the exact solution, or beside a `finer` one of the highest lmax."""
-    layouts = [Layout(scheme.degrees.size - 1, problem.dimension) for scheme in schemes]
+    layouts = [Layout(scheme.degrees.size - 1, ivp.dimension) for scheme in schemes]
     top = max(layouts, key=lambda layout: layout.lmax)
-    driven = [p for p in problem.parts if isinstance(p.term, Wiener | NormalInverseGaussian)]
-    others = tuple(p.term for p in problem.parts if p.term is not None and p not in driven)
+    driven = [p for p in ivp.inputs if isinstance(p.term, Wiener | NormalInverseGaussian)]
+    others = tuple(p.term for p in ivp.inputs if p.term is not None and p not in driven)
     # From here on time is a number that counts from the start.
     length = schemes[0].length
     terms = [
-        dataclasses.replace(part.term, onset=length - float(problem.since(part)[0]))  # type: ignore[type-var]
-        for part in driven
+        dataclasses.replace(source.term, onset=length - float(ivp.since(source)[0]))  # type: ignore[type-var]
+        for source in driven
     ]
     path = _Path(terms, top, schemes, finer, seed, labels.size) if terms else None  # type: ignore[arg-type]
     method = "backward-euler" if schemes[0].rule.backward else "forward-euler"
@@ -79,9 +79,9 @@ def coupled_runs(
     for first in range(0, labels.size, rows):
         some = labels[first : first + rows]
         runs = [np.zeros((some.size, 1, layout.size)) for layout in (top, *layouts)]
-        if len(driven) < len(problem.parts):
+        if len(driven) < len(ivp.inputs):
             lazy = (
-                solution(problem, others, layout, some, seed, *plan)
+                solution(ivp, others, layout, some, seed, *plan)
                 for layout, plan in zip((top, *layouts), plans, strict=True)
             )
             runs = list(dask.compute(*lazy))

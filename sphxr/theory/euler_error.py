@@ -15,7 +15,8 @@ import numpy as np
 from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay, mean_decay
 from sphxr.simulate.schemes.euler import EulerRule
-from sphxr.theory.problem import Problem
+from sphxr.theory.error_measure import ErrorMeasure
+from sphxr.theory.initial_value_problem import InitialValueProblem
 
 _SMALL = 0.1
 # Taylor series, highest power first: (x - log(1 + x)) / x², (exp(-x) - 1 + x) / x², and in
@@ -27,7 +28,7 @@ _COTH = [1 / 47900160, -1 / 1209600, 1 / 30240, -1 / 720, 1 / 12]
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """By degree, how a reference f and a scheme g respond to one part."""
+    """By degree, how a reference f and a scheme g respond to one input."""
 
     mean: np.ndarray
     """∫ f."""
@@ -75,11 +76,11 @@ class Stepping:
         return np.where(close, -exact * np.expm1(np.clip(drift, -1, 1)), exact - self.power(n))
 
 
-def stepping(problem: Problem, lmax: int, backward: bool, count: int) -> Stepping:
+def stepping(ivp: InitialValueProblem, lmax: int, backward: bool, count: int) -> Stepping:
     """Return a scheme for the problem, if it is stable."""
-    modes = modes_of(problem.equation, np.arange(lmax + 1), problem.dimension)
+    modes = modes_of(ivp.equation, np.arange(lmax + 1), ivp.dimension)
     assert isinstance(modes, Decay)
-    scheme = Stepping(EulerRule(modes, backward), float(problem.line.elapsed[0]), count)
+    scheme = Stepping(EulerRule(modes, backward), float(ivp.line.elapsed[0]), count)
     scheme.rule.check_stability(float(scheme.h))
     return scheme
 
@@ -96,24 +97,40 @@ def common_grid(counts: list[int]) -> np.ndarray:
     return np.unique(np.concatenate([np.arange(1, count + 1) / count for count in counts]))
 
 
-def error_of(problem: Problem, scheme: Stepping, finer: Stepping | None, kind: str) -> float:
-    """Return the error against the exact solution, or against a `finer` scheme."""
+def error_contributions(
+    ivp: InitialValueProblem, scheme: Stepping
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the variances and the means add to the squared strong error, by input."""
+    gaps = _gaps(ivp, scheme, None)
+    squares, biases = [gap.square[:, None] for gap in gaps], [gap.bias[:, None] for gap in gaps]
+    return ivp.by_input(scheme.degrees, squares, biases)
+
+
+def error_of(
+    ivp: InitialValueProblem, scheme: Stepping, finer: Stepping | None, measure: ErrorMeasure
+) -> float:
+    """Return the closed form of the error, against the exact solution or a `finer` scheme."""
+    gaps = _gaps(ivp, scheme, finer)
+    l, biases = scheme.degrees, [gap.bias[:, None] for gap in gaps]
+    if measure.power == 2:
+        total = ivp.inner_means(l, biases, [(2 * g.mean - g.bias)[:, None] for g in gaps])
+        total += ivp.sum_variances(l, [gap.excess[:, None] for gap in gaps])
+        return abs(float(total.sum()))
+    total = ivp.inner_means(l, biases)
+    if measure.kind != "mean":
+        total += ivp.sum_variances(l, [gap.square[:, None] for gap in gaps])
+    return math.sqrt(total.sum())
+
+
+def _gaps(ivp: InitialValueProblem, scheme: Stepping, finer: Stepping | None) -> list[Gap]:
     gaps = []
-    for part in problem.parts:
-        since = max(float(problem.since(part)[0]), 0.0)
-        if part.term is None:
+    for source in ivp.inputs:
+        since = max(float(ivp.since(source)[0]), 0.0)
+        if source.term is None:
             gaps.append(_initial_gap(scheme, finer))
         else:
             gaps.append(_exact_gap(scheme, since) if finer is None else _gap(scheme, finer, since))
-    l, biases = scheme.degrees, [gap.bias[:, None] for gap in gaps]
-    if kind == "second_moment":
-        total = problem.inner_means(l, biases, [(2 * g.mean - g.bias)[:, None] for g in gaps])
-        total += problem.sum_variances(l, [gap.excess[:, None] for gap in gaps])
-        return abs(float(total.sum()))
-    total = problem.inner_means(l, biases)
-    if kind == "strong":
-        total += problem.sum_variances(l, [gap.square[:, None] for gap in gaps])
-    return math.sqrt(total.sum())
+    return gaps
 
 
 def _initial_gap(scheme: Stepping, finer: Stepping | None) -> Gap:

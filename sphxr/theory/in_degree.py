@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -12,12 +13,15 @@ from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation, Heat
 from sphxr.noise import Impulses, NormalInverseGaussian
-from sphxr.theory import rates, study
+from sphxr.theory import rates
+from sphxr.theory.convergence_table import check_time, convergence_table, levels
+from sphxr.theory.error_measure import ErrorMeasure, error_measure
+from sphxr.theory.initial_value_problem import InitialValueProblem, pose
+from sphxr.theory.inputs import DegreeRange, product, timeless
+from sphxr.theory.jump_counts import ENOUGH, jump_counts, jump_rate
 from sphxr.theory.monte_carlo import Estimate, estimate
-from sphxr.theory.parts import Reach
-from sphxr.theory.problem import Problem, pose, sphere
 from sphxr.theory.samples import truncations
-from sphxr.theory.truncation import squared_errors
+from sphxr.theory.truncation import contributions, squared_errors
 
 
 def in_degree(
@@ -68,9 +72,11 @@ def in_degree(
     -------
     Dataset
         ``error`` (lmax); ``rate``, its order as fitted to all the degrees; and
-        ``predicted_rate``, which is NaN where no theorem gives one. Monte Carlo adds
-        ``standard_error`` and ``rate_standard_error``. `Wave` adds the dim ``component``,
-        and a component whose series diverges has the error inf.
+        ``predicted_rate``, the order from the theorems. That is NaN where none gives one, or
+        where these degrees lie outside its regime. Monte Carlo adds ``standard_error`` and
+        ``rate_standard_error``, which are NaN, with a warning, if jumps are too rare for them.
+        `Wave` adds the dim ``component``, and a component whose series diverges has the error
+        inf.
 
     Examples
     --------
@@ -80,52 +86,59 @@ def in_degree(
     >>> round(float(study.rate), 2), float(study.predicted_rate)
     (1.48, 1.5)
     """
-    how = study.measure(error, samples, seed)
-    degrees = study.levels("lmaxes", np.asarray(lmaxes))
-    degrees = np.array([limits.degree(value, "lmaxes") for value in degrees.tolist()])
-    highest = int(degrees.max())
+    measure = error_measure(error, samples, seed)
+    dimension = checks.integer("dimension", dimension, 1)
+    lmaxes = levels("lmaxes", np.asarray(lmaxes))
+    lmaxes = np.array([limits.degree(value, "lmaxes") for value in lmaxes.tolist()])
+    highest = int(lmaxes.max())
     if reference is not None:
         reference = limits.degree(reference, "reference")
         if reference < highest:
             raise ValueError(f"reference={reference} is below lmax={highest}; it must be finer")
-    recipe = {"model": equation and repr(equation), "noise": None if noise is None else repr(noise)}
-    if initial is None and noise is None:
-        raise ValueError("there is nothing to study: pass initial= or noise=")
+    recipe = {"model": equation and repr(equation), "noise": noise and repr(noise)}
     if equation is None:
         if noise is not None:
             raise ValueError(
                 "equation=None studies the field initial itself, and takes no noise; for the "
                 "noise alone use Heat(diffusivity=0)"
             )
-        if isinstance(initial, xr.DataArray) and initial.sizes.get("time", 1) == 1:
-            initial = initial.drop_vars("time", errors="ignore")
+        if isinstance(initial, xr.DataArray):
+            initial = timeless(initial)
         equation, time = Heat(0), 1
-    reach = Reach(highest if reference is None else reference, reference, sphere(dimension))
-    problem = pose(equation, time, initial, noise, "exact", None, reach).loaded()
-    study.check_time(problem.line)
-    how.check(problem)
+    degrees = DegreeRange(highest if reference is None else reference, reference, dimension)
+    ivp = pose(equation, time, initial, noise, "exact", None, degrees).loaded()
+    check_time(ivp.line)
+    measure.check(ivp)
 
-    if how.labels is None:
-        squares = _finite(problem, squared_errors(problem, degrees, reference, how.kind == "mean"))
-        found = Estimate(squares.T if how.kind == "second_moment" else np.sqrt(squares.T))
+    @functools.cache
+    def closed_form(against: int | None) -> np.ndarray:
+        # Where it is not the result, only its slope is needed.
+        rough = {} if measure.labels is None and reference is None else {"tolerance": 1e-2}
+        squares = squared_errors(ivp, lmaxes, against, measure.kind == "mean", **rough)
+        return squares.T ** (measure.power / 2)
+
+    if measure.labels is None:
+        found, jumps = Estimate(_finite(ivp, closed_form(reference))), None
     else:
-        found = _sampled(problem, how, how.labels, degrees, reference)
-    return study.result(
-        problem,
-        how,
-        found,
-        rates.in_degree(problem, how.kind, degrees),
-        -np.log(np.where(degrees > 0, degrees, math.nan)),
-        {"lmax": ("lmax", degrees, {"long_name": "highest degree"})},
-        **recipe,
-        reference=reference,
+        found, jumps = _sampled(ivp, measure, measure.labels, lmaxes, reference)
+    log_sizes = -np.log(np.where(lmaxes > 0, lmaxes, math.nan))
+    predicted = rates.where_set_in(
+        rates.in_degree(ivp, measure, lmaxes, reference),
+        measure,
+        lambda against: found.gain * closed_form(against),
+        reference,
+        [log_sizes, log_sizes - np.log1p(2 / np.maximum(lmaxes, 1))],  # l, and l + 2
+    )
+    coords = {"lmax": ("lmax", lmaxes, {"long_name": "highest degree"})}
+    return convergence_table(
+        ivp, measure, found, predicted, jumps, log_sizes, coords, **recipe, reference=reference
     )
 
 
-def _finite(problem: Problem, squares: np.ndarray) -> np.ndarray:
+def _finite(ivp: InitialValueProblem, squares: np.ndarray) -> np.ndarray:
     if not np.isfinite(squares).any():
         raise ValueError(
-            f"the series diverges on S^{problem.dimension}, so every error is infinite: the "
+            f"the series diverges on S^{ivp.dimension}, so every error is infinite: the "
             "spectra decay too slowly for this equation. Pass reference= to compare with a "
             "finite degree"
         )
@@ -133,42 +146,57 @@ def _finite(problem: Problem, squares: np.ndarray) -> np.ndarray:
 
 
 def _sampled(
-    problem: Problem,
-    how: study.Measure,
+    ivp: InitialValueProblem,
+    measure: ErrorMeasure,
     labels: np.ndarray,
     lmaxes: np.ndarray,
     reference: int | None,
-) -> Estimate:
-    for part in problem.parts:
-        if isinstance(part.term, NormalInverseGaussian):
+) -> tuple[Estimate, np.ndarray | None]:
+    """Return the estimate, and `jump_counts` if a noise has jumps."""
+    for source in ivp.inputs:
+        if isinstance(source.term, NormalInverseGaussian):
             raise ValueError(
-                f"{checks.describe(part.term)} cannot be sampled exactly; leave samples= out for "
+                f"{checks.describe(source.term)} cannot be sampled exactly; leave samples= out for "
                 "the closed forms, or study it with in_time"
             )
-    beyond: Any = 0.0
-    if reference is None:
-        reference = _last_sampled(problem, int(lmaxes.max()))
-        if any(part.end > reference for part in problem.parts):
-            heavy = how.kind != "mean" and any(math.isinf(p.variance) for p in problem.parts)
-            if how.kind in ("max", "weak") or heavy:
-                raise ValueError(
-                    "this error cannot be taken against the whole series; pass reference=, "
-                    f"such as {2 * int(lmaxes.max())}"
-                )
-            tail = squared_errors(problem, np.array([reference]), None, how.kind == "mean")
-            beyond = _finite(problem, tail).T
-    layout = Layout(reference, problem.dimension)
-    return estimate(
-        lambda: truncations(problem, layout, lmaxes, labels, how.seed),
-        how.kind,
-        how.function,
-        beyond,
-    )
+    last = _last_sampled(ivp, int(lmaxes.max())) if reference is None else reference
+    smooth = [source for source in ivp.inputs if jump_rate(source) == math.inf]
+    jumps = None
+    if len(smooth) < len(ivp.inputs):
+        variances, means = contributions(ivp, last)
+        past = np.arange(last + 1)[:, None] > lmaxes[:, None, None]
+        jumps = jump_counts(ivp, [(product(p, variances), product(p, means)) for p in past])
+
+    def estimated(beyond: Any) -> Estimate:
+        layout = Layout(last, ivp.dimension)
+        return estimate(
+            lambda: truncations(ivp, layout, lmaxes, labels, measure.seed), measure, beyond
+        )
+
+    if reference is not None or all(source.end <= last for source in ivp.inputs):
+        return estimated(0.0), jumps
+    heavy = measure.kind != "mean" and any(math.isinf(source.variance) for source in ivp.inputs)
+    if measure.kind in ("max", "weak") or heavy:
+        raise ValueError(
+            "this error cannot be taken against the whole series; pass reference=, "
+            f"such as {2 * int(lmaxes.max())}"
+        )
+    tail = _finite(ivp, squared_errors(ivp, np.array([last]), None, measure.kind == "mean")).T
+    found = estimated(tail)
+    # The mean square stands for a path's own tail if it has many jumps, or adds little.
+    is_rare = measure.kind == "path" and jumps is not None and jumps < ENOUGH
+    if np.any(is_rare & (found.error**2 < 2 * tail)):
+        checks.warn(
+            "jumps are so rare that their mean square says little of one path, so its error "
+            f"leaves them out past l = {last}; pass reference= to choose that degree"
+        )
+        found = estimated(squared_errors(ivp.driven_by(smooth), np.array([last]), None, False).T)
+    return found, jumps
 
 
-def _last_sampled(problem: Problem, highest: int) -> int:
+def _last_sampled(ivp: InitialValueProblem, highest: int) -> int:
     """Return the end of a finite series, else twice `highest`; no further than any table."""
-    ends = [math.inf if isinstance(p.term, Impulses) else p.end for p in problem.parts]
-    tables = [part.end for part in problem.parts if part.spectrum is not None]
+    ends = [math.inf if isinstance(p.term, Impulses) else p.end for p in ivp.inputs]
+    tables = [source.end for source in ivp.inputs if source.spectrum is not None]
     wanted = max(2 * highest, 8) if math.inf in ends else max([highest, *ends])
     return int(min([wanted, limits.MAX_DEGREE, *tables]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from sphxr.equations.modes import Decay
 from sphxr.simulate import methods
 from sphxr.simulate.schemes.euler import EulerRule
 from sphxr.simulate.timeline import Timeline
-from sphxr.theory import rates, study
+from sphxr.theory import rates
+from sphxr.theory.convergence_table import check_time, convergence_table, levels
 from sphxr.theory.coupling import coupled_runs
-from sphxr.theory.euler_error import error_of, stepping
+from sphxr.theory.error_measure import error_measure
+from sphxr.theory.euler_error import error_contributions, error_of, stepping
+from sphxr.theory.initial_value_problem import line_of, pose
+from sphxr.theory.inputs import DegreeRange, initial_values
+from sphxr.theory.jump_counts import jump_counts
 from sphxr.theory.monte_carlo import Estimate, estimate
-from sphxr.theory.parts import Reach, initial_values
-from sphxr.theory.problem import line_of, pose, sphere
 
 _MAX_LISTED_STEPS = 2**22
 
@@ -85,52 +89,60 @@ def in_time(
     >>> round(float(study.rate), 2), float(study.predicted_rate)
     (0.49, 0.5)
     """
-    how, dimension = study.measure(error, samples, seed), sphere(dimension)
+    measure = error_measure(error, samples, seed)
+    dimension = checks.integer("dimension", dimension, 1)
     equation = methods.check_equation(equation)
     backward = checks.choice("method", method, methods.METHODS[1:]) == "backward-euler"
     methods.check_combination(equation, (), method, None)
-    if initial is None and noise is None:
-        raise ValueError("there is nothing to study: pass initial= or noise=")
     line = line_of(equation, time, initial_values(equation, initial))
-    study.check_time(line)
-    labels = study.levels("steps", clock.parse("steps", steps))
+    check_time(line)
+    labels = levels("steps", clock.parse("steps", steps))
     counts = [_count(line, "steps", step) for step in labels]
     taken = line.elapsed[0] / np.array(counts)
     lmaxes = _degrees(equation, lmax, taken, dimension)
     top = int(lmaxes.max())
-    problem = pose(
-        equation, time, initial, noise, method, None, Reach(top, top, dimension)
+    ivp = pose(
+        equation, time, initial, noise, method, None, DegreeRange(top, top, dimension)
     ).loaded()
-    how.check(problem)
+    measure.check(ivp)
 
-    schemes = [stepping(problem, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
+    schemes = [stepping(ivp, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
     finest = None if reference is None else _count(line, "reference", reference)
     if finest is not None and finest < max(counts):
         raise ValueError(f"reference={reference} is longer than a step; it must be finer")
-    if (finest or how.labels is not None) and (finest or max(counts)) > _MAX_LISTED_STEPS:
+    if (finest or measure.labels is not None) and (finest or max(counts)) > _MAX_LISTED_STEPS:
         raise ValueError(
             f"{finest or max(counts):,} steps are past the limit of {_MAX_LISTED_STEPS:,} for "
             "reference= and samples=; leave both out for the closed form"
         )
-    if (members := how.labels) is None:
+
+    @functools.cache
+    def closed_form(count: int | None) -> np.ndarray:
         errors = []
         for scheme, l in zip(schemes, lmaxes, strict=True):
-            finer = None if finest is None else stepping(problem, l, backward, finest)
-            errors.append(error_of(problem, scheme, finer, how.kind))
-        found = Estimate(np.array([errors]))
-    else:
-        finer = None if finest is None else stepping(problem, top, backward, finest)
-        found = estimate(
-            lambda: coupled_runs(problem, schemes, finer, members, how.seed), how.kind, how.function
-        )
+            finer = None if count is None else stepping(ivp, l, backward, count)
+            errors.append(error_of(ivp, scheme, finer, measure))
+        return np.array([errors])
 
-    fastest = schemes[0].rule.modes.rates.max()
-    is_resolved = bool(np.ptp(lmaxes) == 0 and fastest * taken.min() <= 1)
-    return study.result(
-        problem,
-        how,
+    if (members := measure.labels) is None:
+        found, jumps = Estimate(closed_form(finest)), None
+    else:
+        finer = None if finest is None else stepping(ivp, top, backward, finest)
+        found = estimate(lambda: coupled_runs(ivp, schemes, finer, members, measure.seed), measure)
+        jumps = jump_counts(ivp, [error_contributions(ivp, scheme) for scheme in schemes])
+    predicted = rates.where_set_in(
+        rates.in_time(ivp, measure, taken, lmaxes),
+        measure,
+        lambda count: found.gain * closed_form(count),
+        finest,
+        [np.log(taken)],
+    )
+    return convergence_table(
+        ivp,
+        measure,
         found,
-        np.array([rates.in_time(problem, how.kind, is_resolved, lmaxes)]),
+        predicted,
+        jumps,
         np.log(taken),
         {
             "dt": ("dt", labels, {"long_name": "time step"}),

@@ -13,10 +13,11 @@ from sphxr.core.layout import Layout
 from sphxr.equations import Equation
 from sphxr.simulate import metadata
 from sphxr.simulate.timeline import Timeline
+from sphxr.spectra import variances
 from sphxr.theory.expectation import is_lazy, mean_field, squared_norm
-from sphxr.theory.parts import Reach, product
-from sphxr.theory.problem import Problem, pose
-from sphxr.theory.responses import euler_responses, exact_responses
+from sphxr.theory.initial_value_problem import InitialValueProblem, pose
+from sphxr.theory.inputs import DegreeRange, product
+from sphxr.theory.unit_moments import euler_moments, exact_moments
 from sphxr.transforms.coefficients import unpacked
 
 _EAGER_BYTES = 128 * 2**20
@@ -57,8 +58,8 @@ def moments(
     equation : Equation
         Any equation, your own too.
     times : scalar or array_like
-        As for `evolve`. They start at the scalar ``time`` of an initial field, else at zero,
-        or for dates at the first.
+        As for `evolve`. They start when an initial field is valid, else at zero, or for dates
+        at the first.
     lmax : int
         The highest degree. Fields are cut off or padded to it.
     initial : DataArray, spectrum, dict or Dataset, optional
@@ -93,10 +94,13 @@ def moments(
     array([10.        ,  0.25      ,  0.08333333])
     """
     layout = Layout(lmax, dimension)
-    reach = Reach(layout.lmax, layout.lmax, layout.dimension)
-    problem = pose(equation, times, initial, noise, method, dt, reach)
-    line = problem.line
-    if (entries := line.labels.size * (layout.lmax + 1) * problem.width**2) > _MAX_ENTRIES:
+    degrees = DegreeRange(layout.lmax, layout.lmax, layout.dimension)
+    ivp = pose(equation, times, initial, noise, method, dt, degrees)
+    for source in ivp.inputs:
+        if source.end == math.inf:  # warns, as `evolve` does, if lmax keeps little of a variance
+            variances(source.spectrum, layout.lmax, layout.dimension)
+    line = ivp.line
+    if (entries := line.labels.size * (layout.lmax + 1) * ivp.width**2) > _MAX_ENTRIES:
         raise ValueError(
             f"these times and degrees make {entries:,} covariances, past the limit of "
             f"{_MAX_ENTRIES:,}; ask for fewer times at once"
@@ -104,35 +108,35 @@ def moments(
     step = None if dt is None else line.duration("dt", dt)
     span = None if lag is None else _lag(line, lag)
     if method == "exact":
-        responses = exact_responses(problem, layout.degrees, span)
+        units = exact_moments(ivp, layout.degrees, span)
     else:
-        responses = euler_responses(problem, layout, method == "backward-euler", step, span)
+        units = euler_moments(ivp, layout, method == "backward-euler", step, span)
 
-    means = [response.mean for response in responses]
-    expectation = unpacked(mean_field(problem, means, layout), layout)
-    if not is_lazy(problem) and expectation.nbytes <= _EAGER_BYTES:
+    means = [unit.mean for unit in units]
+    expectation = unpacked(mean_field(ivp, means, layout), layout)
+    if not is_lazy(ivp) and expectation.nbytes <= _EAGER_BYTES:
         expectation = expectation.compute()
-    variance = _by_degree(problem, [response.variance for response in responses], layout)
+    variance = _by_degree(ivp, [unit.variance for unit in units], layout)
     found = {
         "expectation": expectation,
         "variance": variance,
-        "second_moment": _mean_square(problem, means, variance, layout),
+        "second_moment": _mean_square(ivp, means, variance, layout),
     }
     if span is not None:
-        covariance = _by_degree(problem, [response.covariance for response in responses], layout)
+        covariance = _by_degree(ivp, [unit.covariance for unit in units], layout)
         found["covariance"] = covariance.where(np.isfinite(covariance))
-        spread = _by_degree(problem, [response.spread for response in responses], layout)
-        shifts = [response.shift for response in responses]
-        found["increment"] = np.sqrt(_mean_square(problem, shifts, spread, layout))  # type: ignore[assignment]
+        spread = _by_degree(ivp, [unit.spread for unit in units], layout)
+        shifts = [unit.shift for unit in units]
+        found["increment"] = np.sqrt(_mean_square(ivp, shifts, spread, layout))  # type: ignore[assignment]
 
     recipe = {"model": repr(equation), "noise": noise and repr(noise), "method": method}
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=step, lag=span))
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": _LONG_NAMES[str(name)]}
-    for part in problem.parts:
-        if part.term is None and part.field is not None and not equation.components:
-            units = {key: value for key, value in part.field.attrs.items() if key == "units"}
-            result["expectation"].attrs |= units
+    for source in ivp.inputs:
+        if source.term is None and source.field is not None and not equation.components:
+            about = {key: value for key, value in source.field.attrs.items() if key == "units"}
+            result["expectation"].attrs |= about
     result = result.assign_coords(time=line.labels).transpose("time", ...)
     if equation.components:
         result = result.assign_coords(component=list(equation.components))
@@ -149,19 +153,19 @@ def _lag(line: Timeline, lag: Any) -> float:
     return float(length)
 
 
-def _by_degree(problem: Problem, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:
-    """Return Σ factor · variance over the parts."""
-    total = np.zeros((problem.line.labels.size, layout.lmax + 1, problem.width))
-    for part, factor in zip(problem.parts, factors, strict=True):
-        powers = part.powers(layout.degrees, layout.dimension)[:, None]
+def _by_degree(ivp: InitialValueProblem, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:
+    """Return Σ factor · variance over the inputs."""
+    total = np.zeros((ivp.line.labels.size, layout.lmax + 1, ivp.width))
+    for source, factor in zip(ivp.inputs, factors, strict=True):
+        powers = source.powers(layout.degrees, layout.dimension)[:, None]
         with np.errstate(invalid="ignore"):
-            total = total + product(part.variance, powers * factor)
+            total = total + product(source.variance, powers * factor)
     return xr.DataArray(total.swapaxes(1, 2), dims=("time", "component", "l"))
 
 
 def _mean_square(
-    problem: Problem, means: list[np.ndarray], variance: xr.DataArray, layout: Layout
+    ivp: InitialValueProblem, means: list[np.ndarray], variance: xr.DataArray, layout: Layout
 ) -> xr.DataArray:
     random = (variance * layout.counts).sum("l", skipna=False)
-    total = squared_norm(problem, means, layout) + random
+    total = squared_norm(ivp, means, layout) + random
     return total.where(random < math.inf, math.inf)  # even if the mean does not exist

@@ -12,8 +12,11 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.theory.error_measure import ErrorMeasure
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
+
+_PROBES = 8
 
 Pair = tuple[np.ndarray, np.ndarray, Layout]
 """A reference and its approximation, packed as (members, components, size)."""
@@ -54,12 +57,16 @@ class Estimate:
 
     error: np.ndarray
     covariance: np.ndarray | None = None
+    gain: Any = 1.0
+    """For a test function of the norm alone, its error relative to that of the second moment
+    in the same members; NaN for any other, as its order depends on its unknown regularity."""
 
 
 def estimate(
-    batches: Callable[[], Iterator[Batch]], kind: str, function: Any, beyond: Any = 0.0
+    batches: Callable[[], Iterator[Batch]], measure: ErrorMeasure, beyond: Any = 0.0
 ) -> Estimate:
     """Average over `batches`. `beyond` is the squared error of degrees that are not sampled."""
+    kind, weak = measure.kind, _TestFunction(measure.function)
     # The norm of a sample mean is too large by its noise. Products of different members are
     # not, and a first pass gives the sum that each member is multiplied with.
     totals, members = _totals(batches()) if kind == "mean" else ([], 0)
@@ -68,7 +75,7 @@ def estimate(
         "second_moment": lambda batch: batch.lost() + beyond,
         "path": lambda batch: np.sqrt(batch.squares() + beyond),
         "max": _squared_maxima,
-        "weak": _TestFunction(function),
+        "weak": weak,
         "mean": lambda batch: (batch.project(totals) - batch.squares()) / (members - 1) + beyond,
     }
     mean, covariance = _mean_and_covariance(map(statistics[kind], batches()))
@@ -82,7 +89,8 @@ def estimate(
         floor = np.sqrt(np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)))
         scale = np.fmax(2 * error, floor)
         slope = 1 / np.where(scale > 0, scale, 1)
-    return Estimate(error, covariance * slope[:, :, None] * slope[:, None, :])
+    gain = error / np.where(weak.lost, np.abs(weak.lost), np.nan) if kind == "weak" else 1.0
+    return Estimate(error, covariance * slope[:, :, None] * slope[:, None, :], gain)
 
 
 def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:
@@ -126,6 +134,9 @@ class _TestFunction:
 
     function: Any
     takes_many: bool | None = None
+    lost: Any = 0.0
+    """The sum so far of the differences of the squared norms; NaN unless φ depends on these."""
+    probed: int = 0
 
     def __call__(self, batch: Batch) -> np.ndarray:
         differences, last, known = [], None, np.empty(0)
@@ -133,7 +144,20 @@ class _TestFunction:
             if reference is not last:
                 last, known = reference, self._values(reference, layout)
             differences.append(known - self._values(approximation, layout))
+        self.lost = self.lost + batch.lost().sum(axis=0)
+        if self.probed < _PROBES:
+            reference, _, layout = max(batch.pairs(), key=lambda pair: pair[2].lmax)
+            self.lost[~self._is_radial(reference[: _PROBES - self.probed], layout)] = np.nan
+            self.probed += len(reference)
         return np.stack(differences, axis=-1)
+
+    def _is_radial(self, members: np.ndarray, layout: Layout) -> np.ndarray:
+        """Tell for each component whether other fields of the same norms have the same φ."""
+        others = np.random.default_rng(self.probed).normal(size=members.shape)
+        others *= np.sqrt(inner(members, members) / inner(others, others))[..., None]
+        with np.errstate(all="ignore"):
+            turned = self._values(others.astype(members.dtype), layout)
+        return np.isclose(turned, self._values(members, layout), rtol=1e-9, atol=0).all(axis=0)
 
     def _values(self, packed: np.ndarray, layout: Layout) -> np.ndarray:
         columns = []

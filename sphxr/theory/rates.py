@@ -1,4 +1,4 @@
-"""The orders of convergence that the theorems give.
+"""The orders of convergence that the theorems give, and where they hold.
 
 An input whose spectrum decays like l^-α gives the solution a spectrum like l^-(α + s), where
 s is the smoothing of the equation. On S^n the tail past lmax then has the order
@@ -8,103 +8,138 @@ s is the smoothing of the equation. On S^n the tail past lmax then has the order
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from sphxr.core.layout import Layout
 from sphxr.equations import Heat, Relaxation, Schrodinger, Wave
 from sphxr.equations.base import is_plain
 from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.noise import Impulses
 from sphxr.spectra.asymptotics import decay
-from sphxr.theory.parts import Part
-from sphxr.theory.problem import Problem
+from sphxr.theory.convergence_table import fitted_order
+from sphxr.theory.error_measure import ErrorMeasure
+from sphxr.theory.initial_value_problem import InitialValueProblem
+from sphxr.theory.inputs import Input
+from sphxr.theory.truncation import contributions
 
-_DOUBLED = ("second_moment", "weak")
-
-
-def in_degree(problem: Problem, kind: str, lmaxes: np.ndarray) -> np.ndarray:
-    """Return the order in lmax for each component."""
-    orders = np.full(problem.width, math.inf)
-    for part in _acting(problem):
-        s = _smoothing(problem, part, int(lmaxes.max()), of_mean=kind == "mean")
-        if kind != "mean" or part.has_mean:
-            order = _order(problem, part, kind, s, int(lmaxes.min()))
-            orders = np.minimum(orders, order)
-    orders *= 2 if kind in _DOUBLED else 1
-    return np.where((orders > 0) & (orders < math.inf), orders, math.nan)
+_KNOWN = (Heat, Wave, Schrodinger, FractionalDiffusion, Relaxation)
+# A logarithm, as in the borderline cases of the theorems, takes up to this much off a slope.
+_SLACK = 0.2
+# A reference of twice the highest degree, as in the literature, adds up to this much.
+_SLACK_OF_REFERENCE = 0.25
 
 
-def in_time(problem: Problem, kind: str, is_resolved: bool, lmaxes: np.ndarray) -> float:
-    """Return the order in dt: 1 if the steps resolve all of a fixed set of degrees."""
-    equation, parts = problem.equation, _acting(problem)
-    if any(math.isinf(part.variance) for part in parts) and kind != "mean":
-        return math.nan
-    if is_resolved:
-        return 1.0
+def in_degree(
+    ivp: InitialValueProblem, measure: ErrorMeasure, lmaxes: np.ndarray, reference: int | None
+) -> np.ndarray:
+    """Return, for each component, the order of the input that dominates the finest error."""
+    equation, top = ivp.equation, reference or math.inf
+    timescale = getattr(equation, "timescale", 0)
+    if (
+        not any(isinstance(equation, kind) and is_plain(equation, kind) for kind in _KNOWN)
+        or callable(timescale)
+        or np.ndim(timescale)
+        or not _has_theorem(ivp, measure)
+    ):
+        return np.full(ivp.width, math.nan)
+    lmax = int(lmaxes.max(where=lmaxes < top, initial=0))
+    variances, means = contributions(ivp, int(min(2 * lmax + 1, top)))
+    sizes, orders = [], []
+    for source, variance, mean in zip(ivp.inputs, variances, means, strict=True):
+        for size, of_mean in [(mean, True), (variance, False)][: 1 + (measure.kind != "mean")]:
+            sizes.append(size[lmax + 1 :].sum(axis=0))
+            orders.append(_order(ivp, source, _smoothing(ivp, source, lmax, of_mean)))
+    return measure.power * np.array(orders)[np.argmax(sizes, axis=0), np.arange(ivp.width)]
+
+
+def in_time(
+    ivp: InitialValueProblem, measure: ErrorMeasure, steps: np.ndarray, lmaxes: np.ndarray
+) -> np.ndarray:
+    """Return the order in dt, which is 1 unless ever more degrees add to the error."""
+    equation = ivp.equation
+    if not _has_theorem(ivp, measure):
+        return np.array([math.nan])
     if not (isinstance(equation, Heat) and is_plain(equation, Heat) and equation.diffusivity):
-        return 1.0 if np.ptp(lmaxes) == 0 else math.nan
-    # Only the noise of the last few steps is still rough; dt resolves lmax^(2 order).
-    order = np.array([math.inf])
-    for part in parts:
-        if part.term is not None and part.variance and kind != "mean":
-            s = np.array([2 * equation.order])
-            order = np.minimum(order, _order(problem, part, kind, s, int(lmaxes.min())))
-    order *= (2 if kind in _DOUBLED else 1) / (2 * equation.order)
-    return min(float(order[0]), 1.0) if order[0] > 0 else math.nan
+        fastest = [ivp.decay_rates(np.arange(lmax + 1.0)).max() for lmax in lmaxes]
+        return np.array([1.0 if np.ptp(fastest) == 0 else math.nan])
+    # The degrees up to lmax count, as far as a step resolves them. Their highest decay rate
+    # grows like dt^-growth: 0 for a fixed lmax, and 1 for one that keeps up with the steps.
+    growth, s, finest = 1.0, 2 * equation.order, steps.argmin()
+    if ivp.decay_rates(lmaxes + 1.0)[finest] * steps[finest] < 1:
+        growth = round(-s * fitted_order(np.log(steps), lmaxes + 0.5), 1)
+    order = np.ones(1)
+    for source in _acting(ivp):
+        if growth and source.term is not None and source.variance and measure.kind != "mean":
+            order = np.minimum(order, 1 - growth * (1 - measure.power * _order(ivp, source, s) / s))
+    return order
 
 
-def _acting(problem: Problem) -> list[Part]:
-    return [p for p in problem.parts if problem.since(p)[0] > 0 and (p.variance or p.has_mean)]
+def where_set_in(
+    orders: np.ndarray,
+    measure: ErrorMeasure,
+    closed_form: Callable[[Any], np.ndarray],
+    reference: Any,
+    log_sizes: list[np.ndarray],
+) -> np.ndarray:
+    """Return `orders`, with NaN where the levels of a study lie outside their regime.
+
+    A theorem is about a limit. Short of it lie the knee of a spectrum, the crossover between
+    two inputs or regimes, and resonances, all of which bend the closed form of the error.
+    `log_sizes` holds the ways to size the levels, which the theorem does not tell apart.
+    """
+    orders = np.where((orders > 0) & (orders < math.inf), orders, math.nan)
+    slacks = {None: np.clip(orders / 2, _SLACK / 2, _SLACK)}
+    slacks.setdefault(reference, _SLACK_OF_REFERENCE * measure.power)
+    for against, slack in slacks.items():
+        if np.isfinite(orders).any():
+            slopes = [[fitted_order(x, row) for row in closed_form(against)] for x in log_sizes]
+            holds = (np.min(slopes, 0) - slack <= orders) & (orders <= np.max(slopes, 0) + slack)
+            orders = np.where(holds, orders, math.nan)
+    return orders
 
 
-def _order(problem: Problem, part: Part, kind: str, s: np.ndarray, lowest: int) -> np.ndarray:
-    """Return the order of the norm of one part's tail."""
-    if math.isinf(part.variance) and kind != "mean":
-        return s * math.nan
-    # Coefficients that move together add up at some point, which the norm does not show.
-    if kind == "max" and (part.mean or getattr(part.term, "shared", False)):
-        return s * math.nan
-    order = (_decay(problem, part, lowest) + s - problem.dimension) / 2
-    return np.where(s == math.inf, s, order)
+def _acting(ivp: InitialValueProblem) -> list[Input]:
+    return [source for source in ivp.inputs if ivp.since(source)[0] > 0]
 
 
-def _decay(problem: Problem, part: Part, lowest: int) -> float:
-    """Return α. A table or a field has none, unless the study lies past its end."""
-    if isinstance(part.term, Impulses):
-        return math.inf
-    if part.spectrum is not None:
-        return decay(part.spectrum, problem.dimension) if part.end == math.inf else math.nan
-    assert part.field is not None
-    used = Layout(min(lowest, part.field_lmax), problem.dimension).size
-    return math.nan if part.field.values[used:].any() else math.inf
+def _has_theorem(ivp: InitialValueProblem, measure: ErrorMeasure) -> bool:
+    for source in _acting(ivp):
+        if math.isinf(source.variance) and measure.kind != "mean":
+            return False
+        # Coefficients that move together add up at some point, which the norm does not show.
+        if measure.kind == "max" and (source.mean or getattr(source.term, "shared", False)):
+            return False
+    return True
 
 
-def _smoothing(problem: Problem, part: Part, lmax: int, of_mean: bool) -> np.ndarray:
-    """Return s for each component."""
-    equation = problem.equation
-    is_initial = part.term is None
-    is_steady = of_mean or not part.variance
+def _order(ivp: InitialValueProblem, source: Input, s: Any) -> np.ndarray:
+    """Return the order of the norm of one input's tail. A table or a field has none."""
+    alpha = math.inf if isinstance(source.term, Impulses) else math.nan
+    if source.spectrum is not None and source.end == math.inf:
+        alpha = decay(source.spectrum, ivp.dimension)
+    return (alpha + s - ivp.dimension) / 2
+
+
+def _smoothing(ivp: InitialValueProblem, source: Input, lmax: int, of_mean: bool) -> np.ndarray:
+    """Return s for each component, at the degrees next to `lmax`."""
+    equation, since = ivp.equation, max(float(ivp.since(source)[0]), 0.0)
+    if isinstance(equation, FractionalDiffusion):
+        since **= equation.alpha
+    uniform, rate = np.abs(ivp.eigenvalues(np.array([0.0, lmax]))).min(axis=1)
+    # Until it has had time to act, or while damping outweighs it, the Laplacian smooths nothing.
+    if (rate - uniform) * since < max(1, uniform * since):
+        from_position = isinstance(equation, Wave) and source.term is None and not source.component
+        return np.array([0.0, -4.0]) if from_position else np.zeros(ivp.width)
 
     def pick(initial: float, random: float, steady: float) -> np.ndarray:
-        return np.array([initial if is_initial else steady if is_steady else random], float)
+        return np.array([initial if source.term is None else steady if of_mean else random], float)
 
-    if isinstance(equation, Heat) and is_plain(equation, Heat):
-        order = equation.order
-        return pick(math.inf, 2 * order, 4 * order) if equation.diffusivity else pick(0, 0, 0)
-    if isinstance(equation, Wave) and is_plain(equation, Wave) and equation.speed:
-        return pick(2 * part.component, 2, 4) - np.array([0, 2])
-    if isinstance(equation, Schrodinger) and is_plain(equation, Schrodinger):
-        return pick(0, 0, 4)
-    if isinstance(equation, FractionalDiffusion) and is_plain(equation, FractionalDiffusion):
-        if not equation.diffusivity:
-            return pick(0, 0, 0)
-        alpha, decay = equation.alpha, -equation.drift(np.array([lmax]), problem.dimension)[0]
-        relaxed = 4 if alpha < 1 else math.inf
-        has_relaxed = decay * problem.line.elapsed[0] ** alpha >= 1
-        return pick(relaxed if has_relaxed else 0, min(4, 2 / alpha), 4)
-    if isinstance(equation, Relaxation) and is_plain(equation, Relaxation):
-        timescale = equation.timescale
-        if not callable(timescale) and np.ndim(timescale) == 0:
-            return pick(0, 0, 0)
-    return np.full(problem.width, math.nan)
+    if isinstance(equation, Heat):
+        return pick(math.inf, 2 * equation.order, 4 * equation.order)
+    if isinstance(equation, Wave):
+        return pick(2 * source.component, 2, 4) - np.array([0, 2])
+    if isinstance(equation, FractionalDiffusion):
+        return pick(4 if equation.alpha < 1 else math.inf, min(4, 2 / equation.alpha), 4)
+    return pick(0, 0, 4)  # Schrodinger: the rate of Relaxation is uniform

@@ -15,8 +15,8 @@ from sphxr.noise.base import Term
 from sphxr.random.stream import Stream
 from sphxr.simulate.fields import gaussian_modes, zero_modes
 from sphxr.simulate.run import Run
+from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.monte_carlo import Batch, Pair
-from sphxr.theory.problem import Problem
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.expansion import resized
 
@@ -24,7 +24,7 @@ _BLOCKS_PER_GRAPH = 128
 
 
 def solution(
-    problem: Problem,
+    ivp: InitialValueProblem,
     terms: tuple[Term, ...],
     layout: Layout,
     labels: np.ndarray,
@@ -35,19 +35,21 @@ def solution(
 ) -> da.Array:
     """Return the solution under `terms`, lazily, as (members, components, size)."""
     chunks: dict = {"sample": rows or labels.size}
-    initial: list[xr.DataArray | None] = [zero_modes(layout), *[None] * (problem.width - 1)]
-    for part in problem.parts:
-        if part.term is None and part.field is not None:
-            initial[part.component] = resized(part.field, layout)
-        elif part.term is None:
+    initial: list[xr.DataArray | None] = [zero_modes(layout), *[None] * (ivp.width - 1)]
+    for source in ivp.inputs:
+        if source.term is None and source.field is not None:
+            initial[source.component] = resized(source.field, layout)
+        elif source.term is None:
             # The first component has the draws of `gaussian_field`, and the others their own.
-            name = problem.equation.components[part.component] if part.component else None
-            powers = part.powers(layout.degrees, layout.dimension)
-            initial[part.component] = gaussian_modes(
+            name = ivp.equation.components[source.component] if source.component else None
+            powers = source.powers(layout.degrees, layout.dimension)
+            initial[source.component] = gaussian_modes(
                 powers, layout, Stream(seed, "field", name), labels, np.dtype(float), chunks
             )
-    run = Run(problem.equation, problem.line, terms, None, seed, labels, method, dt, chunks=chunks)
-    solved = [part.transpose("sample", ..., MODE).data for part in run.solve(initial, layout)]
+    run = Run(ivp.equation, ivp.line, terms, None, seed, labels, method, dt, chunks=chunks)
+    solved = [
+        component.transpose("sample", ..., MODE).data for component in run.solve(initial, layout)
+    ]
     return da.stack([data.reshape(labels.size, layout.size) for data in solved], axis=1)
 
 
@@ -82,14 +84,14 @@ class Truncations(Batch):
 
 
 def truncations(
-    problem: Problem, layout: Layout, lmaxes: np.ndarray, labels: np.ndarray, seed: int
+    ivp: InitialValueProblem, layout: Layout, lmaxes: np.ndarray, labels: np.ndarray, seed: int
 ) -> Iterator[Batch]:
     """Yield the exact solution of every member, a block at a time."""
-    terms = tuple(part.term for part in problem.parts if part.term is not None)
-    rows = rows_per_block(2 * problem.width * layout.size)
+    terms = tuple(source.term for source in ivp.inputs if source.term is not None)
+    rows = rows_per_block(2 * ivp.width * layout.size)
     # One graph serves many blocks, so that the sampler's tables are made once for them.
     for first in range(0, labels.size, rows * _BLOCKS_PER_GRAPH):
         some = labels[first : first + rows * _BLOCKS_PER_GRAPH]
-        members = solution(problem, terms, layout, some, seed, rows=rows)
+        members = solution(ivp, terms, layout, some, seed, rows=rows)
         for block in range(members.numblocks[0]):
             yield Truncations(members.blocks[block].compute(), layout, lmaxes)

@@ -19,7 +19,6 @@ from sphxr.spectra.tails import window
 Terms = Callable[[np.ndarray], np.ndarray]
 """Maps degrees to terms that are not negative, of shape (degrees, components)."""
 
-_TOLERANCE = 1e-11
 _TRIES = 7
 _LAST = 2**48
 
@@ -30,12 +29,17 @@ def fading(l: np.ndarray, start: int) -> np.ndarray:
 
 
 def rest(
-    terms: Terms, start: int, known: np.ndarray, nodes: int, trusted: Callable[[int], bool]
+    terms: Terms,
+    start: int,
+    known: np.ndarray,
+    nodes: int,
+    trusted: Callable[[int], bool],
+    tolerance: float,
 ) -> np.ndarray:
     """Return what `fading` from `start` leaves out of the series: inf where it diverges.
 
-    The result is accurate beside `known`, the sum that it will be added to. Octaves are
-    sampled at about `nodes` degrees as long as these are `trusted`, and then extrapolated.
+    The result is accurate to `tolerance` beside `known`, the sum that it will be added to.
+    Octaves are sampled at about `nodes` degrees while these are `trusted`, then extrapolated.
     """
     total, beyond = np.zeros_like(known), np.full_like(known, np.inf)
     before, is_open = None, np.ones(known.shape, bool)
@@ -44,7 +48,7 @@ def rest(
             if count > 2 and (4 * start > _LAST or not trusted(4 * start)):
                 break
             # A finished sum takes no more terms, which further out may be mere rounding.
-            octave = _octave(terms, is_open, start, known + total, nodes)
+            octave = _octave(terms, is_open, start, known + total, nodes, tolerance)
             if not np.isfinite(octave).all():  # a factor has left the range of floats
                 break
             total += octave
@@ -52,7 +56,7 @@ def rest(
                 ratio = octave / before
                 beyond = np.where(ratio < 1 - 1e-5, octave * ratio / (1 - ratio), np.inf)
                 beyond[octave == 0] = 0.0
-                is_open = beyond > _TOLERANCE * (known + total)
+                is_open = beyond > tolerance * (known + total)
                 if not is_open.any():
                     break
             before, start = octave, 2 * start
@@ -60,7 +64,7 @@ def rest(
 
 
 def _octave(
-    terms: Terms, is_open: np.ndarray, start: int, known: np.ndarray, nodes: int
+    terms: Terms, is_open: np.ndarray, start: int, known: np.ndarray, nodes: int, tolerance: float
 ) -> np.ndarray:
     sums: list[np.ndarray] = []
     stride = 0
@@ -72,7 +76,7 @@ def _octave(
         l = np.arange(start, 4 * start, stride, dtype=np.float64)
         weights = stride * (fading(l, 2 * start) - fading(l, start))
         found = np.where(is_open, weights @ terms(l), 0.0)
-        if any((np.abs(found - other) <= _TOLERANCE * (known + found)).all() for other in sums):
+        if any((np.abs(found - other) <= tolerance * (known + found)).all() for other in sums):
             return found
         sums.append(found)
     return np.median(sums, axis=0)

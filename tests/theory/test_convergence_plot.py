@@ -39,7 +39,7 @@ def test_each_component_has_its_points_and_its_predicted_slope():
 def test_joined_studies_in_time_have_error_bars():
     options = {"method": "backward-euler", "samples": 5, "seed": 1}
     studies = [
-        in_time(sx.Heat(), 1, [1 / 4, 1 / 16], noise=sx.Wiener(sx.PowerLaw(alpha)), **options)
+        in_time(sx.Heat(), 1, [1 / 64, 1 / 256], noise=sx.Wiener(sx.PowerLaw(alpha)), **options)
         for alpha in (1, 2)
     ]
     ax = plot(xr.concat(studies, xr.DataArray([1, 2], dims="alpha")), ms=9)
@@ -55,6 +55,22 @@ def test_text_stays_text_and_studies_share_axes():
     assert len(ax.lines) == 3  # the second has no prediction
     assert legend(ax)[0].startswith(r"_$\oops$, rate")
     assert ax.get_title() == r"$\bad$"
+
+
+def test_a_selection_shows_its_own_rate():
+    study = in_degree(sx.Heat(), 1e-4, [2, 8, 512, 2048], noise=NOISE).sel(lmax=[512, 2048])
+    assert legend(plot(study)) == ["rate 1.50"]
+
+
+def test_kinds_of_error_are_named_truly():
+    ax = plot(in_degree(sx.Heat(), 1, [4, 8], noise=NOISE, error="max", reference=16, samples=2))
+    assert "maximum" in ax.get_ylabel()
+    assert plot(in_degree(sx.Heat(), 1, [4, 8], noise=NOISE), ax=ax).get_ylabel() == "error"
+
+
+def test_studies_joined_without_labels_are_numbered():
+    study = in_degree(sx.Heat(), 1, [4, 8], noise=NOISE)
+    assert legend(plot(xr.concat([study, study], "run")))[1].startswith("run = 1, rate")
 
 
 def test_errors_of_zero_draw_without_a_warning():

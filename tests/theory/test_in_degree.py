@@ -107,7 +107,7 @@ def test_series_that_end():
     assert_allclose(study.error**2, tail(3, [5, 10, 40]) - tail(3, 40), atol=1e-15)
     assert np.isnan(study.predicted_rate)
     assert_allclose(study.rate, np.log2(study.error[0] / study.error[1]))
-    field = sx.gaussian_field(LAW, 20, seed=1).assign_coords(time=np.datetime64("2000-01-01"))
+    field = sx.gaussian_field(LAW, 20, seed=1).assign_coords(valid_time=np.datetime64("2000-01"))
     study = in_degree(None, None, [5, 30], initial=field.sphere.to_grid())
     assert_allclose(study.error, [field.where(field.l > 5, 0).sphere.norm(), 0], atol=1e-13)
     bumps = {"noise": sx.Impulses(3, 2)}
@@ -224,6 +224,8 @@ def test_jumps_without_a_variance_have_paths_only():
     study = in_degree(sx.Heat(), 1, [2, 4], error="path", seed=1, **options)
     assert study.error[0] > study.error[1] > 0
     assert np.isnan(study.predicted_rate)
+    with pytest.warns(UserWarning, match="may never settle"):
+        in_degree(sx.Heat(), 1, [2, 4], error="path", samples=3, seed=1, **options)
 
 
 @pytest.mark.parametrize(

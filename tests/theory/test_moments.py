@@ -272,3 +272,24 @@ def test_results_can_be_saved(tmp_path):
 def test_bad_input_is_refused(equation, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sx.moments(equation, 1, lmax=3, **options)
+
+
+def test_the_start_is_when_the_initial_fields_are_valid():
+    field = sx.gaussian_field(sx.PowerLaw(3), 3, seed=1).compute()
+    dated = field.assign_coords(valid_time=np.datetime64("2000-01-01T00:00:00"))
+
+    def second(time, position, velocity):
+        initial = {"position": position, "velocity": velocity}
+        return sx.moments(sx.Wave(), time, lmax=3, initial=initial)
+
+    found = second("2000-01-01T00:00:02", field, dated)
+    assert_allclose(found.second_moment, second(2, field, field).second_moment)
+    assert "valid_time" not in found.coords
+    with pytest.raises(ValueError, match="different times"):
+        second(2, field.assign_coords(time=0), field.assign_coords(time=1))
+
+
+def test_a_length_scale_in_the_wrong_unit_warns():
+    noise = sx.Wiener(sx.Matern(1.5, 500, radius=sx.EARTH_RADIUS))
+    with pytest.warns(UserWarning, match="variance"):
+        sx.moments(sx.Heat(), 1, lmax=8, noise=noise)

@@ -133,6 +133,23 @@ def test_fractional_noise_carries_a_logarithm_at_one_half():
     check(study, 2.25)
 
 
+def test_fractional_error_is_that_of_the_papers_figure_5a():
+    initial = sx.PowerLaw(2.3, 4 * np.pi, shift=0)
+    study = in_degree(sx.FractionalDiffusion(0.75), 1e-12, [200], initial=initial, reference=1500)
+    assert_allclose(study.error / np.sqrt(4 * np.pi), 0.785, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "time", "rate"), [(0.75, 1e-12, 0.15), (0.5, 1e-5 + 2e-13, 2.15), (0.5, 1e-4, 2.25)]
+)
+def test_the_three_cases_of_the_fractional_paper(alpha, time, rate):
+    noise = sx.Wiener(sx.PowerLaw(2.5, 1e4, shift=0), onset=1e-5)
+    options = {"initial": sx.PowerLaw(2.3, shift=0), "noise": noise}
+    study = in_degree(sx.FractionalDiffusion(alpha), time, [200, 400, 800], **options)
+    assert_allclose(study.predicted_rate, rate)
+    assert_allclose(study.rate, rate, atol=0.13)
+
+
 def test_fractional_increments():
     lags = 1e-6 * np.arange(1, 12)
     options = {

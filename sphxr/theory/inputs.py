@@ -1,4 +1,4 @@
-"""The independent parts of a solution: one for each initial component and each noise."""
+"""The independent inputs of an equation: each component's initial value, and each noise."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of, is_anisotropic, rates_of
 from sphxr.noise.base import Term
 from sphxr.noise.impulses import bump_profile
-from sphxr.simulate.evolve import at_one_time
 from sphxr.simulate.graph import check_finite
+from sphxr.simulate.valid_time import at_one_time, stale_labels
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE
@@ -32,7 +32,7 @@ _MAX_PROFILE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Input:
     """A random input with uncorrelated coefficients; for a noise, per unit of time.
 
     Coefficient (l, m) has the variance `variance`·A_l, averaged over m, and the mean
@@ -51,8 +51,9 @@ class Part:
     field_lmax: int = -1
 
     @property
-    def has_mean(self) -> bool:
-        return bool(self.mean or self.level) or self.field is not None
+    def what(self) -> str:
+        """What messages call its field."""
+        return "the initial field" if self.term is None else "the forcing"
 
     @property
     def end(self) -> float:
@@ -87,7 +88,7 @@ def initial_values(equation: Equation, initial: Any) -> dict[int, xr.DataArray |
     """Return the field or the spectrum of each component that has one, by position."""
     name, components = type(equation).__name__, equation.components
     if isinstance(initial, xr.Dataset):
-        initial, names = require_spherical(initial)
+        initial, names = require_spherical(at_one_time(initial))
         initial = {key: initial[key] for key in names}
     if not isinstance(initial, Mapping):
         given = {0: initial}
@@ -117,6 +118,12 @@ def initial_values(equation: Equation, initial: Any) -> dict[int, xr.DataArray |
     return values
 
 
+def timeless(field: xr.DataArray) -> xr.DataArray:
+    """Return a field without the labels that say when it is valid."""
+    field = at_one_time(field)
+    return field.drop_vars([*stale_labels(field), "time", "noise_step"], errors="ignore")
+
+
 def _is_field(value: Any) -> bool:
     if not isinstance(value, xr.DataArray):
         return False
@@ -126,25 +133,25 @@ def _is_field(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Reach:
+class DegreeRange:
     """The degrees at hand: tables must reach `least`, and nothing past `most` is wanted."""
 
     least: int
     most: int | None
     dimension: int
 
-    def initial(self, component: int, value: xr.DataArray | Spectrum) -> Part:
-        """Return the part of a fixed or a random initial value."""
+    def initial(self, component: int, value: xr.DataArray | Spectrum) -> Input:
+        """Return the input of a fixed or a random initial value."""
         if isinstance(value, Spectrum):
-            return Part(None, component, self._checked(value), variance=1.0)
+            return Input(None, component, self._checked(value), variance=1.0)
         field, lmax = self._packed(value, "the initial field")
-        return Part(None, component, field=field, field_lmax=lmax)
+        return Input(None, component, field=field, field_lmax=lmax)
 
-    def noise(self, term: Term) -> Part:
-        """Return the part of one noise."""
+    def noise(self, term: Term) -> Input:
+        """Return the input of one noise."""
         if isinstance(term, Forcing):
             field, lmax = self._packed(term.field, "the forcing")
-            return Part(term, field=field, field_lmax=lmax)
+            return Input(term, field=field, field_lmax=lmax)
         if isinstance(term, Impulses):
             return self._impulses(term)
         assert isinstance(term, SpectralTerm)
@@ -152,17 +159,17 @@ class Reach:
         variance = variance if math.isfinite(variance) else math.inf
         mean = mean if math.isfinite(mean) else math.nan
         if not is_anisotropic(term.spectrum):
-            return Part(term, spectrum=self._checked(term.spectrum), mean=mean, variance=variance)
+            return Input(term, spectrum=self._checked(term.spectrum), mean=mean, variance=variance)
         last = max(self.least, int(term.spectrum["l"].max())) if self.most is None else self.most
         layout = Layout(last, self.dimension)
         amplitudes = amplitudes_of(term.spectrum, layout).packed(layout)
         average = as_spectrum(layout.sum_orders(amplitudes**2) / layout.counts)
         drift = xr.DataArray(product(mean, amplitudes), dims=MODE) if mean else None
-        return Part(
+        return Input(
             term, 0, average, variance=variance, field=drift, field_lmax=last if mean else -1
         )
 
-    def _impulses(self, term: Impulses) -> Part:
+    def _impulses(self, term: Impulses) -> Input:
         # A bump at x has the coefficients b_l Y_lm(x), and x is uniform.
         last = self.most
         if last is None:
@@ -173,7 +180,7 @@ class Reach:
                 )
         profile = bump_profile(term, last, self.dimension) / math.sqrt(area(self.dimension))
         level = term.rate * float(profile[0])
-        return Part(term, spectrum=as_spectrum(profile**2), variance=term.rate, level=level)
+        return Input(term, spectrum=as_spectrum(profile**2), variance=term.rate, level=level)
 
     def _checked(self, spectrum: Spectrum) -> Spectrum:
         if last_degree(spectrum) is not None:
@@ -188,7 +195,7 @@ class Reach:
                 f"pass dimension={own.dimension}"
             )
         lmax = own.lmax if self.most is None else min(own.lmax, self.most)
-        modes = expand(field, lmax).modes.drop_vars(["time", "noise_step"], errors="ignore")
+        modes = timeless(expand(field, lmax).modes)
         if isinstance(modes.data, np.ndarray):
             check_finite(modes.data, what)
         return modes.astype(np.result_type(checks.working_dtype(modes.dtype), np.float64)), lmax
