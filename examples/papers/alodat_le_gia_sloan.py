@@ -1,8 +1,7 @@
 """Alodat, Le Gia and Sloan, time-fractional stochastic diffusion on the sphere: figures 1-6.
 
 The paper gives the sphere the area 1, so spectra here are 4π times its own, and norms are
-divided by √(4π). Errors sum over all m, so they are √2 times those of its figures. Maps at
-different times are one path, with its true joint law.
+divided by √(4π). Maps at different times are one path, with its true joint law.
 """
 
 import math
@@ -35,6 +34,7 @@ def maps(fields):
         report.panels(len(fields), maps=True), fields.items(), strict=True
     ):
         field.sphere.plot(ax=ax, coastlines=False, robust=True, title=title)
+        report.values[report.current, title] = field
 
 
 def bound(case, alpha, t):
@@ -106,8 +106,10 @@ def figure_6():
         lags, np.sqrt((C_1**2 / t + 2 * C_2**2) * lags), "tab:red", label="bound of theorem 7.1"
     )
     for label, sizes, style in (("closed form", exact, "-"), ("sampled", sampled, "o")):
-        ax.loglog(lags, sizes / math.sqrt(AREA), style, label=label)
-        report.note(f"increments, {label}", 0.5, np.polyfit(np.log(lags), np.log(sizes), 1)[0])
+        drawn = sizes / math.sqrt(AREA)
+        ax.loglog(lags, drawn, style, label=label)
+        slope = np.polyfit(np.log(lags), np.log(drawn), 1)[0]
+        report.note(f"increments, {label}", 0.5, slope, drawn)
     ax.set(xlabel="lag", ylabel="root-mean-square increment")
     ax.legend()
 

@@ -17,6 +17,18 @@ FINER = slice(-3, None)
 WAVE = sx.Wave()
 
 
+class RealAndImaginary(sx.Equation):
+    """`sx.Schrodinger` as a real system, so that each part has its own error."""
+
+    components = ("real part", "imaginary part")
+
+    def drift(self, l, dimension):
+        return (l * (l + 1))[:, None, None] * np.array([[0, -1], [1, 0]])
+
+    def noise_input(self, l, dimension):
+        return np.array([0, -1])
+
+
 def wiener(alpha):
     return sx.Wiener(sx.PowerLaw(alpha))
 
@@ -30,11 +42,11 @@ def sample_and_errors(alpha):
     surface, sampled, exact = report.panels(3, surfaces=[0])
     wave = sx.zeros(REFERENCE).sphere.evolve(WAVE, 1, noise=wiener(alpha), seed=1)
     wave.position.sphere.plot_surface(ax=surface, relief=0.2, title=f"alpha = {alpha}")
-    report.study(sampled, study(alpha, error="max", samples=SAMPLES), "maximum", fit=FINER)
+    report.study(sampled, study(alpha, error="max", samples=SAMPLES), "maximum error", fit=FINER)
     whole = in_degree(WAVE, 1, DEGREES, noise=wiener(alpha))
     # Rough noise leaves the velocity without a finite norm.
     whole = whole.dropna("component", subset=["predicted_rate"])
-    report.study(exact, whole, "L², whole series", fit=FINER)
+    report.study(exact, whole, "L² error, whole series", fit=FINER)
 
 
 @report.figure
@@ -57,15 +69,17 @@ def figure_4():
     sampled, exact = report.panels(2)
     rough = sx.PowerLaw(6)  # on the edge of H²
     found = study(10, initial=rough, error="max", samples=SAMPLES)
-    report.study(sampled, found, "rough start, maximum", fit=FINER)
+    report.study(sampled, found, "rough start, maximum error", fit=FINER)
     whole = in_degree(WAVE, 1, DEGREES, initial=rough, noise=wiener(10))
-    report.study(exact, whole, "rough start, L², whole series", fit=FINER)
+    report.study(exact, whole, "rough start, L² error, whole series", fit=FINER)
 
 
 @report.figure
 def figure_5():
     for ax, alpha in zip(report.panels(2), (3, 5), strict=True):
-        report.study(ax, study(alpha, error="path"), f"one path, alpha = {alpha}", fit=FINER)
+        report.study(
+            ax, study(alpha, error="path"), f"L² error of one path, alpha = {alpha}", fit=FINER
+        )
 
 
 @report.figure
@@ -83,10 +97,14 @@ def figure_7():
     surface, sampled, path = report.panels(3, surfaces=[0])
     equation = sx.Schrodinger()
     field = sx.zeros(REFERENCE).sphere.evolve(equation, 1, noise=wiener(4), seed=1)
-    field.sphere.plot_surface(ax=surface, relief=0.2, title="Schrödinger, alpha = 4")
-    found = study(4, equation, error="max", samples=SAMPLES)
-    report.study(sampled, found, "Schrödinger, maximum", fit=FINER)
-    report.study(path, study(4, equation, error="path"), "Schrödinger, one path", fit=FINER)
+    field.real.sphere.plot_surface(ax=surface, relief=0.2, title="Schrödinger, real part")
+    order = study(4, equation).predicted_rate  # which both parts share
+    for ax, title, options in (
+        (sampled, "Schrödinger, maximum error", {"error": "max", "samples": SAMPLES}),
+        (path, "Schrödinger, L² error of one path", {"error": "path"}),
+    ):
+        found = study(4, RealAndImaginary(), **options).assign(predicted_rate=order)
+        report.study(ax, found, title, fit=FINER)
 
 
 @report.figure

@@ -17,17 +17,17 @@ FINER = slice(-3, None)
 
 
 def errors(alphas, samples, heat):
-    """Draw mean-square errors, or without samples those of one path."""
+    """Draw mean-square maximum errors, or without samples the L² errors of one path."""
     for ax, alpha in zip(report.panels(len(alphas)), alphas, strict=True):
         spectrum = sx.PowerLaw(alpha)
         given = {"noise": sx.Wiener(spectrum)} if heat else {"initial": spectrum}
         given |= {"equation": sx.Heat() if heat else None, "time": 1, "lmaxes": DEGREES}
         title = f"{'heat' if heat else 'field'}, alpha = {alpha}"
-        error, label = ("max", "maximum") if samples else ("path", "one path")
+        error, label = ("max", "maximum error") if samples else ("path", "L² error of one path")
         study = in_degree(**given, error=error, reference=REFERENCE, samples=samples, seed=1)
         report.study(ax, study, title, label, FINER)
         if samples:
-            report.study(ax, in_degree(**given), title, "L², whole series", FINER)
+            report.study(ax, in_degree(**given), title, "L² error, whole series", FINER)
 
 
 def samples_of(generator, **options):

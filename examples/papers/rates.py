@@ -34,29 +34,29 @@ def row(what, formula, alphas, study):
     print(f"| {what} | {formula} | {', '.join(map(str, alphas))} | {' | '.join(cells)} |")
 
 
-print("| Error | Order | α | Predicted | Measured |\n|---|---|---|---|---|")
-row("Field", "(α − n)/2", (3, 5), lambda a: degree(None, initial=PowerLaw(a)))
-row("Heat, Wiener", "α/2", (1, 3, 5), lambda a: degree(HEAT, noise=wiener(a)))
-row("Heat, Poisson", "α/2", (1, 3, 5), lambda a: degree(HEAT, noise=poisson(a)))
+print("| Error | Order | $\\alpha$ | Predicted | Measured |\n|---|---|---|---|---|")
+row("Field", r"$(\alpha - n)/2$", (3, 5), lambda a: degree(None, initial=PowerLaw(a)))
+row("Heat, Wiener", r"$\alpha/2$", (1, 3, 5), lambda a: degree(HEAT, noise=wiener(a)))
+row("Heat, Poisson", r"$\alpha/2$", (1, 3, 5), lambda a: degree(HEAT, noise=poisson(a)))
 row(
     "Heat, Poisson, mean",
-    "α/2 + 1",
+    r"$\alpha/2 + 1$",
     (1, 3, 5),
     lambda a: degree(HEAT, noise=poisson(a), error="mean"),
 )
 row(
     "Heat, second moment",
-    "α",
+    r"$\alpha$",
     (1, 3),
     lambda a: degree(HEAT, noise=wiener(a), error="second_moment"),
 )
 row(
     "Wave, position / velocity",
-    "(α + 2 − n)/2 and (α − n)/2",
+    r"$(\alpha + 2 - n)/2$ and $(\alpha - n)/2$",
     (3, 5),
     lambda a: degree(WAVE, noise=wiener(a)),
 )
-row("Wave on S³", "the same", (4, 6), lambda a: degree(WAVE, noise=wiener(a), dimension=3))
+row("Wave on $S^3$", "the same", (4, 6), lambda a: degree(WAVE, noise=wiener(a), dimension=3))
 row(
     "Wave, second moment",
     "twice that",
@@ -64,39 +64,39 @@ row(
     lambda a: degree(WAVE, noise=wiener(a), error="second_moment"),
 )
 row(
-    "Wave from a position in H^β",
-    "β = (α − n)/2 and β − 1",
+    "Wave from a position",
+    r"$(\alpha - n)/2$ and $(\alpha - 2 - n)/2$",
     (6,),
     lambda a: degree(WAVE, initial=PowerLaw(a)),
 )
 row(
-    "Wave from a velocity in H^γ",
-    "γ + 1 and γ = (α − n)/2",
+    "Wave from a velocity",
+    r"$(\alpha + 2 - n)/2$ and $(\alpha - n)/2$",
     (4,),
     lambda a: degree(WAVE, initial={"velocity": PowerLaw(a)}),
 )
-row("Schrödinger", "α/2 − 1", (3, 4), lambda a: degree(sx.Schrodinger(), noise=wiener(a)))
+row("Schrödinger", r"$\alpha/2 - 1$", (3, 4), lambda a: degree(sx.Schrodinger(), noise=wiener(a)))
 for method in ("forward", "backward"):
-    for error, formula in (("strong", "min(1, α/4)"), ("second_moment", "min(1, α/2)")):
+    for error, divisor in (("strong", 4), ("second_moment", 2)):
         row(
             f"{method.title()} Euler, {error.replace('_', ' ')}",
-            formula,
+            rf"$\min(1, \alpha/{divisor})$",
             (1, 2, 3, 4, 5),
             lambda a, m=method, e=error: step(f"{m}-euler", noise=wiener(a), error=e),
         )
 row("Backward Euler, Poisson, mean", "1", (1, 3), lambda a: step(noise=poisson(a), error="mean"))
 row("Backward Euler, `lmax=8`", "1", (1, 3), lambda a: step(noise=wiener(a), lmax=8))
-for time, formula in ((1e-12, "(α − 2)/2"), (1, "(α + 2)/2")):
+for exponent, formula in ((-12, r"$(\alpha - 2)/2$"), (0, r"$(\alpha + 2)/2$")):
     row(
-        f"Fractional, a = 0.75, initial field, t = {time:g}",
+        f"Fractional, $a = 0.75$, initial field, $t = 10^{{{exponent}}}$",
         formula,
         (2.3,),
-        lambda a, t=time: degree(sx.FractionalDiffusion(0.75), t, initial=PowerLaw(a)),
+        lambda a, t=10.0**exponent: degree(sx.FractionalDiffusion(0.75), t, initial=PowerLaw(a)),
     )
-for order, formula in ((0.25, "(α + 2)/2"), (0.5, "(α + 2)/2"), (0.75, "(α + 2/a − 2)/2")):
+for order in (0.25, 0.5, 0.75):
     row(
-        f"Fractional, a = {order}, noise",
-        formula,
+        f"Fractional, $a = {order}$, noise",
+        r"$(\alpha + \min(4, 2/a) - 2)/2$",
         (2.5,),
         lambda a, order=order: degree(sx.FractionalDiffusion(order), noise=wiener(a)),
     )

@@ -20,7 +20,7 @@ class Report:
         parser.add_argument("--output", type=Path, default=Path("output"), help="the folder")
         options = parser.parse_args()
         self.name, self.quick, self.output = name, options.quick, options.output
-        self.figures, self.rows = [], []
+        self.figures, self.rows, self.values = [], [], {}
 
     def size(self, full, quick):
         """Return the paper's parameter, or a small one under --quick."""
@@ -50,13 +50,15 @@ class Report:
         study = study.assign(rate=(x * np.log(some.error)).sum(dim) / (x**2).sum())
         sx.convergence.plot(study, ax=ax, label=label, title=title)
         names = study.component.values if "component" in study.dims else [None]
-        rates = zip(np.ravel(study.predicted_rate), np.ravel(study.rate), strict=True)
-        for name, (predicted, measured) in zip(names, rates, strict=True):
-            self.note(", ".join(filter(None, [title, label, name])), predicted, measured)
+        for name in names:
+            one = study if name is None else study.sel(component=name)
+            what = ", ".join(filter(None, [title, label, name]))
+            self.note(what, one.predicted_rate, one.rate, one.error.values)
 
-    def note(self, what, predicted, measured):
-        """Add a row to the table of rates."""
+    def note(self, what, predicted, measured, values):
+        """Add a row to the table of rates, and keep the values that it was fitted to."""
         self.rows.append((self.current, what, float(predicted), float(measured)))
+        self.values[self.current, what] = values
 
     def run(self):
         """Draw and save every figure, and print the table."""
