@@ -174,7 +174,7 @@ def test_rounding_past_a_limit_gets_no_arrow():
 def test_the_nearest_cell_is_found_on_any_rectilinear_grid(nlon, origin, roll, flip):
     grid = field(np.linspace(-80, 80, 9), origin + np.arange(nlon) * 360 / nlon)
     grid = grid.roll(lon=roll, roll_coords=True)[:: -1 if flip else 1]
-    sampler = Sampler(sx.Grid.of(grid))
+    sampler = Sampler(labelled_mesh(grid))
     stencil = sampler.stencil(sampler.lat + 9, sampler.lon - 0.45 * 360 / nlon)
     assert_array_equal(stencil(grid.values, smooth=False), grid)
 
@@ -182,7 +182,7 @@ def test_the_nearest_cell_is_found_on_any_rectilinear_grid(nlon, origin, roll, f
 def test_healpix_cells_are_healpys():
     lat, lon = np.random.default_rng(0).uniform([-90, -180], [90, 180], (500, 2)).T
     values = nested(4)
-    stencil = Sampler(sx.Grid.of(values)).stencil(lat, lon)
+    stencil = Sampler(labelled_mesh(values)).stencil(lat, lon)
     own = values.values[healpy.ang2pix(4, lon, lat, nest=True, lonlat=True)]
     assert_array_equal(stencil(values.values, smooth=False), own)
     smooth = healpy.get_interp_val(values.values, lon, lat, nest=True, lonlat=True)
