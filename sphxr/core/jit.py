@@ -7,20 +7,45 @@ imported inside the functions that call them.
 from __future__ import annotations
 
 import contextlib
+import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
+from numba.core.compiler import Compiler
 
-intrinsic: Callable[..., Any] = numba.extending.intrinsic
+DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
+"""Whether kernels run as plain Python, as NUMBA_DISABLE_JIT=1 asks."""
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("sphxr").warning(
+        "sphxr is compiling its kernels for this processor, which takes some seconds. They are "
+        "cached, so each is compiled only at its first use after installing."
+    )
+
+
+class _AnnouncingCompiler(Compiler):
+    """numba's compiler, which is only started for what is not in the cache."""
+
+    def define_pipelines(self) -> Any:
+        _announce()
+        return super().define_pipelines()
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """Compile a function that releases the GIL, and cache it on disk."""
     if function is None:
         return lambda decorated: kernel(decorated, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    if DISABLED:  # as in compiled code, integers wrap around and floats overflow in silence
+        return np.errstate(all="ignore")(function)
+    options = {"nogil": True, "pipeline_class": _AnnouncingCompiler, **_OPTIONS, **options}
     # The cache does not tell checked code from unchecked code.
     if getattr(numba.config, "BOUNDSCHECK", False):
         return numba.njit(function, **options)
@@ -38,4 +63,9 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it, so that their loops vectorise."""
-    return numba.njit(function, forceinline=True, error_model="numpy")
+    return numba.njit(function, forceinline=True, **_OPTIONS)
+
+
+def intrinsic(definition: Callable[..., Any], python: Callable[..., Any] | None = None) -> Any:
+    """Define an operation by LLVM's instructions; `python` stands in when nothing is compiled."""
+    return python if DISABLED else numba.extending.intrinsic(definition)

@@ -12,16 +12,20 @@ from sphxr.random.kernels import TILE, log, normal_tile, philox, scratch, unifor
 _U = np.uint64
 
 
+# Plain loops here compile in a fraction of the time that NumPy's functions and operators take.
+
+
 @inline
-def _spread(out: np.ndarray, values: np.ndarray, offsets: np.ndarray, first: int, n: int) -> None:
-    """Repeat values by degree over the `n` coefficients from `first` on."""
-    degree = np.searchsorted(offsets, first, side="right") - 1
+def _spread(
+    out: np.ndarray, values: np.ndarray, offsets: np.ndarray, degree: int, first: int, n: int
+) -> None:
+    """Repeat values by degree over the `n` coefficients from `first` on, which has `degree`."""
     done = 0
     while done < n:
-        span = out[done : min(offsets[degree + 1] - first, n)]
-        span[:] = values[degree]
-        done += span.size
-        degree += 1
+        end, value = min(offsets[degree + 1] - first, n), values[degree]
+        for i in range(_U(done), _U(end)):
+            out[i] = value
+        done, degree = end, degree + 1
 
 
 @inline
@@ -58,17 +62,22 @@ def accumulate(
         if begin == count:
             continue
         for slot in range(k):
-            top = 0  # most gains are triangular
-            while top < slot and not gain[step, :, top, slot].any():
-                top += 1
+            top = slot  # most gains are triangular
+            for entry in range(slot):
+                for degree in range(gain.shape[1]):
+                    if entry < top and gain[step, degree, entry, slot]:
+                        top = entry
+            degree = 0
             for first in range(0, size, TILE):
                 n = min(TILE, size - first)
+                while offsets[degree + 1] <= first:
+                    degree += 1
                 if count > 1:
-                    _spread(keep, carry[step], offsets, first, n)
+                    _spread(keep, carry[step], offsets, degree, first, n)
                 for entry in range(top, k):
-                    _spread(scales[entry], gain[step, :, entry, slot], offsets, first, n)
-                    if weights.size:
-                        scales[entry, :n] *= weights[first : first + n]
+                    _spread(scales[entry], gain[step, :, entry, slot], offsets, degree, first, n)
+                    for i in range(n if weights.size else 0):
+                        scales[entry, i] *= weights[_U(first + i)]
                 for row in range(rows):
                     key = keys[row]
                     for j in range(begin, count):

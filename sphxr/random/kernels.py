@@ -32,28 +32,34 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
-    @intrinsic
     def cast(context: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.bitcast(args[0], context.get_value_type(target))
 
         return target(source), emit
 
-    return cast
+    return intrinsic(cast, lambda value: np.dtype(source.name).type(value).view(target.name))
 
 
 _as_float = _reinterpret(types.uint64, types.float64)
 _as_bits = _reinterpret(types.float64, types.uint64)
 
 
-@intrinsic
-def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a·b + c, rounded once on every processor."""
-
+def _fused_in_llvm(context: Any, a: Any, b: Any, c: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fma(*args)
 
     return types.float64(types.float64, types.float64, types.float64), emit
+
+
+def _fused_in_python(a: float, b: float, c: float) -> float:
+    # Halves of 26 bits multiply exactly (Dekker 1971), and fsum rounds once.
+    high_a, high_b = (x * (2**27 + 1) - (x * (2**27 + 1) - x) for x in (a, b))
+    return math.fsum([c, *(x * y for x in (high_a, a - high_a) for y in (high_b, b - high_b))])
+
+
+_fused = intrinsic(_fused_in_llvm, _fused_in_python)
+"""a·b + c, rounded once on every processor."""
 
 
 @inline
@@ -94,7 +100,7 @@ def _direction(bits: np.uint64) -> tuple[float, float]:
     return _as_float(_as_bits(cosine) ^ sign), _as_float(_as_bits(sine) ^ sign)
 
 
-@kernel
+@inline
 def scratch() -> np.ndarray:
     """Return the work space of `normal_tile`."""
     return np.empty((2, TILE // 2), np.uint64)

@@ -76,9 +76,9 @@ def analyse(values: np.ndarray, layout: Layout, mesh: Rings, threads: int) -> np
 def _repays(maps: int, layout: Layout) -> bool:
     if _failures or maps < _MIN_MAPS or maps * layout.size < _MIN_VALUES:
         return False
-    from numba import config
+    from sphxr.core import jit
 
-    return not getattr(config, "DISABLE_JIT", False)
+    return not jit.DISABLED
 
 
 def _filled(
@@ -114,6 +114,14 @@ def _work_space(dtype: Any, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarra
     _spare_memory.append(raw)
 
 
+def _phases(lmax: int, phi0: float, factor: float) -> np.ndarray:
+    """Return the cosines and sines of m·phi0, times `factor` for m > 0."""
+    angles = phi0 * np.arange(lmax + 1)
+    phases = factor * np.array([np.cos(angles), np.sin(angles)])
+    phases[0, 0] = 1
+    return phases
+
+
 def _synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -> None:
     """Go tile by tile, so that the Fourier coefficients never leave the cache."""
     from ducc0.fft import r2r_fftpack
@@ -122,6 +130,7 @@ def _synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -
 
     theta, first = legendre.symmetric(mesh.theta)
     x, slopes, scales, firsts, starts = legendre.recurrence(lmax, theta.tobytes(), LANES)
+    phases = _phases(lmax, mesh.phi0, math.sqrt(0.5))
     wanted = _CACHE_BYTES // (2 * LANES * mesh.nlon * modes.itemsize)
     groups = max(1, min(wanted // GROUP, math.ceil(len(modes) / GROUP)))
     with _work_space(
@@ -135,7 +144,7 @@ def _synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -
         spectra = fourier[:, :, :-1].swapaxes(2, 3)
         for start in range(0, len(modes), groups * GROUP):
             part, out = (array[start : start + groups * GROUP] for array in (modes, values))
-            by_order(columns, part, scales, float(mesh.phi0))
+            by_order(columns, part, scales, phases)
             used = columns[: math.ceil(len(part) / GROUP)]
             for tile in range(len(firsts)):
                 legendre_sums(fourier, used, table, tile, x, slopes, firsts, starts)
@@ -156,9 +165,7 @@ def _analyse(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> N
     tables = legendre.recurrence(lmax, theta.tobytes(), kernels.LANES)
     padded = tables.x.shape[1]
     weights = quadrature.weights(mesh.rule, theta.tobytes(), mesh.nlon, padded)
-    angles = mesh.phi0 * np.arange(lmax + 1)
-    phases = np.array([np.cos(angles), np.sin(angles)]) * math.sqrt(2)
-    phases[0, 0] = 1
+    phases = _phases(lmax, mesh.phi0, math.sqrt(2))
     with _work_space(
         np.float64,
         (theta.size, mesh.nlon + 1, kernels.GROUP),

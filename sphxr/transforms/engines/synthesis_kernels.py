@@ -7,7 +7,6 @@ gives the mirrored rings for free.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -33,17 +32,15 @@ _U = np.uint64  # an unsigned index needs no wraparound
 
 
 @kernel
-def by_order(columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phi0: float) -> None:
+def by_order(columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phases: np.ndarray) -> None:
     """Lay out packed `modes` as (group, m and then l, map and part), scaled for the FFT."""
     orders, last = len(scales), len(modes) - 1
-    weights = np.exp(1j * phi0 * np.arange(orders)) * math.sqrt(0.5)
-    weights[0] = 1
     for group in range(-(-len(modes) // GROUP)):
         # A few degrees at a time, so that both the reads and the writes come in runs.
         for low in range(0, orders, 16):
             high = min(low + 16, orders)
             for m in range(high):
-                cosine, sine, start = weights[m].real, weights[m].imag, _start(m, orders)
+                cosine, sine, start = phases[0, m], phases[1, m], _start(m, orders)
                 for member in range(GROUP):  # this m's share of the next few degrees
                     ahead = (GROUP * group + member) * modes.shape[1] + high * high + 32 * m
                     for line in range(0, 32, 8):
