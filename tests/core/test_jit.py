@@ -15,20 +15,19 @@ def tour():
     """Return results that pass through every kernel."""
     spectrum, times = sx.PowerLaw(3), [0.1, 0.3]
     start = sx.gaussian_field(spectrum, 5, samples=2, seed=1)
-    noises = [
-        sx.Wiener(spectrum),
-        sx.NormalInverseGaussian(spectrum, shape=3),
-        sx.Poisson(spectrum, rate=4),
-        sx.Impulses(rate=9, width=40),
+    wiener, heavy = sx.Wiener(spectrum), sx.NormalInverseGaussian(spectrum, shape=3)
+    draws = [
+        start,
+        start.sphere.evolve(sx.Wave(), times, noise=wiener + sx.Poisson(spectrum, rate=4), seed=2),
+        start.sphere.evolve(sx.Heat(), times, noise=heavy, method="backward-euler", dt=0.1, seed=2),
     ]
-    draws = [start, *(start.sphere.evolve(sx.Wave(), times, noise=n, seed=2) for n in noises[:3])]
     one = sx.zeros(63).copy(data=np.ones((64, 127))).expand_dims(sample=4)
     stations = start[0].sphere.at(lat=[0, 30, -50], lon=[0, 100, 200]).compute()
     others = [
-        start.sphere.evolve(sx.Heat(), times, noise=noises[3], seed=2),
-        start.sphere.evolve(sx.FractionalDiffusion(0.5), times, noise=noises[0], seed=2),
+        start.sphere.evolve(sx.Heat(), times, noise=sx.Impulses(rate=9, width=40), seed=2),
+        start.sphere.evolve(sx.FractionalDiffusion(0.5), times, noise=wiener, seed=2),
         one.sphere.to_grid().sphere.to_coeffs(),
-        start.sphere.condition(stations, spectrum.truncate(5), error=0.1, seed=3),
+        start.sphere.condition(stations, spectrum, error=0.1, seed=3),
         sx.gaussian_field(spectrum, 3, dimension=3, seed=1).sphere.at(points=np.eye(4)),
         xr.DataArray(sx.Spectrum.from_covariance(np.cos, 4).covariance([0.0, 1.0])),
     ]

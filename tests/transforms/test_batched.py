@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 import sphxr as sx
 from sphxr.core.layout import Layout
 from sphxr.grids.grid import labelled_mesh
-from sphxr.transforms.engines import batched
+from sphxr.grids.mesh import Healpix
+from sphxr.transforms.engines import batched, ducc
 
 GRIDS = {
     "gaussian": lambda n: sx.Grid.gaussian(n),
@@ -46,7 +47,9 @@ def test_agrees_with_ducc(kind, n, spare, count, flip, roll, origin, precision):
     expected = coefficients.sphere.to_grid(template, engine="ducc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batched, "_MIN_VALUES", 0)
-        patch.setattr("sphxr.transforms.engines.ducc.synthesise", None)
+        patch.setattr(
+            "sphxr.transforms.engines.ducc.synthesise", lambda *args: pytest.fail("left to ducc0")
+        )
         found = coefficients.astype(precision[0]).sphere.to_grid(template)
     assert found.dtype == precision[0]
     xr.testing.assert_allclose(
@@ -73,7 +76,9 @@ def test_analyses_rough_fields_as_ducc_does(kind, n, spare, count, flip, roll, o
     expected = field.sphere.to_coeffs(lmax, engine="ducc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batched, "_MIN_VALUES", 0)
-        patch.setattr("sphxr.transforms.engines.ducc.analyse", None)
+        patch.setattr(
+            "sphxr.transforms.engines.ducc.analyse", lambda *args: pytest.fail("left to ducc0")
+        )
         found = field.sphere.to_coeffs(lmax)
     assert found.dtype == precision[0]
     xr.testing.assert_allclose(
@@ -91,8 +96,23 @@ def test_analysis_agrees_with_pyshtools_and_threads_leave_its_bits_alone():
         with dask.config.set(num_workers=1):
             alone = maps[:count].sphere.to_coeffs()
         assert alone.equals(maps[:count].sphere.to_coeffs())
+    odd = Layout(40), labelled_mesh(sx.Grid.gaussian(45, 90)).mesh
+    modes = np.random.default_rng(0).standard_normal((13, odd[0].size))
+    np.testing.assert_array_equal(*(batched.synthesise(modes, *odd, threads) for threads in (1, 4)))
     power = (coefficients**2).sum("m") / (2 * coefficients.l + 1)
     xr.testing.assert_allclose(maps.sphere.power_spectrum(), power, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("nside", "lmax", "dtype"), [(5, 70, "f8"), (16, 40, "f8"), (32, 45, "f4")]
+)
+def test_synthesises_on_healpix_as_ducc_does(nside, lmax, dtype, monkeypatch):
+    mesh, layout = Healpix(nside, np.random.default_rng(0).permutation(12 * nside**2)), Layout(lmax)
+    modes = np.random.default_rng(1).standard_normal((11, layout.size))
+    expected = ducc.synthesise(modes, layout, mesh, 1)
+    monkeypatch.setattr(ducc, "synthesise", lambda *args: pytest.fail("left to ducc0"))
+    found = batched.synthesise(modes.astype(dtype), layout, mesh, 2)
+    assert np.abs(found - expected).max() < (1e-13 if dtype == "f8" else 1e-6) * expected.max()
 
 
 def test_a_gap_in_a_late_piece_of_a_large_batch_is_refused():
@@ -118,8 +138,8 @@ def test_broken_vector_kernels_leave_the_work_to_ducc(monkeypatch, caplog):
     monkeypatch.setattr("sphxr.transforms.engines.synthesis_kernels.legendre_sums", broken)
     xr.testing.assert_allclose(coefficients.sphere.to_grid(), maps, rtol=0, atol=1e-12)
     monkeypatch.setattr(batched, "_failures", [])
-    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.analysis_kernels", None)
-    monkeypatch.delattr("sphxr.transforms.engines.analysis_kernels", raising=False)
+    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.legendre", None)
+    monkeypatch.delattr("sphxr.transforms.engines.legendre", raising=False)
     for _ in range(2):
         xr.testing.assert_allclose(maps.sphere.to_coeffs(), coefficients, rtol=0, atol=1e-12)
     assert caplog.text.count("transformed by ducc0") == 2
@@ -157,7 +177,7 @@ def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_un
 
 def test_leaves_uneven_and_coarse_meshes_to_ducc():
     assert not batched.fits(Layout(40), labelled_mesh(sx.Grid.gaussian(20)).mesh)
-    assert not batched.fits(Layout(8), labelled_mesh(sx.Grid.healpix(16)).mesh)
+    assert not batched.fits(Layout(8), labelled_mesh(sx.Grid.healpix(4)).mesh)
     lopsided = xr.DataArray(
         np.zeros((30, 60)), {"lat": np.linspace(-89, 86, 30), "lon": np.arange(60) * 6}
     )

@@ -12,13 +12,13 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids.mesh import Healpix, Mesh, Rings, mirror_signs
+from sphxr.transforms.engines import fitted, least_squares
 from sphxr.transforms.engines.alm import from_alm, to_alm
+from sphxr.transforms.engines.preconditioners import preconditioner
 
 # Small fields go to ducc0 several at a time, while their a_lm still fit the cache.
 _BATCH_VALUES = 2**17
 _POINT_ACCURACY = 3e-13
-_FIT_ACCURACY = 1e-14
-_FIT_ITERATIONS = 1000
 
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
@@ -127,37 +127,13 @@ def _exactly(values: np.ndarray, layout: Layout, mesh: Any, threads: int) -> Ite
 def _by_least_squares(
     values: np.ndarray, layout: Layout, mesh: Any, threads: int
 ) -> Iterator[np.ndarray]:
-    """Fit every degree that the mesh resolves, weighting by area, and keep the low ones.
-
-    With those weights the normal equations are close to the identity, so conjugate
-    gradients need few iterations.
-    """
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    whole, rings = Layout(mesh.lmax), _rings(mesh)
-    if isinstance(mesh, Rings):
-        rings["ringstart"] = np.sort(rings["ringstart"])
-        areas = np.repeat(latitudes.band_areas(rings["theta"]), mesh.nlon)
-    else:
-        areas = np.ones(mesh.shape)
-
-    def project(field: np.ndarray) -> np.ndarray:
-        alm = ducc0.sht.adjoint_synthesis(
-            map=areas * field, lmax=whole.lmax, spin=0, nthreads=threads, **rings
-        )
-        return from_alm(alm[0], whole.lmax)
+    pair = fitted.transform(mesh, mesh.lmax, threads=threads)
+    counts = _rings(mesh)["nphi"].astype(int)
+    areas = np.repeat(least_squares.ring_areas(mesh)[1] / counts, counts)
 
     def normal(modes: np.ndarray) -> np.ndarray:
-        return project(_on_rings(modes[None], whole, rings, areas.size, threads))
+        return pair.adjoint(areas * pair.synthesis(modes))
 
-    operator = LinearOperator((whole.size, whole.size), normal, dtype=np.float64)
     for field in values:
-        target = project(field.reshape(1, -1))
-        scale = np.abs(target).max() or 1.0  # the solver squares its residuals
-        modes, failed = cg(operator, target / scale, rtol=_FIT_ACCURACY, maxiter=_FIT_ITERATIONS)
-        if failed:
-            raise ValueError(
-                f"least squares up to degree {whole.lmax} did not converge on these latitudes; "
-                "interpolate the field to a regular or Gaussian grid first"
-            )
-        yield modes[: layout.size] * scale
+        target = pair.adjoint(areas * field.reshape(1, -1))
+        yield least_squares.solve(normal, target, preconditioner(mesh))[0, : layout.size]

@@ -1,89 +1,118 @@
-"""The recurrence of the Legendre functions, on rings that are symmetric about the equator.
+"""Between packed coefficients and the Fourier coefficients of symmetric rings, for a batch.
 
-For one order m, write P_l = scale_l·p_l. The scales are chosen so that the recurrence is
-p_(l+1) = slope_l·x·p_l - p_(l-1), and they are folded into the coefficients. Only the first
-half of the rings is computed, in tiles of as many rings as a vector has lanes.
-
-x = cos θ comes in two rows: the nearest of -1, 0 and 1, and the rest. Rounded to one number,
-it would move the rings near a pole by the same error at every degree.
+A ring's Fourier coefficients are in FFTPACK's order: that of m = 0, and then the real and the
+imaginary part of each other m.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-_NEGLIGIBLE = 1e-18
+from sphxr.core.simd import LANES
+from sphxr.transforms.engines import analysis_kernels, synthesis_kernels
+from sphxr.transforms.engines.quadrature import Weights
+from sphxr.transforms.engines.recurrence import recurrence
+
+_CACHE_BYTES = 2**20
+_KEPT_BYTES = 32 * 2**20
+
+_spare_memory: list[np.ndarray] = []
 
 
-class Recurrence(NamedTuple):
-    """What the kernels need to run the recurrence on any tile, for any order."""
-
-    x: np.ndarray
-    """(2, ring)"""
-    slopes: np.ndarray
-    """(m, l - m)"""
-    scales: np.ndarray
-    """(m, l - m)"""
-    firsts: np.ndarray
-    """(tile, m): the first even l - m at which the function is not negligible."""
-    starts: np.ndarray
-    """(tile, m, 2, ring): p just before that degree, and at it."""
+def padded(theta: np.ndarray) -> int:
+    """Return the number of rings that are computed: the first half, in whole tiles."""
+    return LANES * math.ceil(theta.size / (2 * LANES))
 
 
-def symmetric(theta: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return mirror-symmetric colatitudes that hold `theta`, if any, and where it starts."""
-    for before, after in (([], []), ([np.pi - theta[-1]], []), ([], [np.pi - theta[0]])):
-        rows = np.concatenate([before, theta, after])  # a grid may lack one pole
-        if np.abs(rows + rows[::-1] - np.pi).max() < 2e-15:
-            return rows, len(before)
-    return np.empty(0), 0
+def sums(
+    modes: np.ndarray, lmax: int, theta: np.ndarray, phi0: float, length: int
+) -> Iterator[tuple[slice, int, np.ndarray]]:
+    """Yield some maps, a first ring, and from it on the (map, ring, `length`) coefficients.
+
+    Each is valid until the next, and small enough never to leave the cache.
+    """
+    group = synthesis_kernels.GROUP
+    x, slopes, scales, firsts, starts = recurrence(lmax, theta[: padded(theta)].tobytes(), LANES)
+    phases = _phases(lmax, phi0, math.sqrt(0.5))
+    wanted = _CACHE_BYTES // (2 * LANES * length * modes.itemsize)
+    groups = max(1, min(wanted // group, math.ceil(len(modes) / group)))
+    with _work_space(
+        modes.dtype,
+        # The spare row keeps the maps from competing for the same cache sets.
+        (groups * group, 2, length + 1, LANES),
+        (lmax + 1, LANES),
+        (groups, (lmax + 1) * (lmax + 2) // 2, 2 * group),
+    ) as (fourier, table, columns):
+        fourier[:, :, 2 * lmax + 1 :] = 0
+        for start in range(0, len(modes), groups * group):
+            maps = slice(start, start + groups * group)
+            count = len(modes[maps])
+            synthesis_kernels.by_order(columns, modes[maps], scales, phases)
+            used = columns[: math.ceil(count / group)]
+            north, south = fourier[:count, :, :-1].transpose(1, 0, 3, 2)
+            for tile in range(len(firsts)):
+                synthesis_kernels.legendre_sums(
+                    fourier, used, table, tile, x, slopes, firsts, starts
+                )
+                yield maps, tile * LANES, north
+                yield maps, theta.size - (tile + 1) * LANES, south
 
 
-@lru_cache(maxsize=4)
-def recurrence(lmax: int, colatitudes: bytes, lanes: int) -> Recurrence:
-    """Return the recurrence for the first half of symmetric rings, in whole tiles."""
-    theta = np.frombuffer(colatitudes)
-    half = theta[: lanes * math.ceil(theta.size / (2 * lanes))]
-    whole = np.round(np.cos(half))
-    rests = [-2 * np.sin(half / 2) ** 2, 2 * np.cos(half / 2) ** 2]
-    x = np.array([whole, np.select([whole > 0, whole < 0], rests, np.cos(half))])
-    slopes, scales = _slopes_and_scales(lmax)
-    return Recurrence(x, slopes, scales, *_starts(half.reshape(-1, lanes), slopes))
+def integrals(
+    modes: np.ndarray,
+    lmax: int,
+    theta: np.ndarray,
+    phi0: float,
+    length: int,
+    weights: Weights,
+    fill: Callable[[slice, np.ndarray], None],
+) -> None:
+    """Fill `modes`, from what `fill(maps, fourier)` puts into (ring, `length`, map)."""
+    group, degrees = analysis_kernels.GROUP, analysis_kernels.DEGREES
+    rings = padded(theta)
+    tables = recurrence(lmax, theta[:rings].tobytes(), LANES)
+    phases = _phases(lmax, phi0, math.sqrt(2))
+    with _work_space(
+        np.float64,
+        (theta.size, length + 1, group),
+        (6 * rings, LANES),
+        (degrees, rings + 8),
+        (analysis_kernels.ORDERS, lmax + 2 + degrees, LANES),
+    ) as (fourier, *work):
+        fourier[:, -1] = 0
+        for start in range(0, len(modes), group):
+            maps = slice(start, start + group)
+            fill(maps, fourier[:, :-1, : len(modes[maps])])
+            analysis_kernels.legendre_integrals(
+                modes[maps], fourier, phases, *work, *weights, *tables
+            )
 
 
-def _slopes_and_scales(lmax: int) -> tuple[np.ndarray, np.ndarray]:
-    m = np.arange(lmax + 1.0)[:, None]
-    l = m + np.arange(1, lmax + 3)
-    above = np.sqrt((l * l - m * m) / (4 * l * l - 1))
-    scales = np.ones((lmax + 1, lmax + 3))
-    scales[:, 2:] = above[:, :-1] / above[:, 1:]
-    for parity in (0, 1):
-        scales[:, parity::2] = np.cumprod(scales[:, parity::2], axis=1)
-    return scales[:, :-1] / (scales[:, 1:] * above), scales
+@lru_cache(maxsize=8)
+def _phases(lmax: int, phi0: float, factor: float) -> np.ndarray:
+    """Return the cosines and sines of m·phi0, times `factor` for m > 0."""
+    angles = phi0 * np.arange(lmax + 1)
+    phases = factor * np.array([np.cos(angles), np.sin(angles)])
+    phases[0, 0] = 1
+    return phases
 
 
-def _starts(theta: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Run the recurrence on the tiles `theta`, for each order until its values matter."""
-    orders = np.arange(len(slopes))
-    growth = np.sqrt(1 + 0.5 / np.maximum(orders, 1))[:, None] * np.sin(theta)[:, None]
-    growth[:, 0] = 1 / math.sqrt(4 * math.pi)
-    with np.errstate(under="ignore"):
-        diagonal = np.cumprod(growth, axis=1)
-    diagonal[diagonal < 1e-290] = 0  # it cannot grow back in time, and subnormals are slow
-    starts = np.stack([np.zeros_like(diagonal), diagonal], axis=2)
-    firsts = np.full(starts.shape[:2], orders.size)
-    tile, m = np.nonzero(diagonal.any(axis=2))
-    before, now, x = starts[tile, m, 0], starts[tile, m, 1], np.cos(theta)[tile]
-    for k in range(0, orders.size, 2):
-        ready = (np.abs(now) > _NEGLIGIBLE).any(axis=1)
-        firsts[tile[ready], m[ready]] = k
-        starts[tile[ready], m[ready]] = np.stack([before[ready], now[ready]], axis=1)
-        going = ~ready & (m + k + 2 < orders.size)
-        tile, m, before, now, x = (array[going] for array in (tile, m, before, now, x))
-        before = slopes[m, k, None] * x * now - before
-        now = slopes[m, k + 1, None] * x * before - now
-    return firsts, starts
+@contextmanager
+def _work_space(dtype: Any, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
+    """Lend uninitialised arrays on cache lines. Small ones are reused, as fresh pages are slow."""
+    sizes = [64 * math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / 64) for shape in shapes]
+    try:
+        raw = _spare_memory.pop()
+    except IndexError:
+        raw = np.empty(_KEPT_BYTES, np.uint8)  # only the pages that are touched count
+    used = raw if sum(sizes) + 64 <= raw.size else np.empty(sum(sizes) + 64, np.uint8)
+    starts = itertools.accumulate(sizes, initial=-used.ctypes.data % 64)
+    yield [np.ndarray(shape, dtype, used, at) for shape, at in zip(shapes, starts, strict=False)]
+    _spare_memory.append(raw)

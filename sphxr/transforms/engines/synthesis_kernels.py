@@ -32,7 +32,9 @@ _U = np.uint64  # an unsigned index needs no wraparound
 
 
 @kernel
-def by_order(columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phases: np.ndarray) -> None:
+def by_order(
+    columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phases: np.ndarray
+) -> None:
     """Lay out packed `modes` as (group, m and then l, map and part), scaled for the FFT."""
     orders, last = len(scales), len(modes) - 1
     for group in range(-(-len(modes) // GROUP)):

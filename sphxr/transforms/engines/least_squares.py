@@ -1,0 +1,91 @@
+"""Analysis where no quadrature is exact: on HEALPix, and on rows that follow no rule.
+
+Every degree that the mesh resolves is fitted, with each position weighted by its area. With
+those weights the normal matrix is close to the identity. It is applied by transforms, and
+conjugate gradients solve with it, after `preconditioners` has removed most of what remains.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from sphxr.grids import latitudes
+from sphxr.grids.mesh import Healpix, Rings
+
+_ITERATIONS = 1000
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def ring_areas(mesh: Rings | Healpix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the colatitudes from north to south, and the area that each ring stands for."""
+    if isinstance(mesh, Rings):
+        theta = np.sort(mesh.theta)
+        return theta, 2 * np.pi * latitudes.band_areas(theta)
+    rings = mesh.base().sht_info()
+    return rings["theta"], 4 * np.pi / mesh.shape[0] * rings["nphi"]
+
+
+@lru_cache(maxsize=2)
+def aliases(nside: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Return what the few pixels of HEALPix's rings add to their Fourier coefficients.
+
+    That is the rings and the places, in FFTPACK's order, of the coefficients concerned, and a
+    sparse matrix on them. On a ring of n pixels, the order m + kn passes for m, with the sign
+    (-1)^k if the pixels start half a step from longitude zero.
+    """
+    from scipy import sparse
+
+    lmax, rings = Healpix(nside).lmax, Healpix(nside).base().sht_info()
+    reach = lmax * np.sin(rings["theta"])  # past this order, the harmonics fade on the ring
+    tops = np.minimum(reach + 12 * np.cbrt(reach) + 20, lmax).astype(int)
+    entries = []
+    for ring, (n, top) in enumerate(zip(rings["nphi"].astype(int), tops, strict=True)):
+        turns = np.arange(-(2 * top // n), top // n + 1)
+        m, k = (array.ravel() for array in np.meshgrid(np.arange(top + 1), turns[turns != 0]))
+        m, k = (array[np.abs(m + k * n) <= top] for array in (m, k))
+        other, signs = m + k * n, (-1.0 if rings["phi0"][ring] else 1.0) ** k
+        pairs = np.array([m, np.abs(other)])
+        first, sine = ring * (2 * lmax + 1), pairs.all(axis=0)
+        entries.append((first + np.maximum(2 * pairs - 1, 0), signs))
+        entries.append((first + 2 * pairs[:, sine], (signs * np.sign(other))[sine]))
+    positions, factors = (np.concatenate(parts, axis=-1) for parts in zip(*entries, strict=True))
+    concerned, indices = np.unique(positions, return_inverse=True)
+    matrix = sparse.csr_array((factors, tuple(indices.reshape(2, -1))), (concerned.size,) * 2)
+    return *np.divmod(concerned, 2 * lmax + 1), matrix
+
+
+def solve(
+    normal: Operator, targets: np.ndarray, precondition: Operator = np.copy, accuracy: float = 1e-14
+) -> np.ndarray:
+    """Solve the normal equations for each row of `targets`. Both operators return new arrays."""
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        # BLAS would start threads of its own. A field of zeros must not divide by zero.
+        return np.einsum("ij,ij->i", a, b)[:, None] + np.finfo(float).tiny
+
+    scales = np.abs(targets).max(axis=1, keepdims=True)  # the residuals are squared
+    residual = targets / np.where(scales, scales, 1)
+    enough = accuracy**2 * np.maximum(dot(residual, residual), 1)
+    modes, direction = np.zeros_like(residual), precondition(residual)
+    size = dot(residual, direction)
+    for _ in range(_ITERATIONS):
+        image = normal(direction)
+        step = size / dot(direction, image)
+        image *= step
+        residual -= image
+        modes += np.multiply(direction, step, out=image)
+        if not (dot(residual, residual) > enough).any():
+            return np.multiply(modes, scales, out=modes)
+        descent = precondition(residual)
+        before, size = size, dot(residual, descent)
+        direction *= size / before
+        direction += descent
+    raise ValueError(
+        "least squares did not converge on these positions; "
+        "interpolate the field to a regular or Gaussian grid first"
+    )
