@@ -55,7 +55,7 @@ class _Result:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Result, ()
 
-    def offer(self, where: tuple[slice, ...], block: Any) -> Parcel:
+    def offer(self, where: Any, block: Any) -> Parcel:
         """Put a block into place, or return it if that is not here."""
         if (values := self.values) is None:
             return [(where, block)]
@@ -68,7 +68,7 @@ class _Result:
         return []
 
 
-def _load(arrays: list[da.Array], tick: Callable[[int], Any]) -> list[np.ndarray | None]:
+def _load(arrays: list[Any], tick: Callable[[int], Any]) -> list[np.ndarray | None]:
     name = f"load-{uuid.uuid4().hex}"
     results = [_Result(np.empty(array.shape, array.dtype)) for array in arrays]
     tasks: dict[Any, Any] = {}

@@ -28,6 +28,8 @@ class Summary(NamedTuple):
 @np.errstate(invalid="ignore", divide="ignore")
 def summarise(values: np.ndarray, axes: tuple[int, ...]) -> Summary:
     """Return the summary of `values` along `axes`."""
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
     double = np.result_type(values.dtype, np.float64)
     number: Any = math.prod(values.shape[axis] for axis in axes)
     valid: Any = True

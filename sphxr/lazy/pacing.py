@@ -80,7 +80,7 @@ class Paced(Layer):
 
 def gated(graph: Graph, steps: list[Key], wanted: set[Key], window: int, token: str) -> Graph:
     """Return `graph` with its tasks behind gates, and under new keys unless `wanted`."""
-    tasks = {key: node for key, node in graph.items() if isinstance(node, DataNode)}
+    tasks: Graph = {key: node for key, node in graph.items() if isinstance(node, DataNode)}
     names = {
         key: (f"{key_split(key)}-{token}", number)
         for number, key in enumerate(graph)
@@ -93,7 +93,8 @@ def gated(graph: Graph, steps: list[Key], wanted: set[Key], window: int, token: 
             tasks[name] = node = graph[key].substitute(names, key=name)
             if turn >= window and not isinstance(node, DataNode):
                 tasks[name] = Task(name, _first, node, TaskRef((gate, turn - window)))
-        done = [names.get(key, key) for key in keys] + [(gate, turn - 1)] * bool(turn)
+        done: list[Key] = [names.get(key, key) for key in keys]
+        done += [(gate, turn - 1)] if turn else []
         tasks[gate, turn] = Task((gate, turn), _first, None, *map(TaskRef, done))
     return tasks
 

@@ -87,7 +87,7 @@ def _dtype(array: xr.DataArray) -> np.dtype:
     return array.dtype if array.dtype.kind in "fc" else np.dtype(np.float64)
 
 
-def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[da.Array]:
+def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
     """Return the statistics of all variables from one pass, since they may share their tasks."""
     threads = schedulers.thread_count()
     token = tokenize([(v.data.name, v.dims) for v in arrays], dims)
@@ -96,7 +96,7 @@ def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[da.Array]:
     for k, array in enumerate(arrays):
         data, axes = array.data, _axes(array, dims)
         kept = [axis for axis in range(data.ndim) if axis not in axes]
-        parts = da.map_blocks(moments.summarise, data, axes, meta=np.empty((0,) * data.ndim))
+        parts: Any = da.map_blocks(moments.summarise, data, axes, meta=np.empty((0,) * data.ndim))
         sources.append(parts)
         latest: dict[tuple[int, ...], TaskRef] = {}
         for turn, index in _order(array, dims, threads):

@@ -1,10 +1,10 @@
 """Peak memory as members and times grow tenfold, and the speed of `.sphere.compute()`.
 
-    python tests/benchmarks/memory.py [--lmax 255] [--only PATTERN] [--folder SCRATCH]
+    python tests/benchmarks/memory.py [--lmax 255] [--times 32] [--only PATTERN] [--folder SCRATCH]
 
 Each case runs in a process of its own, on Dask's threads or on a cluster of two worker
 processes. It reports the sum of the processes' peak resident memory, Python and its libraries
-included. At lmax 255 the largest store takes 5.4 GB. Linux only.
+included. By default the largest store takes 5.4 GB. Linux only.
 """
 
 import argparse
@@ -19,8 +19,8 @@ from pathlib import Path
 
 GROWTH = 1.3
 
-# Sizes are (members, times), and grow from the first to the second.
-MEMBERS, TIMES = ((16, 32), (160, 32)), ((16, 32), (16, 320))
+# Sizes are members and a multiple of --times, and grow from the first to the second.
+MEMBERS, TIMES = ((16, 1), (160, 1)), ((16, 1), (16, 10))
 CASES = [
     (dim, end, sizes, scheduler)
     for scheduler in ("threads", "cluster")
@@ -30,14 +30,14 @@ CASES = [
         ("sample", "compute", MEMBERS),
         ("sample", "sphere.compute", MEMBERS),
         ("sample", "sphere.to_zarr", MEMBERS),
-        ("sample", "sphere.compute", ((160, 32), (1600, 32))),
+        ("sample", "sphere.compute", ((160, 1), (1600, 1))),
         ("time", "compute", TIMES),
         ("time", "sphere.compute", TIMES),
         ("time", "sphere.to_zarr", TIMES),
         ("time", "sphere.to_zarr", MEMBERS),
         ("xarray", "compute", MEMBERS),
     ]
-] + [(None, end, ((32, 32),), "threads") for end in ("compute", "sphere.compute")]
+] + [(None, end, ((32, 1),), "threads") for end in ("compute", "sphere.compute")]
 
 
 def peak_resident():
@@ -82,6 +82,7 @@ def measure(*arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--lmax", type=int, default=255)
+    parser.add_argument("--times", type=int, default=32)
     parser.add_argument("--only", default="", help="run the cases whose title matches this")
     parser.add_argument("--folder", help="where to put the stores")
     parser.add_argument("--case", help=argparse.SUPPRESS)
@@ -94,7 +95,8 @@ def main():
     # Compiling the kernels takes memory of its own, so fill their cache first.
     measure(None, "compute", (16, 4), "threads", *common)
     known = {}
-    for dim, end, sizes, scheduler in CASES:
+    for dim, end, growth, scheduler in CASES:
+        sizes = [(members, factor * arguments.times) for members, factor in growth]
         job = {None: "maps", "xarray": "std"}.get(dim, f"statistics({dim})")
         title = f"{scheduler} {job}.{end} " + " to ".join(f"{m}x{t}" for m, t in sizes)
         if not re.search(arguments.only, title):

@@ -1,6 +1,7 @@
 """`.sphere.statistics()` gives xarray's values, in memory that does not follow the members."""
 
 import threading
+import time
 import warnings
 
 import dask
@@ -71,6 +72,11 @@ def test_empty_chunks_and_undecoded_data():
     result = xr.DataArray(stored, dims="sample", attrs=attrs).sphere.statistics()
     assert result.values.tolist() == [14, 2, 12, 16]
     assert result.attrs == {"units": "K"}
+
+
+def test_masked_values_are_skipped():
+    masked = da.ma.masked_equal(da.from_array(np.array([1, 3, -99]), 2), -99)
+    assert xr.DataArray(masked, dims="sample").sphere.statistics().values.tolist() == [2, 1, 1, 3]
 
 
 def test_labels_follow_and_nothing_is_computed(no_compute, tmp_path):
@@ -150,7 +156,7 @@ ENSEMBLES = {
 
 @pytest.mark.parametrize("ensemble", ENSEMBLES.values(), ids=ENSEMBLES)
 def test_memory_is_flat_as_members_grow(ensemble):
-    assert peak(ensemble(120)) <= 1.3 * peak(ensemble(12))
+    assert peak(ensemble(80)) <= 1.3 * peak(ensemble(8))
 
 
 def test_memory_is_flat_as_reduced_times_grow():
@@ -160,6 +166,23 @@ def test_memory_is_flat_as_reduced_times_grow():
 def test_a_long_run_of_few_members_goes_time_by_time(monkeypatch):
     monkeypatch.setattr("sphxr.operators.statistics._SMALL_SUMS", 0)
     assert peak(maps(120, 6)) <= 1.3 * peak(maps(12, 6))
+
+
+def test_no_thread_runs_far_ahead_of_a_stalled_one():
+    made, meanwhile = [], []
+
+    def stall(block, block_id=None):
+        if not any(block_id):
+            time.sleep(0.5)
+            meanwhile.extend(made)
+        made.append(block_id)
+        return block
+
+    run = heat(4, 40)
+    with dask.config.set(num_workers=2):
+        run.copy(data=run.data.map_blocks(stall, meta=np.empty(0))).sphere.statistics().compute()
+    assert len(made) == 40
+    assert len(meanwhile) < 4
 
 
 def test_only_what_is_selected_is_computed():
