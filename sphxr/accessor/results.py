@@ -43,8 +43,8 @@ class Results(Methods):
         .. math:: \bar u = \frac1n \sum_i u_i, \qquad \sigma^2 = \frac1n \sum_i |u_i - \bar u|^2,
 
         over the :math:`n` values along `dim` that are not NaN, as xarray defines them. All
-        four have the data's units. Lazy data gives a lazy result, which takes no more memory
-        for many members than for a few. On a cluster, call this once the workers are up.
+        four have the data's units. Lazy data gives a lazy result, whose memory hardly
+        grows with the members. On a cluster, call this once the workers are up.
 
         Parameters
         ----------

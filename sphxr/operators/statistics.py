@@ -101,7 +101,8 @@ def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
         latest: dict[tuple[int, ...], TaskRef] = {}
         for turn, index in _order(array, dims, threads):
             if all(data.chunks[axis][index[axis]] for axis in axes):
-                key, place = (name, k, *index), tuple(index[axis] for axis in kept)
+                key: Any = (name, k, *index)
+                place = tuple(index[axis] for axis in kept)
                 terms = [latest[place]] if place in latest else []
                 steps.append((turn, Task(key, _add, *terms, TaskRef((parts.name, *index)))))
                 latest[place] = TaskRef(key)

@@ -156,7 +156,7 @@ ENSEMBLES = {
 
 @pytest.mark.parametrize("ensemble", ENSEMBLES.values(), ids=ENSEMBLES)
 def test_memory_is_flat_as_members_grow(ensemble):
-    assert peak(ensemble(80)) <= 1.3 * peak(ensemble(8))
+    assert peak(ensemble(120)) <= 1.3 * peak(ensemble(12))
 
 
 def test_memory_is_flat_as_reduced_times_grow():
