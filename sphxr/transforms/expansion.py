@@ -46,14 +46,16 @@ class Expansion:
     def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
         """Return `modes` as coefficients or as a field, whichever the source was."""
         layout = layout or self.layout
-        own = set(self.grid.dims if self.grid else ("l", "m"))
         if self.grid is None:
-            result = unpacked(modes, layout)
-        else:
-            result = synthesise(modes, layout, self.grid, self.engine)
-            extra = {k: v for k, v in self.spatial_coords.items() if k not in result.coords}
-            result = result.assign_coords(extra) if extra else result
-            result = result.assign_coords(self.stacked) if self.stacked else result
+            return self.like_source(unpacked(modes, layout))
+        return self.like_source(synthesise(modes, layout, self.grid, self.engine))
+
+    def like_source(self, result: xr.DataArray) -> xr.DataArray:
+        """Give a result of the source's kind its other coordinates, gaps and order of dims."""
+        own = set(self.grid.dims if self.grid else ("l", "m"))
+        extra = {k: v for k, v in self.spatial_coords.items() if k not in result.coords}
+        result = result.assign_coords(extra) if extra else result
+        result = result.assign_coords(self.stacked) if self.stacked else result
         if self.mask is not None:
             masked = result.variable.where(~self.mask).transpose(*result.dims)
             result = result.copy(deep=False, data=masked.data)
@@ -121,16 +123,22 @@ def expand(
         dtype=dtype,
         name="analyse",
     )
+    mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
+    return dataclasses.replace(of_field(obj, grid, data, layout), engine=engine, mask=mask)
+
+
+def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Any, layout: Layout) -> Expansion:
+    """Return the expansion of a field on `grid`, given its packed coefficients."""
     spatial = {
         name: metadata.standalone(coord)
         for name, coord in obj.coords.variables.items()
         if set(coord.dims) & set(grid.dims) or _describes_grid(coord)
     }
-    modes = _labelled_modes(data, field.dims[: -len(grid.dims)], field, set(spatial))
-    mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
+    lead = tuple(dim for dim in obj.dims if dim not in grid.dims)
+    modes = _labelled_modes(data, lead, obj, set(spatial))
     stacked = _multi_indexes(obj, grid.dims)
     spatial = {name: coord for name, coord in spatial.items() if name not in stacked}
-    return Expansion(modes, layout, grid, obj.dims, engine, spatial, mask, stacked)
+    return Expansion(modes, layout, grid, obj.dims, spatial_coords=spatial, stacked=stacked)
 
 
 def synthesise(
@@ -157,11 +165,6 @@ def evaluate(
 ) -> xr.DataArray:
     """Return the values of packed coefficients on a mesh, along new last `dims`."""
     modes = metadata.ending_with(modes, [MODE])
-    if clash := [name for name in (*dims, *coords) if name in modes.dims]:
-        raise ValueError(
-            f"the positions use the name {clash[0]!r}, which is already a dim of the data; "
-            "rename one of the two"
-        )
     data = map_fields(
         _synthesise,
         modes.data,
@@ -172,6 +175,18 @@ def evaluate(
         dtype=checks.working_dtype(modes.dtype),
         name="synthesise",
     )
+    return on_positions(data, modes, dims, coords)
+
+
+def on_positions(
+    data: Any, modes: xr.DataArray, dims: tuple[Hashable, ...], coords: dict[Any, Any]
+) -> xr.DataArray:
+    """Label what was synthesised from `modes`, with the positions along the last `dims`."""
+    if clash := [name for name in (*dims, *coords) if name in modes.dims]:
+        raise ValueError(
+            f"the positions use the name {clash[0]!r}, which is already a dim of the data; "
+            "rename one of the two"
+        )
     if scalars := [dim for dim in dims if dim in modes.coords]:
         modes = modes.drop_vars(scalars)
     return metadata.labelled(data, (*modes.dims[:-1], *dims), modes, coords)
