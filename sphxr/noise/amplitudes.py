@@ -11,7 +11,7 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.noise.base import Term
-from sphxr.spectra import as_spectrum, variances
+from sphxr.spectra import Spectrum, as_spectrum, variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,7 @@ class SpectralTerm(Term):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = self.spectrum
-        checked = _variance_table(given) if is_anisotropic(given) else as_spectrum(given)
-        object.__setattr__(self, "spectrum", checked)
+        object.__setattr__(self, "spectrum", as_variances(self.spectrum))
 
     @property
     def _rates(self) -> tuple[float, float]:
@@ -48,6 +46,11 @@ class SpectralTerm(Term):
 def rates_of(term: SpectralTerm) -> tuple[float, float]:
     """Return the mean and the variance of the term's scalar process, per unit of time."""
     return term._rates
+
+
+def as_variances(given: Any) -> Spectrum | xr.DataArray:
+    """Return the argument `spectrum` as a Spectrum, or as checked variances over (l, m)."""
+    return _variance_table(given) if is_anisotropic(given) else as_spectrum(given)
 
 
 def is_anisotropic(spectrum: Any) -> bool:
@@ -63,14 +66,14 @@ def amplitudes_of(spectrum: Any, layout: Layout) -> Amplitudes:
         absent = np.setdiff1d(labels, spectrum[dim].values)
         if absent.size:
             raise ValueError(
-                f"the noise's variances lack {dim} = {absent[0]}, which lmax={layout.lmax} "
+                f"the variances lack {dim} = {absent[0]}, which lmax={layout.lmax} "
                 f"on S^{layout.dimension} needs; extend them or lower lmax"
             )
     values = layout.pack(spectrum.sel(l=layout.degrees, m=layout.orders).values)
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
     if bad.size:
         raise ValueError(
-            "the noise's variances must be finite and not negative, but are "
+            "the variances must be finite and not negative, but are "
             f"{values[bad[0]]:g} at l = {layout.spread(layout.degrees)[bad[0]]}"
         )
     return Amplitudes(np.ones(layout.lmax + 1), np.sqrt(values))

@@ -13,14 +13,16 @@ from dask.base import tokenize
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.core.reprs import short
 from sphxr.core.sphere import area
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
+from sphxr.noise.amplitudes import amplitudes_of, as_variances
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import ensemble
-from sphxr.spectra import Spectrum, as_spectrum, variances
+from sphxr.spectra import Spectrum, variances
 from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
@@ -82,7 +84,8 @@ def gaussian_field(
     Parameters
     ----------
     spectrum : Spectrum, array_like, DataArray or callable
-        :math:`A_l`, in the field's units squared.
+        :math:`A_l`, in the field's units squared. A `DataArray` over ``(l, m)`` gives each
+        coefficient its own variance, as the square of ``read_coeffs(errors=True)`` does.
     lmax : int, optional
         The highest degree. By default, what `grid` resolves, or else a table's last degree.
     mean : float
@@ -112,10 +115,14 @@ def gaussian_field(
     >>> c.sphere.power_spectrum().mean("sample").values[1:].round(2)
     array([0.25, 0.11, 0.06])
     """
-    spectrum, seed = as_spectrum(spectrum), choose_seed(seed)
+    spectrum, seed = as_variances(spectrum), choose_seed(seed)
     layout, grid = resolve(spectrum, lmax, grid, dimension)
+    if isinstance(spectrum, Spectrum):
+        values = variances(spectrum, layout.lmax, layout.dimension)
+    else:
+        values = amplitudes_of(spectrum, layout).packed(layout) ** 2
     modes = gaussian_modes(
-        variances(spectrum, layout.lmax, layout.dimension),
+        values,
         layout,
         Stream(seed, "field"),
         samples,
@@ -124,17 +131,19 @@ def gaussian_field(
         mean=checks.finite("mean", mean),
         map_size=0 if grid is None else math.prod(grid.shape),
     )
-    modes.attrs = metadata.recorded(seed=seed, model=repr(spectrum))
+    modes.attrs = metadata.recorded(seed=seed, model=short(spectrum))
     return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
 
 
 def resolve(
-    spectrum: Spectrum, lmax: int | None, grid: Any, dimension: int = 2
+    spectrum: Spectrum | xr.DataArray, lmax: int | None, grid: Any, dimension: int = 2
 ) -> tuple[Layout, LabelledMesh | None]:
     """Return the layout and the grid that a generator's arguments ask for."""
     grid = None if grid is None else labelled_mesh(grid)
-    if lmax is None:
-        lmax = last_degree(spectrum) if grid is None else grid.lmax
+    if lmax is None and grid is not None:
+        lmax = grid.lmax
+    elif lmax is None:
+        lmax = last_degree(spectrum) if isinstance(spectrum, Spectrum) else int(spectrum["l"].max())
     if lmax is None and grid is None:
         raise ValueError(f"{spectrum!r} has no last degree: pass lmax=, or a global grid=")
     if lmax is None:
@@ -153,7 +162,7 @@ def gaussian_modes(
     mean: float = 0.0,
     map_size: int = 0,
 ) -> xr.DataArray:
-    """Return lazy packed coefficients with the variances `spectrum`, one for each degree."""
+    """Return lazy packed coefficients with the variances `spectrum`, by degree or by entry."""
     rows = ensemble(samples)
     field_bytes = chunking.field_bytes(layout, map_size, dtype)
     plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
@@ -173,6 +182,6 @@ def gaussian_modes(
 def _draw(keys: np.ndarray, arguments: tuple[np.ndarray, Layout, float, str]) -> np.ndarray:
     amplitudes, layout, offset, dtype = arguments
     values = normals(keys[..., 0], layout.size)
-    values *= layout.spread(amplitudes)
+    values *= amplitudes if amplitudes.size == layout.size else layout.spread(amplitudes)
     values[..., 0] += offset
     return values.astype(dtype, copy=False)

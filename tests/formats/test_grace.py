@@ -148,3 +148,15 @@ def test_fits_is_refused_with_a_recipe_that_works(tmp_path, columns):
 def test_grib_is_refused_with_the_way_to_convert_it(read):
     with pytest.raises(ValueError, match="cdo -f nc sp2gp"):
         read("GRIB\0\0\0\2")
+
+
+def test_fields_are_drawn_from_the_errors(read):
+    errors = read(YAML + ROWS, errors=True)
+    drawn = sx.gaussian_field(errors**2, samples=3, seed=1)
+    normals = sx.gaussian_field(np.ones(3), samples=3, seed=1)
+    assert_allclose(drawn, normals * errors, rtol=1e-15)
+    assert drawn.attrs["model"] == "<l: 3, m: 5>"
+    with pytest.raises(ValueError, match="not negative.*at l = 2"):
+        sx.gaussian_field(read(YAML + ROWS))
+    with pytest.raises(ValueError, match="lack l = 3"):
+        sx.gaussian_field(errors**2, lmax=3)
