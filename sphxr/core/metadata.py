@@ -19,7 +19,9 @@ _GRID = (
     "grid_mapping healpix_order healpix_nside indexing_scheme ordering ORDERING"
 )
 _STALE = frozenset(f"{_PACKING} {_RANGES} {_REFERENCES}".split())
-_GRIB_GRID = re.compile(r"GRIB_(N[xy]?$|grid|missingValue|numberOfPoints|[ij][A-Z]|l\w+GridPoint)")
+_GRIB_GRID = re.compile(
+    r"GRIB_(N[xy]?$|pl$|grid|missingValue|numberOfPoints|[ij][A-Z]|l\w+GridPoint)"
+)
 _DESCRIPTIONS = ("units", "long_name", "standard_name", "short_name", "GRIB_units")
 
 

@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sphxr.grids import latitudes, voronoi
-from sphxr.grids.mesh import Cells, Gathered, Mesh, Points, base_of, chosen_copies
+from sphxr.grids.mesh import (
+    Cells,
+    Gathered,
+    Healpix,
+    Mesh,
+    Points,
+    SomePixels,
+    base_of,
+    chosen_copies,
+)
 
 Floats = NDArray[np.float64]
 Kind = Literal["whole", "partial", "regional"]
@@ -66,8 +75,12 @@ def cells_of(points: Points) -> Gathered:
     index = voronoi.distinct(voronoi.unit_vectors(theta, phi)).reshape(points.shape)
     theta, phi = (angle[chosen_copies(index)] for angle in (theta, phi))
     found = voronoi.tessellate(Points(theta, phi))
-    cells = Cells(theta, phi, found.areas, found.degree, found.hole)
-    return Gathered(cells, index)
+    areas, hole = found.areas, found.hole
+    if isinstance(points, SomePixels):  # a hole of a few pixels is too small to show as one
+        areas = np.full(theta.size, np.pi / 3 / points.nside**2)
+        centre = np.rad2deg(Healpix(points.nside).base().pix2ang(np.array([points.absent]))[0])
+        hole = hole or (90 - centre[0], centre[1], math.degrees(areas[0] ** 0.5))
+    return Gathered(Cells(theta, phi, areas, found.degree, hole), index)
 
 
 def _of_rows_and_columns(points: Points) -> Gathered:
@@ -78,18 +91,22 @@ def _of_rows_and_columns(points: Points) -> Gathered:
     west, east = _reaches(np.diff(phi, append=phi[0] + 2 * np.pi), _open_gaps(phi))
     steps = np.append(np.diff(theta), 0)
     is_open = steps > 4 * np.maximum(np.roll(steps, 1), np.roll(steps, -1))
-    north, south = _reaches(steps, (is_open | (steps == 0)))
+    north, south = _reaches(steps, is_open | (steps == 0))
     heights = np.cos(np.maximum(theta - north, 0)) - np.cos(np.minimum(theta + south, np.pi))
     # Degree l is a trigonometric polynomial along rows and columns: no gap may reach π/l.
     degree = math.ceil(np.pi / 2 / max(east.max(), south.max()) - 0.01) - 1
     hole = None
     if kind_of(points) == "whole":
         heights, degree = latitudes.band_areas(theta), min(degree, latitudes.fitted_degree(theta))
-    else:
+    else:  # where a partial grid has it; that of a region is never reported
         hole = -90.0, 0.0, 180 - math.degrees(theta[-1])
-    areas = np.outer(heights, west + east).ravel()
-    cells = Cells(np.repeat(theta, phi.size), np.tile(phi, theta.size), areas, degree, hole)
-    return Gathered(cells, row[:, None] * phi.size + column)
+    # A row at a pole is one point.
+    counts = np.where(np.sin(theta) < 1e-9, 1, phi.size)
+    ids = (np.cumsum(counts) - counts)[:, None] + np.arange(phi.size) % counts[:, None]
+    areas = np.bincount(ids.ravel(), np.outer(heights, west + east).ravel()).astype(np.float64)
+    index = ids[row[:, None], column]
+    rows, columns = np.unravel_index(chosen_copies(index), index.shape)
+    return Gathered(Cells(theta[row[rows]], phi[column[columns]], areas, degree, hole), index)
 
 
 def _meridians(phi: Floats) -> tuple[Floats, NDArray[np.intp]]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from sphxr.grids import coverage, latitudes, recognise, templates
-from sphxr.grids.mesh import Healpix, Mesh, Points, ReducedRings, Rings, base_of
+from sphxr.grids import coverage, holes, latitudes, missing, recognise, templates
+from sphxr.grids.mesh import Cells, Healpix, Mesh, Points, ReducedRings, Rings, base_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +34,11 @@ class LabelledMesh:
     def cells(self) -> Mesh:
         """The mesh, knowing its areas and its distinct positions: what analysis works on."""
         return coverage.cells_of(self.mesh) if isinstance(self.mesh, Points) else self.mesh
+
+    @property
+    def whole_cells(self) -> Mesh:
+        """`cells`, and after them more in the holes of a partial grid."""
+        return holes.closed(self.mesh) if self.coverage == "partial" else self.cells
 
     @property
     def lmax(self) -> int | None:
@@ -80,21 +85,24 @@ class LabelledMesh:
         lat, lon = (template.lat, template.lon) if template else templates.positions(self.mesh)
         return np.broadcast_to(lat, self.shape), np.broadcast_to(lon, self.shape)
 
-    def resolved(self) -> int:
-        """Return `lmax`, or say why this grid has none."""
+    def resolved(self, with_holes: bool = False) -> int:
+        """Return `lmax`, or say why there is none. `with_holes` lets a partial grid have one."""
         if not isinstance(self.mesh, Rings):
             self.refuse_repeats()
         if (lmax := self.lmax) is not None:
             return lmax
         size = f"{' × '.join(map(str, self.shape))} points"
         if self.coverage == "regional":
-            found = f"is regional ({size}, {self._extent()})"
-        else:
-            found = f"lies on a grid ({size}) that {coverage.shortfall(self.cells)}"
+            raise ValueError(
+                f"this field is regional ({size}, {self._extent()}), but spherical harmonic "
+                "analysis needs the whole globe; regrid it first, or use it only as a template "
+                "for output, with an explicit lmax"
+            )
+        if with_holes:
+            return cast(Cells, base_of(self.cells)).degree
         raise ValueError(
-            f"this field {found}, but spherical harmonic analysis needs the whole globe; "
-            "regrid it to a whole grid and fill the gaps there, or use it only as a template for "
-            "output, with an explicit lmax"
+            f"this grid ({size}) {coverage.shortfall(self.cells)}, and a transform needs the "
+            f"whole globe. {missing.ADVICE}"
         )
 
     def refuse_repeats(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -200,10 +201,9 @@ class ReducedRings(Mesh):
         return min(rows, int(nyquist.min() - 0.5))
 
     def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        theta, counts, phi0, starts = (
-            np.repeat(x, self.counts) for x in (self.theta, self.counts, self.phi0, self.starts)
-        )
-        return theta, phi0 + 2 * np.pi * (np.arange(theta.size) - starts) / counts
+        row = np.repeat(np.arange(self.theta.size), self.counts)
+        turns = (np.arange(row.size) - self.starts[row]) / self.counts[row]
+        return self.theta[row], self.phi0[row] + 2 * np.pi * turns
 
     def areas(self) -> NDArray[np.float64]:
         return np.repeat(latitudes.row_areas(self.theta, self.rule) / self.counts, self.counts)
@@ -269,9 +269,12 @@ class Gathered(Mesh):
         return chosen_copies(self.index)
 
     def to_base(self, values: np.ndarray) -> np.ndarray:
-        """Return fields on `base`, with each position once."""
+        """Return fields on `base`, with each position once, and NaN where it goes on past them."""
         lead = values.shape[: values.ndim - len(self.shape)]
-        return values.reshape(*lead, -1)[..., self.chosen].reshape(*lead, *self.base.shape)
+        values = values.reshape(*lead, -1)[..., self.chosen]
+        if absent := math.prod(self.base.shape) - self.chosen.size:
+            values = np.concatenate([values, np.full((*lead, absent), np.nan, "f4")], axis=-1)
+        return values.reshape(*lead, *self.base.shape)
 
     def from_base(self, values: np.ndarray) -> np.ndarray:
         """Undo `to_base`."""
@@ -322,6 +325,15 @@ class Points(Mesh):
 
     def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         return self.theta, self.phi
+
+
+@dataclass(frozen=True, eq=False)
+class SomePixels(Points):
+    """The centres of HEALPix pixels, of which others are known to be left out."""
+
+    nside: int
+    absent: int
+    """The ring-order index of one that is left out."""
 
 
 @dataclass(frozen=True, eq=False)

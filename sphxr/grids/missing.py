@@ -17,6 +17,13 @@ from sphxr.core import checks
 from sphxr.grids import latitudes, voronoi
 from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 
+ADVICE = (
+    "For global_mean, power_spectrum, cross_spectrum or fit_spectrum, pass missing='skip', which "
+    "uses the valid part alone. For to_coeffs, evolve, truncate, filter, smooth or laplacian, pass "
+    "missing='fill', which fills the gaps smoothly. Before rotate, norm, to_grid or at, call "
+    ".sphere.to_coeffs(missing='fill'): the result then includes the fill"
+)
+
 # HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.
 _SENTINELS = (-1.6375e30, 9.969209968386869e36)
 # Entries of the largest factorisation that a thread keeps, at about 12 bytes each.
@@ -24,6 +31,15 @@ _KEPT_ENTRIES = 2**25
 
 # One for each thread: SciPy frees a factorisation only in the thread that made it.
 _local = threading.local()
+
+
+def check_choice(missing: Any) -> None:
+    """Refuse what a transform cannot do about gaps."""
+    if isinstance(missing, str) and missing == "skip":
+        raise ValueError(
+            f"a transform cannot skip gaps, so missing must be 'raise' or 'fill'. {ADVICE}"
+        )
+    checks.choice("missing", missing, ("raise", "fill"))
 
 
 def decoded(field: xr.DataArray) -> Any:
@@ -67,11 +83,7 @@ def complete(values: np.ndarray, mesh: Mesh, missing: str) -> np.ndarray:
     if missing == "raise":
         raise ValueError(
             f"found {np.count_nonzero(gaps)} missing values (NaN, infinite or UNSEEN) among "
-            f"{gaps.size}, and a transform needs the whole sphere; pass missing='fill' to "
-            "to_coeffs, evolve, truncate, filter, smooth or laplacian to fill the gaps smoothly. "
-            "Before any other method, such as rotate, power_spectrum, norm or global_mean, call "
-            ".sphere.to_coeffs(missing='fill'): the result then includes the fill. For the mean "
-            "of the valid values alone, use xarray's .weighted(areas).mean()"
+            f"{gaps.size}, and a transform needs the whole sphere. {ADVICE}"
         )
     return _filled(mesh.to_standard(values), mesh)
 
@@ -122,12 +134,7 @@ def _laplacian(mesh: Mesh) -> Any:
     elif isinstance(mesh, Healpix):
         first, second, weights = _pixel_edges(mesh)
     else:
-        corners = voronoi.tessellate(Points(*mesh.angles())).triangles
-        first, second, weights = (
-            corners.ravel(),
-            corners[:, [1, 2, 0]].ravel(),
-            np.ones(corners.size),
-        )
+        first, second, weights = _triangle_edges(mesh)
     size = int(first.max()) + 1
     links = sparse.csr_array((weights, (first, second)), shape=(size, size))
     links = links + links.T
@@ -153,3 +160,15 @@ def _pixel_edges(mesh: Healpix) -> tuple[NDArray[np.int64], NDArray[np.int64], N
     cells = np.arange(mesh.shape[0])
     sides = mesh.base().neighbors(cells)[:, ::2]  # the other four touch only at a corner
     return np.repeat(cells, 4), sides.ravel(), np.ones(sides.size)
+
+
+def _triangle_edges(mesh: Mesh) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+    """Return the sides of the Delaunay triangles, with half the cotangent of the opposite angle.
+
+    The two halves of a side add up to its Voronoi edge over its length, as on rings.
+    """
+    triangles = voronoi.tessellate(Points(*mesh.angles())).triangles.astype(np.int64)
+    first, second, opposite = (np.roll(triangles, turn, axis=1).ravel() for turn in range(3))
+    vectors = voronoi.unit_vectors(*mesh.angles())
+    a, b = vectors[first] - vectors[opposite], vectors[second] - vectors[opposite]
+    return first, second, (a * b).sum(axis=1) / np.linalg.norm(np.cross(a, b), axis=1) / 2

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.grids.mesh import Healpix, Points
+from sphxr.grids.mesh import Healpix, Points, SomePixels
 from sphxr.grids.recognise import healpix_nside
 
 _IDS = ("cell_ids", "healpix_index", "cell", "cells")
@@ -103,5 +103,7 @@ def read(obj: xr.DataArray, dim: Hashable) -> Healpix | Points:
     if nested:
         pixels = Healpix_Base(nside, "NEST").nest2ring(pixels)
     if not whole:
-        return Points(*Healpix(nside).base().pix2ang(pixels).T)
+        theta, phi = Healpix(nside).base().pix2ang(pixels).T
+        absent = np.setdiff1d(np.arange(min(count, pixels.size + 1)), pixels)
+        return SomePixels(theta, phi, nside, int(absent[0])) if absent.size else Points(theta, phi)
     return Healpix(nside, None if np.array_equal(pixels, np.arange(count)) else pixels)

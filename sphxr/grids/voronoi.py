@@ -121,10 +121,17 @@ def _are_holes(triangles: NDArray[np.int32], radii: Floats, count: int) -> NDArr
 
     The first test spares the coarse part of a refined mesh, and the second random points.
     """
-    smallest = np.full(count, np.inf)
+    smallest, largest = np.full(count, np.inf), np.zeros(count)
     np.minimum.at(smallest, triangles.ravel(), np.repeat(radii, 3))
+    np.maximum.at(largest, triangles.ravel(), np.repeat(radii, 3))
     usual = np.maximum(smallest[triangles].max(axis=1), np.median(radii))
-    return np.asarray((radii > _HOLE * usual) | (radii >= REGIONAL_GAP))
+    holes = (radii > _HOLE * usual) | (radii >= REGIONAL_GAP)
+    # A model's mesh with land cut out also has islands, straits and lone cells in lakes. There,
+    # whatever is wider than the coarsest of its even parts is land.
+    even = (largest < 2 * smallest)[triangles].all(axis=1) & ~holes
+    if holes.any() and even.mean() > 0.5:
+        holes |= radii > 1.25 * np.quantile(radii[even], 0.999)
+    return np.asarray(holes)
 
 
 def _areas(

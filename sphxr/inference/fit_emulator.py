@@ -128,7 +128,8 @@ def _series(field: xr.DataArray, grid: LabelledMesh) -> tuple[xr.DataArray, Floa
     stale = [name for name, coord in field.coords.items() if {"time", "sample"} & set(coord.dims)]
     field = field.drop_vars([*stale, "sample"], errors="ignore")
     field = field if "sample" in field.dims else field.expand_dims("sample")
-    field = field.transpose("sample", "time", ...)
+    stacked = [dim for dim in grid.dims if dim in field.xindexes and field.xindexes.is_multi(dim)]
+    field = field.reset_index(stacked).transpose("sample", "time", ...)
     values = decoded(field)
     values = np.where(is_missing(values), np.nan, values.astype(np.float64))
     series = xr.DataArray(

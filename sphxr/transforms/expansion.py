@@ -67,7 +67,9 @@ class Expansion:
 
 def resolution(obj: xr.DataArray) -> Layout:
     """Return the layout of coefficients, or of all that a field's grid resolves."""
-    return layout_of(obj) if _meant_as_coefficients(obj) else Layout(labelled_mesh(obj).resolved())
+    if _meant_as_coefficients(obj):
+        return layout_of(obj)
+    return Layout(labelled_mesh(obj).resolved(with_holes=True))
 
 
 def expand(
@@ -83,7 +85,7 @@ def expand(
     `per_degree(modes, layout, threads)` reduces a batch to a real number for each degree. Those
     then take the place of the coefficients, which never have to be in memory all at once.
     """
-    checks.choice("missing", missing, ("raise", "fill"))
+    gaps.check_choice(missing)
     checks.choice("engine", engine, engines.NAMES)
     lmax = None if lmax is None else limits.degree(lmax)
     dtype = checks.working_dtype(obj.dtype)
@@ -99,7 +101,7 @@ def expand(
         return Expansion(modes, wanted, None, obj.dims)
 
     grid = labelled_mesh(obj)
-    default, mesh = grid.resolved(), grid.cells
+    default, mesh = grid.resolved(with_holes=missing == "fill"), grid.whole_cells
     limit = mesh.limit or default
     if lmax is not None and lmax > limit:
         raise ValueError(

@@ -4,7 +4,7 @@ import model_meshes as meshes
 import numpy as np
 import pytest
 import xarray as xr
-from harmonic_oracles import field_on, gaussian_latitudes, longitudes, random_coeffs
+from harmonic_oracles import field_on, gaussian_latitudes, longitudes, random_coeffs, series
 from numpy.testing import assert_allclose
 from scipy.spatial import SphericalVoronoi
 
@@ -101,3 +101,14 @@ def test_shared_corners_of_a_cubed_sphere(data):
 def test_what_has_no_areas(obj, message):
     with pytest.raises(ValueError, match=message):
         obj.sphere.areas()
+
+
+def test_an_ocean_mesh_with_islands_and_lakes():
+    lat, lon = meshes.spiral(20_000)
+    height = series(random_coeffs(12, seed=1), lat, lon)
+    lakes = np.arange(lat.size) % 397 == 0
+    wet = (height < np.quantile(height, 0.7)) | lakes
+    ocean = meshes.field_at(COEFFS, lat[wet], lon[wet])
+    shares = ocean.sphere.areas() * lat.size / (4 * np.pi)
+    assert abs(shares.mean() - 1) < 0.01 and shares.max() < 3
+    assert ocean.sphere.lmax > 0.6 * meshes.field_at(COEFFS, lat, lon).sphere.lmax

@@ -154,3 +154,10 @@ def test_spectral_grib_is_refused_with_the_way_to_convert_it(attrs):
         for call in (sx.Grid.of, lambda x: x.sphere.power_spectrum()):
             with pytest.raises(ValueError, match="spectral coefficients.*sp2gp"):
                 call(obj)
+
+
+def test_healpix_without_a_few_of_its_cells_is_not_whole():
+    part = as_xdggs(np.delete(np.arange(192), 100), order="ring")
+    assert_allclose(part.sphere.areas(), 4 * np.pi / 192)
+    with pytest.raises(ValueError, match=r"no cells on 0.52% .* of latitude 0, longitude 281"):
+        part.sphere.to_coeffs()

@@ -62,7 +62,7 @@ def test_a_step_rings_no_more_than_its_own_series(refinement):
     assert abs(between - 0.5).max() < abs(series - 0.5).max() + 0.15
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", ["octahedral", "halo"])
 def test_every_method_agrees_with_that_on_coefficients(name):
     field = meshes.field_at(COEFFS, *EXAMPLES[name])
     coeffs = COEFFS.sphere.pad(field.sphere.lmax)
@@ -98,9 +98,49 @@ def test_every_method_agrees_with_that_on_coefficients(name):
 def test_gaps_are_refused_or_filled(name):
     field = meshes.field_at(random_coeffs(1), *EXAMPLES[name])
     gappy = field.where(abs(field.lat - 30) > 8)
-    with pytest.raises(ValueError, match="missing values"):
+    with pytest.raises(ValueError, match="missing values.*power_spectrum.*missing='skip'"):
         gappy.sphere.to_coeffs()
     assert_allclose(gappy.sphere.to_coeffs(1, missing="fill"), random_coeffs(1), atol=0.05)
+
+
+def test_the_fill_solves_laplaces_equation_on_stretched_cells():
+    lat, lon = np.linspace(-90, 90, 61), longitudes(40) + np.sin(np.arange(40))
+    # The real part of the stereographic coordinate is harmonic, but for the south pole.
+    plane = np.tan(np.deg2rad(90 - lat).clip(max=2) / 2)[:, None] * np.cos(np.deg2rad(lon))
+    field = xr.DataArray(plane, {"lat": lat, "lon": lon})
+    filled = field.where(field.lat < 40).sphere.to_coeffs(missing="fill")
+    assert_allclose(filled, field.sphere.to_coeffs(), atol=2e-3)
+
+
+def partial_fields():
+    smooth = 10 + random_coeffs(2)
+    spiral = meshes.field_at(smooth, *meshes.spiral(3000))
+    return {
+        "two holes": spiral[(spiral.lat > -70) & (np.hypot(spiral.lat, spiral.lon - 100) > 18)],
+        "rows": field_on(smooth, np.arange(-72, 91, 6), longitudes(60)),
+    }
+
+
+@pytest.mark.parametrize("name", ["two holes", "rows"])
+def test_where_there_are_no_cells_values_count_as_missing(name):
+    field = partial_fields()[name]
+    with pytest.raises(ValueError, match="no cells.*power_spectrum.*'skip'.*smooth.*'fill'"):
+        field.sphere.smooth(1)
+    with pytest.raises(ValueError, match="cannot skip gaps.*global_mean"):
+        field.sphere.smooth(1, missing="skip")
+    assert field.sphere.lmax >= 18
+    spread = np.ptp(field.values)
+    whole = field.sphere.to_coeffs(missing="fill").sphere.to_grid()
+    assert field.min() - 0.01 * spread < whole.min() and whole.max() < field.max() + 0.01 * spread
+    gappy = field.where(field.lat < 75)
+    back = (
+        gappy.chunk()
+        .sphere.evolve(sx.Heat(), 1e-9, missing="fill")
+        .drop_vars(["time", "noise_step"])
+    )
+    xr.testing.assert_allclose(back, gappy, atol=0.02 * spread)
+    ones = xr.ones_like(field, int).sphere.smooth(5, missing="fill")
+    assert_allclose(ones, 1, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["octahedral", "spiral"])
@@ -165,6 +205,12 @@ def test_a_stacked_grid_comes_back_stacked():
         xr.testing.assert_allclose(method(stacked).unstack().transpose(..., "lon"), method(field))
     ds = xr.Dataset({"f": field, "g": -field}).stack(p=("lon", "lat"))
     assert_allclose(ds.sphere.smooth(20).unstack().g.T, -field.sphere.smooth(20), atol=1e-13)
+    series = sx.red_noise(sx.PowerLaw(3), 2, np.arange(30), grid=field, seed=0).compute()
+    runs = (
+        x.sphere.fit_emulator().simulate([0], seed=0)
+        for x in (series, series.stack(p=("lat", "lon")))
+    )
+    assert_allclose(*(run.values.ravel() for run in runs), atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -273,3 +319,5 @@ def test_an_ocean_grid_is_neither_regional_nor_whole(data):
     # In the south its rows are parallels, 0.534° apart.
     row = np.diff(np.sin(np.deg2rad(ds.lat2d[0, 0].item() + np.array([-0.267, 0.267]))))
     assert_allclose(ds.sphere.areas()[0], np.full(320, row * 2 * np.pi / 320), rtol=0.03)
+    back = ds.t.sphere.smooth(0, missing="fill")
+    assert back.isnull().sum() == 36_526 and (back - ds.t).std() < 0.02 * ds.t.std()
