@@ -8,9 +8,10 @@ import os
 from pathlib import Path
 
 GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
+EARTHKIT = "https://github.com/ecmwf/earthkit-data/raw/{}/tests/data/"
 MINIGIBBS = "https://github.com/ananya971/minigibbs/raw/{}/"
 
-# name: (the folder at a fixed commit, SHA-256)
+# name: (the folder at a commit or branch, SHA-256)
 FILES = {
     # NCEP reanalysis, 2 m temperature of January 1979, from NCAR's GeoCAT data files.
     "T2m.nc": (
@@ -21,6 +22,26 @@ FILES = {
     "TREFHT.B06.57.atm.1890-1999ANN.nc": (
         GEOCAT.format("22279c17078b4741a5cff97b301ed83146d6f9a8"),
         "47d0377633703d8a98183ac24a6cdf87335f862dcc67bd5d05a61c02e4238d21",
+    ),
+    # From the same collection: temperature and winds on 14 levels,
+    "nc4uvt.nc": (
+        GEOCAT.format("main"),
+        "251b44808d79bc145c2ab31b87b2f6b7b62641c28475441a50f10e0b1bdf2cc6",
+    ),
+    # the atmosphere model CAM-SE on its own mesh,
+    "camse_unstructured_grid.nc": (
+        GEOCAT.format("main"),
+        "e55c7a0dd44ead9644f2ae7d307c3b7d149a9448960708f06b1bb1ef9d081dde",
+    ),
+    # and the ocean model POP, on a grid with a displaced pole.
+    "pop.nc": (
+        GEOCAT.format("main"),
+        "59f84d0befc15adb03057a88cd8de12799fd81c5f872f6bdf20f7b28a8b107ae",
+    ),
+    # ECMWF's 2 m temperature on an octahedral grid, from the test data of earthkit-data.
+    "O32_global.grib1": (
+        EARTHKIT.format("58ea2f94e29845d1a13209e50dc602996d6cafd5"),
+        "4c7cc62d579a87235fb851131b1500bc7c8bf3b0d17cd2dbc34cf373060ce090",
     ),
     # The temperature spectrum of ESA and the Planck Collaboration (2018), from a public copy.
     "COM_PowerSpect_CMB-TT-full_R3.01.txt": (
