@@ -10,11 +10,14 @@ from sphxr.accessor.plots import Plots
 from sphxr.accessor.results import Results
 from sphxr.accessor.storage import Storage
 from sphxr.accessor.transforms import Transforms
+from sphxr.accessor.winds import Winds
 
 
 @xr.register_dataset_accessor("sphere")
 @xr.register_dataarray_accessor("sphere")
-class SphereAccessor(Evolution, Transforms, Operators, Inference, Results, Storage, Plots, Interop):
+class SphereAccessor(
+    Evolution, Transforms, Operators, Winds, Inference, Results, Storage, Plots, Interop
+):
     """The methods under `.sphere`, on a DataArray or a Dataset.
 
     They take coefficients or fields alike. Variables of a Dataset without spherical dims

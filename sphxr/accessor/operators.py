@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from sphxr.accessor.base import Methods
 from sphxr.operators import filters, power
+from sphxr.transforms import components
 
 
 class Operators(Methods):
@@ -41,7 +44,7 @@ class Operators(Methods):
         >>> sx.zeros(15).sphere.truncate(3).shape
         (4, 7)
         """
-        return filters.truncate(self._obj, lmax, missing=missing)
+        return filters.truncate(self._scalars, lmax, missing=missing)
 
     def pad(self, lmax: int) -> Any:
         """Add zero coefficients up to `lmax`.
@@ -60,7 +63,7 @@ class Operators(Methods):
         >>> sx.zeros(3).sphere.pad(15).shape
         (16, 31)
         """
-        return filters.pad(self._obj, lmax)
+        return filters.pad(self._scalars, lmax)
 
     def filter(self, response: Any, *, missing: str = "raise") -> Any:
         """Multiply each degree by a factor: c_lm becomes response(l)·c_lm.
@@ -83,7 +86,7 @@ class Operators(Methods):
         array([[0., 0., 0.],
                [1., 2., 2.]])
         """
-        return filters.filter(self._obj, response, missing=missing)
+        return filters.filter(self._scalars, response, missing=missing)
 
     def smooth(self, fwhm: float, *, missing: str = "raise") -> Any:
         """Smooth with a Gaussian beam: multiply by exp(-l(l+1)σ²/2), σ = fwhm/√(8 ln 2).
@@ -105,7 +108,7 @@ class Operators(Methods):
         >>> c.sphere.smooth(60).sel(m=0).values.round(3)
         array([2.   , 1.641])
         """
-        return filters.smooth(self._obj, fwhm, missing=missing)
+        return filters.smooth(self._scalars, fwhm, missing=missing)
 
     def laplacian(self, radius: float = 1, *, missing: str = "raise") -> Any:
         """Return the Laplacian: multiply by -l(l+1)/radius², or -l(l+n-1)/radius² on S^n.
@@ -126,7 +129,28 @@ class Operators(Methods):
         >>> c.sphere.laplacian().sel(l=1).values
         array([-2., -4., -4.])
         """
-        return filters.laplacian(self._obj, radius, missing=missing)
+        return filters.laplacian(self._scalars, radius, missing=missing)
+
+    def inverse_laplacian(self, radius: float = 1) -> Any:
+        """Solve Δu = f - mean(f) for the u of mean zero: multiply by -radius²/l(l+1) for l ≥ 1.
+
+        On S^n, l(l+1) is l(l+n-1). The mean of f is left out, since no Laplacian has one.
+
+        Parameters
+        ----------
+        radius : float, default 1
+            The sphere's radius. The result is in the field's units times those of `radius`
+            squared.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr
+        >>> coords = {"l": [0, 1], "m": [-1, 0, 1]}
+        >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
+        >>> c.sphere.inverse_laplacian().sel(m=0).values
+        array([ 0., -1.])
+        """
+        return filters.inverse_laplacian(self._scalars, radius)
 
     def rotate(self, alpha: float, beta: float, gamma: float) -> Any:
         """Turn the field by R = Rz(alpha)·Ry(beta)·Rz(gamma): the result at Rx is f(x).
@@ -147,7 +171,7 @@ class Operators(Methods):
         >>> c.sphere.rotate(90, 0, 0).sel(l=1).values.round(12)
         array([ 2.,  2., -1.])
         """
-        return filters.rotate(self._obj, alpha, beta, gamma)
+        return filters.rotate(self._scalars, alpha, beta, gamma)
 
     def power_spectrum(self) -> Any:
         """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.
@@ -168,7 +192,7 @@ class Operators(Methods):
         >>> c.sphere.power_spectrum().values
         array([4., 3.])
         """
-        return power.power_spectrum(self._obj)
+        return power.power_spectrum(self._scalars)
 
     def cross_spectrum(self, other: Any) -> Any:
         """Return the mean over m of a_lm·conj(b_lm), where b is `other`.
@@ -193,6 +217,7 @@ class Operators(Methods):
         >>> c.sphere.cross_spectrum(-2 * c).values
         array([-8., -6.])
         """
+        components.warn_if_taken_as_scalars(self._obj, other)
         return power.cross_spectrum(self._obj, other)
 
     def norm(self, s: float = 0) -> Any:
@@ -212,7 +237,7 @@ class Operators(Methods):
         >>> round(c.sphere.norm().item() ** 2, 12)
         13.0
         """
-        return power.norm(self._obj, s)
+        return power.norm(self._scalars if np.any(s) else self._obj, s)
 
     def global_mean(self) -> Any:
         """Return the mean over the sphere, c_00/√(4π) on S², in the field's units.

@@ -49,7 +49,7 @@ class Transforms(Methods):
         >>> round(coeffs.sel(l=0, m=0).item() ** 2 / np.pi, 12)
         4.0
         """
-        return conversions.to_coeffs(self._obj, lmax, missing=missing, engine=engine)
+        return conversions.to_coeffs(self._scalars, lmax, missing=missing, engine=engine)
 
     def to_grid(self, grid: Any = None, *, engine: str = "auto") -> Any:
         """Return the field f = Σ c_lm·Y_lm on a grid.
@@ -78,7 +78,7 @@ class Transforms(Methods):
         >>> sx.zeros(15).sphere.to_grid(sx.Grid.healpix(8)).sizes
         Frozen({'cell': 768})
         """
-        return conversions.to_grid(self._obj, grid, engine=engine)
+        return conversions.to_grid(self._scalars, grid, engine=engine)
 
     def at(self, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any:
         """Return the values f = Σ c_lm·Y_lm at any positions.
@@ -108,7 +108,7 @@ class Transforms(Methods):
         >>> height.sphere.at([30, -90], [12.5, 0]).values.round(12)
         array([ 0.5, -1. ])
         """
-        return conversions.at(self._obj, lat, lon, points=points)
+        return conversions.at(self._scalars, lat, lon, points=points)
 
     def areas(self, radius: float = 1) -> Any:
         """Return the area that each position stands for, ready for xarray's ``weighted``.

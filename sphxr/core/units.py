@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from sphxr.core import checks
@@ -56,19 +57,21 @@ def squared(units: Any) -> str | None:
     return f"({units})^2" if isinstance(units, str) and units.strip() else None
 
 
-def warn_of_radius(name: Any, units: Any, radius: float) -> None:
-    """Warn if the data `name` describe a flow in `units` that do not go with `radius`."""
-    found = powers(units)
-    if found in _OTHER_SPEEDS and (radius == 1 or _unit_of(radius, units) == "m"):
+def warn_of_radius(stated: Iterable[Any], radius: float) -> None:
+    """Warn once if any of the `stated` units are those of a flow, and do not go with `radius`."""
+    for units in stated:
+        found = powers(units)
+        if found in _OTHER_SPEEDS and (radius == 1 or _unit_of(radius, units) == "m"):
+            advice = "convert them to m/s, set their units, and pass"
+        elif found in _OF_A_FLOW and (radius == 1 or _is_the_earths_in_km(radius)):
+            advice = "for the Earth, pass"
+        else:
+            continue
         checks.warn(
-            f"{name!r} is in {units}, which does not go with radius={radius:g}; "
-            "convert it to m/s, set its units, and pass radius=sx.EARTH_RADIUS"
+            f"the data are in {units}, which does not go with radius={radius:g}; "
+            f"{advice} radius=sx.EARTH_RADIUS, which is in metres"
         )
-    elif found in _OF_A_FLOW and (radius == 1 or _is_the_earths_in_km(radius)):
-        checks.warn(
-            f"{name!r} is in {units}, but radius={radius:g}, so the result is not that of the "
-            "Earth in metres and seconds; pass radius=sx.EARTH_RADIUS"
-        )
+        return
 
 
 def _unit_of(radius: float, units: Any) -> str | None:

@@ -24,22 +24,25 @@ def _full(mesh: Rings) -> Rings:
     return Rings(theta, mesh.nlon, mesh.phi0, "CC")
 
 
-def completed(values: np.ndarray, mesh: Rings) -> np.ndarray:
+def completed(values: np.ndarray, mesh: Rings, spin: int = 0) -> np.ndarray:
     """Return a batch of fields with both poles, exactly if their degrees end at `mesh.limit`.
 
     A pole has a single value, which only the zonal mean bears on. That is a cosine series in
     θ, and each missing pole is the value for which one more of its last terms vanishes.
+    For a component of a vector, with `spin` 1, the order 1 takes the place of the mean.
     """
     north, south = _lacking(mesh)
     values = mesh.to_standard(values)
     values = values.astype(np.result_type(values.dtype, np.float64), copy=False)
     values = np.pad(values, [(0, 0), (int(north), int(south)), (0, 0)])
-    theta, zonal = _full(mesh).theta, values.mean(axis=-1)
+    theta, wave = _full(mesh).theta, np.exp(2j * np.pi * np.arange(mesh.nlon) / mesh.nlon)
+    zonal = 2 * (values * wave.conj()).mean(axis=-1) if spin else values.mean(axis=-1)
     last = (-1.0) ** np.arange(theta.size)
     last[[0, -1]] /= 2
     terms = np.stack([last, last * np.cos(theta)])[: north + south]
     rows = [row for row, lacking in ((0, north), (-1, south)) if lacking]
-    values[:, rows] = np.linalg.solve(terms[:, rows], -terms @ zonal.T).T[..., None]
+    poles = np.linalg.solve(terms[:, rows], -terms @ zonal.T).T[..., None]
+    values[:, rows] = (poles * wave).real if spin else poles
     return values
 
 

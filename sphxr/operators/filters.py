@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, limits, metadata
+from sphxr.core import checks, limits, metadata, units
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import EARTH_RADIUS, eigenvalue
 from sphxr.lazy.blocks import map_fields
@@ -89,7 +89,25 @@ def laplacian(obj: Any, radius: float = 1, *, missing: str = "raise") -> Any:
     """Multiply by -l(l + n - 1)/radius²."""
     radius = checks.positive("radius", radius)
     return _by_degree(
-        obj, lambda layout: -_eigenvalues(layout) / radius / radius, missing, "Laplacian"
+        obj,
+        lambda layout: -_eigenvalues(layout) / radius / radius,
+        missing,
+        lambda attrs: metadata.derived(attrs, "Laplacian", None),
+    )
+
+
+def inverse_laplacian(obj: Any, radius: float = 1) -> Any:
+    """Multiply by -radius²/l(l + n - 1), and the mean by zero."""
+    radius = checks.positive("radius", radius)
+    arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
+    units.warn_of_radius([array.attrs.get("units") for array in arrays], radius)
+    return _by_degree(
+        obj,
+        lambda layout: inverse_eigenvalues(layout, radius),
+        "raise",
+        lambda attrs: metadata.derived(
+            attrs, "inverse Laplacian", units.times_length(attrs.get("units"), radius, 2)
+        ),
     )
 
 
@@ -121,42 +139,48 @@ def _turn(modes: np.ndarray, layout: Layout, angles: tuple[float, ...], threads:
     return engines.on_real_and_imaginary(ducc.rotate, modes, layout, angles, threads)
 
 
+def inverse_eigenvalues(layout: Layout, radius: float) -> np.ndarray:
+    """Return the inverse Laplacian's factor for each degree, which is zero for the mean."""
+    return np.append(0, -radius * radius / _eigenvalues(layout)[1:])
+
+
 def _eigenvalues(layout: Layout) -> np.ndarray:
     return eigenvalue(layout.degrees, layout.dimension)
 
 
 def _by_degree(
-    obj: Any, response: Callable[[Layout], Any], missing: str, quantity: str | None = None
+    obj: Any, response: Callable[[Layout], Any], missing: str, describe: Callable = dict
 ) -> Any:
-    """Multiply by a response; `quantity` names the result if it is no longer the data's own."""
+    """Multiply by a response; `describe` turns the data's attributes into the result's."""
 
     def operate(array: xr.DataArray) -> xr.DataArray:
         factors = gains(response(layout := resolution(array)), layout)
         expansion = expand(array, missing=missing)
         modes = expansion.modes
-        dtype = np.result_type(modes.dtype, np.complex64 if factors.dtype.kind == "c" else "f4")
         if factors.ndim == 1:
-            data = map_fields(
-                _scale,
-                modes.data,
-                layout,
-                factors.values,
-                shape=(layout.size,),
-                dtype=dtype,
-                name="filter",
-            )
-            scaled = modes.copy(deep=False, data=data)
+            result = scaled(modes, layout, factors.values)
         else:
             spread = xr.DataArray(
                 layout.spread(factors.values), factors.coords, (*factors.dims[:-1], MODE)
             )
             metadata.check_aligned(modes, spread, "the response")
-            scaled = (modes * spread).astype(dtype)
-            scaled.name = modes.name
-        scaled.attrs = metadata.derived(modes.attrs, quantity, None) if quantity else modes.attrs
-        return expansion.restore(scaled)
+            result = (modes * spread).astype(_product_dtype(modes, factors))
+            result.name = modes.name
+        result.attrs = describe(modes.attrs)
+        return expansion.restore(result)
 
     return over_variables(obj, operate)
+
+
+def scaled(modes: xr.DataArray, layout: Layout, factors: np.ndarray) -> xr.DataArray:
+    """Return packed coefficients times a factor for each degree."""
+    shape, dtype = (layout.size,), _product_dtype(modes, factors)
+    data = map_fields(_scale, modes.data, layout, factors, shape=shape, dtype=dtype, name="filter")
+    return modes.copy(deep=False, data=data)
+
+
+def _product_dtype(modes: xr.DataArray, factors: Any) -> np.dtype:
+    return np.result_type(modes.dtype, np.complex64 if factors.dtype.kind == "c" else "f4")
 
 
 def _scale(modes: np.ndarray, layout: Layout, factors: np.ndarray, threads: int) -> np.ndarray:

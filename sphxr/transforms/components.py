@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from sphxr.core import checks
+from sphxr.grids.templates import spatial_dims
 
 _KIND = "(surface_)?(geostrophic_|barotropic_|baroclinic_)?"
 _FLOW = "(wind|sea_water_velocity|sea_ice_velocity)"
@@ -39,12 +40,13 @@ def find(ds: Any, u: Hashable = None, v: Hashable = None) -> tuple[Hashable, Has
         if name is not None and name not in ds.data_vars:
             raise ValueError(f"{argument}={name!r} is not among {tuple(ds.data_vars)}")
     if u is None or v is None:
-        pairs = [pair for pair in _pairs(ds) if u in (None, pair[0]) and v in (None, pair[1])]
+        pairs = [pair for pair in pairs_in(ds) if u in (None, pair[0]) and v in (None, pair[1])]
         if len(pairs) != 1:
             found = f"several pairs of winds, {pairs}," if pairs else "no pair of winds"
             raise ValueError(
                 f"found {found} by CF standard names or the usual names among "
-                f"{tuple(ds.data_vars)}; name the eastward and northward ones with u= and v="
+                f"{tuple(ds.data_vars)}; name the eastward and northward ones with u= and v=, or "
+                "select them. Vorticity or a streamfunction has to go through to_winds first"
             )
         ((u, v),) = pairs
     if u == v:
@@ -64,7 +66,29 @@ def find(ds: Any, u: Hashable = None, v: Hashable = None) -> tuple[Hashable, Has
     return u, v
 
 
-def _pairs(ds: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
+def stated_among(obj: Any) -> list[xr.DataArray]:
+    """Return the fields in `obj` whose CF standard names make them components of winds."""
+    arrays = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
+    return [
+        array
+        for array in arrays
+        if isinstance(array, xr.DataArray) and _stated(array.attrs) and spatial_dims(array)
+    ]
+
+
+def warn_if_taken_as_scalars(*objs: Any) -> None:
+    """Warn once of winds that are about to be expanded in scalar harmonics."""
+    if names := {array.name or "the field": None for obj in objs for array in stated_among(obj)}:
+        checks.warn(
+            f"the standard_name of {' and '.join(map(repr, names))} is that of a wind component, "
+            "which is no scalar: taken as one, its spectrum is wrong, and so are its values near "
+            "the poles. On a Dataset of both components, use .sphere.kinetic_energy_spectrum() for "
+            "spectra; for all else, work on the scalars from .sphere.helmholtz(), and go back with "
+            ".sphere.to_winds(). If you do mean a scalar, remove the standard_name"
+        )
+
+
+def pairs_in(ds: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
     """Return each eastward variable with its partner, by name or else by standard name."""
     named = {name: _component(name, _USUAL_NAMES) for name in ds.data_vars}
     stated = {name: _stated(ds.variables[name].attrs) for name in ds.data_vars}
@@ -83,10 +107,10 @@ def _pairs(ds: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
 
 def _component(name: Any, patterns: tuple[re.Pattern[str], ...]) -> tuple[str, bool] | None:
     """Return what a name shares with its partner's, and whether it is the eastward one."""
-    for pattern in patterns:
+    for number, pattern in enumerate(patterns):
         if match := pattern.fullmatch(text := str(name).strip()):
             start, end = match.span("axis")
-            return f"{text[:start]} {text[end:]}", match["axis"].lower() in _EASTWARD
+            return f"{number} {text[:start]} {text[end:]}", match["axis"].lower() in _EASTWARD
     return None
 
 

@@ -47,6 +47,19 @@ def require_spherical(ds: xr.Dataset) -> tuple[xr.Dataset, list[Hashable]]:
     return ds, names
 
 
+def only_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
+    """Return a DataArray, or the one spherical variable of a Dataset."""
+    if isinstance(obj, xr.DataArray):
+        return obj
+    ds, names = require_spherical(obj)
+    if len(names) > 1:
+        raise ValueError(
+            f"{method} takes one variable, but the Dataset has {tuple(names)}; "
+            f"choose one, as in ds[{names[0]!r}].sphere.{method}(...)"
+        )
+    return ds[names[0]]
+
+
 def over_variables(obj: Any, function: Callable[[xr.DataArray], xr.DataArray]) -> Any:
     """Apply `function` to a DataArray, or to each spherical variable of a Dataset."""
     if isinstance(obj, xr.DataArray):

@@ -11,25 +11,23 @@ q = √(l(l+1)). So no component has to be copied to change its sign.
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
 from typing import Any
 
-import ducc0
 import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.grids import latitudes
-from sphxr.grids.mesh import Healpix, Mesh, Rings, mirror_signs
+from sphxr.grids import latitudes, poles
+from sphxr.grids.mesh import Gathered, Healpix, Mesh, Rings, mirror_signs
 from sphxr.transforms.engines.alm import from_alm, to_alm
-from sphxr.transforms.engines.ducc import _rings
 
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the vectors of packed vorticity and divergence, (n, 2, layout.size)."""
     q = _wavenumbers(layout)
-    return _vectors((modes / np.array([-q, q])).astype(modes.dtype), layout, mesh, threads)
+    scaled = (modes / np.array([-q, q])).astype(modes.dtype, copy=False)
+    return _vectors(scaled if scaled[:, 1].any() else scaled[:, :1], layout, mesh, threads)
 
 
 def rotational(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
@@ -45,30 +43,56 @@ def gradient(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.
     return vectors[:, ::-1]
 
 
-def analyse(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+def analyse(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the packed vorticity and divergence of vectors, (n, 2, layout.size), in float64."""
-    modes = np.zeros((len(vectors), 2, layout.size))
-    if not layout.lmax:
-        return modes
-    stored = layout.lmax if mesh.rule in latitudes.QUADRATURES else mesh.lmax
-    q = _wavenumbers(layout)
-    factors = np.array([-q, q])
-    vectors = mesh.to_standard(vectors)
-    if mesh.mirrored:
-        vectors = vectors[:, :, ::-1] * np.array([1, -1])[:, None, None]
-        factors *= np.outer([-1, 1], mirror_signs(layout))
-    for index, field in enumerate(vectors):
-        alm = ducc0.sht.analysis_2d(
-            map=field.astype(np.float64, copy=False),
-            lmax=stored,
-            mmax=layout.lmax,
-            spin=1,
-            geometry=mesh.rule,
-            phi0=mesh.phi0,
-            nthreads=threads,
-        )
-        modes[index] = from_alm(alm, layout.lmax, stored) * factors
+    modes = orthonormal(vectors, layout, mesh, threads)
+    modes *= _wavenumbers(layout)
+    modes[:, 0] *= -1
     return modes
+
+
+def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+    """Return the packed E and B of vectors, whose squares sum to the integral of u² + v²."""
+    if not layout.lmax:
+        return np.zeros((len(vectors), 2, 1))
+    if isinstance(mesh, Gathered):
+        vectors, mesh = mesh.to_base(vectors), mesh.base
+    if (whole := poles.mesh_for(mesh, layout.lmax)) is not mesh:
+        parts = poles.completed(vectors.reshape(-1, *mesh.shape), mesh, spin=1)
+        vectors, mesh = parts.reshape(-1, 2, *whole.shape), whole
+    solve = _exactly if isinstance(mesh, Rings) and mesh.rule else _by_least_squares
+    results = [solve(field, layout, mesh, threads) for field in vectors]
+    return results[0][None] if len(results) == 1 else np.array(results)  # spare a large copy
+
+
+def _exactly(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+    import ducc0
+
+    # Interpolating rules alias the degrees they are not asked for, so ask for all of them.
+    stored = layout.lmax if mesh.rule in latitudes.QUADRATURES else mesh.lmax
+    field = mesh.to_standard(field).astype(np.float64, copy=False)
+    alm = ducc0.sht.analysis_2d(
+        map=field[:, ::-1] * [[[1]], [[-1]]] if mesh.mirrored else field,
+        lmax=stored,
+        mmax=layout.lmax,
+        spin=1,
+        geometry=mesh.rule,
+        phi0=mesh.phi0,
+        nthreads=threads,
+    )
+    modes = from_alm(alm, layout.lmax, stored)
+    # A mirror reverses the sense of rotation.
+    return modes * np.outer([-1, 1], mirror_signs(layout)) if mesh.mirrored else modes
+
+
+def _by_least_squares(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+    from sphxr.transforms.engines import fitted
+
+    areas = mesh.areas()
+    if isinstance(mesh, Rings | Healpix):
+        field, areas = mesh.to_standard(field), mesh.to_standard(areas * np.ones(mesh.shape))
+    pair = fitted.transform(mesh, mesh.lmax, 1, threads)
+    return fitted.least_squares(pair, areas.ravel(), field.reshape(2, -1))[:, : layout.size]
 
 
 @lru_cache(maxsize=4)
@@ -79,19 +103,26 @@ def _wavenumbers(layout: Layout) -> np.ndarray:
 
 def _vectors(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the vectors of packed E and B, or of E alone."""
+    import ducc0
+
+    from sphxr.transforms.engines import ducc, fitted
+
     if not layout.lmax:
         return np.zeros((len(modes), 2, *mesh.shape), modes.dtype)
-    mode = "STANDARD" if modes.shape[1] == 2 else "GRAD_ONLY"
-    options = {"lmax": layout.lmax, "spin": 1, "mode": mode, "nthreads": threads}
-    alm = to_alm(modes, layout.lmax)
-    if isinstance(mesh, Healpix):
-        return mesh.from_standard(ducc0.sht.synthesis(alm=alm, **options, **_rings(mesh)))
+    if isinstance(mesh, Gathered):
+        return mesh.from_base(_vectors(modes, layout, mesh.base, threads))
     if isinstance(mesh, Rings):
-        values = ducc0.sht.synthesis(alm=alm, **options, **_rings(mesh))
-        values = values.reshape(len(modes), 2, -1, mesh.nlon)
+        values = ducc0.sht.synthesis(
+            alm=to_alm(modes, layout.lmax),
+            lmax=layout.lmax,
+            spin=1,
+            mode="STANDARD" if modes.shape[1] == 2 else "GRAD_ONLY",
+            nthreads=threads,
+            **ducc._rings(mesh),
+        ).reshape(len(modes), 2, -1, mesh.nlon)
         return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
-    where = np.column_stack([np.broadcast_to(x, mesh.shape).ravel() for x in mesh.angles()])
-    values = np.empty((len(modes), 2, math.prod(mesh.shape)), modes.dtype)
-    for index, field in enumerate(alm.astype(np.complex128)):
-        values[index] = ducc0.sht.synthesis_general(alm=field, loc=where, epsilon=3e-13, **options)
-    return values.reshape(-1, 2, *mesh.shape)
+    both = np.zeros((len(modes), 2, layout.size))
+    both[:, : modes.shape[1]] = modes
+    synthesis = fitted.transform(mesh, layout.lmax, 1, threads).synthesis
+    values = np.array([synthesis(field) for field in both], modes.dtype).reshape(-1, 2, *mesh.shape)
+    return mesh.from_standard(values) if isinstance(mesh, Healpix) else values

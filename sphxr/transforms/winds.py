@@ -13,17 +13,17 @@ from sphxr.core import checks, metadata, units
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
-from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.mesh import Mesh
+from sphxr.grids.mesh import Gathered, Mesh
 from sphxr.lazy.blocks import map_fields
-from sphxr.transforms import components
-from sphxr.transforms.coefficients import MODE
+from sphxr.transforms import components, engines, vectors
+from sphxr.transforms.expansion import Expansion, of_field, on_positions
 
 
 @dataclass(frozen=True, eq=False)
 class Winds:
-    """The two components, on the same dims, of which the grid's come last."""
+    """The two components, on the same dims."""
 
     u: xr.DataArray
     v: xr.DataArray
@@ -56,12 +56,12 @@ class Winds:
             )
         if east.dims != north.dims:
             east, north = xr.broadcast(east, north)
-        return cls(*(metadata.ending_with(array, grid.dims) for array in (east, north)), grid)
+        return cls(east, north, grid)
 
     @property
     def layout(self) -> Layout:
-        """All that the grid resolves."""
-        return Layout(self.grid.resolved())
+        """All that the grid resolves, also if it lacks a pole."""
+        return Layout(self.grid.cells.limit or self.grid.resolved())
 
     @property
     def units(self) -> Any:
@@ -69,39 +69,93 @@ class Winds:
 
     def analysed(self, radius: float, lmax: int | None = None) -> tuple[xr.DataArray, xr.DataArray]:
         """Return packed vorticity and divergence, up to `lmax` if the grid resolves more."""
-        units.warn_of_radius(self.u.name, self.units, radius)
+        vorticity, divergence = self.expansions(radius, lmax)
+        return vorticity.modes, divergence.modes
+
+    def expansions(self, radius: float, lmax: int | None = None) -> list[Expansion]:
+        """Return `analysed`, with what it takes to put results on the winds' coordinates."""
+        units.warn_of_radius([self.units], radius)
         layout = self.layout if lmax is None else Layout(min(lmax, self.layout.lmax))
-        data = self.map(_analyse, layout, radius, shape=(2, layout.size), name="helmholtz")
-        return self.labelled(data[..., 0, :], MODE), self.labelled(data[..., 1, :], MODE)
+        return self._mapped(_analyse, layout, radius, shape=(2, layout.size))
 
-    def map(self, function: Callable[..., np.ndarray], *args: Any, **result: Any) -> Any:
-        """Apply `function(batch, mesh, *args, threads)` to batches of (n, 2, *mesh.shape)."""
-        axes = len(self.grid.dims) + 1
-        both = np.stack([gaps.decoded(self.u), gaps.decoded(self.v)], axis=-axes)
-        dtype = checks.working_dtype(both.dtype)
-        return map_fields(function, both, self.grid.mesh, *args, axes=axes, dtype=dtype, **result)
+    def energies(self) -> list[xr.DataArray]:
+        """Return the rotational and divergent parts of the mean of (u² + v²)/2, by degree."""
+        layout = self.layout
+        return [part.modes for part in self._mapped(_energies, layout, shape=(2, layout.lmax + 1))]
 
-    def labelled(self, data: Any, dim: Hashable) -> xr.DataArray:
-        """Return `data` with a last `dim` in place of the grid's, and the labels that remain."""
-        lead = self.u.dims[: -len(self.grid.dims)]
-        coords = self.u.coords
-        spatial = [name for name in coords if set(coords[name].dims) & set(self.grid.dims)]
-        result = xr.DataArray(data, metadata.standalone_coords(coords, spatial), (*lead, dim))
-        result.name = None
-        return result
+    def _mapped(
+        self, function: Callable[..., np.ndarray], layout: Layout, *args: Any, shape: Any
+    ) -> list[Expansion]:
+        grid, axes = self.grid, len(self.grid.dims) + 1
+        both = [gaps.decoded(metadata.ending_with(x, grid.dims)) for x in (self.u, self.v)]
+        data = map_fields(
+            function,
+            np.stack(both, axis=-axes),
+            layout,
+            grid.cells,
+            *args,
+            axes=axes,
+            shape=shape,
+            dtype=checks.working_dtype(np.result_type(*(x.dtype for x in both))),
+            name=f"winds{function.__name__}",
+        )
+        unnamed = self.u.copy(deep=False)
+        unnamed.name, unnamed.attrs = None, {}
+        return [of_field(unnamed, grid, data[..., part, :], layout) for part in (0, 1)]
+
+
+def east_and_north(
+    function: Callable[..., np.ndarray], data: Any, *args: Any, source: Expansion, grid: Any = None
+) -> list[xr.DataArray]:
+    """Return the components that `function(batch, layout, mesh, *args, threads)` synthesises.
+
+    `data` has the leading dims of `source.modes`. The grid is by default that of `source`.
+    """
+    modes, layout = source.modes, source.layout
+    own = grid is None and source.grid is not None
+    default = source.grid or Grid.gaussian(layout.lmax + 1)
+    grid = labelled_mesh(default if grid is None else grid)
+    data = map_fields(
+        _synthesise,
+        data,
+        function,
+        layout,
+        grid.mesh,
+        *args,
+        axes=data.ndim - modes.ndim + 1,
+        shape=(2, *grid.shape),
+        dtype=checks.working_dtype(data.dtype),
+        name="vectors",
+    )
+    lead = (slice(None),) * (modes.ndim - 1)
+    fields = [on_positions(data[*lead, part], modes, grid.dims, grid.coords()) for part in (0, 1)]
+    fields = [metadata.ending_with(field, grid.order) for field in fields]
+    return [source.like_source(field) for field in fields] if own else fields
+
+
+def _synthesise(modes: np.ndarray, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+    return engines.on_real_and_imaginary(function, modes, *args)
 
 
 def _analyse(
-    values: np.ndarray, mesh: Mesh, layout: Layout, radius: float, threads: int
+    values: np.ndarray, layout: Layout, mesh: Mesh, radius: float, threads: int
 ) -> np.ndarray:
-    from sphxr.transforms import vectors
+    return vectors.analyse(_complete(values, mesh), layout, mesh, threads) / radius
 
+
+def _energies(values: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
+    modes = vectors.orthonormal(_complete(values, mesh), layout, mesh, threads)
+    return layout.sum_orders(np.square(modes, out=modes)) / (8 * np.pi)
+
+
+def _complete(values: np.ndarray, mesh: Mesh) -> np.ndarray:
+    counted = mesh.to_base(values) if isinstance(mesh, Gathered) else values
     try:
-        gaps.complete(values, mesh, "raise")
+        gaps.complete(counted, mesh, "raise")
     except ValueError:
         raise ValueError(
-            f"found {np.count_nonzero(gaps.is_missing(values))} missing values in the winds, and "
+            f"found {np.count_nonzero(gaps.is_missing(counted))} missing values in the winds, and "
             "a transform needs the whole sphere; use .fillna(0) where nothing flows, as on land "
             "or below ground, and interpolate across other gaps"
         ) from None
-    return vectors.analyse(values, layout, mesh, threads) / radius
+    return values

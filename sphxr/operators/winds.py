@@ -1,0 +1,148 @@
+"""Winds: their vorticity and divergence, the way back, their energy, and gradients."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks, metadata, units
+from sphxr.core.layout import Layout
+from sphxr.core.sphere import eigenvalue
+from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.templates import spatial_dims
+from sphxr.operators import flow_scalars
+from sphxr.operators.filters import inverse_eigenvalues, scaled
+from sphxr.operators.flow_scalars import PARTS, SCALARS
+from sphxr.transforms import vectors
+from sphxr.transforms.coefficients import MODE, coordinates
+from sphxr.transforms.datasets import only_variable
+from sphxr.transforms.expansion import Expansion, expand, resized
+from sphxr.transforms.winds import Winds, east_and_north
+
+ENERGIES = ("rotational", "divergent", "total")
+
+
+def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr.Dataset:
+    """Return vorticity, divergence, and their inverse Laplacians, on the winds' grid."""
+    radius = checks.positive("radius", radius)
+    winds = Winds.of(ds, u, v)
+    results = {}
+    for (derivative, potential), part in zip(PARTS, winds.expansions(radius), strict=True):
+        inverse = inverse_eigenvalues(part.layout, radius)
+        results[derivative] = part.restore(part.modes)
+        results[potential] = part.restore(scaled(part.modes, part.layout, inverse))
+    for name, scalar in SCALARS.items():
+        unit = units.times_length(winds.units, radius, scalar.length)
+        results[name].attrs = _attrs(scalar.long_name, unit, scalar.standard_name, winds.u)
+    return xr.Dataset({name: results[name] for name in SCALARS}, attrs=dict(ds.attrs))
+
+
+def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
+    """Return k × ∇ψ + ∇χ, with zero for a part that is not given."""
+    radius = checks.positive("radius", radius)
+    given = flow_scalars.find(obj)
+    units.warn_of_radius([array.attrs.get("units") for array in given.values()], radius)
+    speed = flow_scalars.units_of_the_winds(given, radius)
+    expansions = {name: _on_the_sphere(array, "to_winds") for name, array in given.items()}
+    layout = Layout(max(expansion.layout.lmax for expansion in expansions.values()))
+
+    # All become the vorticity or divergence that the same winds have on the unit sphere.
+    factors = {-1: np.full(layout.lmax + 1, radius), 1: -_eigenvalues(layout) / radius}
+    parts = [
+        scaled(resized(expansion.modes, layout), layout, factors[SCALARS[name].length])
+        for name, expansion in expansions.items()
+    ]
+    parts = [modes.transpose(..., MODE) for modes in xr.broadcast(*parts)]
+    stacked = np.stack([modes.data for modes in parts], axis=-2)
+    source = next((e for e in expansions.values() if e.grid), next(iter(expansions.values())))
+    source = dataclasses.replace(source, modes=parts[0], layout=layout)
+    u, v = east_and_north(_winds, stacked, tuple(given), source=source, grid=grid)
+    first = next(iter(given.values()))
+    u.attrs = _attrs("eastward wind", speed, "eastward_wind", first)
+    v.attrs = _attrs("northward wind", speed, "northward_wind", first)
+    return xr.Dataset(
+        {"u": u, "v": v}, attrs=dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
+    )
+
+
+def gradient(obj: Any, radius: float = 1) -> xr.Dataset:
+    """Return the eastward and northward derivatives of a scalar."""
+    radius = checks.positive("radius", radius)
+    array = only_variable(obj, "gradient")
+    units.warn_of_radius([array.attrs.get("units")], radius)
+    source = _on_the_sphere(array, "gradient")
+    modes = source.modes
+    east, north = east_and_north(_gradient, modes.data, radius, source=source)
+    unit = units.times_length(array.attrs.get("units"), radius, -1)
+    east.attrs = metadata.derived(modes.attrs, "eastward gradient", unit)
+    north.attrs = metadata.derived(modes.attrs, "northward gradient", unit)
+    return xr.Dataset({"east": east, "north": north})
+
+
+def kinetic_energy_spectrum(ds: Any, u: Any = None, v: Any = None) -> xr.Dataset:
+    """Return Σ_m (ζ² + δ²)/(8π l(l + 1)) on the unit sphere, and its two terms."""
+    winds = Winds.of(ds, u, v)
+    rotational, divergent = winds.energies()
+    energies = rotational, divergent, rotational + divergent
+    results = {}
+    for name, energy in zip(ENERGIES, energies, strict=True):
+        energy.attrs = _attrs(f"{name} kinetic energy per degree", units.squared(winds.units))
+        results[name] = energy.rename({MODE: "l"})
+    return xr.Dataset(results, {"l": coordinates(winds.layout)["l"]}, dict(ds.attrs))
+
+
+def _on_the_sphere(array: xr.DataArray, method: str) -> Expansion:
+    # As for winds, a grid that lacks a pole gives all its degrees, and not just the default.
+    expansion = expand(array, labelled_mesh(array).cells.limit if spatial_dims(array) else None)
+    if (dimension := expansion.layout.dimension) != 2:
+        raise ValueError(f"{method} works on S^2, but these coefficients are on S^{dimension}")
+    return expansion
+
+
+def _attrs(
+    long_name: str, unit: str | None, standard_name: str = "", source: Any = None
+) -> dict[str, str]:
+    """Return the attributes that are known. CF's names for winds are not those of currents."""
+    if source is not None and re.search("sea_|ocean_", str(source.attrs.get("standard_name"))):
+        standard_name = ""
+    attrs = {"standard_name": standard_name, "long_name": long_name, "units": unit}
+    return {key: value for key, value in attrs.items() if value}
+
+
+def _eigenvalues(layout: Layout) -> np.ndarray:
+    return eigenvalue(layout.degrees)
+
+
+def _gradient(
+    modes: np.ndarray, layout: Layout, mesh: Any, radius: float, threads: int
+) -> np.ndarray:
+    return vectors.gradient(modes / radius, layout, mesh, threads)
+
+
+def _winds(
+    given: np.ndarray, layout: Layout, mesh: Any, names: tuple[str, ...], threads: int
+) -> np.ndarray:
+    """Return the winds of the scalars `names`, each packed as a vorticity or a divergence."""
+    modes = np.zeros((len(given), 2, layout.size), given.dtype)
+    for index, part in enumerate(PARTS):
+        if found := [given[:, names.index(name)] for name in part if name in names]:
+            modes[:, index] = found[0]
+        if len(found) == 2 and _disagree(*found, layout):
+            checks.warn(
+                f"{part[0]} is not the Laplacian of {part[1]}, and the winds follow {part[0]} "
+                "alone. Was only one of them changed, or is the radius another than theirs? "
+                f"Drop the one that you do not mean, as in .drop_vars({part[0]!r})"
+            )
+    return vectors.synthesise(modes, layout, mesh, threads)
+
+
+def _disagree(first: np.ndarray, second: np.ndarray, layout: Layout) -> bool:
+    """Tell whether the winds of two vorticities differ by more than 1% anywhere in a batch."""
+    both = np.stack([first - second, first], axis=1)[..., 1:]
+    weights = 1 / layout.spread(_eigenvalues(layout))[1:]
+    difference, size = (np.square(both, dtype=float) * weights).sum(axis=-1).T
+    return bool(np.any(difference > 1e-4 * size))
