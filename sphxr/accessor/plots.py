@@ -103,12 +103,22 @@ class Plots(Methods):
         return animate(self._obj, dim, fps, **kwargs)
 
     def plot_spectrum(
-        self, *, model: Any = None, hue: Hashable | None = "time", ax: Any = None, **kwargs: Any
+        self,
+        *,
+        model: Any = None,
+        hue: Hashable | None = "time",
+        per: str | None = None,
+        slopes: Any = None,
+        ax: Any = None,
+        **kwargs: Any,
     ) -> Any:
         """Draw the power spectrum, the mean of c_lm² over m, against l ≥ 1 on log-log axes.
 
         It takes fields, coefficients on any sphere, or the result of ``power_spectrum``. An
         ensemble is drawn as its mean, in a band from the 5th to the 95th percentile.
+
+        The result of ``kinetic_energy_spectrum`` is drawn as energy per degree, and so is a
+        Dataset of just two winds that have their CF standard names.
 
         Parameters
         ----------
@@ -116,6 +126,12 @@ class Plots(Methods):
             Laid over the data. The keys of a dict go in the legend.
         hue : str or None, default "time"
             The dim that gets a line for each label, if the data has it. All others are pooled.
+        per : {"coefficient", "degree"}, optional
+            "degree" draws the degree variances (2l+1)·A_l/4π of the data and the model, which
+            sum to the variance at a point. The default is A_l.
+        slopes : float or sequence of float, optional
+            The exponents of reference lines, which are drawn from left to right above the
+            data. Kinetic energy gets -3 and -5/3, unless this is ``()``.
         ax : Axes, optional
             Where to draw.
         **kwargs
@@ -137,7 +153,9 @@ class Plots(Methods):
         """
         from sphxr.plot.spectrum import plot_spectrum
 
-        return plot_spectrum(self._obj, model=model, hue=hue, ax=ax, **kwargs)
+        return plot_spectrum(
+            self._obj, model=model, hue=hue, per=per, slopes=slopes, ax=ax, **kwargs
+        )
 
     def plot_surface(self, *, relief: float | None = None, ax: Any = None, **kwargs: Any) -> Any:
         """Draw the surface r = f(lat, lon) in three dimensions, coloured by f.

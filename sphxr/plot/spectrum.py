@@ -1,9 +1,12 @@
-"""`plot_spectrum`: the power of each degree, log-log."""
+"""`plot_spectrum`: the power or kinetic energy of each degree, log-log."""
 
 from __future__ import annotations
 
+import itertools
+import math
 import re
 from collections.abc import Hashable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import matplotlib as mpl
@@ -13,10 +16,15 @@ import xarray as xr
 from dask.base import compute
 from matplotlib.ticker import FuncFormatter
 
+from sphxr.core import checks
+from sphxr.core.sphere import area, multiplicity
 from sphxr.operators.power import power_spectrum
+from sphxr.operators.winds import ENERGIES, kinetic_energy_spectrum
 from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.asymptotics import last_degree
+from sphxr.transforms import components
+from sphxr.transforms.datasets import spherical_variables
 
 _BAND = (5, 95)
 _DECADES = 20
@@ -24,6 +32,9 @@ _LEGEND_LINES = 8
 _MAX_LINES = 1000
 _AXES_KEYWORDS = ("xscale", "yscale", "xlim", "ylim", "xticks", "yticks")
 _MODEL_STYLES = ("--", ":", "-.")
+_VARIABLE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (9, 3)))
+# The enstrophy cascade of large scales, and the mesoscale range (Nastrom and Gage 1985).
+_ENERGY_SLOPES = (-3, -5 / 3)
 
 
 def plot_spectrum(
@@ -32,6 +43,8 @@ def plot_spectrum(
     model: Any = None,
     hue: Hashable | None = "time",
     ax: Any = None,
+    per: str | None = None,
+    slopes: Any = None,
     title: str | None = None,
     add_legend: bool = True,
     **options: Any,
@@ -41,27 +54,43 @@ def plot_spectrum(
     view = {key: options.pop(key) for key in _AXES_KEYWORDS if key in options}
     cmap = mpl.colormaps.get_cmap(options.pop("cmap", "viridis"))
     spectra = _spectra(obj, hue)
+    energy = all(map(_is_energy, spectra))
+    if per is not None:
+        checks.choice("per", per, ("degree",) if energy else ("coefficient", "degree"))
+    if slopes is None:
+        slopes = _ENERGY_SLOPES if energy else ()
+    slopes = [checks.finite("a slope", slope) for slope in np.ravel(slopes)]
     dimension = int(spectra[0].coords.get("sphere_dimension", 2))
     lmax = max(int(spectrum["l"].max()) for spectrum in spectra)
     models = _model_curves(model, lmax, dimension)
     names = [str(spectrum.name) for spectrum in spectra] if len(spectra) > 1 else [""]
     spectra = list(compute(*spectra))
+    quantity = "kinetic energy per degree" if energy else "power per coefficient"
+    if per == "degree" and not energy:
+        quantity = "degree variance"
+        spectra = [s.copy(data=s.values * _share(s["l"].values, dimension)) for s in spectra]
+        models = [(text, l, values * _share(l, dimension)) for text, l, values in models]
 
     if ax is None:
         figsize = figures.figure_size((1, 1), 1.5, (0, 0), **{"size": 4.2, **size})
         _, ax = plt.subplots(figsize=figsize, layout="tight")
     ax.set(xscale="log", yscale="log")
-    for spectrum, name in zip(spectra, names, strict=True):
-        _draw(ax, spectrum, hue, name, cmap, dict(options))
+    earlier = len(ax.lines)
+    _draw_all(ax, dict(zip(names, spectra, strict=True)), hue, cmap, options)
+    points = _above_rounding(ax.lines[earlier:])
+    _draw_slopes(ax, points, slopes)
+    lowest = ax.dataLim.minposy
+    if (energy or per == "degree") and points.size and not earlier:
+        lowest = 10 * points[:, 1].min()
     # A model far below the data still shows its peak.
-    lowest = min([ax.dataLim.minposy, *(values.max() for _, _, values in models if values.any())])
+    lowest = min([lowest, *(values.max() for _, _, values in models if values.any())])
     for number, (text, degrees, values) in enumerate(models):
         style = _MODEL_STYLES[number % len(_MODEL_STYLES)]
         ax.plot(degrees, _positive(values), style, color="0.1", lw=1.1, zorder=3, label=text)
     if ax.get_autoscaley_on() and view.get("yscale", "log") == "log":
         _trim(ax, lowest)
     ax.set(**view)
-    _decorate(ax, spectra, title)
+    _decorate(ax, spectra, quantity, title)
     if add_legend:
         _add_legend(ax)
     return ax
@@ -79,6 +108,9 @@ def _add_legend(ax: Any) -> None:
     """Add a legend that shows labels as given: matplotlib's hides those starting with _."""
     drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *ax.collections)]
     handles = [a for a in drawn if not re.fullmatch(r"_child\d+|_nolegend_|", a.get_label())]
+    # Variables that pool the same members need one entry for their bands.
+    bands = {a.get_label(): a for a in reversed(handles) if a in ax.collections}
+    handles = [a for a in handles if a in ax.lines or bands[a.get_label()] is a]
     if handles:
         box = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
         for entry, handle in zip(box.get_texts(), handles, strict=True):
@@ -87,15 +119,14 @@ def _add_legend(ax: Any) -> None:
 
 def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.DataArray]:
     """Return the power over l ≥ 1 of each variable, still lazy."""
-    measured = "l" in obj.dims and "m" not in obj.dims and "m" not in obj.coords
-    power = obj if measured else power_spectrum(obj)
+    power = _measured(obj)
     arrays = [power] if isinstance(power, xr.DataArray) else list(power.data_vars.values())
+    if hue not in (None, "time", *power.dims) or hue == "l":
+        raise ValueError(f"hue={hue!r} is not among the dims besides l in {tuple(power.dims)}")
     spectra = []
     for array in (array for array in arrays if "l" in array.dims):
         if array.dtype.kind == "c":
             raise ValueError("a complex cross-spectrum has no log-log plot; draw its abs()")
-        if hue not in (None, "time", *array.dims) or hue == "l":
-            raise ValueError(f"hue={hue!r} is not among the dims besides l in {array.dims}")
         if array.sizes.get(hue, 0) > _MAX_LINES:
             raise ValueError(
                 f"hue={hue!r} would be {array.sizes[hue]:,} lines, past the limit of "
@@ -105,10 +136,33 @@ def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.Da
         if array.size == 0:
             raise ValueError("there is nothing to draw: a log-log plot needs degrees from l = 1")
         array = array.squeeze([d for d in array.dims if d != "l" and array.sizes[d] == 1])
-        spectra.append(array)
+        spectra.append(array.transpose(..., "l"))
     if not spectra:
         raise ValueError("there is nothing to draw: no variable runs along l")
     return spectra
+
+
+def _measured(obj: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+    """Return spectra as they are, the kinetic energy of a pair of winds, or else the power."""
+    if "l" in obj.dims and "m" not in obj.dims and "m" not in obj.coords:
+        return obj
+    stated = [array.name for array in components.stated_among(obj)]
+    if len(stated) == 2 == len(spherical_variables(obj)[1]) and components.pairs_in(obj[stated]):
+        return kinetic_energy_spectrum(obj)
+    components.warn_if_taken_as_scalars(obj)
+    return power_spectrum(obj)
+
+
+def _is_energy(spectrum: xr.DataArray) -> bool:
+    """Tell by the long name, or by the name if arithmetic has dropped that."""
+    if "long_name" in spectrum.attrs:
+        return str(spectrum.attrs["long_name"]).endswith("kinetic energy per degree")
+    return spectrum.name in ENERGIES
+
+
+def _share(degrees: np.ndarray, dimension: int) -> np.ndarray:
+    """Return the factor from A_l to its degree's part of the variance at a point."""
+    return multiplicity(degrees, dimension) / area(dimension)
 
 
 def _model_curves(model: Any, lmax: int, dimension: int) -> list[tuple[str, Any, Any]]:
@@ -132,22 +186,35 @@ def _rounded(text: str) -> str:
     return re.sub(r"\d+\.\d{5,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
 
 
+def _draw_all(
+    ax: Any, spectra: dict[str, xr.DataArray], hue: Any, cmap: Any, options: dict[str, Any]
+) -> None:
+    """Draw named spectra. Where colour tells the labels of `hue` apart, dashes tell the names."""
+    options = mpl.cbook.normalize_kwargs(options, mpl.lines.Line2D)
+    coloured = [spectrum[hue] for spectrum in spectra.values() if hue in spectrum.dims]
+    many = sum(coord.size for coord in coloured) > _LEGEND_LINES
+    shades = _shades(ax, coloured[0], cmap, many) if coloured else None
+    for number, (name, spectrum) in enumerate(spectra.items()):
+        style: dict[str, Any] = {"linewidth": 0.9 if many else 1.5}
+        if coloured:
+            style["linestyle"] = _VARIABLE_STYLES[number % len(_VARIABLE_STYLES)]
+        if name == "total" and _is_energy(spectrum):  # it would hide the larger of its parts
+            style |= {"zorder": 1.9} | ({} if coloured else {"color": "0.7", "linewidth": 3.2})
+        _draw(ax, spectrum, hue, str(options.get("label", name)), shades, many, style | options)
+
+
 def _draw(
-    ax: Any, power: xr.DataArray, hue: Any, name: str, cmap: Any, options: dict[str, Any]
+    ax: Any, power: xr.DataArray, hue: Any, name: str, shades: Any, many: bool, style: Any
 ) -> None:
     """Draw a line for each label of `hue`: the mean over the other dims, in their band."""
-    name = str(options.pop("label", name))
     pooled = [dim for dim in power.dims if dim not in ("l", hue)]
     count = power.sizes.get(hue, 1)
     table = power.transpose(*[hue] * (hue in power.dims), ..., "l").values
     table = table.astype(np.float64).reshape(count, -1, power.sizes["l"])
-    many = count > _LEGEND_LINES
-    shades = _shades(ax, power[hue], cmap, many) if count > 1 and (many or not name) else None
-    options = mpl.cbook.normalize_kwargs(options, mpl.lines.Line2D)
+    style = {key: value for key, value in style.items() if key != "label"}
     for index, members in enumerate(table):
-        style = {"linewidth": 0.9 if many else 1.5}
-        style |= {} if shades is None else {"color": shades[index]}
-        (line,) = ax.plot(power["l"], _positive(members.mean(axis=0)), **style | options)
+        colour = {"color": shades[index]} if count > 1 else {}
+        (line,) = ax.plot(power["l"], _positive(members.mean(axis=0)), **colour | style)
         words = [name] if name else []
         if count > 1 and not many:
             words.append(f"{hue} = {labels.value_of(power[hue][index])}")
@@ -162,13 +229,38 @@ def _draw(
                 band.set_label(f"{_BAND[0]}–{_BAND[1]}% of {len(members)}")
 
 
+def _above_rounding(lines: list[Any]) -> np.ndarray:
+    """Return the points of `lines`, less those past a truncation or of a part that is absent."""
+    points = np.concatenate([line.get_xydata() for line in lines])
+    return points[points[:, 1] > 1e-12 * np.nanmax(points[:, 1], initial=0)]
+
+
+def _draw_slopes(ax: Any, points: np.ndarray, slopes: list[float]) -> None:
+    """Draw power laws side by side above the upper degrees of `points`, just clear of them."""
+    degrees, values = np.log(points).T
+    if not slopes or not degrees.size or not np.ptp(degrees):
+        return
+    edges = np.linspace(degrees.max() - 0.55 * np.ptp(degrees), degrees.max(), len(slopes) + 1)
+    for slope, span in zip(slopes, itertools.pairwise(edges), strict=True):
+        below = (degrees >= degrees[degrees <= span[0]].max()) & (degrees <= span[1])
+        height = (values - slope * degrees)[below].max() + np.log(2)
+        x, y = np.exp(span), np.exp(height + slope * np.array(span))
+        ax.plot(x, y, color="0.25", lw=0.9, zorder=3)
+        fraction = Fraction(slope).limit_denominator(6)
+        power = str(fraction) if math.isclose(fraction, slope) else f"{slope:.3g}"
+        middle = np.sqrt(x.prod()), np.sqrt(y[0]) * np.sqrt(y[1])
+        ax.annotate(
+            rf"$\ell^{{{power}}}$", middle, (2, 3), textcoords="offset points", color="0.25"
+        )
+
+
 def _shades(ax: Any, coord: xr.DataArray, cmap: Any, with_bar: bool) -> np.ndarray:
     """Return colours in the order of a coordinate, and explain many of them in a colour bar."""
     ramp = mpl.colors.ListedColormap(cmap(np.linspace(0, 0.88, coord.size)))
     if with_bar:
         norm = mpl.colors.Normalize(-0.5, coord.size - 0.5)
         bar = ax.figure.colorbar(mpl.cm.ScalarMappable(norm, ramp), ax=ax, aspect=30, pad=0.02)
-        ticks = np.linspace(0, coord.size - 1, 5).round().astype(int)
+        ticks = np.unique(np.linspace(0, coord.size - 1, 5).round().astype(int))
         bar.set_ticks(ticks, labels=[labels.value_of(coord[i]) for i in ticks], **labels.LITERAL)
         bar.set_label(str(coord.name), **labels.LITERAL)
         bar.outline.set_linewidth(0.5)
@@ -179,11 +271,11 @@ def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def _decorate(ax: Any, spectra: list[xr.DataArray], title: str | None) -> None:
+def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | None) -> None:
     units = {labels.units_of(spectrum) for spectrum in spectra}
     unit = units.pop() if len(units) == 1 else ""
     ax.set_xlabel("degree ℓ")
-    ax.set_ylabel("power per coefficient" + (f" [{unit}]" if unit else ""), **labels.LITERAL)
+    ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **labels.LITERAL)
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_formatter(FuncFormatter(lambda degree, _: f"{degree:g}"))
     heading = labels.title_of(spectra[0]) if title is None else str(title)

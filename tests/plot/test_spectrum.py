@@ -85,3 +85,67 @@ def test_a_steep_fall_does_not_flatten_the_rest():
     peak = ax.lines[0].get_ydata().max()
     assert_allclose(ax.get_ylim(), [1e-20 * peak, 10 * peak])
     assert run.sphere.plot_spectrum(ylim=(1e-99, 1)).get_ylim() == (1e-99, 1)
+
+
+def winds():
+    psi, chi = ensemble()[:2].drop_vars("sample").compute()
+    return xr.Dataset({"streamfunction": psi, "velocity_potential": chi / 9}).sphere.to_winds()
+
+
+def slope(line):
+    x, y = np.log(line.get_xydata()).T
+    return np.ptp(y) / np.ptp(x) * np.sign(y[1] - y[0])
+
+
+def test_kinetic_energy_with_reference_slopes():
+    energy = winds().sphere.kinetic_energy_spectrum()
+    for source in (energy, energy.drop_attrs(), winds()):
+        ax = source.sphere.plot_spectrum()
+        assert legend(ax) == ["rotational", "divergent", "total"]
+        assert ax.get_ylabel() == "kinetic energy per degree"
+        assert_allclose(ax.lines[2].get_ydata(), energy.total[1:])
+        assert_allclose([slope(line) for line in ax.lines[3:]], [-3, -5 / 3])
+        assert [text.get_text() for text in ax.texts] == [r"$\ell^{-3}$", r"$\ell^{-5/3}$"]
+    assert len(energy.total.sphere.plot_spectrum(slopes=()).lines) == 1
+    with pytest.raises(ValueError, match="per must be"):
+        energy.sphere.plot_spectrum(per="coefficient")
+
+
+def test_rounding_past_a_truncation_is_out_of_view():
+    scalars = winds().sphere.helmholtz()[["vorticity"]].sphere.truncate(6)
+    ax = scalars.sphere.to_winds().sphere.plot_spectrum()
+    assert ax.get_ylim()[0] == pytest.approx(ax.lines[0].get_ydata()[:6].min() / 10)
+    assert ax.lines[-1].get_xdata()[-1] == pytest.approx(6)
+
+
+def test_one_wind_component_warns_as_a_spectrum_but_not_as_a_map():
+    with pytest.warns(UserWarning, match="kinetic_energy_spectrum"):
+        winds().u.sphere.plot_spectrum()
+    assert winds().u.sphere.plot(size=1).axes.images
+
+
+def test_degree_variances_sum_to_the_variance():
+    field = ensemble()[0].sphere.filter(lambda l: l > 0).sphere.to_grid()
+    ax = field.sphere.plot_spectrum(per="degree", model=sx.PowerLaw(3), slopes=-2)
+    data, reference, model = ax.lines
+    assert data.get_ydata().sum() == pytest.approx(float((field**2).sphere.global_mean()))
+    assert_allclose(model.get_ydata(), (2 * L + 1) / (4 * np.pi * (L + 1.0) ** 3))
+    assert slope(reference) == pytest.approx(-2)
+    assert ax.get_ylabel() == "degree variance"
+
+
+def test_bins_with_a_negative_estimate():
+    binned = xr.DataArray([4.0, -1, 2], {"l": [3.5, 7.5, 15.5]})
+    ax = binned.sphere.plot_spectrum(per="degree", slopes=-1, model=sx.PowerLaw(3))
+    assert_allclose(ax.lines[0].get_ydata(), np.array([8, np.nan, 16]) / np.pi)
+    assert slope(ax.lines[1]) == pytest.approx(-1)
+
+
+def test_variables_share_one_colour_bar_and_differ_by_dashes():
+    many = ensemble()[:9]
+    ds = xr.Dataset({"a": many, "b": 9 * many, "c": many.mean("sample")})
+    ax = ds.sphere.plot_spectrum(hue="sample")
+    assert len(ax.figure.axes) == 2
+    assert legend(ax) == ["a", "b", "c"]
+    assert_array_equal(ax.lines[4].get_color(), ax.lines[13].get_color())
+    assert ax.lines[4].get_linestyle() != ax.lines[13].get_linestyle()
