@@ -6,6 +6,8 @@ registers. A `Vector` is `LANES` floats; `load` and `store` address an array by 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numba
@@ -51,8 +53,8 @@ def _address(context: Any, builder: Any, kind: Any, args: Any, lanes: int) -> An
     return builder.bitcast(pointer, ir.VectorType(element, lanes).as_pointer())
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.VectorType(_INDEX, LANES)(order))
+def _shuffle(builder: Any, value: Any, order: Sequence[int] = (0,) * LANES) -> Any:
+    return builder.shuffle_vector(value, value, ir.VectorType(_INDEX, LANES)(list(order)))
 
 
 @intrinsic
@@ -71,7 +73,7 @@ def splat(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load(_address(context, builder, array, args, 1), align=1)
-        return _shuffle(builder, value, [0] * LANES)
+        return _shuffle(builder, value)
 
     return Vector(array.dtype)(array, types.intp), emit
 
@@ -97,6 +99,65 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(value, pointer, align=1)
 
     return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def store_lanes(typing: Any, array: Any, index: Any, vector: Any, low: Any, high: Any) -> Any:
+    """Write the lanes from `low` up to `high` to where `store` would, and touch nothing else."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
+        low, high = (
+            _shuffle(builder, builder.insert_element(lanes, builder.trunc(end, _INDEX), _INDEX(0)))
+            for end in args[3:]
+        )
+        mask = builder.and_(*map(builder.icmp_signed, (">=", "<"), (lanes, lanes), (low, high)))
+        view = context.make_array(array)(context, builder, args[0])
+        if context.enable_boundscheck:
+            width = args[4].type(LANES)
+            end = builder.select(builder.icmp_signed("<", args[4], width), args[4], width)
+            for lane in (args[3], builder.sub(end, end.type(1))):
+                cgutils.do_boundscheck(context, builder, builder.add(args[1], lane), view.nitems)
+        pointer = builder.bitcast(builder.gep(view.data, [args[1]]), args[2].type.as_pointer())
+        operands = [args[2], pointer, _INDEX(1), mask]
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        name = f"llvm.masked.store.v{LANES}f{array.dtype.bitwidth}.p0"
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    return types.void(array, types.intp, Vector(array.dtype), types.intp, types.intp), emit
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, index: Any) -> Any:
+    """Transpose in place the square of `LANES` vectors from a flat index on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # In squares of eight, which fit the registers: three rounds of interleaving each.
+        side = min(LANES, 8)
+        zips = [
+            ir.VectorType(_INDEX, side)([half + k // 2 + k % 2 * side for k in range(side)])
+            for half in (0, side // 2)
+        ]
+
+        def places(top: int, left: int) -> list[Any]:
+            offsets = (args[1].type(row * LANES + left) for row in range(top, top + side))
+            starts = ([args[0], builder.add(args[1], offset)] for offset in offsets)
+            return [_address(context, builder, array, start, side) for start in starts]
+
+        def transposed(top: int, left: int) -> list[Any]:
+            rows = [builder.load(place, align=1) for place in places(top, left)]
+            for _ in range(side.bit_length() - 1):
+                pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
+                rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in zips]
+            return rows
+
+        for corner in combinations_with_replacement(range(0, LANES, side), 2):
+            squares = {(j, i): transposed(i, j) for i, j in sorted({corner, corner[::-1]})}
+            for target, rows in squares.items():
+                for row, place in zip(rows, places(*target), strict=True):
+                    builder.store(row, place, align=1)
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic

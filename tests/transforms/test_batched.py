@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import sphxr as sx
 from sphxr.core.layout import Layout
+from sphxr.grids import latitudes
 from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.mesh import Healpix
+from sphxr.grids.mesh import Healpix, Rings
 from sphxr.transforms.engines import batched, ducc
 
 GRIDS = {
@@ -86,6 +87,17 @@ def test_analyses_rough_fields_as_ducc_does(kind, n, spare, count, flip, roll, o
     )
 
 
+@pytest.mark.parametrize("nlon", [1, 2, 9, 36])
+@pytest.mark.parametrize(("rule", "rows"), [("GL", 17), ("DH", 20), ("F2", 35)])
+def test_few_longitudes_limit_the_degree_of_a_quadrature(nlon, rule, rows, monkeypatch):
+    mesh = Rings(np.pi - latitudes.nodes(rule, rows), nlon, 0.4, rule, rule == "DH")
+    layout = Layout(mesh.lmax)
+    values = np.random.default_rng(nlon).standard_normal((11, *mesh.shape))
+    monkeypatch.setattr(batched, "_faster", lambda by_kernels, *args: by_kernels())
+    found = batched.analyse(values, layout, mesh, 1)
+    np.testing.assert_allclose(found, ducc.analyse(values, layout, mesh, 1), rtol=0, atol=1e-14)
+
+
 def test_analysis_agrees_with_pyshtools_and_threads_leave_its_bits_alone():
     coefficients = white(255, 35)
     maps = coefficients.sphere.to_grid()
@@ -138,8 +150,8 @@ def test_broken_vector_kernels_leave_the_work_to_ducc(monkeypatch, caplog):
     monkeypatch.setattr("sphxr.transforms.engines.synthesis_kernels.legendre_sums", broken)
     xr.testing.assert_allclose(coefficients.sphere.to_grid(), maps, rtol=0, atol=1e-12)
     monkeypatch.setattr(batched, "_failures", [])
-    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.legendre", None)
-    monkeypatch.delattr("sphxr.transforms.engines.legendre", raising=False)
+    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.batched_rows", None)
+    monkeypatch.delattr("sphxr.transforms.engines.batched_rows", raising=False)
     for _ in range(2):
         xr.testing.assert_allclose(maps.sphere.to_coeffs(), coefficients, rtol=0, atol=1e-12)
     assert caplog.text.count("transformed by ducc0") == 2

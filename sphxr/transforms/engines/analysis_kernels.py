@@ -9,16 +9,25 @@ from __future__ import annotations
 import numpy as np
 
 from sphxr.core.jit import inline, kernel
-from sphxr.core.simd import LANES, add, load, multiply, prefetch, splat, store, subtract, zero
+from sphxr.core.simd import (
+    LANES,
+    add,
+    load,
+    multiply,
+    prefetch,
+    reverse,
+    splat,
+    store,
+    store_lanes,
+    subtract,
+    transpose,
+    zero,
+)
 
 GROUP = LANES // 2
 """Maps that fill a vector."""
 DEGREES = 16
 """Degrees summed at a time: eight of even l - m, and eight of odd."""
-ORDERS = 8
-"""Orders whose sums wait to be written together, as a cache line of the result."""
-
-_U = np.uint64  # an unsigned index needs no wraparound
 
 
 @inline
@@ -122,29 +131,35 @@ def legendre_integrals(
                 store(work, state, before)
                 store(work, state + LANES, now)
             for parity in range(2):
-                at, corner = m % ORDERS * sums.shape[1] + m + low + parity, parity * width + skipped
-                own = parity * rings + skipped
-                _product(sums, at, 2, table, corner, 2 * width, work, own, rings - skipped)
+                at, step = (m + low + parity) * sums.shape[1] + m % LANES, 2 * sums.shape[1]
+                corner, own = parity * width + skipped, parity * rings + skipped
+                _product(sums, at, step, table, corner, 2 * width, work, own, rings - skipped)
 
-        if m % ORDERS == ORDERS - 1 or m == orders - 1:
-            _write(modes, sums, scales, phases, m - m % ORDERS, m + 1)
+        if m % LANES == LANES - 1 or m == orders - 1:
+            _write(modes, sums, scales, phases, m - m % LANES, m + 1)
 
 
 @inline
 def _write(
     modes: np.ndarray, sums: np.ndarray, scales: np.ndarray, phases: np.ndarray, low: int, high: int
 ) -> None:
-    """Turn the sums (m, l, part and map) of some orders to longitude zero, and pack them."""
+    """Turn the sums (l, m, part and map) of some orders to longitude zero, and pack them."""
+    cosine, sine = load(phases, low), load(phases, phases.shape[1] + low)
     for l in range(low, len(scales)):
+        square, count = l * sums.shape[1] * LANES, min(high, l + 1) - low
+        for m in range(low, low + count):
+            at = square + (m - low) * LANES
+            store(sums, at, multiply(load(sums, at), splat(scales, m * scales.shape[1] + l - m)))
+        transpose(sums, square)
         for member in range(len(modes)):
-            ahead = member * modes.shape[1] + (l + 2) * (l + 3)
-            prefetch(modes, ahead + high - 1)
-            prefetch(modes, ahead - high + 1)
-        for m in range(low, min(high, l + 1)):
-            scale, slot = scales[_U(m), _U(l - m)], _U(m - low)
-            cosine, sine = phases[0, _U(m)] * scale, phases[1, _U(m)] * scale
-            for member in range(len(modes)):
-                real, imaginary = sums[slot, _U(l), member], sums[slot, _U(l), GROUP + member]
-                # The sine goes first: at m = 0 it has no place of its own, and is overwritten.
-                modes[member, _U(l * l + l - m)] = real * sine - imaginary * cosine
-                modes[member, _U(l * l + l + m)] = real * cosine + imaginary * sine
+            real = load(sums, square + member * LANES)
+            imaginary = load(sums, square + (GROUP + member) * LANES)
+            centre = member * modes.shape[1] + l * l + l
+            for line in range(0, LANES, 8):  # two degrees on
+                prefetch(modes, centre + 4 * l + 6 + high - 1 - line)
+                prefetch(modes, centre + 4 * l + 6 - high + 1 + line)
+            # The sines go first: m = 0 has no place of its own, and is overwritten.
+            sines = reverse(subtract(multiply(real, sine), multiply(imaginary, cosine)))
+            store_lanes(modes, centre - low - LANES + 1, sines, LANES - count, LANES)
+            cosines = add(multiply(real, cosine), multiply(imaginary, sine))
+            store_lanes(modes, centre + low, cosines, 0, count)

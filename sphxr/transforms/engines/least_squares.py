@@ -8,8 +8,6 @@ conjugate gradients solve with it, after `preconditioners` has removed most of w
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -28,35 +26,6 @@ def ring_areas(mesh: Rings | Healpix) -> tuple[np.ndarray, np.ndarray]:
         return theta, 2 * np.pi * latitudes.band_areas(theta)
     rings = mesh.base().sht_info()
     return rings["theta"], 4 * np.pi / mesh.shape[0] * rings["nphi"]
-
-
-@lru_cache(maxsize=2)
-def aliases(nside: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Return what the few pixels of HEALPix's rings add to their Fourier coefficients.
-
-    That is the rings and the places, in FFTPACK's order, of the coefficients concerned, and a
-    sparse matrix on them. On a ring of n pixels, the order m + kn passes for m, with the sign
-    (-1)^k if the pixels start half a step from longitude zero.
-    """
-    from scipy import sparse
-
-    lmax, rings = Healpix(nside).lmax, Healpix(nside).base().sht_info()
-    reach = lmax * np.sin(rings["theta"])  # past this order, the harmonics fade on the ring
-    tops = np.minimum(reach + 12 * np.cbrt(reach) + 20, lmax).astype(int)
-    entries = []
-    for ring, (n, top) in enumerate(zip(rings["nphi"].astype(int), tops, strict=True)):
-        turns = np.arange(-(2 * top // n), top // n + 1)
-        m, k = (array.ravel() for array in np.meshgrid(np.arange(top + 1), turns[turns != 0]))
-        m, k = (array[np.abs(m + k * n) <= top] for array in (m, k))
-        other, signs = m + k * n, (-1.0 if rings["phi0"][ring] else 1.0) ** k
-        pairs = np.array([m, np.abs(other)])
-        first, sine = ring * (2 * lmax + 1), pairs.all(axis=0)
-        entries.append((first + np.maximum(2 * pairs - 1, 0), signs))
-        entries.append((first + 2 * pairs[:, sine], (signs * np.sign(other))[sine]))
-    positions, factors = (np.concatenate(parts, axis=-1) for parts in zip(*entries, strict=True))
-    concerned, indices = np.unique(positions, return_inverse=True)
-    matrix = sparse.csr_array((factors, tuple(indices.reshape(2, -1))), (concerned.size,) * 2)
-    return *np.divmod(concerned, 2 * lmax + 1), matrix
 
 
 def solve(

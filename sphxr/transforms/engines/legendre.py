@@ -28,13 +28,14 @@ _spare_memory: list[np.ndarray] = []
 
 def padded(theta: np.ndarray) -> int:
     """Return the number of rings that are computed: the first half, in whole tiles."""
-    return LANES * math.ceil(theta.size / (2 * LANES))
+    step = max(LANES, 8)  # the weights are applied eight rings at a time
+    return step * math.ceil(theta.size / (2 * step))
 
 
 def sums(
     modes: np.ndarray, lmax: int, theta: np.ndarray, phi0: float, length: int
 ) -> Iterator[tuple[slice, int, np.ndarray]]:
-    """Yield some maps, a first ring, and from it on the (map, ring, `length`) coefficients.
+    """Yield some maps, a first ring, and from it on the coefficients (map, ring, `length`).
 
     Each is valid until the next, and small enough never to leave the cache.
     """
@@ -84,7 +85,7 @@ def integrals(
         (theta.size, length + 1, group),
         (6 * rings, LANES),
         (degrees, rings + 8),
-        (analysis_kernels.ORDERS, lmax + 2 + degrees, LANES),
+        (lmax + 1 + degrees, LANES + 1, LANES),
     ) as (fourier, *work):
         fourier[:, -1] = 0
         for start in range(0, len(modes), group):
@@ -98,7 +99,7 @@ def integrals(
 @lru_cache(maxsize=8)
 def _phases(lmax: int, phi0: float, factor: float) -> np.ndarray:
     """Return the cosines and sines of m·phi0, times `factor` for m > 0."""
-    angles = phi0 * np.arange(lmax + 1)
+    angles = phi0 * np.arange(lmax + LANES)  # a vector may reach past the last order
     phases = factor * np.array([np.cos(angles), np.sin(angles)])
     phases[0, 0] = 1
     return phases

@@ -1,0 +1,36 @@
+"""The batched engine on rows of latitude: Legendre sums, and an FFT along each row."""
+
+from __future__ import annotations
+
+import numpy as np
+from ducc0.fft import r2r_fftpack
+
+from sphxr.grids.mesh import Rings
+from sphxr.transforms.engines import legendre, quadrature
+from sphxr.transforms.engines.recurrence import symmetric
+
+
+def synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -> None:
+    """Fill `values`, with each longitude once and in order."""
+    theta, first = symmetric(mesh.theta)
+    for maps, ring, spectra in legendre.sums(modes, lmax, theta, mesh.phi0, mesh.nlon):
+        row = ring - first
+        low, high = max(row, 0), min(row + spectra.shape[1], values.shape[1])
+        source = spectra[:, low - row : high - row]
+        r2r_fftpack(source, (2,), False, False, out=values[maps, low:high])
+
+
+def analyse(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> None:
+    """Fill `modes` by the quadrature of the rows."""
+    theta, first = symmetric(mesh.theta)
+    rows = slice(first, first + mesh.theta.size)
+
+    def transform(maps: slice, fourier: np.ndarray) -> None:
+        fields = np.require(values[maps], np.float64, "A")
+        if mesh.columns is not None:
+            fields = fields[..., np.unique(mesh.columns, return_index=True)[1]]
+        fourier[: rows.start] = fourier[rows.stop :] = 0
+        r2r_fftpack(fields, (2,), True, True, out=fourier[rows].transpose(2, 0, 1))
+
+    weights = quadrature.weights(mesh.rule, theta.tobytes(), mesh.nlon, legendre.padded(theta))
+    legendre.integrals(modes, lmax, theta, mesh.phi0, mesh.nlon, weights, transform)
