@@ -7,7 +7,16 @@ this package adds to every DataArray and Dataset. The subpackages are private.
 from sphxr import accessor, convergence  # noqa: F401
 from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.core.version import __version__
-from sphxr.equations import Equation, Heat, Relaxation, Schrodinger, Wave
+from sphxr.equations import (
+    Advection,
+    Barotropic,
+    Equation,
+    Heat,
+    Reaction,
+    Relaxation,
+    Schrodinger,
+    Wave,
+)
 from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.formats.coefficient_files import read_coeffs
 from sphxr.formats.healpy import from_healpy
@@ -25,6 +34,8 @@ from sphxr.theory.moments import moments
 
 __all__ = [
     "EARTH_RADIUS",
+    "Advection",
+    "Barotropic",
     "Emulator",
     "Equation",
     "Forcing",
@@ -36,6 +47,7 @@ __all__ = [
     "NormalInverseGaussian",
     "Poisson",
     "PowerLaw",
+    "Reaction",
     "Relaxation",
     "Schrodinger",
     "Spectrum",

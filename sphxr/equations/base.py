@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +21,7 @@ class Equation(ABC):
 
     where :math:`u` is a real number, a complex number or a real vector. A subclass gives
     :math:`D_l` in `drift`. Exact sampling, the noises, `moments` and storage follow from it.
+    The terms `Reaction`, `Advection` and `Barotropic` can be added to it with ``+``.
 
     Attributes
     ----------
@@ -73,6 +74,16 @@ class Equation(ABC):
         """
         return np.eye(len(self.components))[-1] if self.components else 1.0
 
+    def __add__(self, other: Equation) -> Equation:
+        from sphxr.equations.terms import Sum, parts_of
+
+        if not isinstance(other, Equation):
+            return NotImplemented
+        return Sum(parts_of(self) + parts_of(other))
+
+    def __radd__(self, other: int) -> Equation:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
@@ -93,6 +104,11 @@ class Equation(ABC):
 def modes_of(equation: Equation, l: ArrayLike, dimension: int) -> Modes:
     """Return the solution operators of the degrees `l`, in closed form where there is one."""
     return equation._modes(l, dimension)
+
+
+def refuse_drift(equation: Equation) -> NoReturn:
+    """Say that `equation` cannot be taken degree by degree."""
+    raise TypeError(f"{equation!r} couples the harmonics, so it has no drift for each degree")
 
 
 def is_plain(equation: Equation, owner: type[Equation]) -> bool:

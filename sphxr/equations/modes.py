@@ -7,6 +7,7 @@ its own degree and time alone, to the bit, which keeps runs independent of chunk
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from sphxr.equations import roots
 from sphxr.equations.exponential import expm
 
 Pairs = Iterator[tuple[np.ndarray, np.ndarray]]
+_GAUSS = np.polynomial.legendre.leggauss(8)
 
 
 def matrix(*rows: list[np.ndarray]) -> np.ndarray:
@@ -68,6 +70,25 @@ class Modes(ABC):
     def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return the integral of g gᵀ from 0 to h, a step's covariance: (..., k, k)."""
         return self.integrals(index, h)[1]
+
+    def ramps(self, index: np.ndarray, h: np.ndarray, count: int) -> np.ndarray:
+        """Return the responses to the forcings (s/h)^j for j < count: (..., count, k).
+
+        They are j! h φ_(j+1)(D h) b, by quadrature and doubling, in which nothing cancels.
+        """
+        index, h = np.broadcast_arrays(index, h)
+        nodes, doublings = self._quadrature(index, h)
+        powers = np.arange(count)[:, None]
+        total = np.zeros((*h.shape, count, self.size))
+        for node, (weight, g) in zip(_GAUSS[0], nodes, strict=True):
+            total += (weight * g)[..., None, :] * ((1 - node) / 2) ** powers
+        for short, step in doublings:
+            half = total[short]
+            whole = _apply(step[:, None], half)
+            for j, i in zip(*np.tril_indices(count), strict=True):
+                whole[:, j] += math.comb(j, i) * half[:, i]
+            total[short] = whole / 2.0**powers
+        return total
 
     def factor(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return F with F Fᵀ = `covariance`, which may be singular, or too large for a float.
@@ -133,7 +154,7 @@ class Modes(ABC):
         span = np.asarray(np.ldexp(h, -counts))
         nodes = (
             ((span * weight / 2)[..., None], self.response(index, span * (node + 1) / 2))
-            for node, weight in zip(*np.polynomial.legendre.leggauss(8), strict=True)
+            for node, weight in zip(*_GAUSS, strict=True)
         )
         masks = (counts > level for level in range(counts.max(initial=0)))
         return nodes, (

@@ -27,6 +27,40 @@ class Noise:
     def __radd__(self, other: int) -> Noise:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
+    def scaled(self, by: Any) -> Noise:
+        r"""Return this noise times a map, or times a function of the solution.
+
+        The increment becomes :math:`g(x)\, dL`, or :math:`g(u)\, dL` in Itô's sense: a jump is
+        scaled by the value just before it. The draws are those of the noise itself.
+
+        Parameters
+        ----------
+        by : DataArray or callable
+            :math:`g`: a global field or its coefficients, or a function that acts point by
+            point on NumPy arrays. A function needs one of the exponential methods.
+
+        Returns
+        -------
+        Noise
+
+        Examples
+        --------
+        Noise in proportion to the solution leaves zero at rest:
+
+        >>> import sphxr as sx
+        >>> noise = sx.Wiener(sx.PowerLaw(3)).scaled(lambda u: 0.5 * u)
+        >>> run = sx.zeros(7).sphere.evolve(
+        ...     sx.Heat(), 1, noise=noise, method="exponential-euler", dt=0.1, seed=0
+        ... )
+        >>> float(run.sphere.norm())
+        0.0
+        """
+        from sphxr.noise.scaled import checked_factor, scaled
+
+        by = checked_factor(by)
+        terms = tuple(scaled(term, by) for term in terms_of(self))
+        return Sum(terms) if isinstance(self, Sum) else terms[0]
+
     def path(
         self,
         times: Any,

@@ -1,16 +1,78 @@
-"""Fields that drive a run: steady forcing, and stored paths."""
+"""Fields that drive a run: forcing, series that are linear in time, and stored paths."""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from sphxr.core import limits
 from sphxr.core import times as clock
+from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
+from sphxr.core.maps import is_map
+from sphxr.lazy.blocks import map_fields
+from sphxr.noise.base import Term
+from sphxr.noise.scaled import scale_of, unscaled
+from sphxr.simulate.chunks import Chunks
+from sphxr.simulate.geography import Scale, scale_for
 from sphxr.simulate.timeline import Timeline, opening_timeline
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.expansion import expand, resized, resolution
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Driver:
+    """Packed fields that a scheme is given. Along `time` they are at `knots`, or at the steps."""
+
+    what: str
+    modes: xr.DataArray
+    knots: Knots | None = None
+
+    def steps_per_block(self) -> int:
+        """Return how many steps have a block's worth of knots, on average."""
+        assert self.knots is not None
+        times = self.modes.sizes["time"]
+        each = 8 * self.modes.sizes[MODE] * times / (self.knots.edges.size - 1)
+        return max(1, math.floor(4 * limits.BLOCK_BYTES / each))
+
+    def blocked(self, plan: Chunks) -> da.Array:
+        """Return the fields with a block for each task of `plan`."""
+        if "time" not in self.modes.dims:
+            return blocked(self.modes, {dim: plan[dim] for dim in plan if dim != "time"})
+        if self.knots is None:
+            return blocked(self.modes, plan)
+        spans = itertools.pairwise([0, *itertools.accumulate(plan["time"])])
+        windows = [np.r_[self.knots.window(slice(*span))] for span in spans]
+        modes = self.modes.isel(time=np.concatenate(windows))
+        return blocked(modes, plan | {"time": tuple(map(len, windows))})
+
+
+def blocked(modes: xr.DataArray, plan: Chunks) -> da.Array:
+    """Return packed values in the dims and chunks of `plan`, of length 1 where they lack a dim."""
+    data = modes.variable.set_dims([*plan, MODE]).data
+    pairs = zip(plan.values(), data.shape, strict=False)
+    chunks = (*(lengths if size > 1 else -1 for lengths, size in pairs), -1)
+    return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks)
+
+
+def forcing_driver(term: Term, line: Timeline, layout: Layout, missing: str) -> tuple[Term, Driver]:
+    """Return a forcing's fields times any maps that scale it, and the term that remains."""
+    field, knots = unscaled(term).field, None  # type: ignore[attr-defined]
+    if "time" in field.dims:
+        field, knots = during(field, line, "the forcing")
+    modes = driving_modes(field, layout, missing, "the forcing")
+    if (factors := scale_of(term)) and all(map(is_map, factors)):
+        grid = ProductGrid(layout)
+        result = {"shape": (layout.size,), "dtype": np.float64, "name": "weighted"}
+        data = map_fields(_weighted, modes.data, grid, scale_for(factors, grid), **result)
+        term, modes = unscaled(term), modes.copy(data=data)
+    return term, Driver("the forcing", modes, knots)
 
 
 def driving_modes(field: xr.DataArray, layout: Layout, missing: str, what: str) -> xr.DataArray:
@@ -23,17 +85,54 @@ def driving_modes(field: xr.DataArray, layout: Layout, missing: str, what: str) 
     return resized(expand(field, min(own.lmax, layout.lmax), missing=missing).modes, layout)
 
 
+def _weighted(modes: np.ndarray, grid: ProductGrid, scale: Scale, _: int) -> np.ndarray:
+    batches = np.split(modes.astype(np.float64), range(8, len(modes), 8))
+    return np.concatenate(
+        [grid.analyse(scale.weights * grid.synthesise(batch)) for batch in batches]
+    )
+
+
+def during(series: xr.DataArray, line: Timeline, what: str) -> tuple[xr.DataArray, Knots]:
+    """Return the part of a series over `time` that covers a run, without labels of time."""
+    if "time" not in series.coords:
+        raise ValueError(f"the dim 'time' of {what} needs labels, of the kind of the run's times")
+    labels = _times_of(series, line, what)
+    # From the series' own first time, so that a continued run finds the very same numbers.
+    times = clock.between(labels[:1].reshape(()), labels)
+    edges = np.append(*(clock.between(labels[:1], run) for run in (line.start, line.labels)))
+    tolerance = 1e-6 * np.diff(times).min()
+    if edges[0] < -tolerance or edges[-1] > times[-1] + tolerance:
+        ends = (
+            clock.text(t)
+            for t in (labels[0, ...], labels[-1, ...], line.start, line.labels[-1, ...])
+        )
+        raise ValueError(
+            "the times of {} reach from {} to {}, which does not cover the run from {} to {}; "
+            "extend them, or shorten the run".format(what, *ends)
+        )
+    edges = edges.clip(0, times[-1])
+    used = Knots(times, edges).window(slice(0, line.labels.size))
+    series = series.drop_vars([name for name in series.coords if "time" in series[name].dims])
+    return series.isel(time=used), Knots(times[used], edges)
+
+
+def _times_of(series: xr.DataArray, line: Timeline, what: str) -> np.ndarray:
+    owner = what + ("'" if what.endswith("s") else "'s")
+    labels = line.locate(f"{owner} times", series["time"].values)
+    try:
+        opening_timeline(labels)
+    except ValueError as error:
+        raise ValueError(f"{owner} {error}") from None
+    return labels
+
+
 def walk(path: xr.DataArray, line: Timeline) -> tuple[xr.DataArray, Timeline, np.ndarray]:
     """Match a run's times with those of a packed path.
 
     Returns the path from the start to the last output time, its times, and the positions
     of the output times among them.
     """
-    labels = line.locate("the path's times", path["time"].values)
-    try:
-        opening_timeline(labels)
-    except ValueError as error:
-        raise ValueError(f"the path's {error}") from None
+    labels = _times_of(path, line, "the path")
     offsets = clock.between(line.start, labels)
     # Numbers made in two ways, by arange and by linspace say, differ in their last digits.
     tolerance = 1e-6 * np.diff(offsets).min(initial=abs(offsets[-1]))

@@ -10,11 +10,14 @@ from typing import Any
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.equations import Equation
+from sphxr.equations import Advection, Equation
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.relaxation import is_timed
+from sphxr.equations.terms import added_terms, linear_part
+from sphxr.equations.units import warn_of_missing_radius
 from sphxr.noise import Forcing
-from sphxr.noise.base import terms_of
+from sphxr.noise.base import Term, terms_of
+from sphxr.noise.scaled import scale_of, scaled, unscaled
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, methods
@@ -63,11 +66,14 @@ def evolve(
         fields = {None: obj}
     first = next(iter(fields.values()))
     line = timeline(times, start, first)
-    line.require_unit("the equation's timescale", is_timed(equation))
-    is_random = any(not isinstance(term, Forcing) for term in terms)
-    forcings = [term.field for term in terms if isinstance(term, Forcing)]
-    terms = tuple(_steady(term) if isinstance(term, Forcing) else term for term in terms)
-    drivers = [term.field for term in terms if isinstance(term, Forcing)]
+    line.require_unit("the equation's timescale", is_timed(linear_part(equation)))
+    if line.is_timed:
+        warn_of_missing_radius(linear_part(equation))
+    forcings = _forcings(terms)
+    is_random = len(forcings) < len(terms)
+    terms = tuple(map(_steady, terms))
+    drivers: list[Any] = _forcings(terms)
+    drivers += [term.winds for term in added_terms(equation) if isinstance(term, Advection)]
     drivers += [] if path is None else [path]
     if sample_dim is not None:
         check_sample_dim(sample_dim, obj, *drivers)
@@ -158,17 +164,23 @@ def _checked_path(noise: xr.DataArray) -> xr.DataArray:
     return path
 
 
-def _steady(forcing: Forcing) -> Forcing:
+def _forcings(terms: Iterable[Term]) -> list[xr.DataArray]:
+    return [term.field for term in map(unscaled, terms) if isinstance(term, Forcing)]
+
+
+def _steady(term: Term) -> Term:
     """Return a forcing without time dims of length 1, and warn if it has several times."""
+    if not isinstance(forcing := unscaled(term), Forcing):
+        return term
     field = at_one_time(forcing.field)
     if (times := valid_time(field)) is not None and times.size > 1:
         checks.warn(
             f"Forcing is steady, so each of its times in {times.name!r} drives a run of its own; "
             "select one time"
         )
-    return (
-        forcing if field.dims == forcing.field.dims else dataclasses.replace(forcing, field=field)
-    )
+    if field.dims == forcing.field.dims:
+        return term
+    return scaled(dataclasses.replace(forcing, field=field), *scale_of(term))
 
 
 def _name_of_path(path: xr.DataArray) -> str:
@@ -183,7 +195,7 @@ def _components(equation: Equation, given: dict[Any, Expansion]) -> list[Expansi
         given = {equation.components[0]: given[None]}
     if others := [name for name in given if name not in equation.components]:
         raise ValueError(
-            f"{type(equation).__name__} starts from a DataArray or from a Dataset of "
+            f"{type(linear_part(equation)).__name__} starts from a DataArray or from a Dataset of "
             f"{' and '.join(equation.components)}, but the Dataset has {others[0]!r}; "
             "select or rename its variables"
         )

@@ -33,21 +33,25 @@ def chains(
     chunks: Sequence[Shape],
     initial: Sequence[da.Array | None],
     inputs: Sequence[da.Array | np.ndarray],
-    path: da.Array | None,
     dtype: np.dtype,
 ) -> list[da.Array]:
     """Return the run as packed arrays (time, *rows, size): one, or one for each component.
 
     `chunks` are those of time and the rows. `initial` has a packed array (*rows, size), or
     None for zero, for each component. `inputs` are keys (*rows) in NumPy or packed fields in
-    Dask, and `path` is (time, *rows, size). Dask arrays may have length 1 along row dims.
+    Dask. Those may have a first axis of time, with a block of any length for each link. Dask
+    arrays may have length 1 along row dims.
     """
-    token = tokenize(scheme, chunks, initial, inputs, path)
+    token = tokenize(scheme, chunks, initial, inputs)
+    series = [x for x in inputs if isinstance(x, da.Array) and x.ndim > len(chunks)]
+    steady = [None if any(x is y for y in series) else x for x in inputs]
     model, link, output, carry, receipt = (
         f"sphxr-{role}-{token}" for role in ("scheme", "advance", "block", "state", "receipt")
     )
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
     tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
+    if type(scheme).prepared is not Scheme.prepared:
+        tasks[model] = Task(model, type(scheme).prepared, scheme)
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):
         where = tuple(dim[i] for dim, i in zip(row_spans, index, strict=True))
         shape = tuple(span.stop - span.start for span in where)
@@ -57,13 +61,13 @@ def chains(
             else array
             if array is None
             else array[where]
-            for array in (*initial, *inputs)
+            for array in (*initial, *steady)
         ]
         state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *arrays)
         picked = None
         for t, span in enumerate(spans):
-            driver = None if path is None else _block(path, (t, *index))
-            arguments = TaskRef(model), TaskRef(state.key), span, shape, driver, picked
+            blocks = List(*(_block(array, (t, *index)) for array in series))
+            arguments = TaskRef(model), TaskRef(state.key), span, shape, blocks, picked
             step = Task((link, t, *index), _advance, *arguments)
             block = Task((output, t, *index), operator.getitem, TaskRef(step.key), 1)
             # With the block as its only input, Dask would order block and state by chance.
@@ -73,7 +77,7 @@ def chains(
             picked = TaskRef(note.key)
             state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
 
-    lazy: list[Any] = [array for array in (*initial, *inputs, path) if isinstance(array, da.Array)]
+    lazy: list[Any] = [array for array in (*initial, *inputs) if isinstance(array, da.Array)]
     graph = HighLevelGraph.from_collections(output, tasks, dependencies=lazy)
     links = da.Array(graph, output, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
     if scheme.is_complex:
@@ -129,18 +133,29 @@ def _start(scheme: Scheme, shape: Shape, components: int, *arrays: Any) -> tuple
             values[:, entry] = rows.real
             if scheme.is_complex:
                 values[:, 1] = rows.imag
-    inputs = [
+    return scheme.start(values), [_steady(array, shape) for array in arrays[components:]]
+
+
+def _steady(array: np.ndarray | None, shape: Shape) -> np.ndarray | None:
+    if array is None:
+        return None
+    return (
         np.array(array).ravel() if array.dtype == np.uint64 else _rows(array, shape, "the forcing")
-        for array in arrays[components:]
-    ]
-    return scheme.start(values), inputs
+    )
+
+
+def _series(block: np.ndarray, shape: Shape) -> np.ndarray:
+    """Return a block along time, with one row if all rows share it."""
+    shape = shape if math.prod(block.shape[1:-1]) > 1 else block.shape[1:-1]
+    return _rows(block, shape, "the path, forcing or wind", keep=1)
 
 
 def _advance(
-    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, path: Any, _: None
+    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, blocks: Any, _: None
 ) -> tuple[Any, np.ndarray]:
     state, inputs = carry
-    given = inputs if path is None else [_rows(path, shape, "the path", keep=1)]
+    series = (_series(block, shape) for block in blocks)
+    given = [next(series) if steady is None else steady for steady in inputs]
     state, block = scheme.advance(state, span, given)
     return (state, inputs), block.reshape(len(block), *shape, *block.shape[2:])
 

@@ -9,14 +9,23 @@ from sphxr.equations import Equation
 from sphxr.equations.base import modes_of
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.modes import Decay
+from sphxr.equations.terms import linear_part
 from sphxr.noise import Forcing, NormalInverseGaussian, Wiener
 from sphxr.noise.base import Term
+from sphxr.noise.scaled import unscaled
+from sphxr.simulate.geography import has_geography
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
+from sphxr.simulate.schemes.blow_up import Watch
 from sphxr.simulate.schemes.euler import DrivenScheme, EulerScheme
 from sphxr.simulate.schemes.exact import ExactScheme
+from sphxr.simulate.schemes.integrators import INTEGRATORS
+from sphxr.simulate.schemes.stepped import SteppedScheme
 
-METHODS = ("exact", "forward-euler", "backward-euler")
+EULER = ("forward-euler", "backward-euler")
+EXPONENTIAL = tuple(INTEGRATORS)
+METHODS = ("exact", *EULER, *EXPONENTIAL)
 _EULER = "method='forward-euler' or 'backward-euler'"
+_EXPONENTIAL = "method='exponential-euler' or 'exponential-rk4'"
 
 
 def check_equation(equation: Any) -> Equation:
@@ -33,51 +42,90 @@ def check_equation(equation: Any) -> Equation:
 def check_combination(
     equation: Equation, terms: tuple[Term, ...], method: str, dt: Any, has_path: bool = False
 ) -> None:
-    """Refuse a combination that is not offered, naming those that are."""
+    """Refuse a combination that is not offered, naming those that are.
+
+    Whether geography can be sampled exactly is left to `obstacle`, once it is tabulated.
+    """
     checks.choice("method", method, METHODS)
-    name = type(equation).__name__
-    has_euler = not has_memory(equation) and isinstance(modes_of(equation, [0], 2), Decay)
-    offered = (
-        "Wiener and Forcing" if has_memory(equation) else "Wiener, Poisson, Impulses and Forcing"
-    )
-    only_exact = (
-        f"{name} offers method='exact', with {offered}; the Euler methods are for Heat, "
-        "Relaxation and other real scalar equations without memory"
-    )
-    if method != "exact":
-        if not has_euler:
-            raise ValueError(f"method={method!r} is not offered here: {only_exact}")
-        if has_path and dt is not None:
+    linear, is_coupled = linear_part(equation), has_geography(equation, terms)
+    name = type(linear).__name__
+    if has_memory(linear):
+        only_exact = f"{name} offers method='exact', with Wiener and Forcing"
+        if is_coupled:
+            raise ValueError(f"{name} has memory, and takes no added terms and no scaled noise")
+        if method != "exact":
             raise ValueError(
-                "a path's own times are the steps: leave dt out, and thin it with .isel"
+                f"method={method!r} is not offered here: {only_exact}; the other methods are for "
+                "equations without memory"
+            )
+        for term in terms:
+            if not isinstance(term, Wiener | Forcing):
+                raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
+        if has_path or dt is not None:
+            raise ValueError(
+                f"{'a stored path' if has_path else 'dt'} is not offered: {only_exact}"
             )
         return
-    needs_euler = ["a stored path"] if has_path else []
-    needs_euler += [
-        type(term).__name__ for term in terms if isinstance(term, NormalInverseGaussian)
-    ]
-    needs_euler += ["dt"] if dt is not None else []
-    if needs_euler:
-        advice = f"method='exact' takes {offered}, and needs no dt" if has_euler else only_exact
-        raise ValueError(f"{needs_euler[0]} needs {_EULER}; {advice}")
-    for term in terms:
-        if has_memory(equation) and not isinstance(term, Wiener | Forcing):
-            raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
+
+    has_euler = not is_coupled and isinstance(modes_of(linear, [0], 2), Decay)
+    stepped = f"{_EULER}, or {_EXPONENTIAL}" if has_euler else _EXPONENTIAL
+    if method in EULER and not has_euler:
+        raise ValueError(
+            f"method={method!r} is not offered here: it is for Heat, Relaxation and other real "
+            f"scalar equations that act on each harmonic alone. Use method='exact', or {stepped}"
+        )
+    if method != "exact" and has_path and dt is not None:
+        raise ValueError("a path's own times are the steps: leave dt out, and thin it with .isel")
+    if method in EXPONENTIAL and dt is None and not has_path:
+        raise ValueError(f"method={method!r} needs dt, the longest substep")
+    if method == "exact":
+        needs_steps = ["a stored path"] if has_path else []
+        needs_steps += [
+            type(term).__name__
+            for term in map(unscaled, terms)
+            if isinstance(term, NormalInverseGaussian)
+        ]
+        needs_steps += ["dt"] if dt is not None else []
+        if needs_steps:
+            raise ValueError(
+                f"{needs_steps[0]} needs {stepped}; method='exact' takes Wiener, Poisson, "
+                "Impulses and Forcing, and needs no dt"
+            )
 
 
 def scheme_for(
-    initial_value_problem: InitialValueProblem,
+    problem: InitialValueProblem,
     method: str,
     dt: float | None,
+    watch: Watch,
     has_path: bool = False,
+    cells: int | None = None,
 ) -> Scheme:
     """Return the scheme for a combination that has been checked."""
-    if has_memory(initial_value_problem.equation):
+    if has_memory(problem.equation):
         from sphxr.simulate.schemes.memory import MemoryScheme
 
-        return MemoryScheme(initial_value_problem)
-    if method == "exact":
-        return ExactScheme(initial_value_problem)
-    return (DrivenScheme if has_path else EulerScheme)(
-        initial_value_problem, method == "backward-euler", dt
-    )
+        return MemoryScheme(problem)
+    if method in EXPONENTIAL:
+        return SteppedScheme(problem, method, dt, watch, has_path, cells)
+    if method in EULER:
+        return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)
+    return ExactScheme(problem)
+
+
+def obstacle(problem: InitialValueProblem) -> str | None:
+    """Return what keeps the exact method from a problem, if anything does."""
+    geography = problem.geography
+    if geography is None:
+        return None
+    if not geography.is_linear:
+        return "a term or a noise that is a function of the solution"
+    if geography.changing_winds:
+        return "winds that change in time, or between members"
+    return "maps or winds"
+
+
+def not_exact(what: str, dt: str | None) -> ValueError:
+    """Return the refusal of the exact method, with a `dt` that suits the winds."""
+    advice = "a dt" if dt is None else f"dt={dt} or less, which these winds need at this lmax"
+    return ValueError(f"method='exact' cannot take {what}; use {_EXPONENTIAL}, with {advice}")

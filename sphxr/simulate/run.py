@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,18 +13,23 @@ import xarray as xr
 
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.equations import Equation
+from sphxr.equations import Advection, Equation
+from sphxr.equations.terms import added_terms, linear_part
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term, source_of, stream_names
+from sphxr.noise.scaled import unscaled
 from sphxr.random.stream import Stream
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate.drivers import driving_modes, walk
+from sphxr.simulate.drivers import Driver, blocked, driving_modes, forcing_driver, walk
 from sphxr.simulate.ensemble import ensemble
+from sphxr.simulate.geography import geography_of, has_geography, require_globe
 from sphxr.simulate.graph import chains, check_finite
-from sphxr.simulate.methods import scheme_for
-from sphxr.simulate.schemes.base import InitialValueProblem
+from sphxr.simulate.methods import EXPONENTIAL, not_exact, obstacle, scheme_for
+from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
+from sphxr.simulate.schemes.blow_up import Watch
 from sphxr.simulate.timeline import Timeline
 from sphxr.simulate.valid_time import SQUEEZED
+from sphxr.simulate.winds import packed_winds, suggested_dt
 from sphxr.transforms.coefficients import MODE
 
 
@@ -47,6 +53,8 @@ class Run:
     sample_dim: Hashable | None = None
     squeezed: tuple[str, ...] = ()
     """These two are as in `Ensemble`."""
+    cells: int | None = None
+    """As in `SteppedScheme`."""
 
     def solve(
         self,
@@ -63,53 +71,56 @@ class Run:
         line, outputs, path = self.line, None, self.path
         if path is not None:
             path, line, outputs = walk(driving_modes(path, layout, self.missing, "the path"), line)
-        forcings = {
-            index: driving_modes(term.field, layout, self.missing, "the forcing")
-            for index, term in enumerate(self.terms)
-            if isinstance(term, Forcing)
-        }
+        problem, drivers = self.posed(layout, line)
+        drivers += [] if path is None else [Driver("the path", path)]
         given = [modes for modes in initial if modes is not None]
         named = [("the initial field", modes) for modes in given]
-        named += [("the forcing", modes) for modes in forcings.values()]
-        named += [] if path is None else [("the path", path)]
+        named += [(driver.what, driver.modes) for driver in drivers if driver is not None]
         for what, modes in named:
             if isinstance(modes.data, np.ndarray):
                 check_finite(modes.data, what)
         rows = ensemble(self.samples, named, self.sample_dim, self.squeezed)
 
-        steps = line.steps([term.onset for term in self.terms])
-        sources = tuple(source_of(term, layout) for term in self.terms)
-        for source, since in zip(sources, steps.since, strict=True):
-            source.check(since[-1], layout)
-        initial_value_problem = InitialValueProblem(self.equation, layout, sources, steps)
-        scheme = scheme_for(initial_value_problem, self.method, self.dt, path is not None)
-
-        sizes = {"time": line.labels.size, **rows.sizes}
         dtype = np.result_type(*(modes.dtype for modes in given))
         real = np.finfo(dtype).dtype if precision is None else precision
+        labels = {
+            dim: rows.coords[dim].values if dim in rows.coords else np.arange(size)
+            for dim, size in rows.sizes.items()
+        }
+        watch = Watch(line.start, line.labels, labels, float(np.finfo(real).max))
+        scheme = scheme_for(problem, self.method, self.dt, watch, path is not None, self.cells)
+
+        sizes = {"time": line.labels.size, **rows.sizes}
         field_bytes = scheme.size * chunking.field_bytes(layout, map_size, real)
         wanted = {d: n for d, n in self.chunks.items() if d != "time" or path is None}
         plan = chunking.plan(sizes, field_bytes, wanted, scheme.effort)
+        most = min((d.steps_per_block() for d in drivers if d and d.knots), default=sizes["time"])
+        if "time" not in wanted and most < plan["time"][0]:
+            plan = chunking.plan(sizes, field_bytes, wanted | {"time": most}, scheme.effort)
         row_plan = {dim: plan[dim] for dim in rows.sizes}
-        inputs = [
-            _blocked(forcings[index], row_plan) if index in forcings else rows.keys(stream)
-            for index, stream in enumerate(self.streams())
+        streams = self.streams()
+        inputs: list[Any] = [
+            rows.keys(streams[index]) if driver is None else driver.blocked(plan)
+            for index, driver in enumerate(drivers)
         ]
+        inputs += [watch.numbers()] if self.method in EXPONENTIAL else []
 
-        def launch(values: Sequence[Any], inputs: Sequence[Any], driver: Any) -> list[da.Array]:
-            return chains(scheme, list(plan.values()), values, inputs, driver, real)
+        def launch(scheme: Scheme, values: Sequence[Any], inputs: list[Any]) -> list[da.Array]:
+            return chains(scheme, list(plan.values()), values, inputs, real)
 
-        values = [None if modes is None else _blocked(modes, row_plan) for modes in initial]
-        driver = None if path is None else _blocked(path, plan)
+        values = [None if modes is None else blocked(modes, row_plan) for modes in initial]
         if dtype.kind != "c" or scheme.is_complex:
-            results = launch(values, inputs, driver)
+            results = launch(scheme, values, inputs)
         else:
             # A real equation moves real and imaginary parts apart, and noise drives only the real.
-            driven = launch([v if v is None else v.real for v in values], inputs, driver)
-            scheme = scheme_for(
-                InitialValueProblem(self.equation, layout, (), line.steps()), self.method, self.dt
-            )
-            imaginary = launch([v if v is None else v.imag for v in values], [], None)
+            if problem.geography is not None and not problem.geography.is_linear:
+                raise TypeError(f"{self.equation!r} and its noise need a real field, not {dtype}")
+            driven = launch(scheme, [v if v is None else v.real for v in values], inputs)
+            problem = dataclasses.replace(self, terms=()).posed(layout, line)[0]
+            scheme = scheme_for(problem, self.method, self.dt, watch)
+            inputs = [x for i, x in enumerate(inputs) if path is None or i != len(drivers) - 1]
+            parts = [v if v is None else v.imag for v in values]
+            imaginary = launch(scheme, parts, inputs[len(self.terms) :])
             results = [a + 1j * b for a, b in zip(driven, imaginary, strict=True)]
 
         coords: dict[Hashable, Any] = dict(rows.coords)
@@ -121,6 +132,38 @@ class Run:
             coords["noise_step"][2][SQUEEZED] = ",".join(self.squeezed)
         labelled = [xr.DataArray(xr.Variable((*sizes, MODE), data), coords) for data in results]
         return [result.isel(time=0) if self.line.is_scalar else result for result in labelled]
+
+    def posed(
+        self, layout: Layout, line: Timeline
+    ) -> tuple[InitialValueProblem, list[Driver | None]]:
+        """Return the problem in plain arrays, and its inputs. A random source has None."""
+        if has_geography(self.equation, self.terms):
+            require_globe(layout)
+        terms = list(self.terms)
+        drivers: list[Driver | None] = [None] * len(terms)
+        for index, term in enumerate(self.terms):
+            if isinstance(unscaled(term), Forcing):
+                terms[index], drivers[index] = forcing_driver(term, line, layout, self.missing)
+        knots = {i: driver.knots for i, driver in enumerate(drivers) if driver and driver.knots}
+        advection = [term for term in added_terms(self.equation) if isinstance(term, Advection)]
+        winds = [packed_winds(term, line, layout) for term in advection]
+        geography = geography_of(
+            self.equation,
+            terms,
+            layout,
+            [wind.modes.values for wind in winds if wind.knots is None],
+            [wind.knots for wind in winds if wind.knots is not None],
+        )
+
+        steps = line.steps([term.onset for term in terms])
+        sources = tuple(source_of(term, layout) for term in terms)
+        for source, since in zip(sources, steps.since, strict=True):
+            source.check(since[-1], layout)
+        linear = linear_part(self.equation)
+        problem = InitialValueProblem(linear, layout, sources, steps, geography, knots)
+        if self.method == "exact" and (what := obstacle(problem)):
+            raise not_exact(what, suggested_dt(winds, line, layout))
+        return problem, drivers + [wind for wind in winds if wind.knots is not None]
 
     def onset_origin(self) -> str | None:
         """Return the date that timedelta onsets count from, if there are any."""
@@ -137,11 +180,3 @@ class Run:
         unbroken = outputs[-1] - outputs[0] + 1 == outputs.size
         result = result[int(outputs[0]) :] if unbroken else result[outputs]
         return result.rechunk({0: self.chunks["time"]}) if "time" in self.chunks else result
-
-
-def _blocked(modes: xr.DataArray, plan: chunking.Chunks) -> da.Array:
-    """Return packed values in the dims and chunks of `plan`, of length 1 where they lack a dim."""
-    data = modes.variable.set_dims([*plan, MODE]).data
-    pairs = zip(plan.values(), data.shape, strict=False)
-    chunks = (*(lengths if size > 1 else -1 for lengths, size in pairs), -1)
-    return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks)

@@ -20,6 +20,15 @@ from sphxr.simulate.schemes.markov import MarkovScheme, Span
 _SLACK = 1e-9  # rounding in the times must not add a substep
 
 
+def substep_counts(lengths: np.ndarray, dt: float | None) -> np.ndarray:
+    """Return the number of equal substeps, none longer than dt, in each step."""
+    if dt is None:
+        return np.ones(np.shape(lengths), np.int64)
+    counts = np.maximum(np.ceil(lengths / dt * (1 - _SLACK)), 1)
+    limits.substep_count(counts.max())
+    return counts.astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class EulerRule:
     """The factors of one scheme. Degrees `index` and substeps `h` broadcast."""
@@ -29,12 +38,8 @@ class EulerRule:
     dt: float | None = None
 
     def counts(self, lengths: np.ndarray) -> np.ndarray:
-        """Return the number of equal substeps, none longer than dt, in each step."""
-        if self.dt is None:
-            return np.ones(np.shape(lengths), np.int64)
-        counts = np.maximum(np.ceil(lengths / self.dt * (1 - _SLACK)), 1)
-        limits.substep_count(counts.max())
-        return counts.astype(np.int64)
+        """Return the number of substeps in each step."""
+        return substep_counts(lengths, self.dt)
 
     def loss(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return 1 - ξ."""
@@ -121,6 +126,7 @@ class DrivenScheme(EulerScheme):
         self, state: tuple[np.ndarray, np.ndarray], span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         (values, before), (path,) = state, inputs
+        path = np.broadcast_to(path, (len(path), *before.shape))
         lengths = self.steps.lengths[span, None]
         gains = self.rule.gain(self.layout.degrees, lengths) * (lengths > 0)
         block = np.diff(path, axis=0, prepend=before[None])

@@ -1,0 +1,96 @@
+"""Users' functions that act point by point, as they were when a run was asked for."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+import uuid
+from collections.abc import Callable, Sequence
+from types import CodeType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from sphxr.core.reprs import short
+
+_TILE = 2**14  # values at a time, so that a formula's intermediate arrays stay in cache
+_PROBES = np.outer([1, -1], np.append(np.geomspace(1e-7, 1e7, 29), [0.7, 1.3, 250, 290])).ravel()
+
+
+class Pointwise:
+    """`function(u, *maps)` for fields u on the grid of the `maps`, which may also be numbers.
+
+    The function is copied with the variables that it refers to. Otherwise a lambda that is made
+    in a loop would see the loop's last values by the time the run is computed.
+    """
+
+    def __init__(self, function: Callable[..., Any], maps: Sequence[Any] = ()) -> None:
+        self.name = short(function)
+        self.maps = [np.ravel(values) if np.ndim(values) else values for values in maps]
+        self.pickled: bytes | None = None
+        try:
+            self.pickled = cloudpickle.dumps(function)
+            self.token: Any = self.pickled, _instructions(getattr(function, "__code__", None))
+        except (TypeError, pickle.PicklingError):  # it still serves in this process
+            self.function, self.token = function, uuid.uuid4().hex
+        # A function of a module is pickled by its name alone, so its values have to tell.
+        self.token = self.token, self._probe()
+
+    @functools.cached_property
+    def function(self) -> Callable[..., Any]:
+        return pickle.loads(self.pickled)  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "function" or self.pickled is None}
+
+    def __dask_tokenize__(self) -> Any:
+        from dask.base import normalize_token
+
+        return normalize_token([self.token, self.maps])
+
+    def __call__(self, fields: np.ndarray) -> np.ndarray:
+        """Return the values for a batch of fields."""
+        flat = fields.reshape(len(fields), -1)
+        result = np.empty_like(flat)
+        rows = max(1, _TILE // flat.shape[1])
+        for row in range(0, len(flat), rows):
+            for first in range(0, flat.shape[1], _TILE):
+                tile = slice(row, row + rows), slice(first, first + _TILE)
+                maps = (values[tile[1]] if np.ndim(values) else values for values in self.maps)
+                result[tile] = self._values(flat[tile], *maps)
+        return result.reshape(fields.shape)
+
+    def _values(self, u: np.ndarray, *maps: Any) -> np.ndarray:
+        # Copies, since the function may write to its arguments.
+        arguments = (np.broadcast_to(x, u.shape).flatten() if np.ndim(x) else x for x in (u, *maps))
+        values = np.asarray(self.function(*arguments))
+        if values.dtype.kind not in "biuf" + u.dtype.kind or values.shape not in ((), (u.size,)):
+            raise TypeError(
+                f"{self.name} must return a number for each point, and a real one for a real "
+                f"field, but gave {values.dtype} of shape {values.shape} for {u.size} points"
+            )
+        return values.reshape(u.shape) if values.ndim else values
+
+    def _probe(self) -> Any:
+        maps = (
+            np.resize(x[:: 1 + x.size // 50], _PROBES.size) if np.ndim(x) else x for x in self.maps
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return self._values(_PROBES, *maps)
+        except Exception as error:
+            if isinstance(error, TypeError | AttributeError | NameError) or "ambiguous" in str(
+                error
+            ):
+                raise TypeError(
+                    f"{self.name} must take NumPy arrays, u and then each of the {len(self.maps)} "
+                    f"maps, and act on them point by point, as np.where and np.sin do: {error}"
+                ) from error
+            return type(error).__name__  # it may hold for a range of values alone
+
+
+def _instructions(code: Any) -> Any:
+    if not isinstance(code, CodeType):
+        return sorted(map(repr, code)) if isinstance(code, frozenset) else repr(code)
+    return code.co_code, code.co_names, [_instructions(constant) for constant in code.co_consts]

@@ -1,0 +1,67 @@
+"""Vorticity that is carried by its own flow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from sphxr.core import checks
+from sphxr.core.sphere import eigenvalue
+from sphxr.equations.terms import EquationTerm, Solution
+
+
+@dataclass(frozen=True, repr=False)
+class Barotropic(EquationTerm):
+    r"""Two-dimensional flow on a rotating sphere, to add to an equation for its friction.
+
+    .. math:: d\zeta = \left(D \zeta - \mathbf{v} \cdot \nabla (\zeta + 2 \Omega \sin \phi)\right)
+              dt + dL
+
+    The field :math:`\zeta` is the relative vorticity, per time, and :math:`\phi` is latitude.
+    The flow :math:`\mathbf{v}` has that vorticity and no divergence. The global mean of
+    :math:`\zeta` belongs to no flow, and has no effect.
+
+    Parameters
+    ----------
+    rotation : float
+        :math:`\Omega`, in radians per time: 7.292e-5 for the Earth, with timedeltas or dates.
+    radius : float
+        The sphere's radius. The flow grows with it as the distances do, so the vorticity
+        evolves alike for any.
+
+    Examples
+    --------
+    A Rossby wave of degree :math:`l` drifts west at :math:`2 \Omega / l(l+1)`:
+
+    >>> import numpy as np, sphxr as sx
+    >>> start = sx.zeros(5)
+    >>> start.loc[{"l": 2, "m": 1}] = 1.0
+    >>> later = start.sphere.evolve(sx.Barotropic(3), np.pi / 2, method="exponential-rk4", dt=0.05)
+    >>> round(float(later.sel(l=2, m=-1)), 6)
+    -1.0
+    """
+
+    rotation: float = 0.0
+    _: KW_ONLY
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.fields(self, checks.finite, "rotation")
+        checks.fields(self, checks.positive, "radius")
+
+
+@dataclass(frozen=True, eq=False)
+class SelfTransport:
+    """-(k × ∇ψ)·∇q, for the streamfunction ψ and the absolute vorticity q."""
+
+    rotation: float
+
+    def __call__(self, u: Solution) -> np.ndarray:
+        layout = u.grid.layout
+        stream = u.modes / layout.spread(-eigenvalue(layout.degrees).clip(1))
+        absolute = u.modes.copy()
+        absolute[:, 2:3] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
+        psi, q = np.split(u.grid.gradient(np.concatenate([stream, absolute])), 2)
+        return psi[:, 1] * q[:, 0] - psi[:, 0] * q[:, 1]

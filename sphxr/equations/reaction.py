@@ -1,0 +1,72 @@
+"""A function of the solution, point by point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sphxr.core import checks
+from sphxr.core import maps as parameters
+from sphxr.core.pointwise import Pointwise
+from sphxr.core.reprs import short
+from sphxr.equations.terms import EquationTerm, Solution
+
+
+@dataclass(frozen=True, repr=False, eq=False, init=False)
+class Reaction(EquationTerm):
+    r"""A term that depends on the solution's value at each point, to add to an equation.
+
+    .. math:: du = \left(D u + f(u, a, b, \dots)\right) dt + dL
+
+    It enters where the noise does, so ``Wave() + Reaction(f)`` is the semilinear wave
+    equation. Polynomials up to cubes are free of aliasing.
+
+    Parameters
+    ----------
+    function : callable
+        :math:`f`, in the field's units per time. It gets NumPy arrays of some of the points,
+        in no particular order, and returns a value for each.
+    *maps : DataArray or float
+        :math:`a, b, \dots`, as global fields or coefficients. A mask keeps its own values.
+
+    Examples
+    --------
+    The Allen-Cahn equation drives a field towards 1 or -1:
+
+    >>> import sphxr as sx
+    >>> start = sx.zeros(7).sphere.to_grid() + 0.1
+    >>> equation = sx.Heat(0.01) + sx.Reaction(lambda u: u - u**3)
+    >>> later = start.sphere.evolve(equation, 10, method="exponential-rk4", dt=0.1)
+    >>> round(float(later.sphere.global_mean()), 4)
+    1.0
+    """
+
+    function: Callable[..., Any]
+    maps: tuple[Any, ...]
+
+    _factors: ClassVar[int] = 3
+
+    def __init__(self, function: Callable[..., Any], *maps: Any) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"function must be one such as lambda u: u - u**3, not {checks.describe(function)}"
+            )
+        check = parameters.number_or_map(checks.finite)
+        checked = (check(f"Reaction's map {i}", given) for i, given in enumerate(maps, 1))
+        vars(self).update(function=function, maps=tuple(checked))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(short, (self.function, *self.maps)))})"
+
+
+@dataclass(frozen=True, eq=False)
+class LocalRate:
+    """The function's values."""
+
+    function: Pointwise
+
+    def __call__(self, u: Solution) -> np.ndarray:
+        return self.function(u.values)

@@ -1,0 +1,65 @@
+"""The winds of a run's `Advection` terms: packed for its graph, and the dt that they allow."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core.knots import Knots
+from sphxr.core.layout import Layout
+from sphxr.equations import Advection
+from sphxr.simulate.drivers import Driver, during
+from sphxr.simulate.timeline import Timeline
+from sphxr.simulate.valid_time import at_one_time, over_time
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.expansion import resized
+from sphxr.transforms.winds import Winds
+
+
+def packed_winds(term: Advection, line: Timeline, layout: Layout) -> Driver:
+    """Return vorticity and divergence end to end, and their times unless they are one field."""
+    winds, knots = Winds.of(term.winds), None
+    u, v = over_time(winds.u), over_time(winds.v)
+    if u.sizes.get("time", 1) > 1:
+        (u, knots), (v, _) = (during(part, line, "the winds") for part in (u, v))
+    else:
+        u, v = at_one_time(u), at_one_time(v)
+    parts = dataclasses.replace(winds, u=u, v=v).analysed(term.radius, layout.lmax)
+    both = xr.Variable.concat([resized(part, layout).variable for part in parts], MODE)
+    modes = xr.DataArray(both, parts[0].coords)
+    modes = modes.squeeze([dim for dim, size in modes.sizes.items() if size == 1], drop=True)
+    if knots is None and modes.ndim > 1:  # as a series they can stay lazy
+        edges = np.append(0.0, np.cumsum(line.lengths))
+        modes, knots = modes.expand_dims(time=2), Knots(np.array([0, 2 * edges[-1] or 1]), edges)
+    return Driver("the winds", modes if knots else modes.compute(), knots)
+
+
+def crossing_time(winds: Sequence[Driver], layout: Layout) -> float:
+    """Return the time in which the winds turn the phase of the highest degree by a radian.
+
+    Of a series, a few fields stand for all.
+    """
+    grid, speed = ProductGrid(layout, 2), 0.0
+    for modes in (wind.modes for wind in winds):
+        some = modes.isel({dim: slice(4 if dim == "time" else 1) for dim in modes.dims[:-1]})
+        vectors = grid.winds(some.values.reshape(-1, modes.sizes[MODE]))
+        speed += float(np.hypot(vectors[:, 0], vectors[:, 1]).max())
+    return 1 / (speed * layout.lmax) if speed * layout.lmax else math.inf
+
+
+def suggested_dt(winds: Sequence[Driver], line: Timeline, layout: Layout) -> str | None:
+    """Return a round dt for the winds, as a user would write it."""
+    time = crossing_time(winds, layout)
+    if not math.isfinite(time):
+        return None
+    units = {"h": 3600, "min": 60, "s": 1} if line.is_timed else {}
+    for unit, seconds in units.items():
+        if time >= seconds:
+            return f"'{int(time // seconds)}{unit}'"
+    digit = 10.0 ** math.floor(math.log10(time))
+    return f"{time // digit * digit:g}"
