@@ -39,13 +39,14 @@ class Evolution(Methods):
         Parameters
         ----------
         equation : Equation
-            Such as `Heat`, `Relaxation`, `Wave`, `Schrodinger` or `FractionalDiffusion`.
+            Such as `Heat`, `Relaxation`, `Wave`, `Schrodinger` or `FractionalDiffusion`. All
+            but the last take added terms: `Reaction`, `Advection` and `Barotropic`.
         times : scalar or array_like
             Increasing numbers, timedeltas, datetimes or cftime dates; they need not be even.
             With all but numbers, rates are per second. Timedeltas on a dated input count
             from its date, and give dates. Text such as ``"6h"`` or ``"2000-01-31"`` works too.
         noise : Noise or DataArray, optional
-            Such as ``Wiener(spectrum)``, or a sum of noises. For the Euler methods, also a
+            Such as ``Wiener(spectrum)``, or a sum of noises. For all methods but "exact", also a
             path :math:`L(t)` as coefficients or maps over ``time``, whose times are then the
             steps. A path that begins after the start is zero at the start.
         samples : int or sequence of int, optional
@@ -53,10 +54,12 @@ class Evolution(Methods):
             member 0 with no ``sample`` dim.
         seed : int, optional
             From 0 to 2**63 - 1. By default one is picked, and recorded in ``attrs``.
-        method : {"exact", "forward-euler", "backward-euler"}
-            "exact" has no error in time, however long the steps.
+        method : str
+            "exact" has no error in time, however long the steps. "exponential-euler" and
+            "exponential-rk4" take any equation without memory, and keep exact the part that
+            acts on each harmonic alone. "forward-euler" and "backward-euler" are Euler-Maruyama.
         dt : float or timedelta, optional
-            For the Euler methods, the longest substep. It is shortened to divide each interval.
+            The longest substep of a stepped method. It is shortened to divide each interval.
         start : optional
             When the run begins. By default the time at which this field is valid: its ``time``,
             its ``valid_time``, or a forecast's ``time`` plus ``step``. If it has none that can
@@ -66,7 +69,8 @@ class Evolution(Methods):
         missing : {"raise", "fill"}
             "fill" fills a map's gaps smoothly, and masks them again in the result.
         chunks : dict, optional
-            Such as ``{"time": 8, "sample": 4}``. The values do not depend on it.
+            Such as ``{"time": 8, "sample": 4}``. The values do not depend on it, but for their
+            rounding where terms or maps couple the harmonics.
         sample_dim : str, optional
             The dim or scalar coordinate that labels this field's members, such as ``"number"``
             or ``"member_id"``. Each member then gets its own noise, whether it is evolved alone,

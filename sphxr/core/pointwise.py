@@ -73,21 +73,27 @@ class Pointwise:
         return values.reshape(u.shape) if values.ndim else values
 
     def _probe(self) -> Any:
-        maps = (
+        """Return some values, and refuse a function that does not act point by point."""
+        maps = [
             np.resize(x[:: 1 + x.size // 50], _PROBES.size) if np.ndim(x) else x for x in self.maps
+        ]
+        advice = (
+            f"{self.name} must take NumPy arrays, u and then each of the {len(maps)} maps, and act "
+            "on them point by point, as np.where and np.sin do"
         )
         try:
             with np.errstate(all="ignore"):
-                return self._values(_PROBES, *maps)
+                values = self._values(_PROBES, *maps)
+                some = self._values(*(x[-9:][::-1] if np.ndim(x) else x for x in (_PROBES, *maps)))
         except Exception as error:
-            if isinstance(error, TypeError | AttributeError | NameError) or "ambiguous" in str(
-                error
-            ):
-                raise TypeError(
-                    f"{self.name} must take NumPy arrays, u and then each of the {len(self.maps)} "
-                    f"maps, and act on them point by point, as np.where and np.sin do: {error}"
-                ) from error
+            is_misused = isinstance(error, TypeError | AttributeError | NameError)
+            if is_misused or "ambiguous" in str(error) or "broadcast" in str(error):
+                raise TypeError(f"{advice}: {error}") from error
             return type(error).__name__  # it may hold for a range of values alone
+        wanted = values[-9:][::-1] if values.ndim else values
+        if not np.allclose(1.0 * some, 1.0 * wanted, rtol=1e-6, atol=0, equal_nan=True):
+            raise TypeError(f"{advice}, but its values depend on other points, or are random")
+        return values
 
 
 def _instructions(code: Any) -> Any:

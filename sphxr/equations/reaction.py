@@ -58,6 +58,17 @@ class Reaction(EquationTerm):
         checked = (check(f"Reaction's map {i}", given) for i, given in enumerate(maps, 1))
         vars(self).update(function=function, maps=tuple(checked))
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Reaction) or type(other) is not type(self):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.function, *map(parameters.key, self.maps)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(short, (self.function, *self.maps)))})"
 

@@ -87,9 +87,7 @@ def driving_modes(field: xr.DataArray, layout: Layout, missing: str, what: str) 
 
 def _weighted(modes: np.ndarray, grid: ProductGrid, scale: Scale, _: int) -> np.ndarray:
     batches = np.split(modes.astype(np.float64), range(8, len(modes), 8))
-    return np.concatenate(
-        [grid.analyse(scale.weights * grid.synthesise(batch)) for batch in batches]
-    )
+    return np.concatenate([grid.weighted(batch, scale.weights) for batch in batches])
 
 
 def during(series: xr.DataArray, line: Timeline, what: str) -> tuple[xr.DataArray, Knots]:

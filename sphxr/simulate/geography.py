@@ -49,7 +49,7 @@ class Medium:
         local = mass * self.capacity if mass else 0.0
         if stiffness and self.damping is not None:
             local = local + stiffness * self.damping
-        result += grid.analyse(local * grid.synthesise(modes)) if np.ndim(local) else local * modes
+        result += grid.weighted(modes, local) if np.ndim(local) else local * modes
         if stiffness and self.diffusivity is not None:
             result -= stiffness * grid.divergence(self.diffusivity * grid.gradient(modes))
         return result

@@ -1,7 +1,8 @@
-"""`convergence.in_time`: how the error of an Euler scheme falls with its step."""
+"""`convergence.in_time`: how the error of a scheme falls with its step."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,18 +14,22 @@ from sphxr.core import times as clock
 from sphxr.equations import Equation, Relaxation
 from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay
+from sphxr.noise.base import Term
+from sphxr.noise.scaled import unscaled
 from sphxr.simulate import methods
-from sphxr.simulate.schemes.euler import EulerRule
+from sphxr.simulate.schemes.euler import substep_counts
 from sphxr.simulate.timeline import Timeline
 from sphxr.theory import rates
 from sphxr.theory.convergence_table import check_time, convergence_table, levels
 from sphxr.theory.coupling import coupled_runs
-from sphxr.theory.error_measure import error_measure
+from sphxr.theory.error_measure import ErrorMeasure, error_measure
 from sphxr.theory.euler_error import error_contributions, error_of, stepping
-from sphxr.theory.initial_value_problem import line_of, pose
+from sphxr.theory.initial_value_problem import InitialValueProblem, line_of, pose, terms_with_a_law
 from sphxr.theory.inputs import DegreeRange, initial_values
 from sphxr.theory.jump_counts import jump_counts
 from sphxr.theory.monte_carlo import Estimate, estimate
+from sphxr.theory.stepped_runs import predicted_order, random_terms, stepped_runs
+from sphxr.transforms.expansion import resolution
 
 _MAX_LISTED_STEPS = 2**22
 
@@ -44,32 +49,36 @@ def in_time(
     seed: int | None = None,
     dimension: int = 2,
 ) -> xr.Dataset:
-    r"""Measure the error of an Euler scheme for each of several step sizes.
+    r"""Measure the error of a scheme for each of several step sizes.
 
     The strong error is :math:`(\mathbb{E} \lVert u - u_{dt} \rVert^2)^{1/2}`, where the exact
-    solution :math:`u` has the same `lmax` and the same realisation of the noise.
+    solution :math:`u` has the same `lmax` and the same realisation of the noise. For the
+    exponential methods, a run with a finer step stands in for :math:`u`.
 
     Parameters
     ----------
     equation : Equation
-        `Heat`, `Relaxation` or another real scalar equation without memory.
+        Any that `evolve` can step with this method.
     time : number, timedelta or date
         When the error is taken.
     steps : sequence of numbers or timedeltas
         The step sizes. One that does not divide the time is shortened to fit.
-    method : {"forward-euler", "backward-euler"}
+    method : {"forward-euler", "backward-euler", "exponential-euler", "exponential-rk4"}
         The scheme.
     lmax : int or sequence of int, optional
         One degree, or one for each step. By default it is coupled to the step, as the largest
-        l whose decay rate times the step is at most 1.
+        l whose decay rate times the step is at most 1. For the exponential methods it is by
+        default that of the initial field.
     initial, noise : optional
         As for `moments`.
     error : str or callable
         As for `in_degree`.
     reference : number or timedelta, optional
-        Compare with the same scheme at this finer step, not with the exact solution.
+        Compare with the same scheme at this finer step, not with the exact solution. For the
+        exponential methods it is by default a sixteenth of the shortest step.
     samples : int or sequence of int, optional
-        Estimate the error from these members, in bounded memory.
+        Estimate the error from these members, in bounded memory. The exponential methods have
+        no closed form, and need it if anything is random.
     seed : int, optional
         For the members.
     dimension : int
@@ -92,24 +101,90 @@ def in_time(
     measure = error_measure(error, samples, seed)
     dimension = checks.integer("dimension", dimension, 1)
     equation = methods.check_equation(equation)
-    backward = checks.choice("method", method, methods.METHODS[1:]) == "backward-euler"
-    methods.check_combination(equation, (), method, None)
-    line = line_of(equation, time, initial_values(equation, initial))
+    checks.choice("method", method, methods.METHODS[1:])
+    methods.check_combination(equation, terms_with_a_law(noise), method, steps)
+    values = initial_values(equation, initial)
+    line = line_of(equation, time, values)
     check_time(line)
     labels = levels("steps", clock.parse("steps", steps))
     counts = [_count(line, "steps", step) for step in labels]
     taken = line.elapsed[0] / np.array(counts)
-    lmaxes = _degrees(equation, lmax, taken, dimension)
-    top = int(lmaxes.max())
-    ivp = pose(
-        equation, time, initial, noise, method, None, DegreeRange(top, top, dimension)
-    ).loaded()
-    measure.check(ivp)
-
-    schemes = [stepping(ivp, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
     finest = None if reference is None else _count(line, "reference", reference)
     if finest is not None and finest < max(counts):
         raise ValueError(f"reference={reference} is longer than a step; it must be finer")
+    is_exponential = method in methods.EXPONENTIAL
+    if is_exponential and lmax is None:
+        lmax = _degree_of(values)
+    lmaxes = _degrees(equation, lmax, taken, dimension)
+    degrees = DegreeRange(int(lmaxes.max()), int(lmaxes.max()), dimension)
+    if is_exponential:
+        finest, terms = finest or 16 * max(counts), terms_with_a_law(noise)
+        inputs = [degrees.initial(component, value) for component, value in values.items()]
+        inputs += [degrees.noise(unscaled(term)) for term in random_terms(terms)]
+        ivp = InitialValueProblem(equation, line, tuple(inputs), dimension)
+        ivp = ivp if terms and not inputs else ivp.loaded()
+        measure.check(ivp)
+        found = _exponential(ivp, terms, method, measure, lmaxes, counts, finest)
+        order = predicted_order(ivp, terms, method, measure, taken, lmaxes)
+        predicted, jumps = np.full(ivp.width, order), None
+    else:
+        ivp = pose(equation, time, initial, noise, method, None, degrees).loaded()
+        measure.check(ivp)
+        found, predicted, jumps = _euler(ivp, method, measure, lmaxes, counts, finest)
+    return convergence_table(
+        ivp,
+        measure,
+        found,
+        predicted,
+        jumps,
+        np.log(taken),
+        {
+            "dt": ("dt", labels, {"long_name": "time step"}),
+            "step": ("dt", taken, {"long_name": "time step, shortened to fit"}),
+            "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
+        },
+        model=repr(equation),
+        noise=noise and repr(noise),
+        method=method,
+        reference=None if finest is None else line.elapsed[0] / finest,
+    )
+
+
+def _exponential(
+    ivp: InitialValueProblem,
+    terms: tuple[Term, ...],
+    method: str,
+    measure: ErrorMeasure,
+    lmaxes: np.ndarray,
+    counts: list[int],
+    finest: int,
+) -> Estimate:
+    """Return the errors of an exponential method."""
+    levels, members = list(zip(lmaxes.tolist(), counts, strict=True)), measure.labels
+    if members is None:
+        if any(source.term or source.spectrum is not None for source in ivp.inputs):
+            raise ValueError(f"method={method!r} has no closed form; pass samples= for Monte Carlo")
+        # Without randomness, the error of the mean is that of the one run.
+        members, kind = np.zeros(1, np.int64), {"mean": "strong"}.get(measure.kind, measure.kind)
+        measure = dataclasses.replace(measure, kind=kind)
+    found = estimate(
+        lambda: stepped_runs(ivp, terms, method, levels, finest, members, measure.seed), measure
+    )
+    return Estimate(found.error) if measure.labels is None else found
+
+
+def _euler(
+    ivp: InitialValueProblem,
+    method: str,
+    measure: ErrorMeasure,
+    lmaxes: np.ndarray,
+    counts: list[int],
+    finest: int | None,
+) -> tuple[Estimate, np.ndarray, np.ndarray | None]:
+    """Return the errors of an Euler method, its predicted order, and the jumps behind them."""
+    backward, top = method == "backward-euler", int(lmaxes.max())
+    taken = ivp.line.elapsed[0] / np.array(counts)
+    schemes = [stepping(ivp, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
     if (finest or measure.labels is not None) and (finest or max(counts)) > _MAX_LISTED_STEPS:
         raise ValueError(
             f"{finest or max(counts):,} steps are past the limit of {_MAX_LISTED_STEPS:,} for "
@@ -137,23 +212,7 @@ def in_time(
         finest,
         [np.log(taken)],
     )
-    return convergence_table(
-        ivp,
-        measure,
-        found,
-        predicted,
-        jumps,
-        np.log(taken),
-        {
-            "dt": ("dt", labels, {"long_name": "time step"}),
-            "step": ("dt", taken, {"long_name": "time step, shortened to fit"}),
-            "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
-        },
-        model=repr(equation),
-        noise=noise and repr(noise),
-        method=method,
-        reference=None if finest is None else line.elapsed[0] / finest,
-    )
+    return found, predicted, jumps
 
 
 def _count(line: Timeline, name: str, step: Any) -> int:
@@ -164,7 +223,14 @@ def _count(line: Timeline, name: str, step: Any) -> int:
             f"{name} has {dt:g}, which is longer than the whole run of {length[0]:g}; "
             "give step sizes, not numbers of steps"
         )
-    return int(EulerRule(Decay(np.zeros(1), np.ones(1)), False, dt).counts(length)[0])
+    return int(substep_counts(length, dt)[0])
+
+
+def _degree_of(initial: dict[int, Any]) -> int:
+    fields = [value for value in initial.values() if isinstance(value, xr.DataArray)]
+    if not fields:
+        raise ValueError("without an initial field, the exponential methods need lmax=")
+    return max(resolution(field).lmax for field in fields)
 
 
 def _degrees(equation: Equation, lmax: Any, steps: np.ndarray, dimension: int) -> np.ndarray:

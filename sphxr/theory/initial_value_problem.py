@@ -17,9 +17,11 @@ from sphxr.equations import Equation
 from sphxr.equations.base import tabulate
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.relaxation import is_timed
+from sphxr.equations.terms import linear_part
 from sphxr.noise import NormalInverseGaussian
-from sphxr.noise.base import terms_of
+from sphxr.noise.base import Term, terms_of
 from sphxr.simulate import methods
+from sphxr.simulate.geography import has_geography
 from sphxr.simulate.graph import check_finite
 from sphxr.simulate.timeline import Timeline, timeline
 from sphxr.simulate.valid_time import differ, valid_time
@@ -137,12 +139,13 @@ def pose(
 ) -> InitialValueProblem:
     """Check the arguments that `moments` and the studies share with `evolve`."""
     equation = methods.check_equation(equation)
-    if isinstance(noise, xr.DataArray):
-        raise TypeError(
-            "noise must be a noise such as Wiener(spectrum), not an array: a stored path is one "
-            "realisation, and has no law. Use Forcing(field) for a steady source"
+    terms = terms_with_a_law(noise)
+    if has_geography(equation, terms):
+        raise ValueError(
+            "this closed form needs an equation and a noise that act on each harmonic alone, but "
+            f"got {equation!r} with {noise!r}; take the statistics of an ensemble from evolve, "
+            "or study an exponential method with convergence.in_time"
         )
-    terms = terms_of(noise)
     # This noise cannot be sampled exactly, but the exact solution has moments all the same.
     sampled = [t for t in terms if has_memory(equation) or not isinstance(t, NormalInverseGaussian)]
     methods.check_combination(equation, tuple(sampled), method, dt)
@@ -153,6 +156,16 @@ def pose(
     return InitialValueProblem(equation, line, tuple(inputs), degrees.dimension)
 
 
+def terms_with_a_law(noise: Any) -> tuple[Term, ...]:
+    """Return the terms of a noise, refusing a stored path."""
+    if isinstance(noise, xr.DataArray):
+        raise TypeError(
+            "noise must be a noise such as Wiener(spectrum), not an array: a stored path is one "
+            "realisation, and has no law. Use Forcing(field) for a steady source"
+        )
+    return terms_of(noise)
+
+
 def line_of(equation: Equation, times: Any, values: dict[int, Any]) -> Timeline:
     """Return the times, which start where `evolve` would start them."""
     fields = [value for value in values.values() if isinstance(value, xr.DataArray)]
@@ -160,5 +173,5 @@ def line_of(equation: Equation, times: Any, values: dict[int, Any]) -> Timeline:
     if any(differ(time, dated[0][1]) for _, time in dated):
         raise ValueError("the components of initial are valid at different times; select one time")
     line = timeline(times, None, dated[0][0] if dated else next(iter(fields), None))
-    line.require_unit("the equation's timescale", is_timed(equation))
+    line.require_unit("the equation's timescale", is_timed(linear_part(equation)))
     return line

@@ -32,6 +32,7 @@ def solution(
     method: str = "exact",
     dt: float | None = None,
     rows: int | None = None,
+    cells: int | None = None,
 ) -> da.Array:
     """Return the solution under `terms`, lazily, as (members, components, size)."""
     chunks: dict = {"sample": rows or labels.size}
@@ -46,7 +47,9 @@ def solution(
             initial[source.component] = gaussian_modes(
                 powers, layout, Stream(seed, "field", name), labels, np.dtype(float), chunks
             )
-    run = Run(ivp.equation, ivp.line, terms, None, seed, labels, method, dt, chunks=chunks)
+    run = Run(
+        ivp.equation, ivp.line, terms, None, seed, labels, method, dt, chunks=chunks, cells=cells
+    )
     solved = [
         component.transpose("sample", ..., MODE).data for component in run.solve(initial, layout)
     ]

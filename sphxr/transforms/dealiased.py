@@ -56,6 +56,12 @@ class ProductGrid:
         """Return the projection of values on the harmonics."""
         return engines.analyse(values, self._engines[1], self.layout, self.mesh, self.threads)
 
+    def weighted(self, modes: np.ndarray, weights: Any) -> np.ndarray:
+        """Return the projection of fields times a map on the grid."""
+        values = self.synthesise(modes)
+        values *= weights
+        return self.analyse(values)
+
     def gradient(self, modes: np.ndarray) -> np.ndarray:
         """Return the gradients of packed coefficients."""
         from sphxr.transforms import vectors

@@ -20,6 +20,7 @@ from sphxr.noise.source import Source, Substeps
 from sphxr.random.philox import philox
 from sphxr.simulate.geography import Scale
 from sphxr.simulate.schemes.exact import ExactResponse
+from sphxr.transforms.dealiased import ProductGrid
 
 _KEYS_AT_ONCE = 64
 _SLACK = 1e-9  # rounding in the times must not split an interval
@@ -50,8 +51,8 @@ class Push:
     scale: Scale | None = None
 
 
-def pieces(pushes: Sequence[Push], start: float, h: float) -> Iterator[tuple[float, Any, Any]]:
-    """Split an interval where forcing bends. Yield each length, first value, and change."""
+def pieces(pushes: Sequence[Push], start: float, h: float) -> Iterator[tuple[Any, ...]]:
+    """Split an interval where forcing bends. Yield offsets, lengths, first values and changes."""
     if not pushes:
         return
     bends = np.concatenate([np.append(push.rates.times, push.onset) for push in pushes]) - start
@@ -60,7 +61,7 @@ def pieces(pushes: Sequence[Push], start: float, h: float) -> Iterator[tuple[flo
         on = [push.rates for push in pushes if push.onset < start + (early + late) / 2]
         if on:
             first, last = (sum(rates.at(start + t) for rates in on) for t in (early, late))
-            yield late - early, first, last - first
+            yield early, late - early, first, last - first
 
 
 class _Response(ExactResponse):
@@ -77,26 +78,6 @@ class _Response(ExactResponse):
         return self._tables[1]
 
 
-class Responses:
-    """Responses of `modes` to a source. Each task has its own, as they are reused in place."""
-
-    def __init__(self, layout: Layout, modes: Modes | None = None) -> None:
-        self.layout, self.modes = layout, modes
-        self._of_length = functools.lru_cache(16)(self._tabulate)
-
-    def __call__(self, number: int, active: float) -> ExactResponse:
-        response = self._of_length(active)
-        response.numbers[0] = number
-        return response
-
-    def _tabulate(self, active: float) -> ExactResponse:
-        lengths, numbers = np.array([active]), np.zeros(1, np.int64)
-        if self.modes is not None:
-            return _Response(self.layout, numbers, lengths, lengths, self.modes)
-        ones = np.ones(self.layout.lmax + 1)
-        return _Increment(self.layout, numbers, lengths, lengths, Decay(0 * ones, ones))
-
-
 class _Increment(_Response):
     """No equation: the increment of the source itself."""
 
@@ -104,6 +85,27 @@ class _Increment(_Response):
         unit = np.ones((1, self.layout.lmax + 1, 1, 1))
         one, none = np.ones(1, np.int64), np.zeros(1)
         return Substeps(one, self.active, one, none, np.empty((1, 0)), unit)
+
+
+def _response(layout: Layout, modes: Modes | None, active: float) -> ExactResponse:
+    lengths, numbers = np.array([active]), np.zeros(1, np.int64)
+    if modes is not None:
+        return _Response(layout, numbers, lengths, lengths, modes)
+    ones = np.ones(layout.lmax + 1)
+    return _Increment(layout, numbers, lengths, lengths, Decay(0 * ones, ones))
+
+
+class Responses:
+    """Responses of `modes`, or without them increments. They are reused in place, by one task."""
+
+    def __init__(self, layout: Layout, modes: Modes | None = None) -> None:
+        self.layout = layout
+        self._of_length = functools.lru_cache(16)(functools.partial(_response, layout, modes))
+
+    def __call__(self, number: int, active: float) -> ExactResponse:
+        response = self._of_length(active)
+        response.numbers[0] = number
+        return response
 
 
 class Draws:
@@ -141,6 +143,11 @@ class Draws:
         for cell in cells:
             self.add_to(total, cell, self._increments)
         return total[:, 0]
+
+    def scaled_increment(self, cells: Sequence[int], grid: ProductGrid) -> np.ndarray:
+        """Return ΔL over `cells`, times any map."""
+        total = self.increment(cells)
+        return grid.weighted(total, self.scale.weights) if self.scale else total
 
     def _keys_of(self, cell: int) -> np.ndarray:
         if cell == 0:

@@ -112,7 +112,9 @@ class _Link:
             from sphxr.simulate.schemes.implicit import Implicit
 
             assert geography.medium is not None
-            self.linear = Implicit(dataclasses.replace(geography.medium, grid=grid))
+            self.linear = Implicit(
+                dataclasses.replace(geography.medium, grid=grid), INTEGRATORS[scheme.method].order
+            )
         self.increments = Responses(scheme.layout)
         self.tendencies: list[Tendency] = list(geography.nonlinear)
         if geography.winds is not None:
