@@ -72,7 +72,7 @@ def check_combination(
     if method in EULER and not has_euler:
         raise ValueError(
             f"method={method!r} is not offered here: it is for Heat, Relaxation and other real "
-            f"scalar equations that act on each harmonic alone. Use method='exact', or {stepped}"
+            f"scalar equations without geography. {name} offers method='exact', and {stepped}"
         )
     if method != "exact" and has_path and dt is not None:
         raise ValueError("a path's own times are the steps: leave dt out, and thin it with .isel")
@@ -107,6 +107,8 @@ def scheme_for(
 
         return MemoryScheme(problem)
     if method in EXPONENTIAL:
+        if problem.geography and problem.geography.medium:
+            raise ValueError("Heat with maps cannot be stepped")
         return SteppedScheme(problem, method, dt, watch, has_path, cells)
     if method in EULER:
         return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)

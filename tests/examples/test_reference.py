@@ -20,6 +20,7 @@ PUBLIC = {
         if not name.startswith("_")
     },
     "sphxr.noise.Noise.path": sx.Wiener.path,
+    "sphxr.noise.Noise.scaled": sx.Wiener.scaled,
 }
 
 

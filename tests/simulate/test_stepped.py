@@ -184,11 +184,11 @@ class TestInTheGraph:
     def test_a_store_is_resumed_only_with_the_same_function(self, run, tmp_path):
         store, options = tmp_path / "run.zarr", {"samples": 3, "chunks": {"time": 2}}
         for _ in range(2):
-            everything(field(5), self.TIMES, **options).sphere.to_zarr(store)
-        np.testing.assert_array_equal(sx.open_zarr(store), run)
+            everything(field(5), self.TIMES, **options).sphere.to_zarr(store, mode="resume")
+        np.testing.assert_array_equal(sx.open_zarr(store).coeffs, run)
         other = everything(field(5), self.TIMES, function=lambda u, land: land - u, **options)
         with pytest.raises(ValueError, match="other values|differ"):
-            other.sphere.to_zarr(store)
+            other.sphere.to_zarr(store, mode="resume")
 
     def test_a_function_is_taken_as_it_is_at_the_call(self):
         runs = []

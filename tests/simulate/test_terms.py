@@ -45,7 +45,9 @@ class TestReaction:
         equation = sx.Wave() + sx.Reaction(lambda u: -u - 2 * u**3)
         run = constant(1.0).sphere.evolve(equation, 2, method=RK4, dt=0.02).sphere.global_mean()
         sn, cn, dn, _ = ellipj(np.sqrt(3) * 2, 1 / 3)
-        np.testing.assert_allclose([run.position, run.velocity], [cn, -(3**0.5) * sn * dn], 2e-6)
+        np.testing.assert_allclose(
+            [run.position, run.velocity], [cn, -(3**0.5) * sn * dn], atol=1e-6
+        )
 
     def test_a_linear_reaction_shifts_every_frequency_of_a_wave(self):
         start, equation = field(5), sx.Wave(2) + sx.Reaction(lambda u: -3 * u)
