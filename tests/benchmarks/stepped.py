@@ -1,0 +1,85 @@
+"""Exponential methods beside their peers: python tests/benchmarks/stepped.py
+
+Allen-Cahn is a stochastic ensemble on every core, against a loop of SHTns and NumPy on the same
+grid. The barotropic equation is one member on one core.
+"""
+
+import time
+from functools import cache
+
+import dask
+import numpy as np
+
+import sphxr as sx
+
+LMAX, MEMBERS, STEPS, DT, DIFFUSIVITY = 127, 16, 25, 0.02, 1e-3
+DEDALUS = 0.147
+"""Seconds for a step of RK443 at this lmax on one core, measured apart from this script."""
+
+
+def reaction(u):
+    return u - u * u * u
+
+
+def sphxr_allen_cahn():
+    equation, noise = sx.Heat(DIFFUSIVITY) + sx.Reaction(reaction), sx.Wiener(sx.PowerLaw(3))
+    options = {"method": "exponential-euler", "dt": DT, "samples": MEMBERS, "seed": 0}
+    run = sx.zeros(LMAX).sphere.evolve(equation, STEPS * DT, noise=noise, **options)
+    return (run.values**2).sum(axis=(1, 2)).mean()
+
+
+@cache
+def _shtns_plan():
+    import shtns
+
+    plan = shtns.sht(LMAX, LMAX, 1, shtns.sht_orthonormal, 0)  # OpenMP on every core
+    plan.set_grid(2 * LMAX + 2, 4 * LMAX + 4, shtns.sht_gauss | shtns.SHT_PHI_CONTIGUOUS)
+    return plan
+
+
+def shtns_allen_cahn():
+    from scipy.special import exprel
+
+    plan, generator = _shtns_plan(), np.random.Generator(np.random.SFC64(0))
+    z, copies = -DIFFUSIVITY * plan.l * (plan.l + 1.0) * DT, np.where(plan.m, 2, 1)
+    decay, gain = np.exp(z), DT * exprel(z)
+    scale = np.sqrt(DT * exprel(2 * z) / (plan.l + 1.0) ** 3 / copies)
+    values, change, total = np.empty(plan.spat_shape), np.empty(plan.nlm, complex), 0.0
+    for _ in range(MEMBERS):
+        state = np.zeros(plan.nlm, complex)
+        for _ in range(STEPS):
+            plan.SH_to_spat(state, values)
+            plan.spat_to_SH(reaction(values), change)
+            noise = generator.standard_normal(2 * plan.nlm).view(complex)
+            noise.imag[: LMAX + 1] = 0
+            state = decay * state + gain * change + scale * noise
+        total += copies @ np.abs(state) ** 2
+    return total / MEMBERS
+
+
+def sphxr_barotropic(steps=50):
+    radius = sx.EARTH_RADIUS
+    flow = sx.Heat(1e15, order=2, radius=radius) + sx.Barotropic(7.292e-5, radius=radius)
+    start = 1e-5 * sx.gaussian_field(sx.PowerLaw(2), lmax=LMAX, seed=0)
+    run = start.sphere.evolve(flow, f"{10 * steps}min", method="exponential-rk4", dt="10min")
+    with dask.config.set(scheduler="synchronous", num_workers=1):
+        return (run.values**2).sum()
+
+
+def best(function, repeats=3):
+    """Return the shortest time of some calls after a first, and their result."""
+    result, times = function(), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+if __name__ == "__main__":
+    (ours, square), (theirs, other) = best(sphxr_allen_cahn), best(shtns_allen_cahn)
+    each = 1e3 / (MEMBERS * STEPS)
+    print(f"Allen-Cahn, for a member's step: sphxr {ours * each:.2f} ms, SHTns {theirs * each:.2f} ms")
+    print(f"  {theirs / ours:.2f} times as fast; mean squared norms {square:.2f} and {other:.2f}")
+    step = best(sphxr_barotropic)[0] / 50
+    print(f"Barotropic, for a step: {1e3 * step:.2f} ms, {DEDALUS / step:.1f} times as fast as Dedalus")
