@@ -263,8 +263,8 @@ def test_numbers_that_are_not_what_they_seem_warn(short):
 @pytest.mark.parametrize("warming", [0, 0.3])
 @pytest.mark.parametrize(("freq", "periods"), [("D", 730), ("MS", 30)])
 def test_the_manuals_recipe_finds_a_known_trend_and_cycle(warming, freq, periods):
-    page = (Path(__file__).parents[2] / "docs" / "inference.md").read_text(encoding="utf-8")
-    recipe = page.split("### Trends and cycles")[1].split("```python")[1].split("```")[0]
+    page = (Path(__file__).parents[2] / "docs" / "emulators.md").read_text(encoding="utf-8")
+    recipe = page.split("## Trends and cycles")[1].split("```python")[1].split("```")[0]
     dates = xr.date_range("2001-01-01", periods=periods, freq=freq, calendar="noleap")
     years = xr.DataArray((dates - dates[0]).days / 365, {"time": dates})
     weather = 1e-3 * series(np.arange(periods)).assign_coords(time=dates)
