@@ -21,7 +21,13 @@ class Inference(Methods):
     """The methods that learn from data."""
 
     def fit_spectrum(
-        self, model: type[Spectrum], *, lmin: int = 1, lmax: int | None = None, radius: float = 1.0
+        self,
+        model: type[Spectrum],
+        *,
+        lmin: int = 1,
+        lmax: int | None = None,
+        radius: float = 1.0,
+        missing: str = "raise",
     ) -> Spectrum:
         """Fit a spectrum by maximum likelihood, pooling the fields along all other dims.
 
@@ -39,12 +45,15 @@ class Inference(Methods):
             The last degree to fit. By default the last with more power than rounding leaves.
         radius : float
             The radius of the sphere, in the units wanted for ``length_scale``.
+        missing : {"raise", "skip"}
+            "skip" fits the positions that are valid in every field, and corrects for that mask.
+            The mean of each field over them is removed, so degree 0 is never fitted.
 
         Returns
         -------
         Spectrum
             Of the class `model`. Its ``standard_errors`` is a dict by parameter name, from
-            the Fisher information.
+            the Fisher information, or under a mask from draws of the fitted model.
 
         Examples
         --------
@@ -54,7 +63,9 @@ class Inference(Methods):
         >>> round(fit.nu, 1), round(fit.length_scale, 2), round(fit.standard_errors["nu"], 2)
         (1.5, 0.2, 0.01)
         """
-        return fit_spectrum(self._obj, model, lmin=lmin, lmax=lmax, radius=radius)
+        return fit_spectrum(
+            self._scalars, model, lmin=lmin, lmax=lmax, radius=radius, missing=missing
+        )
 
     def fit_emulator(self) -> Emulator:
         """Fit x(t) = mean + std · z(t) to a global series, with z isotropic red noise.
@@ -77,7 +88,7 @@ class Inference(Methods):
         >>> series.sphere.fit_emulator()
         <Emulator (lat: 16, lon: 32), lmax 15>
         """
-        return fit_emulator(self._obj)
+        return fit_emulator(self._scalars)
 
     def condition(
         self,
@@ -128,7 +139,7 @@ class Inference(Methods):
                [ 1., -2.]])
         """
         return condition(
-            self._obj,
+            self._scalars,
             observations,
             spectrum,
             error=error,

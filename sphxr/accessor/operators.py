@@ -173,11 +173,25 @@ class Operators(Methods):
         """
         return filters.rotate(self._scalars, alpha, beta, gamma)
 
-    def power_spectrum(self) -> Any:
+    def power_spectrum(
+        self, *, missing: str = "raise", weights: Any = None, bins: Any = None
+    ) -> Any:
         """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.
 
         This is healpy's C_l, and pyshtools' spectrum with ``convention="energy"`` and
         ``unit="per_lm"``.
+
+        Parameters
+        ----------
+        missing : {"raise", "skip"}
+            "skip" uses the valid part of each field alone, and corrects for its mask. The
+            estimate is then unbiased for an isotropic field, but may be negative by chance.
+        weights : DataArray, optional
+            A map on the field's grid, such as a tapered mask, which is corrected for too.
+            NaN counts as zero. The cells' areas are always counted, and do not belong in it.
+        bins : array_like, optional
+            The edges of bands of degrees. A band includes its left edge, has the mean of its
+            A_l as its value, and is labelled by its mean l. Bands past `lmax` are left out.
 
         Returns
         -------
@@ -191,10 +205,14 @@ class Operators(Methods):
         >>> c = xr.DataArray([[0.0, 2, 0], [1, 2, 2]], coords, ("l", "m"))
         >>> c.sphere.power_spectrum().values
         array([4., 3.])
+        >>> c.sphere.power_spectrum(bins=[0, 2]).values
+        array([3.5])
         """
-        return power.power_spectrum(self._scalars)
+        return power.power_spectrum(self._scalars, missing=missing, weights=weights, bins=bins)
 
-    def cross_spectrum(self, other: Any) -> Any:
+    def cross_spectrum(
+        self, other: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+    ) -> Any:
         """Return the mean over m of a_lm·conj(b_lm), where b is `other`.
 
         Parameters
@@ -202,6 +220,8 @@ class Operators(Methods):
         other : DataArray or Dataset
             Coefficients, or a field on any global grid. Other dims align and broadcast as
             in arithmetic, and two Datasets are paired by name.
+        missing, weights, bins
+            As for `power_spectrum`. Each field has its own mask, and `weights` applies to both.
 
         Returns
         -------
@@ -218,7 +238,7 @@ class Operators(Methods):
         array([-8., -6.])
         """
         components.warn_if_taken_as_scalars(self._obj, other)
-        return power.cross_spectrum(self._obj, other)
+        return power.cross_spectrum(self._obj, other, missing=missing, weights=weights, bins=bins)
 
     def norm(self, s: float = 0) -> Any:
         """Return the H^s norm on the unit sphere, ``√(Σ (1 + l(l+n-1))^s·|c_lm|²)``.
@@ -239,8 +259,13 @@ class Operators(Methods):
         """
         return power.norm(self._scalars if np.any(s) else self._obj, s)
 
-    def global_mean(self) -> Any:
+    def global_mean(self, *, missing: str = "raise") -> Any:
         """Return the mean over the sphere, c_00/√(4π) on S², in the field's units.
+
+        Parameters
+        ----------
+        missing : {"raise", "skip"}
+            "skip" gives the mean of each field's valid values by area, or NaN if it has none.
 
         Examples
         --------
@@ -250,4 +275,4 @@ class Operators(Methods):
         >>> round(c.sphere.global_mean().item(), 4)
         0.5642
         """
-        return power.global_mean(self._obj)
+        return power.global_mean(self._obj, missing=missing)

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask
@@ -17,6 +19,8 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.inference.inputs import mean_power, real_variable
+from sphxr.inference.masked_fit import Mixing, common_window, pseudo_modes
+from sphxr.operators.masks import masked, skips
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
 from sphxr.spectra.tails import Floats
@@ -37,6 +41,7 @@ def fit_spectrum(
     lmin: int = 1,
     lmax: int | None = None,
     radius: float = 1.0,
+    missing: str = "raise",
 ) -> Spectrum:
     """Return the spectrum of the class `model` under which the fields are most likely."""
     if not isinstance(model, type) or model not in _PARAMETERS:
@@ -45,21 +50,33 @@ def fit_spectrum(
             f"without parameters, but got {checks.describe(model)}"
         )
     lmin, radius = checks.integer("lmin", lmin), checks.positive("radius", radius)
-    expansion = expand(real_variable(obj, "fit_spectrum"), lmax)
-    layout, modes = expansion.layout, expansion.modes
+    array = real_variable(obj, "fit_spectrum")
+    field = masked(array, missing) if skips(array, missing) and array.size else None
+    window = field and common_window(field)
+    if field and window:
+        modes, layout = pseudo_modes(field, window)
+        if lmax is not None and checks.integer("lmax", lmax) > layout.lmax:
+            raise ValueError(f"lmax={lmax} is past the limit of {layout.lmax} for this grid")
+    else:
+        expansion = expand(array, lmax)
+        layout, modes = expansion.layout, expansion.modes
     fields = modes.size // layout.size
     if not fields:
         raise ValueError(f"there are no fields to fit: the sizes are {dict(obj.sizes)}")
     dims = [dim for dim in modes.dims[:-1] if modes.sizes[dim] > 1]
     arrays = [modes, *(modes.diff(dim) for dim in dims)]
     power, *changes = dask.compute(*(mean_power(array, layout).data for array in arrays))
-    l = _degrees(power, layout, lmin, lmax is None, modes.dtype)
+    if field and window:
+        mixing = Mixing.of(window, power, lmin, field.lmax if lmax is None else lmax, lmax is None)
+        l = mixing.l if power[mixing.l].all() else mixing.l[:0]
+    else:
+        mixing, l = None, _degrees(power, layout, lmin, lmax is None, modes.dtype)
     if l.size < len(_PARAMETERS[model]):
         raise ValueError(
             f"{model.__name__} has {len(_PARAMETERS[model])} parameters, but there are only "
             f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
         )
-    freedom = fields * layout.counts[l].astype(np.float64)
+    freedom = fields * layout.counts[l] * (mixing.share if mixing else 1.0)
     for dim, change in zip(dims, changes, strict=True):
         correlation = np.average(1 - change[l] / (2 * power[l]), weights=freedom)
         if correlation > 0.5 + 4 / np.sqrt(freedom.sum()):
@@ -68,9 +85,17 @@ def fit_spectrum(
                 "are taken to be independent, so standard_errors are too small; subtract any mean "
                 "that they share, and keep only fields that lie far enough apart"
             )
-    degrees = l.astype(np.float64)
-    spectrum = _most_likely(model, degrees, np.log(power[l]), freedom, layout.dimension, radius)
-    errors = _standard_errors(spectrum, degrees, freedom, layout.dimension)
+    degrees, log_power, n = l.astype(np.float64), np.log(power[l]), layout.dimension
+    scaled = partial(mixing.scaled if mixing else _scaled, log_power=log_power, freedom=freedom)
+    spectrum = _most_likely(model, degrees, log_power, freedom, scaled, n, radius)
+    names = _PARAMETERS[model]
+    units = np.array([1.0 if name == "alpha" else getattr(spectrum, name) for name in names])
+    slopes = _slopes(spectrum, units, degrees, n)
+    if mixing:
+        relative = mixing.errors(spectrum(degrees), slopes) / np.sqrt(fields)
+    else:
+        relative = _fisher_errors(slopes, freedom)
+    errors = dict(zip(names, map(float, units * relative), strict=True))
     object.__setattr__(spectrum, "standard_errors", errors)
     return spectrum
 
@@ -95,11 +120,24 @@ def _degrees(power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dty
     return l
 
 
+def _scaled(log_form: Floats, log_power: Floats, freedom: Floats) -> tuple[float, Floats]:
+    """Return the log of the best factor on a spectrum's form, and of the power it implies."""
+    from scipy.special import logsumexp
+
+    log_scale = float(logsumexp(log_power - log_form, b=freedom / freedom.sum()))
+    return log_scale, log_form + log_scale
+
+
 def _most_likely(
-    model: Any, l: Floats, log_power: Floats, freedom: Floats, dimension: int, radius: float
+    model: Any,
+    l: Floats,
+    log_power: Floats,
+    freedom: Floats,
+    scaled: Callable[[Floats], tuple[float, Floats]],
+    dimension: int,
+    radius: float,
 ) -> Spectrum:
     from scipy.optimize import least_squares
-    from scipy.special import logsumexp
 
     names = _PARAMETERS[model]
     ranges = {
@@ -114,22 +152,20 @@ def _most_likely(
             return PowerLaw(x[0])
         return model(*np.exp(x[:-1]), length_scale=np.exp(x[-1]) * radius, radius=radius)
 
-    def log_scale(log_form: Floats) -> float:  # the best one, in closed form
-        return float(logsumexp(log_power - log_form, b=freedom / freedom.sum()))
-
     def residuals(x: Any) -> Floats:
-        log_form = log_shape(make(x), l, dimension)
-        ratio = log_power - log_form - log_scale(log_form)
+        ratio = log_power - scaled(log_shape(make(x), l, dimension))[1]
         return np.sign(ratio) * np.sqrt(freedom * np.maximum(np.expm1(ratio) - ratio, 0))
 
     starts = itertools.product(*(np.linspace(low, high, 14)[1:-1] for low, high in bounds))
-    start = min(starts, key=lambda x: np.sum(residuals(x) ** 2))
+    # Under a mask all very steep laws look alike, so the search has to begin among usual ones.
+    usual = [(alpha,) for alpha in range(7)] if model is PowerLaw else []
+    start = min([*starts, *usual], key=lambda x: np.sum(residuals(x) ** 2))
     best = least_squares(
-        residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=None, max_nfev=1000
+        residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=1e-15, max_nfev=1000
     ).x
     unit = make(best, radius)
     log_unit = log_shape(unit, l, dimension) + np.log(unit(0, dimension))
-    spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(log_scale(log_unit))})
+    spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(scaled(log_unit)[0])})
     # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
     if np.sum(residuals(best) ** 2) > freedom.sum() + 30:
         checks.warn(
@@ -148,10 +184,9 @@ def _most_likely(
     return spectrum
 
 
-def _standard_errors(spectrum: Any, l: Floats, freedom: Floats, dimension: int) -> dict[str, float]:
-    """Invert the Fisher information, Σ ν_l / 2 · ∇log A_l ∇log A_lᵀ."""
+def _slopes(spectrum: Any, units: Floats, l: Floats, dimension: int) -> Floats:
+    """Return ∇log A_l, with a column for each parameter, counted in `units`."""
     names = _PARAMETERS[type(spectrum)]
-    units = np.array([1.0 if name == "alpha" else getattr(spectrum, name) for name in names])
 
     def log_values(name: str, change: float) -> Floats:
         moved = dataclasses.replace(spectrum, **{name: getattr(spectrum, name) + change})
@@ -161,7 +196,11 @@ def _standard_errors(spectrum: Any, l: Floats, freedom: Floats, dimension: int) 
         (log_values(name, 1e-5 * unit) - log_values(name, -1e-5 * unit)) / 2e-5
         for name, unit in zip(names, units, strict=True)
     ]
-    weighted = np.column_stack(slopes) * np.sqrt(freedom / 2)[:, None]
+    return np.column_stack(slopes)
+
+
+def _fisher_errors(slopes: Floats, freedom: Floats) -> Floats:
+    """Invert the Fisher information, Σ ν_l / 2 · ∇log A_l ∇log A_lᵀ."""
+    weighted = slopes * np.sqrt(freedom / 2)[:, None]
     _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
-    errors = units * np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
-    return dict(zip(names, errors.tolist(), strict=True))
+    return np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,44 @@ from sphxr.core import checks, metadata
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area, eigenvalue
 from sphxr.lazy.blocks import map_fields
+from sphxr.operators import bands, masks
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import over_variables, require_spherical
 from sphxr.transforms.expansion import expand, resolution
 
 
-def power_spectrum(obj: Any) -> Any:
-    """Return Σ_m |c_lm|² / h(l)."""
+def power_spectrum(
+    obj: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+) -> Any:
+    """Return Σ_m |c_lm|² / h(l), or its estimate under a mask."""
 
     def measure(array: xr.DataArray) -> xr.DataArray:
-        expansion = expand(array, per_degree=_mean_power)
-        power = expansion.modes.rename({MODE: "l"})
-        units = metadata.product_units(power.attrs, power.attrs)
-        power.attrs = metadata.derived(power.attrs, "power spectrum", units)
-        return _over_degrees(power, expansion.layout)
+        if masks.skips(array, missing) or weights is not None:
+            field = masks.masked(array, missing, weights)
+            power, attrs = _under_masks([field], bins), field.values.attrs
+        else:
+            expansion = expand(array, per_degree=_mean_power)
+            power = _over_degrees(expansion.modes.rename({MODE: "l"}), expansion.layout, bins)
+            attrs = power.attrs
+        power.attrs = metadata.derived(
+            attrs, "power spectrum", metadata.product_units(attrs, attrs)
+        )
+        return power
 
     return over_variables(obj, measure)
 
 
-def cross_spectrum(obj: Any, other: Any) -> Any:
+def cross_spectrum(
+    obj: Any, other: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+) -> Any:
     """Return Σ_m a_lm conj(b_lm) / h(l), up to the lower lmax of the two."""
+    cross = partial(_cross, missing=missing, weights=weights, bins=bins)
     if isinstance(other, xr.DataArray):
-        return over_variables(obj, lambda array: _cross(array, other))
+        return over_variables(obj, lambda array: cross(array, other))
     if not isinstance(other, xr.Dataset):
         raise TypeError(f"other must be a DataArray or a Dataset, but got {checks.describe(other)}")
     if isinstance(obj, xr.DataArray):
-        return over_variables(other, lambda array: _cross(obj, array))
+        return over_variables(other, lambda array: cross(obj, array))
     other, names = require_spherical(other)
 
     def with_namesake(array: xr.DataArray) -> xr.DataArray:
@@ -46,7 +59,7 @@ def cross_spectrum(obj: Any, other: Any) -> Any:
                 f"other has no variable {array.name!r}, only {tuple(names)}; "
                 "two Datasets are paired by name, so select the variables they share"
             )
-        return _cross(array, other[array.name])
+        return cross(array, other[array.name])
 
     return over_variables(obj, with_namesake)
 
@@ -70,10 +83,12 @@ def norm(obj: Any, s: float = 0) -> Any:
     return over_variables(obj, measure)
 
 
-def global_mean(obj: Any) -> Any:
-    """Return c_00 / √(area of the sphere)."""
+def global_mean(obj: Any, *, missing: str = "raise") -> Any:
+    """Return c_00 / √(area of the sphere), or the mean of the valid part."""
 
     def measure(array: xr.DataArray) -> xr.DataArray:
+        if masks.skips(array, missing):
+            return masks.valid_mean(masks.masked(array, missing))
         expansion = expand(array, 0)
         modes = expansion.modes
         data = modes.data[..., 0] / math.sqrt(area(expansion.layout.dimension))
@@ -82,7 +97,21 @@ def global_mean(obj: Any) -> Any:
     return over_variables(obj, measure)
 
 
-def _cross(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+def _cross(
+    first: xr.DataArray, second: xr.DataArray, missing: str, weights: Any, bins: Any
+) -> xr.DataArray:
+    pair = first, second
+    if any(masks.skips(array, missing) for array in pair) or weights is not None:
+        cross = _under_masks(masks.masked_pair(pair, missing, weights), bins)
+    else:
+        cross = _whole_cross(first, second, bins)
+    cross.name = first.name if first.name == second.name else None
+    units = metadata.product_units(first.attrs, second.attrs)
+    cross.attrs = metadata.derived({}, "cross-spectrum", units)
+    return cross
+
+
+def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Any) -> xr.DataArray:
     layout, theirs = resolution(first), resolution(second)
     if layout.dimension != theirs.dimension:
         raise ValueError(
@@ -96,14 +125,34 @@ def _cross(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
     data = map_fields(
         _mean_over_orders, product.data, layout, shape=shape, dtype=dtype, name="cross"
     )
-    cross = metadata.labelled(data, (*product.dims[:-1], "l"), product)
-    cross.name = a.name if a.name == b.name else None
-    cross.attrs = metadata.derived({}, "cross-spectrum", metadata.product_units(a.attrs, b.attrs))
-    return _over_degrees(cross, layout)
+    return _over_degrees(metadata.labelled(data, (*product.dims[:-1], "l"), product), layout, bins)
 
 
-def _over_degrees(array: xr.DataArray, layout: Layout) -> xr.DataArray:
-    return array.assign_coords({k: v for k, v in coordinates(layout).items() if k != "m"})
+def _under_masks(fields: list[masks.Masked], bins: Any) -> xr.DataArray:
+    layout = Layout(min(field.lmax for field in fields))
+    spectrum = masks.corrected_spectrum(fields, bands.edges_of(bins, layout.lmax))
+    return spectrum.assign_coords(_labels(layout, bins))
+
+
+def _over_degrees(spectrum: xr.DataArray, layout: Layout, bins: Any) -> xr.DataArray:
+    if bins is not None:
+        edges = bands.edges_of(bins, layout.lmax)
+        shape, dtype = (len(edges) - 1,), spectrum.dtype
+        data = map_fields(_in_bands, spectrum.data, edges, shape=shape, dtype=dtype, name="bands")
+        spectrum = metadata.labelled(data, spectrum.dims, spectrum)
+    return spectrum.assign_coords(_labels(layout, bins))
+
+
+def _labels(layout: Layout, bins: Any) -> dict[str, Any]:
+    coords = {name: coord for name, coord in coordinates(layout).items() if name != "m"}
+    if bins is not None:
+        means = bands.band_means(layout.degrees, bands.edges_of(bins, layout.lmax))
+        coords["l"] = ("l", means, {"long_name": "degree"})
+    return coords
+
+
+def _in_bands(spectra: np.ndarray, edges: bands.Edges, threads: int) -> np.ndarray:
+    return bands.band_means(spectra, edges)
 
 
 def _mean_over_orders(values: np.ndarray, layout: Layout, threads: int) -> np.ndarray:
