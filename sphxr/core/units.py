@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -55,6 +56,16 @@ def squared(units: Any) -> str | None:
     if (found := powers(units)) is not None:
         return _spelled({symbol: 2 * power for symbol, power in found.items()})
     return f"({units})^2" if isinstance(units, str) and units.strip() else None
+
+
+def check_same(arrays: Iterable[Any]) -> None:
+    """Refuse DataArrays that state different units, however those are spelled."""
+    stated = [(x.name, x.attrs["units"]) for x in arrays if "units" in x.attrs]
+    for (name, units), (other, theirs) in itertools.pairwise(stated):
+        if (powers(units) or str(units)) != (powers(theirs) or str(theirs)):
+            raise ValueError(
+                f"{name!r} is in {units}, but {other!r} in {theirs}; give both the same units"
+            )
 
 
 def warn_of_radius(stated: Iterable[Any], radius: float) -> None:

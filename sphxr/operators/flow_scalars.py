@@ -58,7 +58,7 @@ def find(obj: Any) -> dict[str, xr.DataArray]:
     for key, scalar in SCALARS.items():
         standard = (scalar.standard_name, *scalar.other_standard_names.split())
         others = [name for name in names if name not in SCALARS]
-        matches = (
+        matches: list[Any] = (
             [name for name in names if name == key]
             or [name for name in others if str(ds[name].attrs.get("standard_name")) in standard]
             or [name for name in others if _is_usual(ds[name], key)]
@@ -73,6 +73,8 @@ def find(obj: Any) -> dict[str, xr.DataArray]:
             f"to_winds needs one of {tuple(SCALARS)}, by name or CF standard name, but found "
             f"{tuple(names)}; say what the data are, as in .rename('streamfunction')"
         )
+    for alike in zip(*PARTS, strict=True):
+        units.check_same(found[key] for key in alike if key in found)
     return found
 
 

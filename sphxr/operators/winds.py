@@ -131,7 +131,7 @@ def _winds(
     for index, part in enumerate(PARTS):
         if found := [given[:, names.index(name)] for name in part if name in names]:
             modes[:, index] = found[0]
-        if len(found) == 2 and _disagree(*found, layout):
+        if len(found) == 2 and _disagree(found[0], found[1], layout):
             checks.warn(
                 f"{part[0]} is not the Laplacian of {part[1]}, and the winds follow {part[0]} "
                 "alone. Was only one of them changed, or is the radius another than theirs? "

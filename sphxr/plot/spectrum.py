@@ -147,7 +147,11 @@ def _measured(obj: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     if "l" in obj.dims and "m" not in obj.dims and "m" not in obj.coords:
         return obj
     stated = [array.name for array in components.stated_among(obj)]
-    if len(stated) == 2 == len(spherical_variables(obj)[1]) and components.pairs_in(obj[stated]):
+    if (
+        isinstance(obj, xr.Dataset)
+        and len(stated) == 2 == len(spherical_variables(obj)[1])
+        and components.pairs_in(obj[stated])
+    ):
         return kinetic_energy_spectrum(obj)
     components.warn_if_taken_as_scalars(obj)
     return power_spectrum(obj)

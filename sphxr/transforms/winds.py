@@ -41,19 +41,22 @@ class Winds:
                 "pass them as fields, or keep vorticity and divergence as coefficients"
             )
         grid = labelled_mesh(east)
-        if labelled_mesh(north) != grid:
+        positions = locate.find(east)
+        shared = None not in positions and positions == locate.find(north)
+        if not shared and labelled_mesh(north) != grid:
             raise ValueError(
                 f"{u!r} and {v!r} lie on different grids, {grid!r} and {labelled_mesh(north)!r}; "
                 "interpolate staggered components to the same positions first"
             )
+        if grid.coverage == "partial":
+            raise ValueError(
+                f"winds need the whole globe, but {u!r} and {v!r} lie on {grid!r}; interpolate "
+                "them to a global grid, with zeros where nothing flows"
+            )
         grid.resolved()
         if "c" in (checks.working_dtype(array.dtype).kind for array in (east, north)):
             raise TypeError(f"winds must be real, but the dtypes are {east.dtype}, {north.dtype}")
-        stated = [array.attrs["units"] for array in (east, north) if "units" in array.attrs]
-        if len({str(sorted((units.powers(x) or {str(x): 1}).items())) for x in stated}) > 1:
-            raise ValueError(
-                f"{u!r} is in {stated[0]}, but {v!r} in {stated[1]}; give both the same units"
-            )
+        units.check_same([east, north])
         if east.dims != north.dims:
             east, north = xr.broadcast(east, north)
         return cls(east, north, grid)

@@ -16,7 +16,7 @@ import sphxr as sx
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use a 2° grid, as a smoke test")
-    nlat, repeats = (91, 3) if parser.parse_args().quick else (721, 9)
+    nlat, repeats = (91, 3) if parser.parse_args().quick else (721, 21)
     nlon, lmax = 2 * (nlat - 1), nlat - 2
     u, v = np.random.default_rng(0).normal(size=(2, nlat, nlon))
     coords = {"latitude": np.linspace(90, -90, nlat), "longitude": np.arange(nlon) * 360 / nlon}

@@ -271,11 +271,18 @@ def test_components_by_standard_name_or_as_named():
         (lambda: WINDS.sphere.helmholtz(radius=0), "positive"),
         (lambda: WINDS.sphere.to_coeffs().sphere.helmholtz(), "are coefficients"),
         (lambda: (1j * WINDS).sphere.helmholtz(), "must be real"),
+        (lambda: flow(rows(np.arange(-70.0, 91, 5), LON)).sphere.helmholtz("u"), "with zeros"),
         (lambda: WINDS.isel(lat=slice(5)).sphere.helmholtz(), "regional"),
         (lambda: WINDS.assign(v=WINDS.v[1:].rename(lat="latitude")).sphere.helmholtz(), "stagger"),
         (lambda: labelled().assign(v=labelled(units="kt").v).sphere.helmholtz(), "same units"),
         (lambda: WINDS.where(WINDS.lat < 90).sphere.kinetic_energy_spectrum(), "48 missing"),
         (lambda: WINDS.where(WINDS.lat < 90).chunk().sphere.helmholtz().compute(), "fillna"),
+        (
+            lambda: (
+                in_si().assign(divergence=WINDS.u.assign_attrs(units="1/day")).sphere.to_winds()
+            ),
+            "same units",
+        ),
         (lambda: WINDS.sphere.to_winds(), "needs one of"),
         (lambda: sx.zeros(2).sphere.to_winds(), "rename"),
         (lambda: WINDS.rename(u="psi", v="sf").sphere.to_winds(), "select one"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import sphxr as sx
 from sphxr.core.layout import Layout
@@ -9,7 +10,9 @@ from sphxr.grids.grid import labelled_mesh
 from sphxr.transforms import vectors
 
 LAYOUT = Layout(5)
-GRIDS = [sx.Grid.gaussian(8), sx.Grid.regular(20), sx.Grid.driscoll_healy(6)]
+# With the south pole and without the north pole, this is Driscoll and Healy's grid upside down.
+MIRRORED = xr.Dataset(coords={"lat": np.arange(-90, 90, 15), "lon": np.arange(0, 360, 15)})
+GRIDS = [sx.Grid.gaussian(8), sx.Grid.regular(20), sx.Grid.driscoll_healy(6), sx.Grid.of(MIRRORED)]
 
 
 def dipole(axis):
