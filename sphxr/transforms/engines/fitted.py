@@ -6,7 +6,6 @@ refine it. With those weights the normal equations are close to the identity, so
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,19 +16,17 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Healpix, Mesh, ReducedRings, Rings
 from sphxr.transforms.engines.alm import from_alm, to_alm
+from sphxr.transforms.engines.least_squares import Operator, solve
 
 _ACCURACY = 1e-13
 _POINT_ACCURACY = 1e-11
-_ITERATIONS = 500
-
-LinearMap = Callable[[np.ndarray], np.ndarray]
 
 
 class Transform(NamedTuple):
     """A synthesis from packed coefficients to values, and its adjoint."""
 
-    synthesis: LinearMap
-    adjoint: LinearMap
+    synthesis: Operator
+    adjoint: Operator
     accuracy: float
     """The relative error of the two, below which a fit cannot go."""
 
@@ -61,8 +58,8 @@ def _rings(mesh: Rings | ReducedRings | Healpix) -> dict[str, Any]:
     if isinstance(mesh, Healpix):
         return dict(mesh.base().sht_info())
     if isinstance(mesh, Rings):
-        ones = np.ones(mesh.theta.size, np.int64)
-        mesh = ReducedRings(np.sort(mesh.theta), mesh.nlon * ones, mesh.phi0 * ones, mesh.rule)
+        theta, rows = np.sort(mesh.theta), mesh.theta.size
+        mesh = ReducedRings(theta, np.full(rows, mesh.nlon), np.full(rows, mesh.phi0), mesh.rule)
     counts, starts = mesh.counts.astype(np.uint64), mesh.starts.astype(np.uint64)
     return {"theta": mesh.theta, "phi0": mesh.phi0, "nphi": counts, "ringstart": starts}
 
@@ -74,25 +71,10 @@ def least_squares(pair: Transform, weights: np.ndarray, values: np.ndarray) -> n
 
 
 def _solve(pair: Transform, weights: np.ndarray, target: np.ndarray, accuracy: float) -> np.ndarray:
-    """Solve the normal equations by conjugate gradients."""
-    scale = np.abs(target).max() or 1.0  # residuals are squared
-    residual = target / scale
-    modes, direction = np.zeros_like(residual), residual.copy()
-    # Plain sums, since BLAS would start threads of its own.
-    size = first = np.square(residual).sum()
-    for _ in range(_ITERATIONS):
-        if not size > accuracy**2 * first:
-            return modes * scale
-        image = pair.adjoint(weights * pair.synthesis(direction))
-        step = size / (direction * image).sum()
-        modes += step * direction
-        residual -= step * image
-        previous, size = size, np.square(residual).sum()
-        direction = residual + size / previous * direction
-    raise ValueError(
-        "least squares did not converge on these positions; "
-        "interpolate the field to a regular or Gaussian grid first"
-    )
+    def normal(row: np.ndarray) -> np.ndarray:  # the components of a field are one unknown
+        return pair.adjoint(weights * pair.synthesis(row.reshape(target.shape))).reshape(1, -1)
+
+    return solve(normal, target.reshape(1, -1), accuracy=accuracy).reshape(target.shape)
 
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: ReducedRings, threads: int) -> np.ndarray:

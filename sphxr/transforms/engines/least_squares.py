@@ -1,8 +1,8 @@
-"""Analysis where no quadrature is exact: on HEALPix, and on rows that follow no rule.
+"""Analysis where no quadrature is exact: on HEALPix, on uneven rows and on other meshes.
 
 Every degree that the mesh resolves is fitted, with each position weighted by its area. With
 those weights the normal matrix is close to the identity. It is applied by transforms, and
-conjugate gradients solve with it, after `preconditioners` has removed most of what remains.
+conjugate gradients solve with it.
 """
 
 from __future__ import annotations
