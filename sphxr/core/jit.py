@@ -20,7 +20,7 @@ from numba.core.compiler import Compiler
 DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
 """Whether kernels run as plain Python, as NUMBA_DISABLE_JIT=1 asks."""
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @functools.cache

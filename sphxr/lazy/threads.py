@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,6 +15,8 @@ import dask
 
 _lock = threading.Lock()
 _running = 0
+# Its threads start at first use and stay, since starting one takes as long as a small batch.
+_pool = ThreadPoolExecutor(os.cpu_count(), "sphxr")
 
 
 def cores() -> int:
@@ -48,10 +52,23 @@ def share(wanted: bool) -> Iterator[int]:
 
 def in_pieces(work: Callable[[slice], None], count: int, step: int, threads: int) -> None:
     """Call `work` on the slices of `step` items among `count`, on up to that many `threads`."""
-    pieces = [slice(first, first + step) for first in range(0, count, step)]
-    if min(threads, len(pieces)) == 1:
-        for piece in pieces:
-            work(piece)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, pieces))
+    pieces = deque(slice(first, first + step) for first in range(0, count, step))
+
+    def take_pieces() -> None:
+        try:
+            while True:
+                try:
+                    piece = pieces.popleft()
+                except IndexError:
+                    return
+                work(piece)
+        finally:
+            pieces.clear()  # after an error, the others stop too
+
+    helpers = [_pool.submit(take_pieces) for _ in range(min(threads, len(pieces)) - 1)]
+    try:
+        take_pieces()
+    finally:  # a helper that has not begun is not waited for, so calls may nest
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

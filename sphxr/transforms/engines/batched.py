@@ -17,7 +17,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Healpix, Mesh, Rings
 from sphxr.lazy.threads import in_pieces
-from sphxr.transforms.engines import quadrature
+from sphxr.transforms.engines import memory, quadrature
 from sphxr.transforms.engines.recurrence import symmetric
 
 # Past this degree, sin(θ)^m underflows on rings that matter.
@@ -65,11 +65,11 @@ def synthesise(
 
         batch = np.require(modes, requirements=["C", "W"])
         if isinstance(mesh, Healpix):
-            values = np.empty((len(modes), *mesh.shape), modes.dtype)
+            (values,) = memory.empty(modes.dtype, (len(modes), *mesh.shape))
             fill = partial(batched_healpix.synthesise, layout.lmax, mesh)
             _share(fill, values, batch, _SYNTHESISED, threads)
             return mesh.from_standard(values)
-        values = np.empty((len(modes), mesh.theta.size, mesh.nlon), modes.dtype)
+        (values,) = memory.empty(modes.dtype, (len(modes), mesh.theta.size, mesh.nlon))
         fill = partial(batched_rows.synthesise, layout.lmax, mesh)
         _share(fill, values, batch, _SYNTHESISED, threads)
         return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)

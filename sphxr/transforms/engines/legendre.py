@@ -6,24 +6,18 @@ imaginary part of each other m.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from sphxr.core.simd import LANES
-from sphxr.transforms.engines import analysis_kernels, synthesis_kernels
+from sphxr.transforms.engines import analysis_kernels, memory, synthesis_kernels
 from sphxr.transforms.engines.quadrature import Weights
 from sphxr.transforms.engines.recurrence import recurrence
 
 _CACHE_BYTES = 2**20
-_KEPT_BYTES = 32 * 2**20
-
-_spare_memory: list[np.ndarray] = []
 
 
 def padded(theta: np.ndarray) -> int:
@@ -44,26 +38,24 @@ def sums(
     phases = _phases(lmax, phi0, math.sqrt(0.5))
     wanted = _CACHE_BYTES // (2 * LANES * length * modes.itemsize)
     groups = max(1, min(wanted // group, math.ceil(len(modes) / group)))
-    with _work_space(
+    fourier, table, columns = memory.empty(
         modes.dtype,
         # The spare row keeps the maps from competing for the same cache sets.
         (groups * group, 2, length + 1, LANES),
         (lmax + 1, LANES),
         (groups, (lmax + 1) * (lmax + 2) // 2, 2 * group),
-    ) as (fourier, table, columns):
-        fourier[:, :, 2 * lmax + 1 :] = 0
-        for start in range(0, len(modes), groups * group):
-            maps = slice(start, start + groups * group)
-            count = len(modes[maps])
-            synthesis_kernels.by_order(columns, modes[maps], scales, phases)
-            used = columns[: math.ceil(count / group)]
-            north, south = fourier[:count, :, :-1].transpose(1, 0, 3, 2)
-            for tile in range(len(firsts)):
-                synthesis_kernels.legendre_sums(
-                    fourier, used, table, tile, x, slopes, firsts, starts
-                )
-                yield maps, tile * LANES, north
-                yield maps, theta.size - (tile + 1) * LANES, south
+    )
+    fourier[:, :, 2 * lmax + 1 :] = 0
+    for start in range(0, len(modes), groups * group):
+        maps = slice(start, start + groups * group)
+        count = len(modes[maps])
+        synthesis_kernels.by_order(columns, modes[maps], scales, phases)
+        used = columns[: math.ceil(count / group)]
+        north, south = fourier[:count, :, :-1].transpose(1, 0, 3, 2)
+        for tile in range(len(firsts)):
+            synthesis_kernels.legendre_sums(fourier, used, table, tile, x, slopes, firsts, starts)
+            yield maps, tile * LANES, north
+            yield maps, theta.size - (tile + 1) * LANES, south
 
 
 def integrals(
@@ -80,20 +72,18 @@ def integrals(
     rings = padded(theta)
     tables = recurrence(lmax, theta[:rings].tobytes(), LANES)
     phases = _phases(lmax, phi0, math.sqrt(2))
-    with _work_space(
+    fourier, *work = memory.empty(
         np.float64,
         (theta.size, length + 1, group),
         (6 * rings, LANES),
         (degrees, rings + 8),
         (lmax + 1 + degrees, LANES + 1, LANES),
-    ) as (fourier, *work):
-        fourier[:, -1] = 0
-        for start in range(0, len(modes), group):
-            maps = slice(start, start + group)
-            fill(maps, fourier[:, :-1, : len(modes[maps])])
-            analysis_kernels.legendre_integrals(
-                modes[maps], fourier, phases, *work, *weights, *tables
-            )
+    )
+    fourier[:, -1] = 0
+    for start in range(0, len(modes), group):
+        maps = slice(start, start + group)
+        fill(maps, fourier[:, :-1, : len(modes[maps])])
+        analysis_kernels.legendre_integrals(modes[maps], fourier, phases, *work, *weights, *tables)
 
 
 @lru_cache(maxsize=8)
@@ -103,17 +93,3 @@ def _phases(lmax: int, phi0: float, factor: float) -> np.ndarray:
     phases = factor * np.array([np.cos(angles), np.sin(angles)])
     phases[0, 0] = 1
     return phases
-
-
-@contextmanager
-def _work_space(dtype: Any, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
-    """Lend uninitialised arrays on cache lines. Small ones are reused, as fresh pages are slow."""
-    sizes = [64 * math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / 64) for shape in shapes]
-    try:
-        raw = _spare_memory.pop()
-    except IndexError:
-        raw = np.empty(_KEPT_BYTES, np.uint8)  # only the pages that are touched count
-    used = raw if sum(sizes) + 64 <= raw.size else np.empty(sum(sizes) + 64, np.uint8)
-    starts = itertools.accumulate(sizes, initial=-used.ctypes.data % 64)
-    yield [np.ndarray(shape, dtype, used, at) for shape, at in zip(shapes, starts, strict=False)]
-    _spare_memory.append(raw)

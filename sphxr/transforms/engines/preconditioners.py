@@ -89,7 +89,7 @@ def _polar(nside: int) -> Operator:
     mixing[1, :, 0] = 0  # m = 0 has no sine
     short = values[..., : orders.size // 2]
     matrices = np.einsum("pmar,crmn,pnbr->cpmanb", short, mixing, short, optimize=("greedy", 2**22))
-    for m in orders:
+    for m in range(orders.size):
         matrices[:, :, m, :, m] += values[:, m] @ values[:, m].swapaxes(1, 2)
     size = orders.size * _POLAR_RINGS
     changes = np.linalg.inv(matrices.reshape(2, 2, size, size)) - np.eye(size)
