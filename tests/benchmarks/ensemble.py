@@ -6,25 +6,22 @@ Each contender's output is checked for its variance first. Then they take turns,
 median counts. Only the ratios within one run mean anything.
 """
 
-import argparse
-import importlib.util
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import ducc0
 import numpy as np
 import peers
 import xarray as xr
-from dask.system import CPU_COUNT
+from racing import best, main, race
 
 import sphxr as sx
 from sphxr.random.stream import normals
-
-HAS_SHTNS = importlib.util.find_spec("shtns") is not None
 
 
 def check_power(name, power, expected, count):
@@ -35,50 +32,33 @@ def check_power(name, power, expected, count):
         sys.exit(f"{name} has {ratio:.4f} times the right variance")
 
 
-def check_maps(name, maps, lmax):
-    """Check the spectrum at the last time, through a transform that is not ours."""
-    last, options = np.asarray(maps[-1, :64], np.float64), {"lmax": lmax, "spin": 0}
-    if last.ndim == 2:
-        rings = ducc0.healpix.Healpix_Base(round((last.shape[1] / 12) ** 0.5), "RING").sht_info()
-        options |= {"maxiter": 30, "epsilon": 1e-12, **rings}
-        alm = [ducc0.sht.pseudo_analysis(map=m[None], **options)[0] for m in last]
+def degree_power(maps, lmax, rule="GL"):
+    """Return the mean spectrum of maps, through a transform that is not ours."""
+    maps, options = np.asarray(maps, np.float64), {"lmax": lmax, "spin": 0}
+    if maps.ndim == 2:
+        rings = ducc0.healpix.Healpix_Base(round((maps.shape[1] / 12) ** 0.5), "RING").sht_info()
+        options |= {"maxiter": 30, "epsilon": 1e-5, **rings}
+        alm = [ducc0.sht.pseudo_analysis(map=m[None], **options)[0] for m in maps]
     else:
-        alm = [ducc0.sht.analysis_2d(map=m[None], geometry="GL", **options) for m in last]
+        alm = [ducc0.sht.analysis_2d(map=m[None], geometry=rule, **options) for m in maps]
     m, l = np.triu_indices(lmax + 1)
     power = np.bincount(l, np.mean(np.abs(alm) ** 2, axis=(0, 1)) * np.where(m, 2, 1))
-    check_power(name, power / (2 * np.arange(lmax + 1) + 1), peers.step(lmax, 1)[1], len(last))
+    return power / (2 * np.arange(lmax + 1) + 1)
 
 
-def race(title, contenders, check, count, rounds, clean=lambda: None):
-    """Print each contender's time per field, and its ratio to the first one's."""
-    for name, run in contenders.items():
-        check(name, run())
-        clean()
-    seconds = {name: [] for name in contenders}
-    for _ in range(rounds):
-        for name, run in contenders.items():
-            if rounds > 1:  # untimed, so that none depends on what memory another has freed
-                run()
-                clean()
-            start = time.perf_counter()
-            result = run()
-            seconds[name].append(time.perf_counter() - start)
-            del result
-            clean()
-    medians = {name: np.median(times) for name, times in seconds.items()}
-    print(f"\n{title}")
-    for name, median in medians.items():
-        ratio = median / next(iter(medians.values()))
-        print(f"  {name:18} {1e3 * median / count:9.3f} ms a field {ratio:7.2f} ×", flush=True)
+def check_maps(name, maps, lmax):
+    last = maps[-1, : max(1, 2**19 // (lmax + 1) ** 2)][:64]
+    check_power(name, degree_power(last, lmax), peers.step(lmax, 1)[1], len(last))
 
 
 def in_memory(lmax, members, times, rounds):
     size = lmax, members, times
     contenders = {
-        "sphxr": lambda: peers.sphxr_maps(*size).values,
+        "sphxr": lambda: peers.loaded(peers.sphxr_maps(*size)),
         "pyshtools": lambda: peers.pyshtools_maps(*size),
         "healpy": lambda: peers.healpy_maps(*size),
-    } | ({"SHTns": lambda: peers.shtns_maps(*size)} if HAS_SHTNS else {})
+        "SHTns": lambda: peers.shtns_maps(*size),
+    }
     title = f"In memory: lmax {lmax}, {members} members, {times} times"
     race(
         title, contenders, lambda name, maps: check_maps(name, maps, lmax), members * times, rounds
@@ -100,7 +80,8 @@ def to_zarr(lmax, members, times, rounds):
             "sphxr": lambda: ours("float64"),
             "sphxr, float32": lambda: ours("float32"),
             "pyshtools": lambda: peers.to_zarr(peers.pyshtools_maps(*size), store),
-        } | ({"SHTns": lambda: peers.to_zarr(peers.shtns_maps(*size), store)} if HAS_SHTNS else {})
+            "SHTns": lambda: peers.to_zarr(peers.shtns_maps(*size), store),
+        }
         title = f"To Zarr: lmax {lmax}, {members} members, {times} times"
         race(title, contenders, check, members * times, rounds, lambda: shutil.rmtree(store))
 
@@ -120,86 +101,89 @@ def euler(lmax, members, substeps, rounds):
         check_power(name, sums / (2 * l + 1), expected, members)
 
     contenders = {
-        "sphxr": lambda: peers.sphxr_euler(lmax, members, substeps).values,
+        "sphxr": lambda: peers.loaded(peers.sphxr_euler(lmax, members, substeps)),
         "NumPy, threads": lambda: peers.numpy_euler(lmax, members, substeps),
     }
     title = f"Coefficients: backward Euler, lmax {lmax}, {members} members, {substeps} substeps"
     race(title, contenders, check, members * substeps, rounds)
 
 
-def best(run, rounds=5):
-    def once():
-        start = time.perf_counter()
-        run()
-        return time.perf_counter() - start
+def quarter_degree(quick, rounds):
+    """SHTns has no regular grid that coarse for its lmax, so it gets the Gaussian of that size."""
+    lmax, members = (35, 4) if quick else (719, 48)
+    spectrum, grid = (np.arange(lmax + 1) + 1.0) ** -3, sx.Grid.regular(180 / (lmax + 1))
 
-    return min(once() for _ in range(rounds))
+    def check(name, maps):
+        power = degree_power(maps[-4:], lmax, "CC" if name == "sphxr" else "GL")
+        check_power(name, power, spectrum, 4)
+
+    contenders = {
+        "sphxr": lambda: peers.loaded(
+            sx.gaussian_field(spectrum, grid=grid, samples=members, seed=0)
+        ),
+        "SHTns": lambda: peers.shtns_fields(lmax, members),
+    }
+    race(f"In memory: {members} fields on {grid!r}", contenders, check, members, rounds)
 
 
-def floor(lmax):
-    """Time the arithmetic alone, on one core and in cache."""
-    rows, size = lmax + 1, (lmax + 1) ** 2
-    spectra, out = np.ones((rows, 2 * rows)), np.empty((rows, 2 * rows))
+def floor(quick, rounds):
+    """Time the arithmetic of one field alone, on one core and in cache."""
     product = "import numpy as np, timeit; a = np.ones((1000, 1000)); "
     product += "print(min(timeit.repeat(lambda: a @ a, number=1, repeat=9)))"
-    per_product = subprocess.check_output(
-        [sys.executable, "-c", product], env={"OMP_NUM_THREADS": "1"}
-    )
-    parts = {
-        "normals": best(lambda: normals(np.uint64(0), size), 50),
-        "Legendre sums": float(per_product) / 1e9 * size * rows / 2,
-        "FFT": best(lambda: ducc0.fft.r2r_fftpack(spectra, (1,), False, False, out=out), 50),
-    }
-    print(f"\nFloor at lmax {lmax}, with the Legendre sums at the speed of a matrix product")
-    for name, seconds in parts.items():
-        print(f"  {name:18} {1e3 * seconds:9.3f} ms a field on one core")
-    print(
-        f"  {'sum':18} {1e3 * sum(parts.values()) / CPU_COUNT:9.3f} ms a field on {CPU_COUNT} cores"
-    )
+    output = subprocess.check_output([sys.executable, "-c", product], env={"OMP_NUM_THREADS": "1"})
+    print("\nFloor in ms on one core, with the Legendre sums at the speed of a matrix product")
+    sizes = [(31, 32, 64), (63, 64, 128), (127, 192, 384), (127, 256, 512), (255, 256, 512)]
+    sizes += [(256, 511, 384), (719, 721, 1440), (2047, 2048, 4096)]  # HEALPix's mean ring
+    for lmax, rows, nlon in sizes[: 1 if quick else None]:
+        size, (spectra, out) = (lmax + 1) ** 2, np.ones((2, 2**15 // nlon, nlon))
+        transform = partial(ducc0.fft.r2r_fftpack, spectra, (1,), False, False, out=out)
+        parts = {
+            "normals": best(partial(normals, np.uint64(0), 2**16), 50) * size / 2**16,
+            "Legendre sums": float(output) / 1e9 * size * rows / 2,
+            "FFT": best(transform, 50) * rows / len(out),
+        }
+        found = ", ".join(f"{name} {1e3 * seconds:.3g}" for name, seconds in parts.items())
+        print(f"  lmax {lmax} on {rows} × {nlon}: {found}")
 
 
-def scaling(sizes):
+def scaling(quick, rounds):
+    sizes = [(63, 16, 32), (127, 16, 32), (255, 16, 32), (511, 16, 8), (1023, 4, 4), (2047, 2, 2)]
     print("\nIn memory, by size (lmax, members, times)")
-    for size in sizes:
-        seconds = best(lambda size=size: peers.sphxr_maps(*size).values, 3)
+    for size in [(31, 4, 4)] if quick else [*sizes, (255, 4, 32), (255, 64, 32), (255, 1, 512)]:
+        seconds = best(lambda size=size: peers.loaded(peers.sphxr_maps(*size)), rounds)
         print(f"  {size!s:18} {1e3 * seconds / (size[1] * size[2]):9.3f} ms a field", flush=True)
 
 
-def start_up():
-    script = "import sphxr as sx; sx.gaussian_field(sx.PowerLaw(3), 31).sphere.to_grid().values"
-    script += "; import os; os._exit(0)"  # shutting down is no part of the wait
-    seconds = best(lambda: subprocess.run([sys.executable, "-c", script], check=True), 3)
-    print(f"\nFirst small map from a new process: {seconds:.2f} s")
-    start, axis, noise = (
-        sx.gaussian_field(sx.PowerLaw(3), 511, samples=200),
-        range(100),
-        sx.Wiener(sx.PowerLaw(3)),
-    )
-    seconds = best(lambda: start.sphere.evolve(sx.Heat(), axis, noise=noise), 3)
-    print(f"Graph for lmax 511, 200 members, 100 times: {seconds:.2f} s")
+def start_up(quick, rounds):
+    """Time a small ensemble from a new process, which compiles the first time."""
+    script = f"import peers, os; peers.loaded(peers.sphxr_maps({7 if quick else 63}, 8, 4)); "
+    script += "os._exit(0)"  # shutting down is no part of the wait
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(
+            subprocess.run,
+            [sys.executable, "-c", script],
+            cwd=Path(__file__).parent,
+            env=os.environ | ({} if quick else {"NUMBA_CACHE_DIR": cache}),
+            check=True,
+        )
+        first, later = best(run, 1), best(run, rounds)
+    print(f"\nA small ensemble from a new process: {first:.1f} s at first, {later:.1f} s later")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", help="zarr memory euler small large floor scaling start")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, as a smoke test")
-    options = parser.parse_args()
-    job, rounds = ((31, 4, 4), 1) if options.quick else ((255, 16, 32), 7)
-    sizes = [(63, 16, 32), (127, 16, 32), job, (511, 16, 8), (1023, 4, 8), (2047, 2, 4)]
-    sizes += [(255, 4, 32), (255, 64, 32), (255, 16, 8), (255, 16, 128), (255, 1, 512)]
-    jobs = {
-        "zarr": lambda: to_zarr(*job, rounds),
-        "memory": lambda: in_memory(*job, rounds),
-        "euler": lambda: euler(*job, rounds),
-        "small": lambda: in_memory(*job if options.quick else (31, 1000, 100), 1),
-        "large": lambda: in_memory(63 if options.quick else 2047, 1, 1, rounds),
-        "floor": lambda: floor(job[0]),
-        "scaling": lambda: scaling([job] if options.quick else sizes),
-        "start": start_up,
-    }
-    for name in options.jobs or jobs:
-        jobs[name]()
+def heat(job, *size):
+    return lambda quick, rounds: job(*(31, 4, 4) if quick else size, rounds)
 
 
 if __name__ == "__main__":
-    main()
+    jobs = {
+        "zarr": heat(to_zarr, 255, 16, 32),
+        "memory": heat(in_memory, 255, 16, 32),
+        "euler": heat(euler, 255, 16, 32),
+        "small": heat(in_memory, 31, 100, 50),
+        "large": heat(in_memory, 2047, 1, 1),
+        "quarter": quarter_degree,
+        "floor": floor,
+        "scaling": scaling,
+        "start": start_up,
+    }
+    main(__doc__, jobs)

@@ -1,7 +1,8 @@
-"""The heat ensemble as competent users write it with other tools, and with sphxr.
+"""The benchmarks' jobs as competent users write them with other tools, and with sphxr.
 
-Every contender starts from zero, adds Wiener noise with A_l = (l + 1)^-3, steps exactly to
-even times up to 1, and returns values of shape (time, member, ...).
+In the heat ensemble, every contender starts from zero, adds Wiener noise with
+A_l = (l + 1)^-3, steps exactly to even times up to 1, and returns values of shape
+(time, member, ...).
 """
 
 from functools import cache
@@ -18,6 +19,10 @@ def step(lmax, h):
     rate = l * (l + 1)
     variance = np.concatenate([[h], -np.expm1(-2 * rate[1:] * h) / (2 * rate[1:])])
     return np.exp(-rate * h), variance / (l + 1) ** 3
+
+
+def loaded(result):
+    return result.sphere.compute(progress=False).values
 
 
 def sphxr_maps(lmax, members, times, dtype="float64"):
@@ -63,16 +68,16 @@ def healpy_maps(lmax, members, times):
 
 
 @cache
-def _shtns_plan(lmax):
+def _shtns_plan(lmax, rows):
     import shtns
 
     plan = shtns.sht(lmax, lmax, 1, shtns.sht_orthonormal, 0)  # OpenMP on every core
-    plan.set_grid(lmax + 1, 2 * lmax + 2, shtns.sht_gauss | shtns.SHT_PHI_CONTIGUOUS)
+    plan.set_grid(rows, 2 * rows, shtns.sht_gauss | shtns.SHT_PHI_CONTIGUOUS)
     return plan
 
 
 def shtns_maps(lmax, members, times):
-    plan, generator = _shtns_plan(lmax), np.random.Generator(np.random.SFC64(0))
+    plan, generator = _shtns_plan(lmax, lmax + 1), np.random.Generator(np.random.SFC64(0))
     decay, variance = step(lmax, 1 / times)
     decay, scale = decay[plan.l], np.sqrt(variance[plan.l] / np.where(plan.m, 2, 1))
     out = np.empty((times, members, *plan.spat_shape))
@@ -85,6 +90,47 @@ def shtns_maps(lmax, members, times):
             state += noise
             plan.SH_to_spat(state, out[time, member])
     return out
+
+
+def shtns_fields(lmax, members):
+    """Return independent fields with A_l = (l + 1)^-3."""
+    plan, generator = _shtns_plan(lmax, lmax + 1), np.random.Generator(np.random.SFC64(0))
+    scale = np.sqrt((plan.l + 1.0) ** -3 / np.where(plan.m, 2, 1))
+    out = np.empty((members, *plan.spat_shape))
+    for field in out:
+        alm = generator.standard_normal(2 * plan.nlm).view(complex)
+        alm *= scale
+        plan.SH_to_spat(alm, field)
+    return out
+
+
+def shtns_spectra(maps, lmax):
+    plan = _shtns_plan(lmax, lmax + 1)
+    alm, degrees = np.empty(plan.nlm, complex), plan.l.astype(np.intp)
+    out = np.empty((len(maps), lmax + 1))
+    for index, field in enumerate(maps):
+        plan.spat_to_SH(field, alm)
+        squares = alm.real**2 + alm.imag**2
+        out[index] = 2 * np.bincount(degrees, squares) - squares[: lmax + 1]
+    return out / (2 * np.arange(lmax + 1) + 1)
+
+
+def healpy_spectra(maps, lmax):
+    import healpy
+
+    return np.array([healpy.anafast(field, lmax=lmax) for field in maps])
+
+
+def shtns_round_trips(lmax, rows, members, steps):
+    """Return how far the coefficients have moved."""
+    plan = _shtns_plan(lmax, rows)
+    start = np.random.default_rng(0).normal(size=(members, plan.nlm))
+    states, field = start.astype(complex), np.empty(plan.spat_shape)
+    for _ in range(steps):
+        for state in states:
+            plan.SH_to_spat(state, field)
+            plan.spat_to_SH(field, state)
+    return states - start
 
 
 def to_zarr(maps, store):
