@@ -13,6 +13,7 @@ MAX_MEMBERS = 10_000_000
 MAX_SUBSTEPS = 10**9
 MAX_JUMPS = 10**9
 MAX_JUMP_WORK = 10**12
+MAX_COUPLED = 8192  # real numbers in a state that is solved with dense matrices, of 512 MiB each
 
 # Default size of a Dask block of maps or (l, m) arrays. The allocator reuses blocks
 # this small, where larger ones come as fresh pages from the operating system.

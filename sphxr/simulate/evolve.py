@@ -17,10 +17,11 @@ from sphxr.equations.terms import added_terms, linear_part
 from sphxr.equations.units import warn_of_missing_radius
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term, terms_of
-from sphxr.noise.scaled import scale_of, scaled, unscaled
+from sphxr.noise.scaled import unscaled
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata, methods
+from sphxr.simulate.forcing import in_time
 from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import ORIGIN, timeline
@@ -28,7 +29,6 @@ from sphxr.simulate.valid_time import (
     at_one_time,
     over_time,
     squeezed_dims,
-    valid_time,
     with_time_coords,
 )
 from sphxr.transforms.datasets import require_spherical, with_results
@@ -55,6 +55,7 @@ def evolve(
     equation = methods.check_equation(equation)
     path = _checked_path(noise) if isinstance(noise, xr.DataArray) else None
     terms = terms_of(noise if path is None else None)
+    forcings, terms = _forcings(terms), tuple(map(in_time, terms))
     methods.check_combination(equation, terms, method, dt, path is not None)
 
     given = with_time_coords(obj)
@@ -69,9 +70,7 @@ def evolve(
     line.require_unit("the equation's timescale", is_timed(linear_part(equation)))
     if line.is_timed:
         warn_of_missing_radius(linear_part(equation))
-    forcings = _forcings(terms)
     is_random = len(forcings) < len(terms)
-    terms = tuple(map(_steady, terms))
     drivers: list[Any] = _forcings(terms)
     drivers += [term.winds for term in added_terms(equation) if isinstance(term, Advection)]
     drivers += [] if path is None else [path]
@@ -161,26 +160,16 @@ def _checked_path(noise: xr.DataArray) -> xr.DataArray:
             "a DataArray as noise is a path L(t) and needs the labelled dim 'time', but has "
             f"{path.dims}; use Wiener(spectrum) for random noise, or Forcing(field) for a source"
         )
+    if str(path.attrs.get("noise")).startswith("red noise of"):
+        checks.warn(
+            "a DataArray as noise is a path L(t), of which the changes drive the run; to drive "
+            "it by the red noise itself, pass Forcing(pattern)"
+        )
     return path
 
 
 def _forcings(terms: Iterable[Term]) -> list[xr.DataArray]:
     return [term.field for term in map(unscaled, terms) if isinstance(term, Forcing)]
-
-
-def _steady(term: Term) -> Term:
-    """Return a forcing without time dims of length 1, and warn if it has several times."""
-    if not isinstance(forcing := unscaled(term), Forcing):
-        return term
-    field = at_one_time(forcing.field)
-    if (times := valid_time(field)) is not None and times.size > 1:
-        checks.warn(
-            f"Forcing is steady, so each of its times in {times.name!r} drives a run of its own; "
-            "select one time"
-        )
-    if field.dims == forcing.field.dims:
-        return term
-    return scaled(dataclasses.replace(forcing, field=field), *scale_of(term))
 
 
 def _name_of_path(path: xr.DataArray) -> str:

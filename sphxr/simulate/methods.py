@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-from sphxr.core import checks
+from sphxr.core import checks, limits
 from sphxr.equations import Equation
 from sphxr.equations.base import modes_of
 from sphxr.equations.fractional import has_memory
@@ -12,7 +13,9 @@ from sphxr.equations.modes import Decay
 from sphxr.equations.terms import linear_part
 from sphxr.noise import Forcing, NormalInverseGaussian, Wiener
 from sphxr.noise.base import Term
+from sphxr.noise.forcing import Steady, is_changing
 from sphxr.noise.scaled import unscaled
+from sphxr.noise.wiener import Brownian
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.blow_up import Watch
@@ -61,6 +64,10 @@ def check_combination(
         for term in terms:
             if not isinstance(term, Wiener | Forcing):
                 raise ValueError(f"{type(term).__name__} is not offered here: {only_exact}")
+            if is_changing(term):
+                raise ValueError(
+                    f"{name} has memory, and takes only steady Forcing; select one time"
+                )
         if has_path or dt is not None:
             raise ValueError(
                 f"{'a stored path' if has_path else 'dt'} is not offered: {only_exact}"
@@ -112,6 +119,10 @@ def scheme_for(
         return SteppedScheme(problem, method, dt, watch, has_path, cells)
     if method in EULER:
         return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)
+    if problem.geography is not None:
+        from sphxr.simulate.schemes.coupled import CoupledScheme
+
+        return CoupledScheme(problem)
     return ExactScheme(problem)
 
 
@@ -124,7 +135,13 @@ def obstacle(problem: InitialValueProblem) -> str | None:
         return "a term or a noise that is a function of the solution"
     if geography.changing_winds:
         return "winds that change in time, or between members"
-    return "maps or winds"
+    if not all(isinstance(source, Brownian | Steady) for source in problem.sources):
+        return "jumps together with maps or winds"
+    k = 1 if geography.medium else modes_of(problem.equation, [0], 2).size
+    if k * problem.layout.size > limits.MAX_COUPLED:
+        most = math.isqrt(limits.MAX_COUPLED // k) - 1
+        return f"maps or winds at lmax={problem.layout.lmax:,}, past its limit of lmax={most}"
+    return None
 
 
 def not_exact(what: str, dt: str | None) -> ValueError:

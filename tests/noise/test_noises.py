@@ -157,7 +157,7 @@ TABLE = xr.ones_like(sx.zeros(2).compute())
         (lambda: sx.NormalInverseGaussian(SPECTRUM, 0), "shape must be positive"),
         (lambda: sx.Forcing(1.0), "must be a DataArray"),
         (lambda: sx.Forcing(TABLE * 1j), "must be real"),
-        (lambda: sx.Forcing(TABLE.expand_dims(time=2)), "steady"),
+        (lambda: sx.Forcing(TABLE.expand_dims(time=0)), "empty"),
     ],
 )
 def test_bad_noises(call, message):

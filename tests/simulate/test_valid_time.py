@@ -145,8 +145,11 @@ def test_forcings_and_paths():
         return GRIB.sphere.evolve(DECAY, ["1D", "2D"], noise=noise, method="backward-euler")
 
     xr.testing.assert_equal(driven(sx.Forcing(SERIES[:1])), driven(sx.Forcing(ONE)))
-    with pytest.warns(UserWarning, match="Forcing is steady"):
-        driven(sx.Forcing(SERIES))
+    series = ONE.expand_dims(valid_time=[NOW, NOW + 2 * DAY])
+    xr.testing.assert_allclose(driven(sx.Forcing(series)), driven(sx.Forcing(ONE)))
+    forecasts = ONE.expand_dims(time=series.valid_time.values, step=[0 * DAY, DAY])
+    with pytest.warns(UserWarning, match="not one series"):
+        driven(sx.Forcing(forecasts))
     path = NOISY["noise"].path(NOW + DAY * np.arange(3), 1, seed=0).drop_vars("noise_step")
     forecast = path.rename(time="step").assign_coords(step=DAY * np.arange(3, 6), time=REFERENCE)
     for other in (path.rename(time="valid_time"), forecast):

@@ -18,6 +18,7 @@ from sphxr.simulate.schemes.base import InitialValueProblem
 from sphxr.simulate.schemes.markov import MarkovScheme, Span
 
 _SLACK = 1e-9  # rounding in the times must not add a substep
+_AT_ONCE = 1024  # substeps
 
 
 def substep_counts(lengths: np.ndarray, dt: float | None) -> np.ndarray:
@@ -114,6 +115,20 @@ class EulerScheme(MarkovScheme):
     def response(self, span: slice, active: np.ndarray) -> Response:
         numbers, lengths = np.array(self.steps.numbers[span]), self.steps.lengths[span]
         return EulerResponse(self.layout, numbers, lengths, active, self.rule)
+
+    def ramps(self, lengths: np.ndarray, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        # Each substep takes the forcing's integral over it as its ΔL.
+        rule, degrees, counts = self.rule, self.layout.degrees, self.rule.counts(lengths)
+        ramps = np.zeros((widths.size, degrees.size, 2))
+        for ramp, h, width, lag in zip(ramps, lengths / counts, widths, lags, strict=True):
+            stop = math.ceil((lag + width) / h) if width else 0
+            for first in range(int(lag / h), stop, _AT_ONCE):
+                later = np.arange(first, min(first + _AT_ONCE, stop) + 1)[:, None]
+                left = 1 - np.clip((later * h - lag) / width, 0, 1)
+                effects = width * rule.gain(degrees, h) * rule.power(degrees, h, later[:-1])
+                for power in (1, 2):
+                    ramp[:, power - 1] -= (effects * np.diff(left**power, axis=0)).sum(0) / power
+        return ramps[..., None]
 
 
 class DrivenScheme(EulerScheme):

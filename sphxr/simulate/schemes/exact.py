@@ -21,6 +21,19 @@ class ExactScheme(MarkovScheme):
         numbers, lengths = np.array(self.steps.numbers[span]), self.steps.lengths[span]
         return ExactResponse(self.layout, numbers, lengths, active, self.modes)
 
+    def ramps(self, lengths: np.ndarray, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        return ramps_after(self.modes, self.layout.degrees, widths, lags)
+
+
+def ramps_after(
+    modes: Modes, index: np.ndarray, widths: np.ndarray, lags: np.ndarray
+) -> np.ndarray:
+    """Return what is left of `modes.ramps` after `lags`: (widths, index, 2, k)."""
+    distinct, which = np.unique(widths, return_inverse=True)
+    ramps = modes.ramps(index, distinct[:, None], 2)[which]
+    propagators = modes.propagator(index, lags[:, None])[:, :, None]
+    return np.sum([propagators[..., j] * ramps[..., j, None] for j in range(modes.size)], axis=0)
+
 
 @dataclass(frozen=True)
 class ExactResponse(Span):

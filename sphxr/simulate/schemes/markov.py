@@ -12,6 +12,7 @@ from sphxr.core.layout import Layout
 from sphxr.equations.base import modes_of
 from sphxr.noise.source import Response
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
+from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
 
 
@@ -48,6 +49,7 @@ class MarkovScheme(Scheme):
         self.modes = modes_of(
             initial_value_problem.equation, self.layout.degrees, self.layout.dimension
         )
+        self.knots = dict(initial_value_problem.knots)
         self.size, self.is_complex = self.modes.size, self.modes.is_complex
 
     @abstractmethod
@@ -58,13 +60,34 @@ class MarkovScheme(Scheme):
     def response(self, span: slice, active: np.ndarray) -> Response:
         """Return how the steps in `span` respond to a source that is on for `active`."""
 
+    @abstractmethod
+    def ramps(self, lengths: np.ndarray, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return the effects of forcing that is 1, or rises from 0 to 1: (pieces, degrees, 2, k).
+
+        It lasts for `widths`, and stops `lags` before the ends of steps of those `lengths`.
+        """
+
     def advance(
         self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         block = np.zeros((span.stop - span.start, *state.shape))
-        for source, active, rows in zip(self.sources, self.steps.active, inputs, strict=True):
-            source.add_to(block, self.response(span, np.array(active[span])), rows)
+        for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
+            active = np.array(self.steps.active[index, span])
+            if index not in self.knots:
+                source.add_to(block, self.response(span, active), rows)
+            elif active.any():
+                self._add_pieces(block, span, Pieces.of(self.knots[index], span, active), rows)
         return self.propagate(state, span, block)
+
+    def _add_pieces(
+        self, block: np.ndarray, span: slice, pieces: Pieces, fields: np.ndarray
+    ) -> None:
+        """Add the effect of a forcing that is linear between `fields`."""
+        ramps = self.ramps(self.steps.lengths[span][pieces.steps], pieces.widths, pieces.lags)
+        for piece, step in enumerate(pieces.steps):
+            effects = self.layout.spread(np.moveaxis(ramps[piece], 0, -1))
+            first, change = pieces.rates(fields, slice(piece, piece + 1))
+            block[step] += effects[0] * first[0, :, None] + effects[1] * change[0, :, None]
 
     def propagate(
         self, state: np.ndarray, span: slice, block: np.ndarray
