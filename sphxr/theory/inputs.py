@@ -19,7 +19,9 @@ from sphxr.grids.templates import spatial_dims
 from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of, is_anisotropic, rates_of
 from sphxr.noise.base import Term
+from sphxr.noise.forcing import is_changing
 from sphxr.noise.impulses import bump_profile
+from sphxr.simulate.forcing import in_time
 from sphxr.simulate.graph import check_finite
 from sphxr.simulate.valid_time import at_one_time, stale_labels
 from sphxr.spectra import Spectrum, as_spectrum
@@ -149,6 +151,11 @@ class DegreeRange:
 
     def noise(self, term: Term) -> Input:
         """Return the input of one noise."""
+        if is_changing(term := in_time(term)):
+            raise ValueError(
+                "this closed form needs a steady Forcing; select one time, or study an "
+                "exponential method with convergence.in_time"
+            )
         if isinstance(term, Forcing):
             field, lmax = self._packed(term.field, "the forcing")
             return Input(term, field=field, field_lmax=lmax)

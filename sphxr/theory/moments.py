@@ -2,33 +2,54 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
+from sphxr.core import limits
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
-from sphxr.simulate import metadata
+from sphxr.grids.grid import labelled_mesh
+from sphxr.noise import Forcing
+from sphxr.noise.base import Term
+from sphxr.noise.forcing import is_changing
+from sphxr.noise.scaled import unscaled
+from sphxr.simulate import metadata, methods
+from sphxr.simulate.forcing import in_time
+from sphxr.simulate.geography import has_geography
+from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import Timeline
 from sphxr.spectra import variances
+from sphxr.theory.driven_means import driven_mean, later_mean
 from sphxr.theory.expectation import is_lazy, mean_field, squared_norm
-from sphxr.theory.initial_value_problem import InitialValueProblem, pose
-from sphxr.theory.inputs import DegreeRange, product
+from sphxr.theory.initial_value_problem import InitialValueProblem, line_of, pose, terms_with_a_law
+from sphxr.theory.inputs import DegreeRange, Input, initial_values, product
 from sphxr.theory.unit_moments import euler_moments, exact_moments
-from sphxr.transforms.coefficients import unpacked
+from sphxr.theory.variance_maps import variance_map
+from sphxr.transforms.coefficients import MODE, unpacked
+from sphxr.transforms.expansion import resized, synthesise
 
 _EAGER_BYTES = 128 * 2**20
 _MAX_ENTRIES = 10**8
+_ENSEMBLE = "take the statistics of an ensemble from evolve"
+_BY_DEGREE = ("time", "component", "l")
 _LONG_NAMES = {
     "expectation": "mean of the coefficients",
     "variance": "variance of one coefficient",
     "second_moment": "mean squared norm",
+    "pointwise_variance": "variance at each point",
     "covariance": "covariance of one coefficient over the lag",
     "increment": "root-mean-square norm of the change over the lag",
 }
+
+Parts = dict[str, Any]
+"""The packed `mean`, the `variance` by degree and its packed `map`, and the mean's squared
+`mean_norm`. With a lag also the `covariance`, and the change's `spread` and `shift_norm`."""
 
 
 def moments(
@@ -42,6 +63,7 @@ def moments(
     dt: Any = None,
     lag: Any = None,
     dimension: int = 2,
+    grid: Any = None,
 ) -> xr.Dataset:
     r"""Return the moments of what `evolve` samples, in closed form.
 
@@ -56,7 +78,7 @@ def moments(
     Parameters
     ----------
     equation : Equation
-        Any equation, your own too.
+        Any that `evolve` samples exactly: your own too, and those with maps or steady winds.
     times : scalar or array_like
         As for `evolve`. They start when an initial field is valid, else at zero, or for dates
         at the first.
@@ -66,15 +88,18 @@ def moments(
         A fixed field, as coefficients or a map, or the spectrum of a random one with mean
         zero. For `Wave` that is the position, at rest; a dict gives either kind by component.
     noise : noise, optional
-        One noise, or a sum.
-    method : {"exact", "forward-euler", "backward-euler"}
-        The moments are those of that scheme, with its error.
+        One noise, or a sum. A `Forcing` that changes has to cover the times, and any `lag`.
+    method : str
+        As for `evolve`. The moments are those of that scheme, with its error. Maps, winds and
+        scaled noises need ``"exact"``.
     dt : number or timedelta, optional
         The longest substep of an Euler method.
     lag : number or timedelta, optional
         Also compare each time t with t + lag.
     dimension : int
         The n of the sphere :math:`S^n`.
+    grid : Grid, DataArray or Dataset, optional
+        Where to give the variance at each point, as `to_grid` takes it.
 
     Returns
     -------
@@ -82,9 +107,10 @@ def moments(
         ``expectation`` (time, l, m); ``variance`` (time, l), of one coefficient and averaged
         over m; and ``second_moment`` (time), the mean squared norm on the unit sphere. With
         `lag`, also ``covariance`` (time, l), of u(t + lag) with the conjugate of u(t), and
-        ``increment`` (time), the root-mean-square norm of the change. `Wave` adds the dim
-        ``component``. What depends on a lazy field is lazy, as is an ``expectation`` past
-        128 MiB. Jumps without a variance give inf, and moments that do not exist are NaN.
+        ``increment`` (time), the root-mean-square norm of the change. With `grid`, also the map
+        ``pointwise_variance``. `Wave` adds the dim ``component``. What depends on a lazy field
+        is lazy, as are an ``expectation`` and a map past 128 MiB. Jumps without a variance give
+        inf, and moments that do not exist are NaN.
 
     Examples
     --------
@@ -94,11 +120,13 @@ def moments(
     array([10.        ,  0.25      ,  0.08333333])
     """
     layout = Layout(lmax, dimension)
-    degrees = DegreeRange(layout.lmax, layout.lmax, layout.dimension)
-    ivp = pose(equation, times, initial, noise, method, dt, degrees)
-    for source in ivp.inputs:
-        if source.end == math.inf:  # warns, as `evolve` does, if lmax keeps little of a variance
-            variances(source.spectrum, layout.lmax, layout.dimension)
+    equation, terms = methods.check_equation(equation), tuple(map(in_time, terms_with_a_law(noise)))
+    if grid is not None:
+        if layout.dimension != 2:
+            raise ValueError(f"grids lie on S^2, but dimension={layout.dimension}; leave grid out")
+        labelled_mesh(grid)  # a wrong one is refused before the work
+    is_coupled = has_geography(equation, terms)
+    ivp = _posed(equation, times, initial, terms, method, dt, layout)
     line = ivp.line
     if (entries := line.labels.size * (layout.lmax + 1) * ivp.width**2) > _MAX_ENTRIES:
         raise ValueError(
@@ -107,27 +135,27 @@ def moments(
         )
     step = None if dt is None else line.duration("dt", dt)
     span = None if lag is None else _lag(line, lag)
-    if method == "exact":
-        units = exact_moments(ivp, layout.degrees, span)
-    else:
-        units = euler_moments(ivp, layout, method == "backward-euler", step, span)
+    run = Run(equation, line, terms, method=method, dt=step)
+    parts = (_coupled if is_coupled else _uncoupled)(ivp, run, layout, span, grid is not None)
 
-    means = [unit.mean for unit in units]
-    expectation = unpacked(mean_field(ivp, means, layout), layout)
-    if not is_lazy(ivp) and expectation.nbytes <= _EAGER_BYTES:
-        expectation = expectation.compute()
-    variance = _by_degree(ivp, [unit.variance for unit in units], layout)
+    is_eager = not is_lazy(ivp) and not any(
+        isinstance(term, Forcing) and term.field.chunks for term in map(unscaled, terms)
+    )
+    expectation, variance = unpacked(parts["mean"], layout), parts["variance"]
+    if is_eager and expectation.nbytes <= _EAGER_BYTES:  # in one pass, which factorises once
+        expectation, parts["mean_norm"] = dask.compute(expectation, parts["mean_norm"])
     found = {
         "expectation": expectation,
         "variance": variance,
-        "second_moment": _mean_square(ivp, means, variance, layout),
+        "second_moment": _mean_square(parts["mean_norm"], variance, layout, is_eager),
     }
     if span is not None:
-        covariance = _by_degree(ivp, [unit.covariance for unit in units], layout)
-        found["covariance"] = covariance.where(np.isfinite(covariance))
-        spread = _by_degree(ivp, [unit.spread for unit in units], layout)
-        shifts = [unit.shift for unit in units]
-        found["increment"] = np.sqrt(_mean_square(ivp, shifts, spread, layout))  # type: ignore[assignment]
+        found["covariance"] = parts["covariance"].where(np.isfinite(parts["covariance"]))
+        square = _mean_square(parts["shift_norm"], parts["spread"], layout, is_eager)
+        found["increment"] = square**0.5
+    if grid is not None:
+        is_finite = np.isfinite(variance).all("l")
+        found["pointwise_variance"] = _on_grid(parts["map"], grid).where(is_finite, math.inf)
 
     recipe = {"model": repr(equation), "noise": noise and repr(noise), "method": method}
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=step, lag=span))
@@ -145,6 +173,107 @@ def moments(
     return result.isel(time=0) if line.is_scalar else result
 
 
+def _posed(
+    equation: Equation,
+    times: Any,
+    initial: Any,
+    terms: tuple[Term, ...],
+    method: str,
+    dt: Any,
+    layout: Layout,
+) -> InitialValueProblem:
+    """Return the problem without forcing that changes, or with geography its noises in order."""
+    degrees = DegreeRange(layout.lmax, layout.lmax, layout.dimension)
+    if has_geography(equation, terms):
+        if method != "exact" or dt is not None:
+            raise ValueError(
+                "with maps, terms or scaled noises, only method='exact' has moments in closed "
+                f"form, and it needs no dt; {_ENSEMBLE}"
+            )
+        methods.check_combination(equation, (), method, dt)
+        values = initial_values(equation, initial)
+        inputs = (*map(Input, terms), *(degrees.initial(*entry) for entry in values.items()))
+        ivp = InitialValueProblem(equation, line_of(equation, times, values), inputs, 2)
+    else:
+        methods.check_combination(equation, tuple(filter(is_changing, terms)), method, dt)
+        steady = sum(term for term in terms if not is_changing(term)) or None
+        ivp = pose(equation, times, initial, steady, method, dt, degrees)
+    for source in ivp.inputs:
+        if source.end == math.inf:  # warns, as `evolve` does, if lmax keeps little of a variance
+            variances(source.spectrum, layout.lmax, layout.dimension)
+    return ivp
+
+
+def _uncoupled(
+    ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
+) -> Parts:
+    is_exact = run.method not in methods.EULER  # the exponential methods have the exact law here
+    if is_exact:
+        units = exact_moments(ivp, layout.degrees, lag)
+    else:
+        units = euler_moments(ivp, layout, run.method == "backward-euler", run.dt, lag)
+    means, shifts = [unit.mean for unit in units], [unit.shift for unit in units]
+    names = ["variance"] if lag is None else ["variance", "covariance", "spread"]
+    parts: Parts = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
+    if with_map:
+        parts["map"] = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
+    parts["mean"] = mean_field(ivp, means, layout)
+    if not (changing := tuple(filter(is_changing, run.terms))):
+        parts["mean_norm"] = squared_norm(ivp, means, layout)
+        parts["shift_norm"] = None if lag is None else squared_norm(ivp, shifts, layout)
+        return parts
+
+    run, zero = dataclasses.replace(run, terms=changing), [None] * ivp.width
+    driven = driven_mean(run, zero, layout)
+    parts["mean"] = _added(parts["mean"], driven)
+    parts["mean_norm"] = _norm(parts["mean"])
+    if lag is not None:
+        shift = later_mean(run, zero, layout, lag) - driven
+        parts["shift_norm"] = _norm(_added(mean_field(ivp, shifts, layout), shift))
+    return parts
+
+
+def _coupled(
+    ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
+) -> Parts:
+    from sphxr.theory.coupled_moments import coupled_moments
+
+    problem, _ = dataclasses.replace(run, method=methods.EXPONENTIAL[0]).posed(layout, run.line)
+    if what := methods.obstacle(problem):
+        raise ValueError(f"moments cannot take {what}; {_ENSEMBLE}")
+    initial: list[xr.DataArray | None] = [None] * ivp.width
+    for source in ivp.inputs:
+        if source.field is not None:
+            initial[source.component] = resized(source.field, layout)
+    forcings = tuple(term for term in run.terms if isinstance(unscaled(term), Forcing))
+    run = dataclasses.replace(run, terms=forcings)
+    mean = driven_mean(run, initial, layout)
+    parts: Parts = {"mean": mean, "mean_norm": _norm(mean)}
+    if lag is not None:
+        parts["shift_norm"] = _norm(later_mean(run, initial, layout, lag) - mean)
+    for name, values in coupled_moments(ivp, problem, layout, lag, with_map).items():
+        parts[name] = values if name == "map" else xr.DataArray(values, dims=_BY_DEGREE)
+    return parts
+
+
+def _added(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+    first, second = xr.align(first, second, join="exact")
+    return (first + second).transpose("time", ..., "component", MODE)
+
+
+def _norm(mean: xr.DataArray) -> xr.DataArray:
+    return (abs(mean) ** 2).sum(MODE, skipna=False)
+
+
+def _on_grid(modes: np.ndarray, grid: Any) -> xr.DataArray:
+    """Return the map of a packed variance over (time, component)."""
+    each = 8 * modes.shape[1] * math.prod(labelled_mesh(grid).mesh.shape)
+    packed = xr.DataArray(modes, dims=("time", "component", MODE))
+    if each * len(modes) > _EAGER_BYTES:
+        packed = packed.chunk(time=max(1, limits.BLOCK_BYTES // each))
+    return synthesise(packed, Layout(math.isqrt(modes.shape[-1]) - 1), grid).clip(0)
+
+
 def _lag(line: Timeline, lag: Any) -> float:
     length, timed = clock.durations("lag", clock.instant("lag", lag))
     line.require_unit("lag", timed)
@@ -160,12 +289,12 @@ def _by_degree(ivp: InitialValueProblem, factors: list[np.ndarray], layout: Layo
         powers = source.powers(layout.degrees, layout.dimension)[:, None]
         with np.errstate(invalid="ignore"):
             total = total + product(source.variance, powers * factor)
-    return xr.DataArray(total.swapaxes(1, 2), dims=("time", "component", "l"))
+    return xr.DataArray(total.swapaxes(1, 2), dims=_BY_DEGREE)
 
 
 def _mean_square(
-    ivp: InitialValueProblem, means: list[np.ndarray], variance: xr.DataArray, layout: Layout
+    norm: xr.DataArray, variance: xr.DataArray, layout: Layout, is_eager: bool
 ) -> xr.DataArray:
     random = (variance * layout.counts).sum("l", skipna=False)
-    total = squared_norm(ivp, means, layout) + random
+    total = (norm.compute() if is_eager else norm) + random
     return total.where(random < math.inf, math.inf)  # even if the mean does not exist
