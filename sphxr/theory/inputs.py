@@ -166,7 +166,12 @@ class DegreeRange:
         variance = variance if math.isfinite(variance) else math.inf
         mean = mean if math.isfinite(mean) else math.nan
         if not is_anisotropic(term.spectrum):
-            return Input(term, spectrum=self._checked(term.spectrum), mean=mean, variance=variance)
+            return Input(
+                term,
+                spectrum=self._checked(as_spectrum(term.spectrum)),
+                mean=mean,
+                variance=variance,
+            )
         last = max(self.least, int(term.spectrum["l"].max())) if self.most is None else self.most
         layout = Layout(last, self.dimension)
         amplitudes = amplitudes_of(term.spectrum, layout).packed(layout)

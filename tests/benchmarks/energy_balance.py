@@ -37,12 +37,12 @@ def main():
     options = vars(parser.parse_args())
     if options.pop("quick"):
         options |= {"lmax": 7, "years": 2}
-    climate(**options | {"lmax": 7, "years": 2}).compute()  # loads the kernels
+    climate(**options | {"lmax": min(options["lmax"], 23), "years": 1}).compute()  # loads kernels
     began = time.perf_counter()
     run = climate(**options)
     called = time.perf_counter()
-    spread = float(run.std())
-    print(f"{options}: a standard deviation of {spread:.2f} K")
+    warmest = float(run.max(skipna=False))
+    print(f"{options}: the warmest anomaly is {warmest:.1f} K")
     print(f"the call {called - began:.1f} s, computing {time.perf_counter() - called:.1f} s")
 
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from sphxr.equations.modes import Decay, mean_decay
-from sphxr.simulate.dense.algebra import Matrix, product, root
+from sphxr.simulate.dense.algebra import Matrix, panels, product, root
 from sphxr.simulate.schemes.exact import ramps_after
 
 _REACH, _TERMS = 1 / 8, 10  # so many terms give exp(T h) - 1 to rounding, while |T| h is in reach
@@ -101,6 +101,7 @@ class Doubling(Flow):
 
     basis: Basis
     drift: Matrix
+    drift_panels: Matrix
     unit: float
     """A power of two, within reach of the series."""
     ladder: tuple[Matrix, ...] = ()
@@ -111,20 +112,22 @@ class Doubling(Flow):
         """Return the flow of `drift`."""
         # The norm of the square does not mind the units of a wave's two entries.
         speed = math.sqrt(abs(drift @ drift).sum(axis=1).max())
-        return cls(basis, drift, 2.0 ** math.floor(math.log2(_REACH / max(speed, 1e-100))))
+        unit = 2.0 ** math.floor(math.log2(_REACH / max(speed, 1e-100)))
+        return cls(basis, drift, panels(drift), unit)
 
     def reaching(self, h: float) -> Doubling:
         ladder: list[Matrix] = []
-        for level in range(self._levels(h)):
-            if level > 1 and not abs(ladder[-1] - ladder[-2]).max():  # all has died down
-                ladder.append(ladder[-1])
-            else:
-                ladder.append(_doubled(ladder[-1]) if ladder else self._short(self.unit))
-        return Doubling(self.basis, self.drift, self.unit, tuple(ladder))
+        change, levels = None, self._levels(h)
+        while len(ladder) < levels:
+            change, half = self._short(self.unit) if change is None else _doubled(change), change
+            ladder.append(panels(change))
+            if half is not None and not abs(change - half).max():  # all has died down
+                ladder += ladder[-1:] * (levels - len(ladder))
+        return replace(self, ladder=tuple(ladder))
 
     def carried(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         rests = np.fmod(times, self.unit)[:, None, None]
-        x = x + self._series(product(x, self.drift), None, rests)
+        x = x + self._series(product(x, self.drift_panels), None, rests)
         for level, change in enumerate(self.ladder):
             if (due := self._digits(times, level)).any():
                 x[due] += product(x[due], change)
@@ -140,7 +143,8 @@ class Doubling(Flow):
         ramp, delay = self._series(first, slope, self.unit), self._series(slope, None, self.unit)
         for level, rung in enumerate(self.ladder[: self._levels(widths.max())]):
             due, h = self._digits(widths, level), self.unit * 2.0**level
-            x[due] += product(x[due], rung) + ramp[due] + done[due] * delay[due]
+            if due.any():
+                x[due] += product(x[due], rung) + ramp[due] + done[due] * delay[due]
             done[due] += h
             ramp = 2 * ramp + product(ramp, rung) + h * delay
             delay = 2 * delay + product(delay, rung)
@@ -171,7 +175,7 @@ class Doubling(Flow):
         if known is None:
             return super().stepped(x, h, known)
         x, rest = product(x, known[1]), h - known[0]
-        return x + rest * product(x, self.drift) if rest else x
+        return x + rest * product(x, self.drift_panels) if rest else x
 
     def _levels(self, h: float) -> int:
         """Return the number of binary digits of h in units."""
@@ -189,10 +193,10 @@ class Doubling(Flow):
 
     def _series(self, rate: np.ndarray, slope: np.ndarray | None, h: np.ndarray | float) -> Matrix:
         """Return the effect of `rate + slope t` over a time h that is within reach."""
-        second = product(rate, self.drift) + (0 if slope is None else slope)
+        second = product(rate, self.drift_panels) + (0 if slope is None else slope)
         total = second
         for order in range(_TERMS + 1, 2, -1):
-            total = second + product(total, self.drift) * (h / order)
+            total = second + product(total, self.drift_panels) * (h / order)
         return h * (rate + total * (h / 2))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sphxr.random.stream import normals
-from sphxr.simulate.dense.algebra import Matrix, product
+from sphxr.simulate.dense.algebra import Matrix, panels, product
 from sphxr.simulate.dense.flows import Flow
 from sphxr.simulate.dense.system import System
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
@@ -43,7 +43,7 @@ class CoupledScheme(Scheme):
     flow: Flow
     grams: dict[int, np.ndarray]
     propagators: dict[float, tuple[float, Matrix]]
-    roots: dict[tuple[int, float], np.ndarray]
+    roots: dict[tuple[int, float], Matrix]
 
     def __init__(self, problem: InitialValueProblem) -> None:
         self.system, self.steps, self.knots = System(problem), problem.steps, dict(problem.knots)
@@ -58,8 +58,8 @@ class CoupledScheme(Scheme):
         for h, count in counts.most_common(max(4, _SHARED_BYTES // each)):
             if ready.grams or count > _FEW:
                 propagator, roots = ready._transition(h, list(ready.grams))
-                ready.propagators[h] = h, propagator
-                ready.roots.update(((index, h), root) for index, root in roots.items())
+                ready.propagators[h] = h, panels(propagator)
+                ready.roots.update(((index, h), panels(root)) for index, root in roots.items())
         if len(ready.propagators) < len(counts) or len(ready.grams) < len(steps.active):
             with np.errstate(over="ignore", invalid="ignore"):
                 ready.flow = ready.flow.reaching(steps.lengths.max())
