@@ -93,7 +93,9 @@ def gated(graph: Graph, steps: list[Key], wanted: set[Key], window: int, token: 
             tasks[name] = node = graph[key].substitute(names, key=name)
             if turn >= window and not isinstance(node, DataNode):
                 tasks[name] = Task(name, _first, node, TaskRef((gate, turn - window)))
-        done: list[Key] = [names.get(key, key) for key in keys]
+        # Only the turn's last tasks, since a gate keeps what it waits for in memory.
+        used = {need for key in keys for need in graph[key].dependencies}
+        done: list[Key] = [names.get(key, key) for key in keys if key not in used]
         done += [(gate, turn - 1)] if turn else []
         tasks[gate, turn] = Task((gate, turn), _first, None, *map(TaskRef, done))
     return tasks
