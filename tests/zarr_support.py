@@ -15,6 +15,8 @@ import xarray as xr
 
 import sphxr as sx
 
+_NUMBERS = {}
+
 
 def numbers(times=range(7), samples=range(4), chunks=(3, 2), dtype="float64", nlat=3):
     """A lazy field whose values tell its labels, so that a misplaced block shows."""
@@ -30,6 +32,17 @@ def numbers(times=range(7), samples=range(4), chunks=(3, 2), dtype="float64", nl
         values.imag = -values.real
     data = values if chunks is None else da.from_array(values, (*chunks, -1, -1))
     return xr.DataArray(data, coords, name="field", attrs={"units": "K", "seed": 1})
+
+
+def stored_numbers(path):
+    """Put a store of `numbers()` at `path`. After the first it is a copy, which is quicker."""
+    if not _NUMBERS:
+        numbers().sphere.to_zarr(path)
+        _NUMBERS.update(files(path))
+    for name, content in _NUMBERS.items():
+        (path / name).parent.mkdir(parents=True, exist_ok=True)
+        (path / name).write_bytes(content)
+    return path
 
 
 def heat(times=12, samples=4, *, x0=None, equation=None, spectrum=3, seed=2, chunks=None):

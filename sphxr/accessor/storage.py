@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from sphxr.accessor.base import Methods
-from sphxr.store import to_zarr
 
 
 class Storage(Methods):
@@ -16,6 +16,10 @@ class Storage(Methods):
         mode: str | None = None,
         append_dim: str | None = None,
         progress: bool | None = None,
+        group: str | None = None,
+        encoding: Mapping[str, Any] | None = None,
+        zarr_format: int | None = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Compute the data block by block and write it to a Zarr store.
 
@@ -29,7 +33,7 @@ class Storage(Methods):
             A local path, an fsspec URL such as ``"s3://bucket/run.zarr"``, or a store object.
         mode : {"w-", "w", "resume", "a"}, optional
             ``"w-"``, the default, starts a store and fails if one exists. ``"w"`` replaces
-            a store, but never a folder that is not one, nor a store that the data is read
+            a store, but never a folder that is not one, nor a store that the data may be read
             from. ``"resume"`` finishes what the same call left unfinished, and refuses a
             store made by another call. ``"a"`` extends a store along `append_dim`, which
             implies it, or else adds variables. Every mode starts a store if there is none.
@@ -41,6 +45,17 @@ class Storage(Methods):
         progress : bool, optional
             Whether to show a progress bar. By default there is one in terminals and
             notebooks, and none in logs.
+        group : str, optional
+            The path of a group in the store, such as ``"runs/warm"``. The mode then applies
+            to that group alone. As in xarray, ``mode="w"`` also deletes the groups below it.
+        encoding : dict, optional
+            For each variable, its chunks, shards, compression or packing, as in
+            `xarray.Dataset.to_zarr`. An append takes these from the store. The data's own
+            ``.encoding`` is ignored.
+        zarr_format : {3, 2}, optional
+            The version of Zarr for a new store; 3 by default.
+        storage_options : dict, optional
+            Options for the library behind a URL, such as credentials.
 
         Raises
         ------
@@ -64,4 +79,16 @@ class Storage(Methods):
         ...     print(sx.open_zarr(f"{folder}/run.zarr")["coeffs"].shape)
         (6, 8, 15)
         """
-        to_zarr(self._obj, store, mode=mode, append_dim=append_dim, progress=progress)
+        from sphxr.store.write import to_zarr  # not on import, for which Zarr takes a while
+
+        to_zarr(
+            self._obj,
+            store,
+            storage_options,
+            group,
+            mode,
+            append_dim,
+            encoding,
+            zarr_format,
+            progress,
+        )

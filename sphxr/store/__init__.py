@@ -1,6 +1,5 @@
 """Zarr stores that are written in bounded memory, and can be resumed and extended."""
 
 from sphxr.store.read import open_zarr
-from sphxr.store.write import to_zarr
 
-__all__ = ["open_zarr", "to_zarr"]
+__all__ = ["open_zarr"]

@@ -6,13 +6,14 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import zarr
+from zarr.storage import MemoryStore, StorePath
 
 from sphxr.core import limits
-from sphxr.store.arrays import BLOSC_HEADER, StoredArray
 from sphxr.store.stores import Store
 
 
@@ -22,91 +23,85 @@ class OtherValues(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    """Where a block goes: a chunk, and the part of it that the block covers."""
+    """Where a block goes: a region of an array, within the chunk (or shard) under `key`.
 
-    array: StoredArray
-    index: tuple[int, ...]
-    within: tuple[slice, ...]
+    That chunk `is_shared` if it starts with data from before an append.
+    """
 
-    @property
-    def key(self) -> str:
-        return self.array.key(self.index)
+    array: zarr.Array
+    region: tuple[slice, ...]
+    key: str
+    is_shared: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(span.stop - span.start for span in self.within)
-
-    @property
-    def nbytes(self) -> int:
-        return math.prod(self.shape) * self.array.dtype.itemsize
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether the chunk starts with data from before an append."""
-        return any(span.start for span in self.within)
+        return tuple(span.stop - span.start for span in self.region)
 
 
-@dataclass(frozen=True, slots=True)
-class Block:
-    """A place and its data: block `position` of a Dask array, or a NumPy array."""
+class Block(NamedTuple):
+    """A place and its data: a NumPy array, or a Dask array and the key of one of its blocks.
+
+    `starts` has the block's first index along each dim.
+    """
 
     place: Place
+    starts: dict[Any, int]
+    nbytes: int
     data: Any
-    position: tuple[int, ...] | None = None
+    source: Any = None
 
 
-def cut(array: StoredArray, data: Any, dim: str | None = None, start: int = 0) -> list[Block]:
-    """Cut `data`, which begins at `start` along `dim`, at the edges of the array's chunks."""
+def bind(metadata: Any, path: StorePath) -> zarr.Array:
+    """Return an array that writes chunks under `path`, whatever the document there says."""
+    # Whether a chunk is done is read from the store, so even one of NaN is written.
+    return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+
+
+def cut(array: zarr.Array, path: str, data: Any, starts: dict[Any, int]) -> list[Block]:
+    """Cut `data`, which begins at `starts` along its dims, at the edges of the array's chunks."""
     if not data.size:
         return []
-    limits.task_count(math.prod(-(-n // c) for n, c in zip(data.shape, array.chunks, strict=True)))
+    chunks, origin = array.shards or array.chunks, tuple(starts.values())
     axes = [
-        _spans(start if name == dim else 0, size, chunk)
-        for name, size, chunk in zip(array.dims, data.shape, array.chunks, strict=True)
+        [start, *range(start - start % chunk + chunk, start + size, chunk), start + size]
+        for start, size, chunk in zip(origin, data.shape, chunks, strict=True)
     ]
-    lazy = isinstance(data, da.Array)
-    if lazy:
-        sizes = tuple(tuple(s.stop - s.start for _, s, _ in spans) for spans in axes)
-        data = data if sizes == data.chunks else data.rechunk(sizes, method="tasks")
+    limits.task_count(math.prod(len(edges) - 1 for edges in axes))
+    if lazy := isinstance(data, da.Array):
+        data = data.rechunk(tuple(tuple(np.diff(edges).tolist()) for edges in axes), method="tasks")
     blocks = []
-    for position in itertools.product(*(range(len(spans)) for spans in axes)):
-        spans = [axis[k] for axis, k in zip(axes, position, strict=True)]
-        place = Place(array, tuple(s[0] for s in spans), tuple(s[1] for s in spans))
+    for spans in itertools.product(*(enumerate(itertools.pairwise(edges)) for edges in axes)):
+        region = tuple(slice(*ends) for _, ends in spans)
+        index = [divmod(span.start, chunk) for span, chunk in zip(region, chunks, strict=True)]
+        key = array.metadata.encode_chunk_key(tuple(k for k, _ in index))
+        place = Place(array, region, f"{path}/{key}", any(rest for _, rest in index))
+        about = place, {d: s.start for d, s in zip(starts, region, strict=True)}
+        nbytes = math.prod(place.shape) * data.dtype.itemsize
         if lazy:
-            blocks.append(Block(place, data, position))
+            blocks.append(Block(*about, nbytes, data, (data.name, *(k for k, _ in spans))))
         else:
-            blocks.append(Block(place, data[(*(s[2] for s in spans), ...)]))
+            own = (slice(s.start - o, s.stop - o) for s, o in zip(region, origin, strict=True))
+            blocks.append(Block(*about, nbytes, data[(*own, ...)]))
     return blocks
 
 
-def _spans(start: int, size: int, chunk: int) -> list[tuple[int, slice, slice]]:
-    """List each chunk along an axis as (index, part of the chunk, part of the data)."""
-    spans = []
-    for index in range(start // chunk, -(-(start + size) // chunk)):
-        edge = index * chunk
-        low, high = max(start, edge), min(start + size, edge + chunk)
-        spans.append((index, slice(low - edge, high - edge), slice(low - start, high - start)))
-    return spans
+def write_block(place: Place, values: Any) -> None:
+    """Write a block into its chunk."""
+    values = _checked(place, values)
+    # A store in memory would keep a view of the caller's array.
+    on_disk = isinstance(place.array.store, zarr.storage.LocalStore)
+    place.array[place.region] = values if on_disk else values.copy()
 
 
-def write_block(store: Store, place: Place, values: Any) -> None:
-    """Write a block as one whole chunk, keeping what the chunk held before it."""
-    array, values = place.array, _checked(place, values)
-    if values.shape != array.chunks:
-        chunk = (
-            _read_chunk(store, array, place.index) if place.is_shared else _blank(array)
-        ).copy()
-        chunk[place.within] = values
-        values = chunk
-    store.write_chunk(place.key, array.encode(values))
-
-
-def check_block(store: Store, place: Place, values: Any) -> None:
+def check_block(place: Place, values: Any) -> None:
     """Raise OtherValues unless the store holds this block, to rounding."""
-    within: Any = (*place.within, ...)  # the ellipsis keeps a 0-d array an array
-    stored = _read_chunk(store, place.array, place.index)[within]
-    if not _agree(stored, _checked(place, values)):
-        raise OtherValues(place.array.name)
+    array, values = place.array, _checked(place, values)
+    stored = np.asarray(array[place.region])
+    if not _agree(stored, values):
+        scratch = bind(array.metadata, StorePath(MemoryStore()))  # the codecs may be lossy
+        scratch[place.region] = values
+        if not _agree(stored, np.asarray(scratch[place.region])):
+            raise OtherValues(array.basename)
 
 
 def _agree(stored: np.ndarray, values: np.ndarray) -> bool:
@@ -120,28 +115,13 @@ def _agree(stored: np.ndarray, values: np.ndarray) -> bool:
 def _checked(place: Place, values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fc":
         values = values.filled(np.nan)
-    values = np.asarray(values)
-    if values.shape != place.shape or not np.can_cast(values.dtype, place.array.dtype, "same_kind"):
+    values, dtype = np.asarray(values), place.array.dtype
+    if values.shape != place.shape or not np.can_cast(values.dtype, dtype, "same_kind"):
         raise ValueError(
-            f"a block of {place.array.name!r} came out as {values.dtype} of shape {values.shape}, "
-            f"but its Dask array declares {place.array.dtype} of shape {place.shape}"
+            f"a block of {place.array.basename!r} came out as {values.dtype} of shape "
+            f"{values.shape}, but its Dask array declares {dtype} of shape {place.shape}"
         )
     return values
-
-
-def _blank(array: StoredArray) -> np.ndarray:
-    return np.broadcast_to(np.array(array.fill, array.dtype), array.chunks)
-
-
-def _read_chunk(store: Store, array: StoredArray, index: tuple[int, ...]) -> np.ndarray:
-    content = store.read(array.key(index))
-    return _blank(array) if content is None else array.decode(content)
-
-
-def read_labels(store: Store, array: StoredArray) -> np.ndarray:
-    """Return the values of a one-dimensional array."""
-    count = max(1, -(-array.shape[0] // array.chunks[0]))
-    return np.concatenate([_read_chunk(store, array, (k,)) for k in range(count)])[: array.shape[0]]
 
 
 def split_written(store: Store, blocks: Sequence[Block]) -> tuple[list[Block], list[Block]]:
@@ -154,8 +134,20 @@ def split_written(store: Store, blocks: Sequence[Block]) -> tuple[list[Block], l
 
 
 def _is_whole(store: Store, place: Place, size: int) -> bool:
-    # A machine that loses power can leave a file short.
-    if place.array.compressed:
-        header = store.read(place.key, BLOSC_HEADER) or b""
-        return int.from_bytes(header[12:], "little") == size
-    return place.array.is_text or size == place.array.chunk_bytes
+    """Tell a chunk from one that a loss of power has left short."""
+    array = place.array
+    if (
+        not store.is_folder
+        or size == math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    ):
+        return True
+    if not array.shards and array.compressors and "Blosc" in type(array.compressors[-1]).__name__:
+        # Blosc would read past the end. Its header has the length.
+        return int.from_bytes((store.read(place.key, 16) or b"")[12:], "little") == size
+    try:
+        array[place.region]
+    except OSError:
+        raise
+    except Exception:  # each codec has errors of its own
+        return False
+    return True

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import os
+import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sphxr.store.record import COMPLETE, OWN_ATTRS, Record, parse, read_root
-from sphxr.store.stores import Store, open_store
 
-
-def open_zarr(store: Any) -> xr.Dataset:
+def open_zarr(
+    store: Any, *, group: str | None = None, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
     """Open a store written by ``.sphere.to_zarr``, and refuse one that is unfinished.
 
     Parameters
     ----------
     store : str, path or Zarr store
         A local path, an fsspec URL such as ``"s3://bucket/run.zarr"``, or a store object.
+    group : str, optional
+        The path of a group in the store, such as ``"runs/warm"``. The default is the root.
+    storage_options : dict, optional
+        Options for the library behind a URL, such as credentials.
 
     Returns
     -------
@@ -45,20 +50,37 @@ def open_zarr(store: Any) -> xr.Dataset:
     ...     print(sx.open_zarr(f"{folder}/run.zarr")["field"].values)
     [1. 2.]
     """
-    source = open_store(store)
-    root = read_root(source)
-    if root is None:
+    # Not on import, for which Zarr takes a while.
+    from zarr.storage import LocalStore
+
+    from sphxr.store.group import COMPLETE, OWN_ATTRS, Group
+    from sphxr.store.stores import Store
+
+    source = Group(Store(store, storage_options), group)
+    if not (documents := source.read(source.path)):
         raise FileNotFoundError(f"there is no Zarr store at {source}")
-    record = parse(root, source)
-    consolidated = bool(root.get("consolidated_metadata")) or bool(source.read(".zmetadata", 1))
-    if record is None:
-        return xr.open_zarr(**source.for_xarray(), consolidated=consolidated)
+    where: Any = source.store.root / source.path
+    if source.store.is_folder:
+        # Zarr would take some paths for URLs. Others go as text, so that Dask's name for the
+        # data follows the folder's date.
+        where = os.path.join(source.store.name, *filter(None, [source.path]))
+        where = LocalStore(where, read_only=True) if re.search("::|[|#?;]", where) else where
+    inline = documents.get("zarr.json", {}).get("consolidated_metadata")
+    consolidated = bool(inline) or ".zmetadata" in documents
+    if (record := source.record(documents)) is None:
+        return xr.open_zarr(where, consolidated=consolidated)
     if record.status != COMPLETE:
-        raise ValueError(_unfinished(source, record))
+        seeds = {variable["seed"] for variable in record.parts[0]["variables"].values()} - {None}
+        seed = f" (its seed was {seeds.pop()})" if len(seeds) == 1 else ""
+        raise ValueError(
+            f"{source} is unfinished: it is still being written, or the write was interrupted. "
+            f"To finish it, repeat the call that started it with mode='resume'{seed}. "
+            "xarray.open_zarr shows what is there, with NaN for the rest"
+        )
 
     coders = {name: _date_coder(was) for name, was in record.types.items()}
     ds = xr.open_zarr(
-        **source.for_xarray(),
+        where,
         consolidated=consolidated,
         decode_times=coders,
         # Durations have a dtype attribute. Numbers with units of "days" stay numbers.
@@ -72,16 +94,6 @@ def open_zarr(store: Any) -> xr.Dataset:
         if name in record.types:
             ds[name] = _restored(variable, record.types[name])
     return ds
-
-
-def _unfinished(store: Store, record: Record) -> str:
-    seeds = {variable["seed"] for variable in record.parts[0]["variables"].values()} - {None}
-    seed = f" (its seed was {seeds.pop()})" if len(seeds) == 1 else ""
-    return (
-        f"{store} is unfinished: it is still being written, or the write was interrupted. To "
-        f"finish it, repeat the call that started it with mode='resume'{seed}. "
-        "xarray.open_zarr shows what is there, with NaN for the rest"
-    )
 
 
 def _date_coder(was: str) -> Any:

@@ -1,14 +1,9 @@
-"""What a write was made from, and whether a later call is the same one.
-
-Equal Dask names prove two lazy arrays equal. Unequal names prove nothing: they also
-change with Dask's version, a file's date or a notebook cell's number. Then the chunks in
-the store are compared with the new call's values.
-"""
+"""What a write was made from, and how a later call differs from it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection
 from typing import Any
 
 import dask
@@ -18,12 +13,13 @@ from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode
 
 from sphxr.core.version import __version__
-from sphxr.store.arrays import StoredArray
-from sphxr.store.variables import Plain
+from sphxr.store.encoding import Draft
+from sphxr.store.inputs import code_digest
 
 SETTINGS = ("seed", "model", "noise", "method", "dt")
 
 _SUMMED_BYTES = 2**25
+_TYPES = {"M": "int64", "m": "int64", "O": "int64", "T": "object"}  # of times and text
 _MEANINGS = {
     "time": "times",
     "noise_step": "times",
@@ -37,32 +33,28 @@ class OtherRecipe(ValueError):
     """The store was made by another call. The argument says how that differed."""
 
 
-def describe(
-    variables: dict[str, Plain], attrs: dict[str, Any], arrays: dict[str, StoredArray]
-) -> dict[str, Any]:
-    """Return the recipe of a write, as JSON."""
+def describe(draft: Draft, names: Collection[str], dim: str | None, start: int) -> dict[str, Any]:
+    """Return the recipe for writing some variables from `start` along `dim`, as JSON."""
+    ds = draft.dataset
+    data = {name: draft.values[name] for name in names if name not in ds.coords}
     return {
         "sphxr_version": __version__,
         "dask_version": dask.__version__,
-        "append_dim": None,
-        "start": 0,
-        "sizes": {
-            dim: size
-            for variable in variables.values()
-            for dim, size in zip(variable.dims, variable.data.shape, strict=True)
-        },
-        "coords": sorted(name for name, variable in variables.items() if variable.is_coord),
-        "inputs": _magnitude(variables),
+        "append_dim": dim,
+        "start": start,
+        "sizes": {k: size for name in names for k, size in ds.variables[name].sizes.items()},
+        "coords": sorted(set(names) - data.keys()),
+        "inputs": _magnitude(data),
+        "code": code_digest(data.values()),
         "variables": {
             name: {
-                "dims": list(variable.dims),
-                "dtype": arrays[name].dtype.name,
-                "chunks": list(arrays[name].chunks),
-                "token": variable.data.name if isinstance(variable.data, da.Array) else None,
-                **{key: variable.attrs.get(key, attrs.get(key)) for key in SETTINGS},
+                "dims": list(ds[name].dims),
+                "dtype": _TYPES.get(ds[name].dtype.kind, ds[name].dtype.name),
+                "chunks": list(draft.arrays[name].chunks),
+                "token": values.name if isinstance(values, da.Array) else None,
+                **{key: ds[name].attrs.get(key, ds.attrs.get(key)) for key in SETTINGS},
             }
-            for name, variable in variables.items()
-            if not variable.is_coord
+            for name, values in data.items()
         },
     }
 
@@ -79,91 +71,63 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
     for dim, size in stored["sizes"].items():
         if dim in new["sizes"]:
             note(meaning(dim), f"{size} along {dim}", f"{new['sizes'][dim]} along {dim}")
-    same_sizes = stored["sizes"] == new["sizes"]
+    # Another release may choose other chunks, and put other arrays into the graph.
+    same_release = "code" in stored and stored["sphxr_version"] == new["sphxr_version"]
     advice = ""
     for name, there in stored["variables"].items():
         here = new["variables"].get(name, there)
         for key in (*SETTINGS, "dtype"):
             note(key, there.get(key), here.get(key))
         note("dims or grid", tuple(there["dims"]), tuple(here["dims"]))
-        if same_sizes:
+        if same_release and stored["sizes"] == new["sizes"]:
             note("chunks", tuple(there["chunks"]), tuple(here["chunks"]))
         if there["seed"] not in (None, here["seed"]):
             advice = f"; seed=None picks a new seed at each call, so pass seed={there['seed']}"
     if not found:
         note("coordinates", stored["coords"], new["coords"])
-    if not found and unproven(stored, new) and _other_inputs(stored, new):
+    if not found and same_release and renamed(stored, new) and _other_inputs(stored, new):
         found.append("input (the arrays that it starts from hold other values)")
     if found:
         raise OtherRecipe(", and in its ".join(dict.fromkeys(found)) + advice)
 
 
-def _other_inputs(stored: dict[str, Any], new: dict[str, Any]) -> bool:
-    # Another release may put other arrays into the graph of the same call.
-    comparable = all(stored[key] == new[key] for key in ("sphxr_version", "dask_version"))
-    sums = stored["inputs"], new["inputs"]
-    return comparable and None not in sums and not math.isclose(*sums, rel_tol=1e-7)
+def renamed(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:
+    """Return the variables whose Dask name, or the code behind it, is not the stored one.
 
-
-def unproven(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:
-    """Return the variables whose Dask names do not show them to be the stored ones."""
+    That proves no difference: names also change with Dask's version or a file's date.
+    """
     return {
         name
         for name, here in new["variables"].items()
-        if here["token"] is None or here["token"] != stored["variables"][name]["token"]
+        if here["token"] is None
+        or (here["token"], new["code"]) != (stored["variables"][name]["token"], stored.get("code"))
     }
 
 
-def meaning(name: str) -> str:
+def meaning(name: Any) -> str:
     """Return the user's word for what a dim or coordinate stands for."""
     return _MEANINGS.get(name, repr(name))
 
 
-def coding(document: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes of an array that say what its numbers mean."""
-    attrs = document.get("attributes", {})
-    names = ("units", "calendar", "scale_factor", "add_offset", "_FillValue", "missing_value")
-    # NaN as a missing value hides nothing, and would not equal itself.
-    return {name: attrs[name] for name in names if name in attrs and attrs[name] == attrs[name]}
+def _other_inputs(stored: dict[str, Any], new: dict[str, Any]) -> bool:
+    comparable = all(stored[key] == new[key] for key in ("dask_version", "code"))
+    sums = stored["inputs"], new["inputs"]
+    return comparable and None not in sums and not math.isclose(*sums, rel_tol=1e-7)
 
 
-def reads_files(variable: Plain) -> bool:
-    """Tell whether lazy data comes from outside, where it can change under the same name."""
-    return any(
-        hasattr(source, "shape") and not isinstance(source, np.ndarray | np.generic)
-        for source in _sources(variable.data).values()
-    )
-
-
-def _magnitude(variables: dict[str, Plain]) -> float | None:
+def _magnitude(data: dict[str, Any]) -> float | None:
     """Sum up the arrays in memory that the data is made from, unless they are large.
 
     Not a checksum: on another processor, the same script rounds them differently.
     """
-    sources: dict[Any, Any] = {}
-    for name, variable in variables.items():
-        if not variable.is_coord:
-            lazy = isinstance(variable.data, da.Array)
-            sources |= _sources(variable.data) if lazy else {name: variable.data}
+    sources: dict[Any, Any] = dict(data)
+    for values in data.values():
+        for layer in values.dask.layers.values() if isinstance(values, da.Array) else ():
+            if isinstance(layer, MaterializedLayer):
+                sources |= {k: n.value if isinstance(n, DataNode) else n for k, n in layer.items()}
     arrays = [a for a in sources.values() if isinstance(a, np.ndarray) and a.dtype.kind in "fc"]
     if not arrays or sum(array.nbytes for array in arrays) > _SUMMED_BYTES:
         return None
     with np.errstate(over="ignore"):
-        return sum(_finite_sum(np.abs(np.asarray(array))) for array in arrays)
-
-
-def _finite_sum(values: np.ndarray) -> float:
-    total = float(values.sum(dtype=float))
-    return total if math.isfinite(total) else float(values[np.isfinite(values)].sum(dtype=float))
-
-
-def _sources(data: Any) -> dict[Any, Any]:
-    def items() -> Iterator[tuple[Any, Any]]:
-        for layer in data.dask.layers.values():
-            if isinstance(layer, MaterializedLayer):
-                for key, node in layer.items():
-                    value = node.value if isinstance(node, DataNode) else node
-                    if hasattr(value, "dtype"):
-                        yield key, value
-
-    return dict(items()) if isinstance(data, da.Array) else {}
+        sizes = map(np.abs, map(np.asarray, arrays))
+        return sum(float(size.sum(dtype=float, where=np.isfinite(size))) for size in sizes)

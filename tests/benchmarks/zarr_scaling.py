@@ -1,6 +1,6 @@
-"""The speed of a run to Zarr on one thread, on all threads, and on a cluster of processes.
+"""The speed of a run to Zarr on a cluster of processes, beside as many threads.
 
-python tests/benchmarks/zarr_scaling.py [--quick] [--folder SCRATCH]
+python tests/benchmarks/zarr_scaling.py [--quick] [--times 128] [--repeats 3] [--folder SCRATCH]
 """
 
 import argparse
@@ -15,44 +15,57 @@ from distributed import Client
 
 import sphxr as sx
 
+# Dask has its workers give freed memory back at once, so each block comes as fresh pages.
+# A cluster leaves that setting in this process, so the one without it comes first.
+TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+CLUSTERS = {"workers that keep freed memory": {TRIM: None}, "workers": {}}
+
 
 def seconds(maps, folder, repeats):
-    """Return the best time of a write, after one that loads the kernels."""
+    """Return the best time of a write, after one of a few blocks that loads the kernels."""
     times = []
-    for _ in range(repeats + 1):
+    for data in [maps.isel(time=slice(4))] + [maps] * repeats:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             started = time.perf_counter()
-            maps.sphere.to_zarr(scratch, progress=False)
+            data.sphere.to_zarr(scratch, progress=False)
             times.append(time.perf_counter() - started)
-    return min(times[1:])
+            last = sx.open_zarr(scratch)["field"][-1, -1].values
+    return min(times[1:]), last
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the script")
+    parser.add_argument("--times", type=int, default=128, help="the length of the run")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--folder", help="where to put the stores")
     arguments = parser.parse_args()
-    lmax, members, repeats = (15, 4, 1) if arguments.quick else (255, 32, 3)
+    lmax, repeats = (15, 1) if arguments.quick else (255, arguments.repeats)
 
-    x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=members, seed=1)
-    noise = sx.Wiener(sx.PowerLaw(3))
-    maps = x0.sphere.evolve(sx.Heat(), np.arange(1, 33) / 32, noise=noise, seed=2).sphere.to_grid()
-    results = {}
-    for threads in (1, CPU_COUNT):
-        with dask.config.set(scheduler="threads", num_workers=threads):
-            results[f"{threads} threads"] = seconds(maps, arguments.folder, repeats)
-    for workers in (1, CPU_COUNT):
-        with Client(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
+    x0 = sx.gaussian_field(sx.PowerLaw(3), lmax=lmax, samples=8 * CPU_COUNT, seed=1)
+    times, noise = np.arange(1, arguments.times + 1) / 32, sx.Wiener(sx.PowerLaw(3))
+    maps = x0.sphere.evolve(sx.Heat(), times, noise=noise, seed=2).sphere.to_grid()
+    on_threads, expected = seconds(maps, arguments.folder, repeats)
+
+    def report(name, taken):
+        per_map = 1e3 * taken / (maps.sizes["time"] * maps.sizes["sample"])
+        print(f"{name:36} {per_map:6.2f} ms a map   speed x{on_threads / taken:.2f}", flush=True)
+
+    report(f"{CPU_COUNT} threads", on_threads)
+    for name, config in CLUSTERS.items():
+        with (
+            dask.config.set(config),
+            Client(
+                n_workers=CPU_COUNT,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.ERROR,
+            ),
         ):
-            results[f"{workers} worker processes"] = seconds(maps, arguments.folder, repeats)
-    for name, taken in results.items():
-        per_map = 1e3 * taken / (32 * members)
-        print(f"{name:20} {per_map:6.2f} ms a map   speed x{results['1 threads'] / taken:.2f}")
+            taken, last = seconds(maps, arguments.folder, repeats)
+        np.testing.assert_allclose(last, expected, atol=1e-12)
+        report(f"{CPU_COUNT} {name}", taken)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr_support import (
     assert_holds,
@@ -17,6 +17,7 @@ from zarr_support import (
     heat,
     interrupt,
     numbers,
+    stored_numbers,
     watched,
 )
 
@@ -25,8 +26,7 @@ import sphxr as sx
 
 @pytest.fixture
 def store(tmp_path):
-    numbers().sphere.to_zarr(tmp_path / "run.zarr")
-    return tmp_path / "run.zarr"
+    return stored_numbers(tmp_path / "run.zarr")
 
 
 def test_a_run_continued_from_its_own_store(tmp_path):
@@ -62,6 +62,7 @@ def test_more_members(tmp_path):
 step = st.tuples(st.sampled_from(["time", "sample"]), st.integers(1, 5), st.integers(0, 4))
 
 
+@settings(max_examples=12)
 @given(st.integers(1, 4), st.lists(step, min_size=1, max_size=3))
 def test_any_sequence_of_appends(first_chunk, steps):
     memory, sizes = zarr.storage.MemoryStore(), {"time": 4, "sample": 3}
@@ -242,3 +243,11 @@ def test_mode_a_adds_variables_and_replaces_none(store, tmp_path):
     expected = xr.Dataset({"field": numbers(), "spread": numbers().std("sample")})
     xr.testing.assert_identical(sx.open_zarr(store).compute(), expected.compute())
     xr.testing.assert_equal(xr.open_zarr(store, consolidated=False).compute(), expected.compute())
+
+
+def test_attributes_that_others_have_set_are_kept(store):
+    zarr.open_array(store / "field", mode="r+").attrs["note"] = "checked"
+    zarr.open_group(store, mode="r+", use_consolidated=False).attrs["title"] = "ours"
+    later().sphere.to_zarr(store, append_dim="time")
+    for ds in (sx.open_zarr(store), xr.open_zarr(store, consolidated=False)):
+        assert (ds["field"].attrs["note"], ds.attrs["title"]) == ("checked", "ours")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from zarr_support import files, numbers
+from zarr_support import chunk_files, files, numbers
 
 import sphxr as sx
 
@@ -61,6 +61,38 @@ def test_the_committed_store_can_be_resumed_and_extended(tmp_path):
     xr.testing.assert_identical(sx.open_zarr(store).compute(), content(range(5)).compute())
 
 
+def series(days):
+    """What the committed stores hold whose writers were killed."""
+    field = content(days)[["field"]].isel(lat=0, lon=0, drop=True)
+    return field.drop_vars(["scenario", "noise_step"])
+
+
+def test_a_committed_first_write_that_was_killed_resumes(tmp_path):
+    store = shutil.copytree(PINNED.with_name("format-1-unfinished.zarr"), tmp_path / "copy.zarr")
+    (store / "field" / "claim.partial").mkdir()  # as that writer left it; Git keeps no such folder
+    done = chunk_files(store)
+    with pytest.raises(ValueError, match="unfinished.*seed was 7"):
+        sx.open_zarr(store)
+    with pytest.raises(ValueError, match="not those already written"):
+        series(range(12)).roll(time=1).sphere.to_zarr(store, mode="resume")
+    # Default chunks may change from one release to the next.
+    series(range(12)).chunk(time=4).sphere.to_zarr(store, mode="resume")
+    assert done and done.items() <= chunk_files(store).items()
+    assert not list(store.rglob("*.partial"))
+    xr.testing.assert_identical(sx.open_zarr(store).compute(), series(range(12)).compute())
+
+
+def test_a_committed_append_that_was_killed_resumes(tmp_path):
+    killed = PINNED.with_name("format-1-unfinished-append.zarr")
+    store = shutil.copytree(killed, tmp_path / "copy.zarr")
+    xr.testing.assert_identical(sx.open_zarr(store).compute(), series(range(3)).compute())
+    done = chunk_files(store)
+    del done[store / "field/c/1"]  # shared with the first write
+    series(range(3, 14)).sphere.to_zarr(store, mode="resume", append_dim="time")
+    assert len(done) > 1 and done.items() <= chunk_files(store).items()
+    xr.testing.assert_identical(sx.open_zarr(store).compute(), series(range(14)).compute())
+
+
 def test_new_stores_are_laid_out_like_the_committed_one(tmp_path):
     content(range(3)).sphere.to_zarr(tmp_path)
     new, old = files(tmp_path), files(PINNED)
@@ -74,7 +106,8 @@ def test_new_stores_are_laid_out_like_the_committed_one(tmp_path):
         assert new_record["parts"][0][key] == pytest.approx(old_record["parts"][0][key])
     for name in new:
         if name.endswith("/zarr.json"):
-            assert json.loads(new[name]) == json.loads(old[name])
+            empty = {"storage_transformers": [], "dimension_names": []}
+            assert empty | json.loads(new[name]) == empty | json.loads(old[name])
         elif name != "zarr.json" and not name.startswith("coeffs"):  # Blosc's bytes may vary
             assert new[name] == old[name]
 

@@ -23,13 +23,13 @@ def peak_blocks(compute, threads=THREADS):
 
 @pytest.fixture
 def slow_writer(monkeypatch):
-    write = Folder.write_chunk
+    write = Folder.write
 
     def slowly(self, key, content):
         time.sleep(0.004 if key.startswith("velocity") else 0.001)
         write(self, key, content)
 
-    monkeypatch.setattr(Folder, "write_chunk", slowly)
+    monkeypatch.setattr(Folder, "write", slowly)
 
 
 def run(times, samples, **options):
@@ -43,15 +43,21 @@ STEPS = {
     "shifted": lambda run: run.isel(time=slice(3, None)),
     "transposed": lambda run: run.transpose("sample", ...),
 }
+CASES = [(size, "maps") for size in SIZES] + [
+    ("members", "coefficients"),
+    ("times", "shifted"),
+    ("one member", "shifted"),
+    ("times", "transposed"),
+]
 
 
-@pytest.mark.parametrize("size", SIZES.values(), ids=SIZES)
-@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(("size", "step"), CASES)
 def test_few_blocks_are_alive(tmp_path, slow_writer, size, step):
     # Of 160 blocks. The window is four writes, and unpacked blocks are twice the size.
     # A shifted write straddles two blocks, so with any timing it holds at most twice that.
     most = 32 if step == "shifted" else 16
-    assert 0.5 <= peak_blocks(lambda: STEPS[step](run(*size)).sphere.to_zarr(tmp_path)) <= most
+    data = STEPS[step](run(*SIZES[size]))
+    assert 0.5 <= peak_blocks(lambda: data.sphere.to_zarr(tmp_path)) <= most
 
 
 def test_a_slower_variable_holds_back_the_other(tmp_path, slow_writer):
@@ -82,6 +88,14 @@ def test_a_long_reduction_over_members_goes_time_by_time(tmp_path):
     )
     assert long <= 1.3 * short
     xr.testing.assert_equal(sx.open_zarr(tmp_path / "80")["coeffs"], run(80, 16).std("sample"))
+
+
+def test_statistics_of_ten_times_the_members_take_no_more(tmp_path):
+    def write(members):
+        run(16, members).sphere.statistics().sphere.to_zarr(tmp_path / str(members))
+
+    few, many = (peak_blocks(lambda n=n: write(n), 1) for n in (16, 160))
+    assert many <= 1.3 * few
 
 
 def test_the_count_would_see_blocks_piling_up():

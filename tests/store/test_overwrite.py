@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from zarr_support import assert_holds, crash_states, files, heat, numbers
+from zarr_support import assert_holds, crash_states, files, heat, numbers, stored_numbers
 
 import sphxr as sx
 
 
 @pytest.fixture
 def store(tmp_path):
-    numbers().sphere.to_zarr(tmp_path / "run.zarr")
-    return tmp_path / "run.zarr"
+    return stored_numbers(tmp_path / "run.zarr")
 
 
 @pytest.mark.parametrize("mode", [None, "w-"])
@@ -98,6 +97,22 @@ def _through_a_link(path):
     return xr.open_zarr(path.parent / "link")["field"]
 
 
+def _through_obstore(path):
+    local = pytest.importorskip("obstore.store").LocalStore(path.parent)
+    return xr.open_zarr(
+        zarr.storage.StorePath(zarr.storage.ObjectStore(local, read_only=True), path.name)
+    )["field"]
+
+
+def _load_by_name(folder):
+    return xr.open_zarr(f"{folder}/run.zarr")["field"].values
+
+
+def _delayed(function, argument):
+    data = da.from_delayed(dask.delayed(function)(argument), numbers().shape, float)
+    return numbers().copy(data=data)
+
+
 READERS = {
     "sphxr": lambda path: sx.open_zarr(path)["field"] * 2,
     "reduced": lambda path: xr.open_zarr(path)["field"].std("sample"),
@@ -105,9 +120,11 @@ READERS = {
     "inlined": lambda path: xr.open_dataarray(path, engine="zarr", chunks={}, inline_array=True),
     "url": lambda path: xr.open_zarr(f"file://{path}")["field"],
     "dask": lambda path: numbers().copy(data=da.from_zarr(str(path), component="field")),
-    "delayed": lambda path: numbers().copy(
-        data=da.from_delayed(dask.delayed(_load)(str(path)), numbers().shape, float)
-    ),
+    "delayed": lambda path: _delayed(_load, str(path)),
+    "store object": lambda path: _delayed(_load, zarr.storage.LocalStore(path, read_only=True)),
+    "path in a function": lambda path: _delayed(_load_by_name, path.parent),
+    "cache": lambda path: xr.open_zarr(f"simplecache::file://{path}")["field"],
+    "obstore": _through_obstore,
     "lock": _beside_a_lock,
     "link": _through_a_link,
 }

@@ -1,6 +1,7 @@
 """After a crash the same call finishes the store, and no other call does."""
 
 import errno
+import importlib
 import os
 import signal
 import subprocess
@@ -48,12 +49,12 @@ def test_resume_computes_and_writes_only_what_is_missing(store, watch):
     assert 0 < len(done) < 12
 
     maps.sphere.to_zarr(store, mode="resume")
-    assert len(computed(watch)) == 12 - len(done)
+    assert len(computed(watch)) == 12 - len(done) + 1  # one is checked
     assert done.items() <= chunk_files(store).items()
 
     before = files(store)
     maps.sphere.to_zarr(store, mode="resume")
-    assert computed(watch) == []
+    assert len(computed(watch)) == 1
     assert files(store) == before
     assert_holds(store, maps)
 
@@ -63,7 +64,7 @@ def test_a_resumed_reduction_has_the_bits_of_an_unbroken_one(store, watch):
     interrupt(spread, store, watch, at=3)
     done = chunk_files(store)
     spread.sphere.to_zarr(store, mode="resume")
-    assert len(computed(watch)) == 6 - len(done)
+    assert len(computed(watch)) == 6 - len(done) + 1
     assert_holds(store, spread)
 
 
@@ -132,7 +133,7 @@ def test_sigkill_and_resume_in_another_process(tmp_path, store, watch):
 
     finished = run("2")
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, b"", b"")
-    assert len(computed(watch)) == 12 - len(done["memory"])
+    assert len(computed(watch)) == 12 - len(done["memory"]) + 1
     for name in names:
         assert done[name].items() <= chunk_files(store, name).items()
         np.testing.assert_array_equal(sx.open_zarr(store)[name], heat(x0=start))
@@ -233,13 +234,13 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize(("other", "message"), OTHERS.values(), ids=OTHERS)
-def test_another_recipe_is_refused_by_name(store, watch, other, message):
+def test_another_recipe_is_refused_by_name(store, watch):
     interrupt(watched(_maps(), watch), store, watch)
     before = files(store)
-    with pytest.raises(ValueError, match=f"another recipe.*{message}"):
-        watched(other(), watch).sphere.to_zarr(store, mode="resume")
-    assert files(store) == before
+    for name, (other, message) in OTHERS.items():
+        with pytest.raises(ValueError, match=f"another recipe.*{message}"):
+            watched(other(), watch).sphere.to_zarr(store, mode="resume")
+        assert files(store) == before, name
 
 
 @pytest.mark.parametrize("chunks", [(3, 2), None])
@@ -288,3 +289,48 @@ def test_an_input_file_that_changed_under_the_same_name_is_refused(store, watch,
         assert changed.data.name == source.data.name
         with pytest.raises(ValueError, match="input"):
             watched(changed, watch).sphere.to_zarr(store, mode="resume")
+
+
+POST = """
+import os
+
+def shift(block, block_id=None):
+    return block + float(os.environ["OFFSET"]) + {} * (block_id[0] == 0)
+"""
+
+
+@pytest.mark.parametrize(("edit", "offset"), [(1, "0"), (0, "1")], ids=["code", "setting"])
+def test_other_values_under_the_same_dask_name(store, tmp_path, monkeypatch, edit, offset):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def result(edit, offset):
+        (tmp_path / "post.py").write_text(POST.format(edit))
+        monkeypatch.setenv("OFFSET", offset)
+        monkeypatch.delitem(sys.modules, "post", raising=False)
+        field, shift = numbers(), importlib.import_module("post").shift
+        return field.copy(data=field.data.map_blocks(shift, meta=field.data._meta))
+
+    first = result(0, "0")
+    first.sphere.to_zarr(store)
+    (store / "field/c/1/0/0/0").unlink()
+    before, second = files(store), result(edit, offset)
+    assert second.data.name == first.data.name
+    with pytest.raises(ValueError, match="not those already written"):
+        second.sphere.to_zarr(store, mode="resume")
+    assert files(store) == before
+
+
+def test_a_second_call_takes_the_store_from_the_first(store):
+    def interfering(block):
+        if not (store.parent / "done").exists():
+            (store.parent / "done").touch()
+            numbers(chunks=None).sphere.to_zarr(store, mode="w")
+        return block + 1
+
+    field = numbers()
+    with dask.config.set(scheduler="synchronous"), pytest.raises(OSError, match="another call"):
+        field.copy(
+            data=field.data.map_blocks(interfering, dtype=float, meta=np.empty(0))
+        ).sphere.to_zarr(store)
+    assert_holds(store, numbers())

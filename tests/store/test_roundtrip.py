@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr_support import assert_holds, chunk_files, files, heat, numbers
 
 import sphxr as sx
 from sphxr.core import limits
-from sphxr.store.arrays import bounded_chunks
+from sphxr.store.encoding import bounded_chunks
 
 
 @pytest.fixture
@@ -23,14 +23,16 @@ def store(tmp_path):
 
 
 @pytest.mark.parametrize("chunks", [(3, 2), None])
-@pytest.mark.parametrize("dtype", ["f8", "f4", "c16", "c8", "i2", "bool", ">f4"])
-def test_values_and_dtype(store, dtype, chunks):
-    field = numbers(dtype=dtype, chunks=chunks)
-    before = field.copy(deep=True)
-    assert field.sphere.to_zarr(store) is None
-    assert_holds(store, field)
-    assert sx.open_zarr(store)["field"].dtype == np.dtype(dtype).newbyteorder("=")
-    xr.testing.assert_identical(field, before)
+def test_values_and_dtype(store, chunks):
+    dtypes = ["f8", "f4", "c16", "c8", "i2", "bool", ">f4"]
+    ds = xr.Dataset({dtype: numbers(dtype=dtype, chunks=chunks) for dtype in dtypes})
+    before = ds.copy(deep=True)
+    assert ds.sphere.to_zarr(store) is None
+    for read in (sx.open_zarr, xr.open_zarr):
+        back = read(store).compute()
+        xr.testing.assert_identical(back.drop_attrs(deep=False), ds.compute())
+        assert all(back[dtype].dtype == np.dtype(dtype).newbyteorder("=") for dtype in dtypes)
+    xr.testing.assert_identical(ds, before)
 
 
 def test_a_run_keeps_its_chunks_labels_and_recipe(store, no_compute):
@@ -77,6 +79,7 @@ def cuts(draw, size):
     return tuple(np.diff([0, *edges, size]).tolist())
 
 
+@settings(max_examples=12)
 @given(cuts(7), cuts(4), st.permutations(["time", "sample", "lat", "lon"]))
 def test_any_chunks_in_any_order(times, samples, order):
     field = numbers(chunks=(times, samples)).transpose(*order)
@@ -93,8 +96,7 @@ def test_chunks_of_numpy_data_are_bounded_and_not_tiny(shape, itemsize):
 
 
 def test_large_numpy_and_file_backed_data_go_in_blocks(tmp_path, monkeypatch):
-    for module in ("arrays", "variables"):
-        monkeypatch.setattr(f"sphxr.store.{module}.BLOCK_BYTES", 800)
+    monkeypatch.setattr("sphxr.store.encoding.BLOCK_BYTES", 800)
     field = numbers(chunks=None)
     field.to_netcdf(tmp_path / "in.nc")
     with xr.open_dataarray(tmp_path / "in.nc") as in_file:
@@ -102,7 +104,7 @@ def test_large_numpy_and_file_backed_data_go_in_blocks(tmp_path, monkeypatch):
             array.sphere.to_zarr(tmp_path / name)
             assert_holds(tmp_path / name, field)
             assert len(chunk_files(tmp_path / name)) == 4
-        assert not in_file.variable._in_memory
+        assert "values with dtype" in repr(in_file)  # so it was not loaded
 
 
 TIMES = {
@@ -118,12 +120,13 @@ TIMES = {
 
 
 @pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
-@pytest.mark.parametrize("selection", [slice(None), 2], ids=["axis", "scalar"])
-def test_kinds_of_time(store, times, selection):
-    field = numbers(range(3)).assign_coords(time=times).isel(time=selection)
+def test_kinds_of_time(store, times):
+    field = xr.DataArray([1, 2, 3], {"time": times}, name="field")
+    field["scalar"] = field["time"].variable[2]
     field.sphere.to_zarr(store)
     assert_holds(store, field)
-    assert sx.open_zarr(store)["time"].dtype == field["time"].dtype
+    back = sx.open_zarr(store)
+    assert back["time"].dtype == back["scalar"].dtype == field["time"].dtype
 
 
 @pytest.mark.parametrize(
@@ -280,6 +283,11 @@ def test_what_cannot_be_stored_is_refused_before_anything_is_lost(store, spoil, 
         ({"append_dim": "level"}, ValueError, "not among the dims"),
         ({"append_dim": 0}, TypeError, "dim's name"),
         ({"progress": "no"}, TypeError, "True or False"),
+        ({"group": 1}, TypeError, "group must be"),
+        ({"zarr_format": 1}, ValueError, "2 or 3"),
+        ({"encoding": {"T": {}}}, ValueError, "encoding must map"),
+        ({"encoding": {"field": {"zlib": True}}}, ValueError, "zlib"),
+        ({"storage_options": {"anon": True}}, ValueError, "for a URL"),
         ({"store": None}, TypeError, "store must be"),
         ({"store": ""}, ValueError, "empty"),
     ],

@@ -3,6 +3,7 @@
 import logging
 import pickle
 import uuid
+from contextlib import contextmanager
 
 import dask
 import fsspec
@@ -10,7 +11,15 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import (
+    FsspecStore,
+    LocalStore,
+    MemoryStore,
+    ObjectStore,
+    StorePath,
+    WrapperStore,
+    ZipStore,
+)
 from zarr_support import assert_holds, chunk_files, computed, heat, interrupt, numbers, watched
 
 import sphxr as sx
@@ -42,8 +51,16 @@ class Wrapped(WrapperStore):
         return Wrapped(self._store.with_read_only(read_only))
 
 
+def obstore(kind, *args, **options):
+    return ObjectStore(getattr(pytest.importorskip("obstore.store"), kind)(*args, **options))
+
+
+def repository():
+    icechunk = pytest.importorskip("icechunk")
+    return icechunk.Repository.create(icechunk.in_memory_storage())
+
+
 STORES = {
-    "text": str,
     "file URL": lambda path: f"file://{path}",
     "memory URL": lambda path: f"memory://{uuid.uuid4().hex}/run.zarr",
     "mapper": lambda path: fsspec.get_mapper(str(path), auto_mkdir=True),
@@ -51,12 +68,49 @@ STORES = {
     "wrapped": lambda path: Wrapped(LocalStore(path)),
     "memory": lambda path: MemoryStore(),
     "group": lambda path: StorePath(MemoryStore(), "runs/first"),
+    "obstore": lambda path: obstore("LocalStore", path, mkdir=True, automatic_cleanup=True),
 }
 
 
 @pytest.mark.parametrize("make", STORES.values(), ids=STORES)
 def test_kinds_of_store(tmp_path, make):
     life_cycle(make(tmp_path / "run.zarr"), tmp_path / "watch")
+
+
+def test_icechunk_commits_what_was_interrupted_and_carries_on(tmp_path):
+    repo, watch = repository(), tmp_path / "watch"
+
+    @contextmanager
+    def commit():
+        session = repo.writable_session("main")
+        yield session.store
+        session.commit("a step")
+
+    def latest():
+        return sx.open_zarr(repo.readonly_session("main").store, group="runs/a")["field"].compute()
+
+    field, more = watched(numbers(), watch), watched(numbers(range(7, 18)), watch)
+    with commit() as store:
+        interrupt(field, store, watch, group="runs/a")
+    with pytest.raises(ValueError, match="unfinished"):
+        latest()
+    with commit() as store:
+        field.sphere.to_zarr(store, group="runs/a", mode="resume")
+        assert len(computed(watch)) < 6
+        interrupt(more, store, watch, at=3, group="runs/a", append_dim="time")
+    xr.testing.assert_identical(latest(), numbers())
+    with commit() as store:
+        more.sphere.to_zarr(store, group="runs/a", append_dim="time")
+        added = watched(numbers(range(18)), watch).rename("added")
+        interrupt(added, store, watch, group="runs/a", mode="a")
+        assert list(sx.open_zarr(store, group="runs/a")) == ["field"]
+        with pytest.raises(ValueError, match="still being read"):
+            sx.open_zarr(store, group="runs/a").sphere.to_zarr(store, group="runs/a", mode="w")
+    xr.testing.assert_identical(latest(), numbers(range(18)))
+    with commit() as store:  # an earlier commit cannot be lost
+        earlier = sx.open_zarr(repo.readonly_session("main").store, group="runs/a")
+        (-earlier).sphere.to_zarr(store, group="runs/a", mode="w")
+    xr.testing.assert_equal(latest(), -numbers(range(18)))
 
 
 def test_relative_and_home_paths(tmp_path, monkeypatch):
@@ -66,8 +120,13 @@ def test_relative_and_home_paths(tmp_path, monkeypatch):
     assert_holds("a b/run.zarr", numbers())
 
 
-@pytest.mark.parametrize("name", ["a::b", "a|b", "run #1", "a?b", "a;b", "50%20"])
-@pytest.mark.parametrize("scheme", ["", "local://"])
+@pytest.mark.parametrize(
+    ("scheme", "name"),
+    [
+        *(("", name) for name in ("a::b", "a|b", "run #1", "a?b", "a;b", "50%20")),
+        ("local://", "a::b|#?;%20"),
+    ],
+)
 def test_a_path_that_looks_like_a_url(tmp_path, scheme, name):
     numbers().sphere.to_zarr(f"{scheme}{tmp_path / name}")
     assert [path.name for path in tmp_path.iterdir()] == [name]
@@ -145,6 +204,27 @@ def test_s3(s3, tmp_path):
     bucket.invalidate_cache()
     assert not [key for key in bucket.find("bucket/runs") if "partial" in key]
     assert bucket.cat("bucket/runs/a.zarr.txt") == b"notes"
+
+
+def test_s3_with_storage_options_and_through_obstore(s3):
+    url, marked = "s3://bucket/options.zarr", {"s3_additional_kwargs": {"ContentType": "a/b"}}
+    numbers().sphere.to_zarr(url, group="a", storage_options=s3 | marked)
+    assert fsspec.filesystem("s3").info(f"{url}/a/field/c/0/0/0/0")["ContentType"] == "a/b"
+    store = obstore(
+        "S3Store",
+        "bucket",
+        prefix="options.zarr",
+        endpoint=s3["endpoint_url"],
+        region="eu-west-1",
+        access_key_id="testing",
+        secret_access_key="testing",
+        client_options={"allow_http": True},
+    )
+    numbers(range(7, 9)).sphere.to_zarr(store, group="a", append_dim="time")
+    with pytest.raises(ValueError, match="still being read"):
+        sx.open_zarr(store, group="a").sphere.to_zarr(url, mode="w", storage_options=s3)
+    back = sx.open_zarr(url, group="a", storage_options=s3)
+    xr.testing.assert_identical(back["field"], numbers(range(9)))
 
 
 @pytest.fixture(scope="module")
@@ -234,9 +314,28 @@ def test_a_store_in_the_clients_memory_is_refused_on_a_cluster(client):
         sx.open_zarr(memory)
 
 
-def test_s3_from_a_cluster(client, s3):
-    store = FsspecStore.from_url("s3://bucket/cluster.zarr", storage_options=s3)
+def test_icechunk_on_a_cluster(client):
+    store = repository().writable_session("main").store
     numbers().sphere.to_zarr(store)
+    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], numbers(chunks=None))
+
+
+def test_persisted_data_may_replace_any_store_but_its_source(client, tmp_path):
+    numbers().sphere.to_zarr(tmp_path)
+    doubled = (2 * sx.open_zarr(tmp_path)).persist()
+    for _ in ("on its way", "computed"):
+        with pytest.raises(ValueError, match="still being read"):
+            doubled.sphere.to_zarr(tmp_path, mode="w")
+        np.testing.assert_array_equal(doubled["field"], 2 * numbers(chunks=None))
+    (-numbers()).persist().sphere.to_zarr(tmp_path, mode="w")
+    np.testing.assert_array_equal(
+        on_threads(sx.open_zarr(tmp_path))["field"], -numbers(chunks=None)
+    )
+
+
+def test_s3_from_a_cluster(client, s3):
+    numbers().sphere.to_zarr("s3://bucket/cluster.zarr", storage_options=s3)
+    store = FsspecStore.from_url("s3://bucket/cluster.zarr", storage_options=s3)
     np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], numbers(chunks=None))
 
 
