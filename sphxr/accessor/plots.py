@@ -16,14 +16,14 @@ class Plots(Methods):
         *,
         ax: Any = None,
         projection: Any = None,
-        kind: str = "image",
+        kind: str | None = None,
         row: Hashable | None = None,
         col: Hashable | None = None,
         part: str | None = None,
         coastlines: bool = True,
         **kwargs: Any,
     ) -> Any:
-        """Draw a map of a field on any grid, or of coefficients.
+        """Draw a map of a field on any mesh, of stations, or of coefficients.
 
         Fields of both signs get diverging colours centred on zero, and missing values are
         grey. Only what is shown is computed, and nothing is downloaded.
@@ -34,8 +34,11 @@ class Plots(Methods):
             Where to draw: a cartopy map, or plain axes, which then show degrees.
         projection : cartopy.crs.Projection, optional
             The default is Robinson, or for a regional field or an ``extent`` one centred on it.
-        kind : {"image", "contourf", "contour"}
-            Colours, filled contours or contour lines.
+        kind : {"image", "contourf", "contour", "scatter"}, optional
+            Colours, filled contours, contour lines or markers. The default is an image, or
+            markers for stations. A list of positions counts as stations if it has fewer than
+            50, is unevenly spread, or lies along a dim whose name starts with "station",
+            "site" or "obs". A list of the cells of a latitude-longitude grid is a field.
         row, col : str, optional
             Dims along which to draw panels, on one colour scale.
         part : {"real", "imag", "abs", "phase"}, optional
@@ -43,11 +46,11 @@ class Plots(Methods):
         coastlines : bool, default True
             Whether to draw the Earth's coasts.
         **kwargs
-            ``title``, ``gridlines``, ``extent`` as (west, east, south, north) in degrees, and
-            ``interpolation``, "bilinear" or "nearest". Also xarray's plotting keywords, such
-            as ``cmap``, ``vmin``, ``vmax``, ``center``, ``robust``, ``levels``, ``norm``,
-            ``col_wrap``, ``figsize``, ``add_colorbar`` and ``cbar_kwargs``. The rest go to
-            the matplotlib artist.
+            ``title``, ``gridlines``, ``interpolation`` ("bilinear" or "nearest"), and ``extent``
+            as (west, east, south, north) in degrees, to which the colours are scaled. Also
+            xarray's plotting keywords, such as ``cmap``, ``vmin``, ``vmax``, ``center``,
+            ``robust``, ``levels``, ``norm``, ``col_wrap``, ``figsize``, ``add_colorbar`` and
+            ``cbar_kwargs``. The rest go to the matplotlib artist.
 
         Returns
         -------

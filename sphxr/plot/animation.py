@@ -71,6 +71,8 @@ class MapAnimation(FuncAnimation):
 def animate(obj: Any, dim: Hashable = "time", fps: float = 10, **options: Any) -> MapAnimation:
     """Return the animation of `plot` along `dim`."""
     fps = checks.positive("fps", fps)
+    if dim in obj.dims and not any(coord.dims == (dim,) for coord in obj.coords.values()):
+        obj = obj.assign_coords({dim: np.arange(obj.sizes[dim])})  # to tell the frames apart
     with closing_on_error():
         picture = Picture(obj, (dim,), **options)
         frames = Frames([source.array for source in picture.sources], dim)

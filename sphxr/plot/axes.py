@@ -1,60 +1,136 @@
-"""The projection, the view and the furniture of a map."""
+"""The projection of a map, and the part of the globe that it shows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.path import Path
 
 from sphxr.core import checks
-from sphxr.plot.sampling import Sampler, unit_vectors
+from sphxr.plot.locators import unit_vectors
+from sphxr.plot.sampling import Sampler, go_round
 
-Limits = tuple[tuple[float, float], tuple[float, float]]
+Degrees = tuple[np.ndarray, np.ndarray]
+"""Latitudes and longitudes."""
+
+_CAP = 45  # the latitude at which a polar stereographic map of a global field ends
 
 
-def check_projection(projection: Any) -> None:
-    """Refuse what is not a cartopy projection."""
-    if not isinstance(projection, ccrs.Projection):
-        raise TypeError(
-            "projection must be a cartopy projection, such as cartopy.crs.Mollweide(), "
-            f"but got {checks.describe(projection)}"
+@dataclass(frozen=True)
+class View:
+    """A projection, or None for plain axes, and what of it is shown."""
+
+    projection: Any
+    xlim: tuple[float, float]
+    ylim: tuple[float, float]
+    rim: float | None = None
+    """The latitude of the edge, if the view is a disc around a pole."""
+    cropped: bool = False
+    """Whether part of the field may be left out."""
+    settings: tuple[tuple[str, Any], ...] = ()
+    """What to set on the axes."""
+
+    @property
+    def aspect(self) -> float:
+        """The width over the height."""
+        return float(np.clip(np.ptp(self.xlim) / np.ptp(self.ylim), 0.3, 6))
+
+    @property
+    def zoomed(self) -> bool:
+        """Whether part of the projection is left out."""
+        if self.projection is None:
+            return False
+        return (self.xlim, self.ylim) != (self.projection.x_limits, self.projection.y_limits)
+
+    def apply(self, ax: Any) -> None:
+        """Make the axes show this view."""
+        ax.set(**dict(self.settings))
+        if self.rim is not None:
+            turn = np.linspace(0, 2 * np.pi, 361)
+            circle = Path(0.5 + 0.5 * np.column_stack([np.cos(turn), np.sin(turn)]), closed=True)
+            ax.set_boundary(circle, transform=ax.transAxes)
+
+    def selector(self, ax: Any, sampler: Sampler, smooth: bool | None) -> Callable[..., Any]:
+        """Return a function from a field to the values in view. Markers have `smooth=None`."""
+        counted: Any = slice(None) if smooth is None else sampler.locator.counted
+        if self.cropped and (self.zoomed or self.projection is None):
+            cells = np.arange(sampler.lat.size)[counted]
+            x, y = projected(ax, sampler.lat.ravel()[cells], sampler.lon.ravel()[cells])
+            cells = cells[self._holds(x, y)]
+            if smooth is not None:
+                # Cells outside colour the edge of the view, and on a coarse grid perhaps all of it.
+                x, y = np.meshgrid(np.linspace(*self.xlim, 150), np.linspace(*self.ylim, 150))
+                held = self._holds(x, y)
+                stencil = sampler.stencil(*places(ax, x[held], y[held]))
+                if stencil.inside.any():
+                    return lambda field: np.append(field.ravel()[cells], stencil(field, smooth))
+            counted = cells if cells.size else counted
+        return lambda field: field.ravel()[counted]
+
+    def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        u = abs(x - np.mean(self.xlim)) / np.ptp(self.xlim)
+        v = abs(y - np.mean(self.ylim)) / np.ptp(self.ylim)
+        return (np.maximum(u, v) if self.rim is None else np.hypot(u, v)) <= 0.5 + 1e-9
+
+
+def take_view(
+    options: dict[str, Any], ax: Any, projection: Any, extent: Any, sampler: Sampler, margin: bool
+) -> View:
+    """Remove xarray's keywords for the axes from `options`, and return the view to draw.
+
+    A `margin` keeps markers at the edge of a region whole.
+    """
+    given = {k: v for k in ("xlim", "ylim") if (v := options.pop(k, None)) is not None}
+    flipped = {f"{name}lim" for name in "xy" if options.pop(f"{name}increase", None) is False}
+    ticks = {key: options.pop(key) for key in ("xticks", "yticks") if key in options}
+    if options.pop("transform", None) not in (None, ccrs.PlateCarree()):
+        raise ValueError(
+            "the positions are longitudes and latitudes, so transform= can only be PlateCarree(); "
+            "projection= chooses the map"
         )
+    projection = _checked(ax, projection)
+    chosen = ax is None and projection is None
+    in_metres = projection is not None and np.ptp(projection.x_limits) > 1e4
+    if given and extent is None and (chosen or in_metres) and _are_degrees(given):
+        lat, lon = _box((-180, 180, -90, 90)) if sampler.worldwide else sampler.outline
+        whole = {"xlim": (lon.min(), lon.max()), "ylim": (lat.min(), lat.max())}
+        extent = [end for ends in (whole | given).values() for end in sorted(ends)]
+        flipped |= {key for key, ends in given.items() if ends[0] > ends[1]}
+        given = {}
 
-
-def default_projection(sampler: Sampler, extent: Any) -> ccrs.Projection:
-    """Return Robinson for the globe, and for a region or an extent one centred on it."""
-    if extent is None and _is_worldwide(sampler):
-        return ccrs.Robinson()
-    lat, lon = _outline(sampler) if extent is None else _box(extent)
-    x, y, z = unit_vectors(lat, lon).mean(axis=0)
-    middle = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 0.02 else 0.0
-    if abs(lat).max() > 85 and lat.min() * lat.max() >= 0:
-        return ccrs.LambertAzimuthalEqualArea(middle, np.degrees(np.arctan2(z, np.hypot(x, y))))
-    return ccrs.PlateCarree(middle)
-
-
-def view(projection: Any, sampler: Sampler, extent: Any) -> Limits:
-    """Return the limits along x and y that show `extent`, or else the field."""
-    if extent is not None:
-        lat, lon = _box(extent)
-    elif _is_worldwide(sampler) and projection is not None:
-        return projection.x_limits, projection.y_limits
+    kept = ax is not None and extent is None and not ax.get_autoscale_on()
+    region = _box(extent) if extent is not None else None if sampler.worldwide else sampler.outline
+    projection = _centred_on(region, extent is not None) if chosen else projection
+    if region is None and isinstance(projection, ccrs.Stereographic) and pole_of(projection):
+        region = _box((0, 360, *sorted(pole_of(projection) * np.array([_CAP, 90]))))
+    rim = None if region is None or kept or given else _rim(projection, region)
+    if kept:
+        limits = np.array([ax.get_xlim(), ax.get_ylim()])
     else:
-        lat, lon = _outline(sampler)
-    if projection is None:
-        return (lon.min(), lon.max()), (lat.min(), lat.max())
-    points = projection.transform_points(_geographic(projection), lon, lat)[:, :2]
-    points = points[np.isfinite(points).all(axis=1)]
-    whole = np.array([projection.x_limits, projection.y_limits])
-    if len(points) > 1:
-        seen = np.clip(np.stack([points.min(0), points.max(0)], 1), whole[:, :1], whole[:, 1:])
-        whole = seen if (seen[:, 0] < seen[:, 1]).all() else whole
-    return (whole[0, 0], whole[0, 1]), (whole[1, 0], whole[1, 1])
+        limits = _limits(projection, region, sampler, rim, margin and extent is None)
+    ends = dict(zip(("xlim", "ylim"), limits.tolist(), strict=True))
+    for key, pair in given.items():
+        ends[key] = [own if end is None else end for end, own in zip(pair, ends[key], strict=True)]
+    xlim, ylim = ((min(pair), max(pair)) for pair in ends.values())
+    ends |= {key: sorted(ends[key], reverse=True) for key in flipped}
+    cropped = kept or bool(given) or extent is not None or rim is not None
+    return View(projection, xlim, ylim, rim, cropped, (*ticks.items(), *ends.items()))
 
 
-def places(ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def projected(ax: Any, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the map coordinates of places. Plain axes show degrees."""
+    if not hasattr(ax, "projection"):
+        west = min(ax.get_xlim())
+        return west + (lon - west) % 360, lat
+    x, y = _project(ax.projection, lat, lon)
+    return x, y
+
+
+def places(ax: Any, x: np.ndarray, y: np.ndarray) -> Degrees:
     """Return latitude and longitude at map coordinates. Plain axes show degrees."""
     if not hasattr(ax, "projection"):
         return y, x
@@ -62,40 +138,94 @@ def places(ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return found[..., 1], found[..., 0]
 
 
-def aspect_of(limits: Limits) -> float:
-    """Return the width of a view over its height."""
-    (x0, x1), (y0, y1) = limits
-    return float(np.clip(abs((x1 - x0) / (y1 - y0)), 0.3, 6))
-
-
-def add_graticule(ax: Any, labelled: bool) -> None:
-    """Draw faint meridians and parallels."""
-    if not hasattr(ax, "projection"):
-        ax.grid(linewidth=0.3)
-        return
-    meridians = None
-    if labelled and isinstance(ax.projection, ccrs.PlateCarree):
-        # Across the date line, cartopy would space them for the whole globe.
-        middle = places(ax, np.zeros(1), np.zeros(1))[1][0]
-        ticks = MaxNLocator(8, steps=[1, 1.5, 2, 3, 5, 6, 10]).tick_values(
-            *(middle + ax.get_xlim())
+def _checked(ax: Any, asked: Any) -> Any:
+    if asked is not None and not isinstance(asked, ccrs.Projection):
+        raise TypeError(
+            "projection must be a cartopy projection, such as cartopy.crs.Mollweide(), "
+            f"but got {checks.describe(asked)}"
         )
-        meridians = np.unique((np.array(ticks) + 180) % 360 - 180)
-    ax.gridlines(
-        xlocs=meridians,
-        draw_labels=["left", "bottom"] if labelled else False,
-        linewidth=0.3,
-        color="0.2",
-        alpha=0.4,
-        rotate_labels=False,
-        xlabel_style={"size": "small"},
-        ylabel_style={"size": "small"},
-    )
+    own = asked if ax is None else getattr(ax, "projection", None)
+    if asked is not None and asked != own:
+        raise ValueError(
+            "the projection of ax= cannot be changed; make the axes with "
+            "plt.subplots(subplot_kw={'projection': ...})"
+        )
+    return own
 
 
-def is_zoomed(projection: Any, limits: Limits) -> bool:
-    """Tell whether a view leaves part of the projection out."""
-    return projection is not None and limits != (projection.x_limits, projection.y_limits)
+def _are_degrees(limits: dict[str, Any]) -> bool:
+    most = {"xlim": 360, "ylim": 90}
+    return all(end is not None and abs(end) <= most[key] for key in limits for end in limits[key])
+
+
+def _centred_on(region: Degrees | None, is_box: bool) -> ccrs.Projection:
+    if region is None:
+        return ccrs.Robinson()
+    lat, lon = region
+    x, y, z = unit_vectors(lat, lon).mean(axis=0)
+    middle = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 0.02 else 0.0
+    if abs(lat).max() > 85 and lat.min() * lat.max() >= 0:
+        polar = ccrs.LambertAzimuthalEqualArea(0, 90 * np.sign(z))
+        if _rim(polar, region) is not None:
+            return polar
+        return ccrs.LambertAzimuthalEqualArea(middle, np.degrees(np.arctan2(z, np.hypot(x, y))))
+    if is_box:
+        return ccrs.PlateCarree((lon.min() + lon.max()) / 2)
+    return ccrs.PlateCarree(0 if go_round(lon, 30) else middle)
+
+
+def pole_of(projection: Any) -> int:
+    """Return 1 or -1 if the parallels are circles round the north or south pole, or else 0."""
+    for sign in (1, -1) if projection is not None else ():
+        lat, lon = np.array([90.0, 80, 80, 80]) * sign, np.array([0.0, 10, 130, 250])
+        points = _project(projection, lat, lon)
+        if np.isfinite(points).all():
+            arms = points[:, 1:] - points[:, :1]
+            radius, whole = np.hypot(*arms).max(), np.ptp(projection.x_limits)
+            # Round the far pole of an azimuthal map they are circles too, but wide ones.
+            if np.hypot(*arms.sum(axis=1)) < 1e-6 * radius and radius < whole / 4:
+                return sign
+    return 0
+
+
+def _rim(projection: Any, region: Degrees) -> float | None:
+    """Return the latitude that bounds a region, if that is a circle on the map."""
+    if not (sign := pole_of(projection)):
+        return None
+    lat, lon = region
+    rim = sign * float((sign * lat).min())
+    x, y = _project(projection, np.array([rim, 90.0 * sign]), np.zeros(2))
+    fits = np.hypot(x[0] - x[1], y[0] - y[1]) <= np.ptp(projection.x_limits) / 2
+    return rim if fits and abs(rim) < 90 and go_round(lon[abs(lat - rim) < 1], 60) else None
+
+
+def _limits(
+    projection: Any, region: Degrees | None, sampler: Sampler, rim: float | None, margin: bool
+) -> np.ndarray:
+    """Return the limits along x and y that show a region, or the globe."""
+    if projection is None:
+        whole = np.array([[-360.0, 720], [-90, 90]])
+        points = np.array((region or sampler.outline)[::-1])
+    else:
+        whole = np.array([projection.x_limits, projection.y_limits])
+        if region is None:
+            return whole
+        if rim is not None:
+            region = np.full(1440, rim), np.arange(1440) / 4
+        points = _project(projection, *region)
+    points = points[:, np.isfinite(points).all(axis=0)]
+    if not points.size:
+        return whole
+    seen = np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
+    if margin and rim is None:
+        seen += np.array([-1, 1]) * (0.06 * np.ptp(seen, axis=1).max() or np.ptp(whole[1]) / 18)
+    seen = np.clip(seen, whole[:, :1], whole[:, 1:])
+    return seen if (seen[:, 0] < seen[:, 1]).all() else whole
+
+
+def _project(projection: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    lon = np.where(abs(lon) > 180, (lon + 180) % 360 - 180, lon)  # PlateCarree() would not wrap
+    return projection.transform_points(_geographic(projection), lon, lat)[:, :2].T
 
 
 def _geographic(projection: ccrs.Projection) -> ccrs.CRS:
@@ -103,24 +233,7 @@ def _geographic(projection: ccrs.Projection) -> ccrs.CRS:
     return ccrs.Geodetic(globe=projection.globe)
 
 
-def _outline(sampler: Sampler) -> tuple[np.ndarray, np.ndarray]:
-    """Return some of the grid's points, with its corners."""
-    shape = sampler.lat.shape
-    picks = np.ix_(*(np.linspace(0, size - 1, min(size, 200)).astype(int) for size in shape))
-    lat, lon = sampler.lat[picks].ravel(), sampler.lon[picks].ravel()
-    known = np.isfinite(lat) & np.isfinite(lon)
-    return lat[known], lon[known]
-
-
-def _is_worldwide(sampler: Sampler) -> bool:
-    if not sampler.regional:
-        return True
-    lat, lon = _outline(sampler)
-    lon = np.unique(lon % 360)
-    return bool(np.ptp(lat) > 110 and np.diff(lon, append=lon[0] + 360).max() < 60)
-
-
-def _box(extent: Any) -> tuple[np.ndarray, np.ndarray]:
+def _box(extent: Any) -> Degrees:
     if np.shape(extent) != (4,):
         raise ValueError(f"extent is (west, east, south, north), but got {checks.describe(extent)}")
     west, east, south, north = (checks.finite("extent", edge) for edge in extent)

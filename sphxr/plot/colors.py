@@ -12,7 +12,7 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib import colors as mcolors
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from sphxr.core import checks
 from sphxr.plot.labels import LITERAL
@@ -132,6 +132,9 @@ def add_colorbar(mappable: Any, axes: Any, label: str, scale: Scale, /, **option
     bar.ax.tick_params(width=0.5, length=2.5, labelsize="small")
     if scale.levels is not None:
         bar.minorticks_off()
+        if bar.orientation == "horizontal" and "ticks" not in options:
+            inches = bar.ax.bbox.width / bar.ax.figure.dpi
+            bar.locator = FixedLocator(scale.levels.tolist(), int(np.clip(inches / 0.4, 3, 10)))
     elif type(scale.norm) is mcolors.Normalize and "ticks" not in options:
         bar.locator = MaxNLocator(
             7 if bar.ax.figure.bbox.width > 6 * bar.ax.figure.dpi else 5, steps=_STEPS

@@ -12,6 +12,7 @@ from sphxr.core import checks
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.plot import labels
+from sphxr.plot.rotated import with_true_positions
 from sphxr.transforms.conversions import to_grid
 from sphxr.transforms.datasets import require_spherical, spherical_dims
 from sphxr.transforms.expansion import resolution
@@ -26,6 +27,7 @@ _PARTS: dict[str, tuple[Any, str]] = {
 
 def variables_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     """Return a DataArray, or the spherical variables of a Dataset."""
+    obj = with_true_positions(obj)
     if isinstance(obj, xr.DataArray):
         return [obj]
     ds, names = require_spherical(obj)
@@ -60,6 +62,19 @@ class Source:
         name = f"{_PARTS[self.part][1]} {labels.name_of(self.array) or 'the field'}"
         units = "rad" if self.part == "phase" else labels.units_of(self.array)
         return labels.wrap(name + (f" [{units}]" if units else ""))
+
+    @property
+    def blocky(self) -> bool:
+        """Whether no values lie between those of two cells: categories, or a phase's jump."""
+        packed = {"scale_factor", "add_offset"} & set(self.array.attrs)
+        return self.part == "phase" or (self.array.dtype.kind in "biu" and not packed)
+
+    def color_options(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the keywords for colours, which for a phase are by default cyclic."""
+        if self.part != "phase" or "norm" in given:
+            return dict(given)
+        cmap = None if "colors" in given else "twilight_shifted"
+        return {"vmin": -np.pi, "vmax": np.pi, "extend": "neither", "cmap": cmap, **given}
 
     def values(self, selection: xr.DataArray) -> np.ndarray:
         """Return a selection from `array` on the grid, which comes last, with NaN for gaps."""

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PathCollection
 from matplotlib.image import AxesImage
 from matplotlib.transforms import IdentityTransform
 
-from sphxr.plot.axes import places
+from sphxr.plot.axes import places, projected
 from sphxr.plot.colors import Scale
 from sphxr.plot.sampling import Sampler, Stencil
 
@@ -71,7 +73,7 @@ class FieldImage(AxesImage):
         values = stencil(np.ma.asarray(self.get_array()), self.get_interpolation() != "nearest")
         pixels = self.to_rgba(np.ma.masked_invalid(values), bytes=True)
         alpha = self.get_alpha()
-        pixels[..., 3] = pixels[..., 3] * stencil.inside * (1 if alpha is None else alpha)
+        pixels[..., 3] = pixels[..., 3] * stencil.drawn * (1 if alpha is None else alpha)
         # A pixel on the globe's outline may have its centre outside: it borrows from beside it.
         off = ~stencil.on_globe
         for here, there in _SIDES:
@@ -104,13 +106,34 @@ def draw_contours(
     options = {"levels": scale.levels, "extend": scale.extend, "transform": ax.transData, **options}
     if not filled:
         options.setdefault("linewidths", 1.0)
-    elif np.isnan(values).any():  # left white, a gap would read as zero
+    elif np.isnan(raster[stencil.drawn]).any():  # left white, a gap would read as zero
         ax.set_facecolor(scale.cmap.get_bad())
     # matplotlib's own methods: cartopy's would measure the paths to rescale the view.
     trace = Axes.contourf if filled else Axes.contour
     contours = trace(ax, x, y, np.ma.masked_invalid(raster), **options)
     ax.set(xlim=xlim, ylim=ylim)
     return contours
+
+
+def draw_markers(
+    ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any
+) -> Any:
+    """Add a marker at each position that has a value."""
+    xlim, ylim = ax.get_xlim(), ax.get_ylim()
+    x, y = projected(ax, sampler.lat.ravel(), sampler.lon.ravel())
+    seen = np.count_nonzero(
+        (min(xlim) <= x) & (x <= max(xlim)) & (min(ylim) <= y) & (y <= max(ylim))
+    )
+    # Together they cover about a tenth of the map, in square points.
+    area = np.prod(ax.bbox.size * 72 / ax.figure.dpi)
+    size = options.setdefault("s", float(np.clip(0.1 * area / max(seen, 1), 1.5, 45)))
+    # An edge sets a pale marker off from the page.
+    edge = {"edgecolor": "0.25", "linewidth": 0.07 * np.sqrt(size) * (np.max(size) > 8)}
+    style = {"cmap": scale.cmap, "norm": scale.norm, "zorder": 2.6, **edge}
+    style |= normalize_kwargs(options, PathCollection)
+    markers = Axes.scatter(ax, x, y, c=values.ravel(), transform=ax.transData, **style)
+    ax.set(xlim=xlim, ylim=ylim)
+    return markers
 
 
 def _overhang(raster: np.ndarray, off_globe: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -50,7 +51,9 @@ def title_of(array: xr.DataArray, names: Iterable[Hashable] | None = None) -> st
             and name not in _BOOKKEEPING
             and "grid_mapping_name" not in coord.attrs
         ]
-    return wrap(", ".join(f"{name} = {value_of(array[name])}" for name in names))
+    # Lines break between coordinates, and not at these no-break spaces.
+    items = (f"{name} = {value_of(array[name])}".replace(" ", "\xa0") for name in names)
+    return wrap(", ".join(items)).replace("\xa0", " ")
 
 
 def value_of(coord: xr.DataArray) -> str:
@@ -63,9 +66,30 @@ def value_of(coord: xr.DataArray) -> str:
         return _duration(value)
     if kind in "iuf":
         units = units_of(coord)
-        number = f"{value:.6g}" if kind == "f" and not float(value).is_integer() else f"{value:.0f}"
+        if date := _date(float(value), units):
+            return date
+        whole = kind != "f" or (float(value).is_integer() and abs(value) < 1e15)
+        number = str(int(value)) if whole else f"{value:.6g}"
         return f"{number} {units}" if len(units) < 16 and units not in ("", "1") else number
-    return str(value).removesuffix(" 00:00:00")
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.removesuffix(" 00:00:00")
+
+
+def _date(value: float, units: str) -> str | None:
+    """Return the date that the digits of a number spell, if its units are such as yyyymm."""
+    units = re.sub(r"^\w+ as |[-_ ]", "", units.lower())  # CDO writes "day as %Y%m%d.%f"
+    units = units.replace("%y", "yyyy").replace("%m", "mm").replace("%d", "dd")
+    if not (layout := re.fullmatch(r"(yyyy(mm(dd(hh(mm)?)?)?)?)(\.%f)?", units)):
+        return None
+    if not 0 <= value < 10 ** len(layout[1]):
+        return f"{value:.12g}"
+    digits, fraction = f"{int(value):0{len(layout[1])}d}", value % 1
+    if fraction and len(digits) != 8:
+        return f"{value:.12g}"
+    if fraction:
+        digits += "{:02d}{:02d}".format(*divmod(min(round(1440 * fraction), 1439), 60))
+    date = "-".join(filter(None, (digits[:4], digits[4:6], digits[6:8])))
+    return f"{date} {digits[8:10]}:{digits[10:] or '00'}" if digits[8:] else date
 
 
 def _duration(value: np.timedelta64) -> str:

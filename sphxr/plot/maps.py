@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
-import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -18,12 +17,12 @@ from sphxr.plot import axes, colors, figures, labels
 from sphxr.plot.coastlines import add_coastlines
 from sphxr.plot.facets import Facets
 from sphxr.plot.fields import Source, variables_of
-from sphxr.plot.image import draw_contours, draw_image
+from sphxr.plot.graticule import add_graticule
+from sphxr.plot.image import draw_contours, draw_image, draw_markers
 from sphxr.plot.sampling import Sampler
 
-_VIEW_KEYWORDS = ("xlim", "ylim", "xticks", "yticks")
 _TIGHT = {"layout": "tight", "h_pad": 2.5}
-_KINDS = ("image", "contourf", "contour")
+_KINDS = ("image", "contourf", "contour", "scatter")
 # xarray's keywords for laying out a mesh. The grid is known here, so they change nothing.
 _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
 
@@ -58,7 +57,7 @@ class Picture:
         *,
         ax: Any = None,
         projection: Any = None,
-        kind: str = "image",
+        kind: str | None = None,
         row: Hashable | None = None,
         col: Hashable | None = None,
         col_wrap: int | None = None,
@@ -74,7 +73,8 @@ class Picture:
         subplot_kws: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self.kind = checks.choice("kind", kind, _KINDS)
+        if kind is not None:
+            checks.choice("kind", kind, _KINDS)
         self.facets = [dim for dim in (row, col) if dim is not None]
         self.title, self.labelled = title, add_labels is not False
         arrays = variables_of(obj)
@@ -84,43 +84,45 @@ class Picture:
         self.sources = [Source(a, [*along, *self.facets], part, rows, advice) for a in arrays]
         samplers = {grid: Sampler(grid) for grid in {source.grid for source in self.sources}}
         self.samplers = [samplers[source.grid] for source in self.sources]
+        self.kinds = [kind or ("scatter" if s.stations else "image") for s in self.samplers]
 
         self.color_options = colors.take_keywords(options)
         size = figures.take_size(options, ax)
         subplot_kws = dict(subplot_kws or {})
         projection = subplot_kws.pop("projection", projection)
-        projection = _projection(ax, projection, self.samplers[0], extent)
-        _check_transform(options.pop("transform", None))
+        marked = self.kinds[0] == "scatter"
+        self.view = axes.take_view(options, ax, projection, extent, self.samplers[0], marked)
         for key in _MESH_KEYWORDS:
             options.pop(key, None)
-        limits = axes.view(projection, self.samplers[0], extent)
-        view = {key: options.pop(key) for key in _VIEW_KEYWORDS if key in options}
-        for name in "xy":
-            if options.pop(f"{name}increase", None) is False:
-                view[f"{name}lim"] = view.get(f"{name}lim", limits[name == "y"])[::-1]
-        if ax is None or extent is not None or ax.get_autoscale_on():
-            view = {"xlim": limits[0], "ylim": limits[1], **view}
+        self.interpolation = options.pop("interpolation", None)
+        if self.interpolation is not None:
+            checks.choice("interpolation", self.interpolation, ("nearest", "bilinear"))
         self.options = options
         self.colorbar = kind != "contour" or "colors" not in self.color_options
         self.colorbar = self.colorbar if add_colorbar is None else add_colorbar
         self.cbar_options = {"cax": cbar_ax, **(cbar_kwargs or {})}
 
+        alone = ax is None and not self.facets and len(arrays) == 1
+        gridlines = alone and self.view.zoomed if gridlines is None else gridlines
+        self.degrees = checks.flag("gridlines", gridlines) and self.view.zoomed
         self.facet_grid: Any = None
         if ax is None:
-            subplot_kws["projection"] = projection
-            self.axes = self._new_axes(row, col, col_wrap, limits, size, subplot_kws)
+            subplot_kws["projection"] = self.view.projection
+            self.axes = self._new_axes(row, col, col_wrap, size, subplot_kws)
         else:
             self.axes = [ax]
         self.figure = self.axes[0].figure
-        zoomed = ax is None and len(self.axes) == 1 and axes.is_zoomed(projection, limits)
-        self.zoomed = zoomed
-        for panel in self.axes:
-            panel.set(**view)
+        for number, panel in enumerate(self.axes):
+            self.view.apply(panel)
             panel.spines[:].set_linewidth(0.6)
             if checks.flag("coastlines", coastlines):
                 add_coastlines(panel, 0.5 if len(self.axes) == 1 else 0.35)
-            if zoomed if gridlines is None else checks.flag("gridlines", gridlines):
-                axes.add_graticule(panel, labelled=zoomed)
+            if gridlines:
+                add_graticule(panel, self.view, self._sides(number), small=len(self.axes) > 1)
+        self.in_view = [
+            self.view.selector(self.axes[0], sampler, self._is_smooth(number))
+            for number, sampler in enumerate(self.samplers)
+        ]
         self.scales: list[colors.Scale] = []
         self.artists: list[Any] = []
 
@@ -136,14 +138,14 @@ class Picture:
     def fix_scales(self, values: Callable[[int], Iterable[np.ndarray]], partial: bool) -> None:
         """Choose the colours of each variable from `values(its number)`."""
         for number, source in enumerate(self.sources):
-            options = dict(self.color_options)
-            if source.part == "phase" and "norm" not in options:
-                options = {"vmin": -np.pi, "vmax": np.pi, "extend": "neither", **options}
-                options.setdefault("cmap", None if "colors" in options else "twilight_shifted")
-            if self.kind != "image" and options.get("levels") is None:
-                options["levels"] = 15 if self.kind == "contourf" else 11
-            options["lines"] = self.kind == "contour"
-            self.scales.append(colors.color_scale(values(number), partial=partial, **options))
+            options = source.color_options(self.color_options)
+            kind = self.kinds[number]
+            if kind.startswith("contour") and options.get("levels") is None:
+                options["levels"] = 15 if kind == "contourf" else 11
+            options["lines"] = kind == "contour"
+            stacks = (stack.reshape(-1, *source.grid.shape) for stack in values(number))
+            shown = (self.in_view[number](field) for stack in stacks for field in stack)
+            self.scales.append(colors.color_scale(shown, partial=partial, **options))
 
     def draw(self, selections: list[xr.DataArray]) -> None:
         """Show a selection from each source, in place of what was shown before."""
@@ -172,9 +174,22 @@ class Picture:
             engine.execute(self.figure)  # fixed aspect ratios settle on the second pass
             self.figure.set_layout_engine(None)
 
-    def _new_axes(
-        self, row: Any, col: Any, wrap: Any, limits: axes.Limits, size: Any, subplot_kws: Any
-    ) -> list[Any]:
+    def _sides(self, number: int) -> list[str]:
+        """Return the sides of a map that show degrees. Among panels, only outer ones do."""
+        columns = self.facet_grid.axs.shape[1] if self.facets else 0
+        left = not columns or number % columns == 0
+        bottom = not columns or number + columns >= len(self.axes)
+        return (["left"] * left + ["bottom"] * bottom) * self.degrees
+
+    def _is_smooth(self, number: int) -> bool | None:
+        """Tell whether a variable is interpolated between its cells. Markers have no cells."""
+        if self.kinds[number] != "image":
+            return None if self.kinds[number] == "scatter" else True
+        if self.interpolation is not None:
+            return self.interpolation == "bilinear"
+        return not (self.sources[number].blocky or self.samplers[number].healpix)
+
+    def _new_axes(self, row: Any, col: Any, wrap: Any, size: Any, subplot_kws: Any) -> list[Any]:
         array, count = self.sources[0].array, len(self.sources)
         if len(self.facets) == 2:
             shape, wrap = (array.sizes[row], array.sizes[col]), None
@@ -186,8 +201,9 @@ class Picture:
             shape = math.ceil(count / wrap), wrap
         extra_lines = max(source.label.count("\n") for source in self.sources)
         bar = (0.6 + 0.25 * extra_lines) * self.colorbar
-        margin = (0.3, bar + 0.3) if self.facets else (0.3 + bar, 0.3)
-        figsize = figures.figure_size(shape, axes.aspect_of(limits), margin, **size)
+        top = 0.3 + 0.2 * labels.title_of(array).count("\n")
+        margin = (0.3, bar + top) if self.facets else (0.3 + bar, top)
+        figsize = figures.figure_size(shape, self.view.aspect, margin, **size)
         if self.facets:
             count = math.prod(array.sizes[dim] for dim in self.facets)
             repeated = [dim for dim in self.facets if not array.get_index(dim).is_unique]
@@ -207,29 +223,28 @@ class Picture:
         return list(np.ravel(panels)[:count])
 
     def _draw_panel(self, ax: Any, number: int, values: np.ndarray, old: Any) -> Any:
-        source, sampler, scale = self.sources[number], self.samplers[number], self.scales[number]
+        kind, sampler, scale = self.kinds[number], self.samplers[number], self.scales[number]
         options = dict(self.options)
-        if self.kind != "image":
-            if old is not None:
-                old.remove()
-            if self.kind == "contour" and "colors" in self.color_options:
-                options["colors"] = self.color_options["colors"]
-            return draw_contours(ax, sampler, values, scale, self.kind == "contourf", **options)
-        if old is not None:
+        if kind == "image" and old is not None:
             old.set_data(values)
             return old
-        # Between two categories, or across the jump of a phase, there are no values.
-        blocky = source.array.dtype.kind in "biu" or source.part == "phase" or sampler.healpix
-        options.setdefault("interpolation", "nearest" if blocky else "bilinear")
-        checks.choice("interpolation", options["interpolation"], ("nearest", "bilinear"))
-        return draw_image(ax, sampler, values, scale, **options)
+        if kind == "image":
+            options["interpolation"] = "bilinear" if self._is_smooth(number) else "nearest"
+            return draw_image(ax, sampler, values, scale, **options)
+        if old is not None:
+            old.remove()
+        if kind == "scatter":
+            return draw_markers(ax, sampler, values, scale, **options)
+        if kind == "contour" and "colors" in self.color_options:
+            options["colors"] = self.color_options["colors"]
+        return draw_contours(ax, sampler, values, scale, kind == "contourf", **options)
 
     def _add_colorbars(self) -> None:
         groups = [self.axes] if self.facets else [[ax] for ax in self.axes]
         for number, group in enumerate(groups):
             label = self.sources[number].label if self.labelled else ""
             options = dict(self.cbar_options)
-            if self.zoomed or not hasattr(group[0], "projection"):  # room for the degrees
+            if not self.facets and (self.degrees or self.view.projection is None):  # room for them
                 options.setdefault("pad", 0.4 / self.figure.get_figheight())
             elif len(group) > 1 and not {"location", "orientation"} & set(options):
                 options.setdefault("pad", 0.12 / self.figure.get_figheight())
@@ -277,26 +292,4 @@ def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: A
         raise ValueError(
             f"this would be {panels:,} panels, past the limit of {figures.MAX_PANELS}; "
             "select fewer, or use .sphere.animate()"
-        )
-
-
-def _projection(ax: Any, asked: Any, sampler: Sampler, extent: Any) -> Any:
-    if asked is not None:
-        axes.check_projection(asked)
-    if ax is None:
-        return axes.default_projection(sampler, extent) if asked is None else asked
-    own = getattr(ax, "projection", None)
-    if asked is not None and asked != own:
-        raise ValueError(
-            "the projection of ax= cannot be changed; make the axes with "
-            "plt.subplots(subplot_kw={'projection': ...})"
-        )
-    return own
-
-
-def _check_transform(transform: Any) -> None:
-    if transform is not None and transform != ccrs.PlateCarree():
-        raise ValueError(
-            "the positions are longitudes and latitudes, so transform= can only be PlateCarree(); "
-            "projection= chooses the map"
         )

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from sphxr.grids import voronoi
 from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.mesh import Gathered, Healpix, Points, ReducedRings, base_of, chosen_copies
+from sphxr.plot import locators
+from sphxr.plot.locators import Locator, unit_vectors
 
-Neighbours = list[tuple[np.ndarray, np.ndarray]]
-"""For each neighbour of a point, its index and its weight."""
+# Triangles take too long for more cells, which are smaller than the pixels of a global map.
+_MOST_TRIANGULATED = 500_000
+_FEWEST_CELLS = 50
+_MOST_JUDGED = 50_000
+_STATION_DIMS = ("station", "site", "obs")
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,8 @@ class Stencil:
 
     on_globe: np.ndarray
     inside: np.ndarray
+    drawn: np.ndarray
+    """A hole in a global grid is drawn as missing data, but the outside of a region is blank."""
     index: np.ndarray
     weight: np.ndarray
 
@@ -45,29 +55,72 @@ class Sampler:
     """The geometry of a grid, for drawing."""
 
     def __init__(self, grid: LabelledMesh) -> None:
+        self.grid = grid
         self.lat, self.lon = (np.asarray(angle, dtype=np.float64) for angle in grid.points())
-        self.healpix = grid.kind == "healpix"
-        lat, lon = self.lat, self.lon
-        self.rectilinear = lat.ndim == 2 and (lat == lat[:, :1]).all() and (lon == lon[:1]).all()
-        self.regional = grid.lmax is None
-        if not self.healpix and (lat.ndim != 2 or min(lat.shape) < 2):
-            raise ValueError(
-                f"a map needs HEALPix or at least 2 × 2 cells, but the shape is {lat.shape}; "
-                "draw scattered points with ax.scatter, and a line with xarray's .plot()"
-            )
+        self.healpix = isinstance(grid.mesh, Healpix)
         self._last: tuple[Any, Stencil] | None = None
+        grid.refuse_repeats()
+
+    @cached_property
+    def outline(self) -> tuple[np.ndarray, np.ndarray]:
+        """Enough of the grid's latitudes and longitudes to show how far it reaches."""
+        if not self._is_sheet:
+            return self.lat.ravel(), self.lon.ravel()
+        picks = np.ix_(*(np.linspace(0, n - 1, min(n, 200)).astype(int) for n in self.lat.shape))
+        return self.lat[picks].ravel(), self.lon[picks].ravel()
+
+    @cached_property
+    def worldwide(self) -> bool:
+        """Whether the grid spans most of the globe, though it may have holes."""
+        if not isinstance(self.grid.mesh, Points):
+            return True
+        lat, lon = self.outline
+        return bool(np.ptp(lat) > 110 and go_round(lon, 60))
+
+    @cached_property
+    def stations(self) -> bool:
+        """Whether the positions are those of observations, with no field between them."""
+        if not isinstance(self.grid.mesh, Points) or self._is_sheet:
+            return False
+        if any(str(dim).lower().startswith(_STATION_DIMS) for dim in self.grid.dims):
+            return True
+        return self._stacked is None and not _evenly_spread(unit_vectors(*self.outline))
+
+    @cached_property
+    def locator(self) -> Locator:
+        """What finds the cells around a place. Only triangles need the mesh to be set up."""
+        mesh, shape = self.grid.mesh, self.lat.shape
+        if isinstance(mesh, Healpix):
+            return locators.Pixels(mesh)
+        if isinstance(rows := base_of(mesh), ReducedRings):
+            cells = mesh.chosen if isinstance(mesh, Gathered) else np.arange(self.lat.size)
+            return locators.Rows(rows, cells)
+        if self._is_rectilinear:
+            if min(shape) < 2:
+                raise ValueError(
+                    f"a map needs at least 2 × 2 cells, but the shape is {shape}; draw a line "
+                    "with xarray's .plot(), or markers with kind='scatter'"
+                )
+            whole = self.grid.coverage == "whole"
+            return locators.RowsAndColumns(self.lat[:, 0], self.lon[0], whole)
+        small = self.lat.size <= _MOST_TRIANGULATED
+        if self._is_sheet and len(shape) == 2 and not (small and self.worldwide):
+            return locators.Sheet(unit_vectors(self.lat, self.lon))
+        if self._stacked is not None:
+            return self._stacked
+        if small:
+            return locators.Triangles(cast(Gathered, self.grid.cells))
+        return locators.Cloud(unit_vectors(self.lat, self.lon))
 
     def stencil(self, lat: np.ndarray, lon: np.ndarray) -> Stencil:
         """Return the stencil at places in degrees, which are NaN off the globe."""
         on_globe = np.isfinite(lon) & (abs(lat) <= 90)
-        locate = self._rectilinear if self.rectilinear else self._curvilinear
-        locate = self._healpix if self.healpix else locate
-        covered, neighbours = locate(lat[on_globe], lon[on_globe])
+        covered, neighbours = self.locator(lat[on_globe], lon[on_globe])
         inside = on_globe.copy()
         inside[on_globe] = covered
         index = np.array([index[covered] for index, _ in neighbours], dtype=np.int32)
         weight = np.array([weight[covered] for _, weight in neighbours], dtype=np.float32)
-        return Stencil(on_globe, inside, index, weight)
+        return Stencil(on_globe, inside, on_globe if self.worldwide else inside, index, weight)
 
     def remembered(self, key: Any, places: Any) -> Stencil:
         """Return the stencil at `places()`, reusing the last if `key` is the same.
@@ -78,104 +131,62 @@ class Sampler:
             self._last = key, self.stencil(*places())
         return self._last[1]
 
-    def _rectilinear(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, Neighbours]:
-        rows, row_covered = _bracket(self.lat[:, 0], lat, periodic=False)
-        columns, column_covered = _bracket(self.lon[0], lon, periodic=True)
-        return row_covered & column_covered, _product(rows, columns, self.lat.shape[1])
-
-    def _healpix(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, Neighbours]:
-        """Interpolate along the two rings around a place, with its own cell foremost."""
-        from ducc0.healpix import Healpix_Base
-
-        base = Healpix_Base(round(np.sqrt(self.lat.size / 12)), "RING")
-
-        def cell(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-            return base.ang2pix(np.radians(np.stack([90 - lat, lon % 360], axis=-1)))
-
-        position = np.argsort(cell(self.lat, self.lon))  # of each ring-ordered cell in the data
-        info = base.sht_info()
-        rings, _ = _bracket(90 - np.degrees(info["theta"]), lat, periodic=False)
-        neighbours = []
-        for ring, ring_weight in rings:
-            count, start = (info[key].astype(np.int64)[ring] for key in ("nphi", "ringstart"))
-            steps = (np.radians(lon) - info["phi0"][ring]) * count / (2 * np.pi)
-            for step, weight in _either_side(steps):
-                neighbours.append((position[start + step % count], ring_weight * weight))
-        # The nearest value is taken from the heaviest neighbour, and adds no step to itself.
-        neighbours.append((position[cell(lat, lon)], np.full(lat.shape, 2.0)))
-        return np.ones(lat.shape, bool), neighbours
-
-    def _curvilinear(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, Neighbours]:
-        """Find the nearest node, then the offset from it in units of the grid's own steps."""
-        tree, nodes, tangents, reach = self._mesh
-        places = unit_vectors(lat, lon)
-        distance, found = tree.query(places, distance_upper_bound=reach)
-        covered = np.isfinite(distance)
-        found = np.where(covered, found, 0)
-        down, across = tangents[:, nodes[found]]
-        offset = places - tree.data[found]
-        normal = np.cross(down, across)
-        area = np.maximum(np.einsum("pi,pi->p", normal, normal), 1e-300)
-        sides = []
-        for index, size, turned in zip(
-            np.unravel_index(nodes[found], self.lat.shape),
-            self.lat.shape,
-            (np.cross(offset, across), np.cross(down, offset)),
-            strict=True,
-        ):
-            shift = np.nan_to_num(np.einsum("pi,pi->p", turned, normal) / area)
-            # A little over half a cell, so that the two edges of a cyclic grid meet.
-            covered &= (index + shift > -0.6) & (index + shift < size - 0.4) & (abs(shift) < 2)
-            steps = _either_side(np.clip(index + shift, 0, size - 1))
-            sides.append([(np.minimum(step, size - 1), weight) for step, weight in steps])
-        return covered, _product(sides[0], sides[1], self.lat.shape[1])
+    @cached_property
+    def _is_rectilinear(self) -> bool:
+        lat, lon = self.lat, self.lon
+        return bool(lat.ndim == 2 and (lat == lat[:, :1]).all() and (lon == lon[:1]).all())
 
     @cached_property
-    def _mesh(self) -> tuple[Any, np.ndarray, np.ndarray, float]:
-        from scipy.spatial import KDTree
+    def _is_sheet(self) -> bool:
+        """Whether neighbours in the last two dims are neighbours on the globe, unlike drifters."""
+        if self._is_rectilinear or self.lat.ndim < 2 or min(self.lat.shape[-2:]) < 2:
+            return self._is_rectilinear
+        middle = tuple(slice(max(n // 2 - 50, 0), n // 2 + 50) for n in self.lat.shape)
+        vectors = unit_vectors(self.lat[middle], self.lon[middle])
+        return all(
+            np.median(np.linalg.norm(np.diff(vectors, 2, axis), axis=-1))
+            <= np.median(np.linalg.norm(np.diff(vectors, 1, axis), axis=-1))
+            for axis in (-2, -3)
+            if vectors.shape[axis] > 2
+        )
 
-        vectors = unit_vectors(self.lat, self.lon)
-        tangents = np.reshape(np.gradient(vectors, axis=(0, 1)), (2, -1, 3))
-        nodes = np.flatnonzero(np.isfinite(vectors).all(axis=-1))
-        reach = float(np.nanmax(np.linalg.norm(tangents, axis=-1)))
-        return KDTree(vectors.reshape(-1, 3)[nodes]), nodes, tangents, reach
+    @cached_property
+    def _stacked(self) -> Locator | None:
+        """The rows and columns that the positions list, perhaps without those on land or sea."""
+        lat, row = np.unique(self.lat.round(9).ravel(), return_inverse=True)
+        lon, column = np.unique((self.lon % 360).round(9).ravel(), return_inverse=True)
+        if lat.size * lon.size > 20 * self.lat.size:
+            return None
+        places = row * lon.size + column
+        chosen = chosen_copies(places.reshape(self.lat.shape))
+        table = np.full((lat.size, lon.size), -1)
+        table.ravel()[places[chosen]] = chosen
+        known = table >= 0
+        # Stations with rounded positions lie on rows and columns too, but not side by side.
+        pairs = (known[1:] & known[:-1]).sum(), (known[:, 1:] & known[:, :-1]).sum()
+        if min(pairs) < chosen.size / 2:
+            return None
+        return locators.RowsAndColumns(lat, lon, not isinstance(self.grid.mesh, Points), table)
 
 
-def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """Return (..., 3) from degrees."""
-    lat, lon = np.radians(lat), np.radians(lon)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+def go_round(lon: np.ndarray, gap: float) -> bool:
+    """Tell whether longitudes go all round the globe, less than `gap` apart."""
+    lon = np.unique(lon % 360)
+    return bool(np.diff(lon, append=lon[0] + 360).max() < gap)
 
 
-def _either_side(position: np.ndarray) -> Neighbours:
-    below = np.floor(position).astype(np.int64)
-    return [(below, 1 - (position - below)), (below + 1, position - below)]
+def _evenly_spread(vectors: np.ndarray) -> bool:
+    """Tell the cells of a mesh from stations and tracks, by the distances to their neighbours.
 
-
-def _product(rows: Neighbours, columns: Neighbours, width: int) -> Neighbours:
-    return [(i * width + j, u * v) for i, u in rows for j, v in columns]
-
-
-def _bracket(nodes: np.ndarray, at: np.ndarray, periodic: bool) -> tuple[Neighbours, np.ndarray]:
-    """Return the nodes, in any order, on either side of each place, and where they cover."""
-    ordered, index = np.unique(nodes % 360 if periodic else nodes, return_index=True)
-    closed = False
-    if periodic:
-        # Start after the widest gap, which is the outside of a regional grid.
-        gaps = np.diff(ordered, append=ordered[0] + 360)
-        shift = int(gaps.argmax()) + 1
-        ordered, index = np.roll(ordered, -shift), np.roll(index, -shift)
-        ordered = ordered[0] + (ordered - ordered[0]) % 360
-        closed = gaps.size > 1 and gaps.max() < 1.5 * np.sort(gaps)[-2]
-        if closed:
-            ordered, index = np.append(ordered, ordered[0] + 360), np.append(index, index[0])
-    first, last = np.diff(ordered)[[0, -1]] if ordered.size > 1 else (1.0, 1.0)
-    low, high = ordered[0] - (0 if closed else first / 2), ordered[-1] + last / 2
-    if periodic:
-        at = low + (at - low) % 360
-    else:  # a row within a step of a pole stands for the cap
-        low = -90 if ordered[0] - 1.01 * first <= -90 else low
-        high = 90 if ordered[-1] + 1.01 * last >= 90 else high
-    sides = _either_side(np.interp(at, ordered, np.arange(ordered.size)))
-    neighbours = [(index[np.minimum(i, index.size - 1)], weight) for i, weight in sides]
-    return neighbours, (at >= low) & (at <= high)
+    In a mesh, the nearest is nearly as far as the second and the fifth. Among random points it
+    is on average 2/3 as far as the second, and along a track 1/3 as far as the fifth.
+    """
+    if len(vectors) > _MOST_JUDGED:  # a patch tells as much
+        vectors = vectors[np.argpartition(-vectors @ vectors[len(vectors) // 2], _MOST_JUDGED)]
+    vectors = vectors[:_MOST_JUDGED]
+    vectors = vectors[np.unique(voronoi.distinct(vectors), return_index=True)[1]]
+    if len(vectors) < _FEWEST_CELLS:
+        return False
+    some = vectors[:: len(vectors) // 2000 | 1]
+    first, second, fifth = KDTree(vectors, balanced_tree=False).query(some, [2, 3, 6])[0].T
+    return bool(np.mean(first / second) > 0.8 and np.mean(first / fifth) > 0.42)

@@ -14,8 +14,9 @@ from scipy.ndimage import gaussian_filter
 from sphxr.core import checks
 from sphxr.plot import colors, figures, labels
 from sphxr.plot.fields import Source, variables_of
+from sphxr.plot.locators import unit_vectors
 from sphxr.plot.maps import closing_on_error
-from sphxr.plot.sampling import Sampler, unit_vectors
+from sphxr.plot.sampling import Sampler
 
 _ROWS = 200
 _DEFAULT_RELIEF = 0.2
@@ -53,18 +54,24 @@ def plot_surface(
     lat, lon = np.meshgrid(
         np.linspace(-90, 90, _ROWS + 1), np.linspace(0, 360, 2 * _ROWS + 1), indexing="ij"
     )
-    values = Sampler(source.grid).stencil(lat, lon)(source.values(source.array), smooth=True)
+    sampler = Sampler(source.grid)
+    if sampler.stations:
+        raise ValueError(
+            "these positions are stations, with no field between them; draw them with "
+            ".sphere.plot(), or make a field with .sphere.krige()"
+        )
+    values = sampler.stencil(lat, lon)(source.values(source.array), smooth=not source.blocky)
     if np.isnan(values).all():
         raise ValueError("there is nothing to draw: every value is missing")
     for pole in (0, -1):  # a grid without the poles would leave a slit there
         known = values[pole][~np.isnan(values[pole])]
         values[pole] = known.mean() if known.size else np.nan
-    radius, directions = _radius(values, relief), unit_vectors(lat, lon)
+    radius, directions = _radius(values, lat, relief), unit_vectors(lat, lon)
     quads = _corners(radius[..., None] * directions)
     # Only for the lighting, which would show a coarse grid's cells as facets.
     cell = _ROWS / np.sqrt(np.prod(source.grid.shape) / 2)
     rounded = gaussian_filter(radius, min(0.4 * cell, 5), mode=("nearest", "wrap"))
-    scale = colors.color_scale([values], **colors.take_keywords(options))
+    scale = colors.color_scale([values], **source.color_options(colors.take_keywords(options)))
     mappable = ScalarMappable(scale.norm, scale.cmap)
     faces = mappable.to_rgba(np.ma.masked_invalid(_corners(values).mean(axis=1)))
     faces[:, :3] = _lit(faces[:, :3], _corners(rounded[..., None] * directions), elev, azim)
@@ -87,10 +94,11 @@ def plot_surface(
     return surface
 
 
-def _radius(values: np.ndarray, relief: float | None) -> np.ndarray:
+def _radius(values: np.ndarray, lat: np.ndarray, relief: float | None) -> np.ndarray:
     """Return a positive field as it is, and any other as a relief on the unit sphere."""
-    mean = np.nanmean(values)
-    filled = np.where(np.isnan(values), mean, values)
+    known = ~np.isnan(values)
+    mean = np.average(values[known], weights=np.cos(np.radians(lat[known])))
+    filled = np.where(known, values, mean)
     if relief is None and filled.min() > 0:
         return filled
     reach = np.abs(filled - mean).max() or 1.0

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
+from drawn_maps import GREY, assert_shows_truth, colours_at, field, truth
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import LogNorm
@@ -19,20 +20,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphxr as sx
 from sphxr.grids.grid import labelled_mesh
 from sphxr.plot.coastlines import outline
+from sphxr.plot.labels import title_of
 from sphxr.plot.sampling import Sampler
-
-GREY = {"cmap": "gray", "vmin": -1, "vmax": 1, "coastlines": False, "gridlines": False}
-
-
-def truth(lat, lon):
-    lat, lon = np.radians(lat), np.radians(lon)
-    return 0.6 * np.cos(lat) * np.sin(lon + 1) + 0.5 * np.sin(lat)
-
-
-def field(lat=None, lon=None):
-    lat = np.arange(-87.5, 90, 5) if lat is None else lat
-    lon = np.arange(0, 360, 5.0) if lon is None else lon
-    return xr.DataArray(truth(lat[:, None], lon), coords={"lat": lat, "lon": lon}, name="u")
 
 
 def rotated():
@@ -46,22 +35,6 @@ def nested(nside=16):
     lon, lat = healpy.pix2ang(nside, np.arange(12 * nside**2), nest=True, lonlat=True)
     coords = {"lat": ("cell", lat), "lon": ("cell", lon)}
     return xr.DataArray(truth(lat, lon), dims="cell", coords=coords)
-
-
-def colours_at(ax, lat, lon):
-    """Return the rendered colours, from 0 to 1, at places on the map."""
-    ax.figure.canvas.draw()
-    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3] / 255
-    points = np.c_[lon, lat].astype(float)
-    if hasattr(ax, "projection"):
-        points = ax.projection.transform_points(ccrs.PlateCarree(), *points.T)[:, :2]
-    x, y = ax.transData.transform(points).astype(int).T
-    return pixels[y, x]
-
-
-def assert_shows_truth(ax, lat, lon, atol=0.04):
-    lat, lon = (a.ravel() for a in np.meshgrid(lat, lon))
-    assert_allclose(2 * colours_at(ax, lat, lon)[:, 0] - 1, truth(lat, lon), atol=atol)
 
 
 def test_default_map():
@@ -328,10 +301,16 @@ def test_users_text_stays_text(suffix):
         (np.timedelta64(36, "h"), "time = 1.5 d"),
         (np.timedelta64(0, "D"), "time = 0"),
         (1e-9, "time = 1e-09"),
+        (b"spring", "time = spring"),
+        (((), 197901.0, {"units": "yyyymm"}), "time = 1979-01"),
+        (((), 1979010206, {"units": "YYYYMMDDHH"}), "time = 1979-01-02 06:00"),
+        (((), 19790102.75, {"units": "day as %Y%m%d.%f"}), "time = 1979-01-02 18:00"),
+        (((), 1979.5, {"units": "yyyy"}), "time = 1979.5"),
+        (((), 3, {"units": "mm"}), "time = 3 mm"),
     ],
 )
 def test_titles(time, title):
-    assert field().assign_coords(time=time, noise_step=4).sphere.plot().axes.get_title() == title
+    assert title_of(field().assign_coords(time=time, noise_step=4)) == title
 
 
 def test_coastlines_are_drawn_without_a_download(monkeypatch):
@@ -381,7 +360,8 @@ def ensemble():
         (lambda: ensemble().sel(m=0).sphere.plot(), "both dims"),
         (lambda: sx.zeros(2, dimension=3).sphere.plot(), r"S\^3"),
         (lambda: xr.DataArray([1.0, 2.0]).sphere.plot(), "found no latitude"),
-        (lambda: nested()[:100].sphere.plot(), "scatter"),
+        (lambda: field()[:1].sphere.plot(), "2 × 2 cells"),
+        (lambda: field().sphere.plot(transform=ccrs.Mollweide()), "only be PlateCarree"),
         (lambda: field().sphere.plot(projection="mollweide"), "cartopy projection"),
         (lambda: field().sphere.plot(kind="lines"), "'contourf'"),
         (lambda: field().sphere.plot(part="size"), "'abs'"),

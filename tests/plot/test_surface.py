@@ -47,6 +47,13 @@ def test_other_fields_are_a_relief(drawn, offset, relief, depth):
     assert_allclose(radius, 1 + depth * drawn[0][:, 1] / radius, rtol=1e-3)
 
 
+def test_a_relief_is_about_the_mean_by_area(drawn):
+    z = np.sin(np.radians(east().lat)).broadcast_like(east())
+    (z**2).sphere.plot_surface(relief=0.2, add_colorbar=False)
+    radius = np.linalg.norm(drawn[0], axis=1)
+    assert_allclose([radius.min(), radius.max()], [0.9, 1.2], atol=1e-3)  # the mean is 1/3
+
+
 def test_a_round_sphere_is_not_clipped(drawn):
     artist = (0 * east() + 1).sphere.plot_surface(add_colorbar=False, add_labels=False)
     canvas, pictures = artist.figure.canvas, []

@@ -11,6 +11,7 @@ import cartopy.crs as ccrs
 import numpy as np
 import shapely
 from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
 
 
 @cache
@@ -23,8 +24,11 @@ def outline() -> shapely.MultiLineString:
 def add_coastlines(ax: Any, linewidth: float) -> None:
     """Draw the coasts on a cartopy map, or on plain axes of longitude and latitude."""
     style: dict[str, Any] = {"edgecolor": "0.12", "linewidth": linewidth, "zorder": 2.5}
+    # A pale edge is lost on light colours, and carries the line across dark ones.
+    style["path_effects"] = [withStroke(linewidth=linewidth + 0.9, foreground="w", alpha=0.6)]
     if hasattr(ax, "projection"):
         ax.add_geometries([outline()], ccrs.PlateCarree(), facecolor="none", **style)
         return
-    lines = [np.add(line.coords, (shift, 0)) for line in outline().geoms for shift in (0, 360)]
+    shifts = (-360, 0, 360)
+    lines = [np.add(line.coords, (shift, 0)) for line in outline().geoms for shift in shifts]
     ax.add_collection(LineCollection(lines, **style), autolim=False)
