@@ -50,6 +50,15 @@ def nonnegative(name: str, value: Any) -> float:
     return number
 
 
+def angle(name: str, value: Any) -> float:
+    """Return a finite number of degrees, and warn of one that was plainly made by np.radians."""
+    number = finite(name, value)
+    minutes = 60 * math.degrees(number)
+    if 0.5 < abs(minutes) <= 60 * 360 and abs(minutes - round(minutes)) < 1e-10:
+        warn(f"{name} is in degrees, but {number:g} looks like {minutes / 60:g}° in radians")
+    return number
+
+
 def integer(name: str, value: Any, minimum: int = 0) -> int:
     """Return an integer of at least `minimum` as an int."""
     value = unwrap(value)

@@ -20,7 +20,7 @@ from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 ADVICE = (
     "For global_mean, power_spectrum, cross_spectrum or fit_spectrum, pass missing='skip', which "
     "uses the valid part alone. For to_coeffs, evolve, truncate, filter, smooth or laplacian, pass "
-    "missing='fill', which fills the gaps smoothly. Before rotate, norm, to_grid or at, call "
+    "missing='fill', which fills the gaps smoothly. Before any other method, call "
     ".sphere.to_coeffs(missing='fill'): the result then includes the fill"
 )
 

@@ -59,6 +59,7 @@ class Impulses(Term):
         super().__post_init__()
         checks.fields(self, checks.nonnegative, "rate")
         checks.fields(self, checks.positive, "width")
+        checks.angle("width", self.width)
         checks.fields(self, checks.finite, "amplitude")
         if self.width > 90:
             checks.warn(

@@ -70,7 +70,7 @@ def filter(obj: Any, response: Any, *, missing: str = "raise") -> Any:
 
 def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
     """Multiply by exp(-l(l + n - 1)σ²/2), where σ = fwhm/√(8 ln 2)."""
-    fwhm = checks.nonnegative("fwhm", fwhm)
+    fwhm = checks.angle("fwhm", checks.nonnegative("fwhm", fwhm))
     if fwhm > 360:
         raise ValueError(
             f"fwhm is in degrees, at most 360, but got {fwhm:g}; "
@@ -114,7 +114,7 @@ def inverse_laplacian(obj: Any, radius: float = 1) -> Any:
 def rotate(obj: Any, alpha: float, beta: float, gamma: float) -> Any:
     """Turn a field by Rz(alpha)·Ry(beta)·Rz(gamma), in degrees."""
     named = {"alpha": alpha, "beta": beta, "gamma": gamma}
-    angles = tuple(math.radians(checks.finite(*angle) % 360) for angle in named.items())
+    angles = tuple(math.radians(checks.angle(*angle) % 360) for angle in named.items())
 
     def operate(array: xr.DataArray) -> xr.DataArray:
         expansion = expand(array)

@@ -36,6 +36,11 @@ def spectrum_of(k: Callable[[Any], Any], lmax: int, dimension: int) -> Floats:
             f"{values[negative[0]]:.3g} at l = {negative[0]}; a kernel of three-dimensional "
             "space becomes valid on S^2 as a function of the chord, 2 * sin(theta / 2)"
         )
+    if 1e-14 * values[0] < values[1] < 1e-3 * values[0] and values[2:].max() < values[1]:
+        checks.warn(
+            "this covariance hardly changes over the sphere, so every map will be flat; "
+            "its argument is in radians, so multiply that by the radius to get a length"
+        )
     return np.where(values > 2e-15 * size, values, 0.0)[: lmax + 1]
 
 

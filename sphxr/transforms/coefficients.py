@@ -126,4 +126,15 @@ def _pack_block(block: np.ndarray, layout: Layout) -> np.ndarray:
             "This follows .where(...) or a join of two resolutions; if they stand for zero, "
             "use .fillna(0) or .where(..., 0)"
         )
+    # What was done to a zero outside the triangle shows, and so it does in the small last degree.
+    shift, last = block[..., 0, -1:], modes[..., layout.offsets[-2] :]
+    if layout.lmax > 2 and shift.any():
+        with np.errstate(invalid="ignore"):
+            change = np.abs(last - shift).max(axis=-1, keepdims=True)
+        if ((change > 0) & (change < np.abs(shift) / 4)).any():
+            schedulers.warn(
+                "a constant seems to have been added to every coefficient, or a function such as "
+                "exp applied to them, which is not the same as doing so to the field; "
+                "call .sphere.to_grid() first"
+            )
     return modes
