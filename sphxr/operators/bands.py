@@ -81,7 +81,7 @@ def find_estimator(coupling: Coupling, edges: Edges) -> Floats | None:
     target = band_means(np.eye(l.size), edges).T
     laws = (l[1:, None] + 1.0) ** -_SLOPES
     wanted, is_mean = target[:, 1:], target[:, 0] == 1
-    for spacing in 2 ** np.arange(int(max(np.diff(edges))).bit_length()):
+    for spacing in (2**k for k in range(int(max(np.diff(edges))).bit_length())):
         with np.errstate(all="ignore"):
             inverse = _inverse(matrix[1:, 1:], spacing)
             rows = wanted @ inverse
@@ -96,7 +96,7 @@ def find_estimator(coupling: Coupling, edges: Edges) -> Floats | None:
     return None
 
 
-def _inverse(matrix: Floats, spacing: int) -> Floats:
+def _inverse(matrix: Floats, spacing: int) -> np.ndarray:
     """Invert M from l = 1 on, for (l + 1)² A_l that is a spline in log(l + 1)."""
     from scipy.interpolate import make_interp_spline
 
