@@ -17,6 +17,15 @@ from sphxr.lazy import threads
 # Values in a block, or in one field among many blocks, from which threads pay.
 _THREADED_BLOCK = 2**16
 _THREADED_FIELD = 2**20
+# The batched engine needs a few maps to share its work, and takes them up to lmax 1279.
+_BATCH = 4
+_LARGEST_BATCHED = 8 * 1281 * 2560
+
+
+def fields_per_block(field_bytes: int) -> int:
+    """Return how many fields of that size a default block holds."""
+    fewest = _BATCH if field_bytes <= _LARGEST_BATCHED else 1
+    return max(fewest, limits.BLOCK_BYTES // field_bytes)
 
 
 def map_fields(
@@ -85,7 +94,7 @@ def _whole_fields(data: da.Array, axes: int, field_bytes: int) -> da.Array:
     count = math.prod(data.chunksize[:lead])
     before = math.prod(data.chunksize) * data.dtype.itemsize
     if count * field_bytes > max(2 * limits.BLOCK_BYTES, 3 * before):
-        room = max(1, limits.BLOCK_BYTES // field_bytes)
+        room = fields_per_block(field_bytes)
         for axis in reversed(range(lead)):
             step = _step(chunks[axis], room)
             chunks[axis] = tuple(

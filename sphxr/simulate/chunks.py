@@ -10,6 +10,7 @@ import numpy as np
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
+from sphxr.lazy.blocks import fields_per_block
 
 Chunks = dict[Hashable, tuple[int, ...]]
 _SPATIAL = ("l", "m", "lat", "lon", "cell")
@@ -58,7 +59,7 @@ def plan(
         for dim, size in sizes.items()
         if dim in wanted
     }
-    room = max(1, limits.BLOCK_BYTES // (each * math.prod(chosen.values())))
+    room = max(1, fields_per_block(each) // math.prod(chosen.values()))
     most_rows = max(1, int(room / effort))
     free = {dim: size for dim, size in sizes.items() if dim not in chosen}
     if "time" in free:

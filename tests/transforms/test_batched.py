@@ -127,6 +127,14 @@ def test_synthesises_on_healpix_as_ducc_does(nside, lmax, dtype, monkeypatch):
     assert np.abs(found - expected).max() < (1e-13 if dtype == "f8" else 1e-6) * expected.max()
 
 
+def test_default_blocks_of_large_maps_are_batches_as_far_as_the_engine_goes():
+    def members(lmax, **options):
+        return sx.gaussian_field(sx.PowerLaw(3), lmax, samples=48, **options).sphere.to_grid()
+
+    assert members(719, grid=sx.Grid.regular(0.25)).data.chunksize[0] == 4
+    assert [members(lmax).data.chunksize[0] for lmax in (255, 1279, 1300)] == [16, 4, 1]
+
+
 def test_a_gap_in_a_late_piece_of_a_large_batch_is_refused():
     maps = white(63, 600).sphere.to_grid()
     maps[-1, 3, 4] = np.nan
