@@ -88,9 +88,6 @@ def legendre_integrals(
         ring_size, place = fourier.shape[1] * GROUP, max(2 * m - 1, 0) * GROUP
         for ring in range(rings):
             here, there = ring * ring_size + place, (len(fourier) - 1 - ring) * ring_size + place
-            for ahead in range(2 * LANES, 3 * LANES, 8):
-                prefetch(fourier, here + ahead)
-                prefetch(fourier, there + ahead)
             north, south = load(fourier, here), load(fourier, there)
             even, odd, weight = add(north, south), subtract(north, south), splat(diagonal, ring)
             store(work, ring * LANES, multiply(weight, even))
@@ -110,6 +107,12 @@ def legendre_integrals(
 
         for low in range(0, orders - m, DEGREES):
             high, skipped = min(low + DEGREES, orders - m), 0
+            # The next order is asked for a few rings at a time, so that arithmetic hides the wait.
+            for ring in range(
+                low * len(fourier) // (orders - m), high * len(fourier) // (orders - m)
+            ):
+                for ahead in range(LANES, 2 * LANES, 8):
+                    prefetch(fourier, ring * ring_size + place + ahead)
             for tile in range(tiles):
                 first, state = firsts[tile, m], (states + 2 * tile) * LANES
                 if first >= high and skipped == tile * LANES:
@@ -155,9 +158,9 @@ def _write(
             real = load(sums, square + member * LANES)
             imaginary = load(sums, square + (GROUP + member) * LANES)
             centre = member * modes.shape[1] + l * l + l
-            for line in range(0, LANES, 8):  # two degrees on
-                prefetch(modes, centre + 4 * l + 6 + high - 1 - line)
-                prefetch(modes, centre + 4 * l + 6 - high + 1 + line)
+            for line in range(0, LANES, 8):  # six degrees on
+                prefetch(modes, centre + 12 * l + 42 + high - 1 - line)
+                prefetch(modes, centre + 12 * l + 42 - high + 1 + line)
             # The sines go first: m = 0 has no place of its own, and is overwritten.
             sines = reverse(subtract(multiply(real, sine), multiply(imaginary, cosine)))
             store_lanes(modes, centre - low - LANES + 1, sines, LANES - count, LANES)

@@ -50,7 +50,8 @@ def analyse(mesh: Healpix, modes: np.ndarray, values: np.ndarray) -> None:
 
     def of_modes(trials: np.ndarray, fourier: np.ndarray) -> None:
         for maps, first, spectra in legendre.sums(trials, *geometry):
-            fourier[first : first + LANES, :, maps] = spectra.transpose(1, 2, 0)
+            for member, tile in enumerate(spectra, maps.start):  # NumPy is slow on short rows
+                fourier[first : first + LANES, :, member] = tile
         fourier[ring, place] += aliasing @ fourier[ring, place]
 
     for start in range(0, len(values), GROUP):

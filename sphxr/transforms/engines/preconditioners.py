@@ -93,6 +93,8 @@ def _polar(nside: int) -> Operator:
         matrices[:, :, m, :, m] += values[:, m] @ values[:, m].swapaxes(1, 2)
     size = orders.size * _POLAR_RINGS
     changes = np.linalg.inv(matrices.reshape(2, 2, size, size)) - np.eye(size)
+    # A product for each order is too small for BLAS to start threads of its own.
+    changes = changes.reshape(2, 2, orders.size, _POLAR_RINGS, size)
 
     # (cosine or sine, parity, m, degree), where the degrees past lmax have no part in the bases
     l = orders[:, None] + 2 * np.arange(nside + 1) + np.arange(2)[:, None, None]
@@ -102,7 +104,7 @@ def _polar(nside: int) -> Operator:
 
     def apply(residual: np.ndarray) -> np.ndarray:
         reduced = bases.swapaxes(2, 3) @ (residual.T[places] * real[..., None])
-        changed = (changes @ reduced.reshape(2, 2, size, -1)).reshape(reduced.shape)
+        changed = changes @ reduced.reshape(2, 2, 1, size, -1)
         result = residual.copy()
         result.T[places[real]] += (bases @ changed)[real]
         return result
