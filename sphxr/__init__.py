@@ -28,7 +28,7 @@ from sphxr.noise import Forcing, Impulses, NormalInverseGaussian, Poisson, Wiene
 from sphxr.simulate.fields import gaussian_field, zeros
 from sphxr.simulate.lognormal import lognormal_field
 from sphxr.simulate.red_noise import red_noise
-from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
+from sphxr.spectra import JointSpectrum, Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.store import open_zarr
 from sphxr.theory.moments import moments
 
@@ -43,6 +43,7 @@ __all__ = [
     "Grid",
     "Heat",
     "Impulses",
+    "JointSpectrum",
     "Matern",
     "NormalInverseGaussian",
     "Poisson",

@@ -5,6 +5,7 @@ import xarray as xr
 from sphxr.accessor.evolution import Evolution
 from sphxr.accessor.inference import Inference
 from sphxr.accessor.interop import Interop
+from sphxr.accessor.joint import JointFields
 from sphxr.accessor.operators import Operators
 from sphxr.accessor.plots import Plots
 from sphxr.accessor.results import Results
@@ -16,7 +17,16 @@ from sphxr.accessor.winds import Winds
 @xr.register_dataset_accessor("sphere")
 @xr.register_dataarray_accessor("sphere")
 class SphereAccessor(
-    Evolution, Transforms, Operators, Winds, Inference, Results, Storage, Plots, Interop
+    Evolution,
+    Transforms,
+    Operators,
+    Winds,
+    JointFields,
+    Inference,
+    Results,
+    Storage,
+    Plots,
+    Interop,
 ):
     """The methods under `.sphere`, on a DataArray or a Dataset.
 

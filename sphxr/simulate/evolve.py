@@ -20,7 +20,7 @@ from sphxr.noise.base import Term, terms_of
 from sphxr.noise.scaled import unscaled
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import metadata, methods
+from sphxr.simulate import joint, metadata, methods
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
 from sphxr.simulate.run import Run
@@ -58,7 +58,7 @@ def evolve(
     forcings, terms = _forcings(terms), tuple(map(in_time, terms))
     methods.check_combination(equation, terms, method, dt, path is not None)
 
-    given = with_time_coords(obj)
+    given = with_time_coords(joint.spanned(obj, terms, equation))
     obj = at_one_time(given)
     if isinstance(obj, xr.Dataset):
         obj, names = require_spherical(obj)
@@ -200,7 +200,8 @@ def _solve(
     first = next(source for source in components if source is not None)
     map_size = 0 if first.grid is None else math.prod(first.grid.shape)
     initial = [source.modes if source else None for source in components]
-    solved, names = run.solve(initial, first.layout, map_size), run.equation.components or [None]
+    solved = joint.solve(run, initial, first.layout, map_size)
+    names = run.equation.components or [None]
     results = []
     for source, name, modes in zip(components, names, solved, strict=True):
         if source is None:

@@ -18,14 +18,20 @@ from sphxr.core.sphere import area
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.noise.amplitudes import amplitudes_of, as_variances
+from sphxr.noise.mixing import Mixing
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import ensemble
+from sphxr.simulate.joint import split
 from sphxr.spectra import Spectrum, variances
 from sphxr.spectra.asymptotics import last_degree
+from sphxr.spectra.joint import JointSpectrum, Law, law_of
+from sphxr.spectra.rows import gathered
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
+
+_ROW = "_sphxr_row"
 
 
 def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataArray:
@@ -66,14 +72,14 @@ def gaussian_field(
     spectrum: Any,
     lmax: int | None = None,
     *,
-    mean: float = 0,
+    mean: Any = 0,
     grid: Any = None,
     dimension: int = 2,
     samples: Any = None,
     seed: int | None = None,
     dtype: Any = "float64",
     chunks: Any = None,
-) -> xr.DataArray:
+) -> Any:
     r"""Sample an isotropic Gaussian random field, lazily.
 
     .. math:: T = \mu + \sum_{l \le l_{\max}} \sum_m \sqrt{A_l}\; z_{lm}\, Y_{lm},
@@ -83,13 +89,14 @@ def gaussian_field(
 
     Parameters
     ----------
-    spectrum : Spectrum, array_like, DataArray or callable
+    spectrum : Spectrum, JointSpectrum, array_like, DataArray or callable
         :math:`A_l`, in the field's units squared. A `DataArray` over ``(l, m)`` gives each
         coefficient its own variance, as the square of ``read_coeffs(errors=True)`` does.
     lmax : int, optional
         The highest degree. By default, what `grid` resolves, or else a table's last degree.
     mean : float
-        :math:`\mu`, in the field's units.
+        :math:`\mu`, in the field's units. With a `JointSpectrum` it may be a `DataArray` along
+        its dims, or a dict or `Dataset` with an entry for each variable.
     grid : Grid or DataArray, optional
         Give values on this grid, or on this array's, rather than coefficients.
     dimension : int
@@ -106,7 +113,8 @@ def gaussian_field(
     Returns
     -------
     DataArray
-        Of dims ``(sample, l, m)``, or with `grid` ``(sample, lat, lon)``.
+        Of dims ``(sample, l, m)``, or with `grid` ``(sample, lat, lon)``. A `JointSpectrum` adds
+        its dims after ``sample``, and gives a `Dataset` if it was estimated from one.
 
     Examples
     --------
@@ -115,33 +123,41 @@ def gaussian_field(
     >>> c.sphere.power_spectrum().mean("sample").values[1:].round(2)
     array([0.25, 0.11, 0.06])
     """
-    spectrum, seed = as_variances(spectrum), choose_seed(seed)
+    seed = choose_seed(seed)
+    stream = Stream(seed, "field")
+    if not isinstance(spectrum, JointSpectrum):
+        spectrum = as_variances(spectrum)
     layout, grid = resolve(spectrum, lmax, grid, dimension)
+    map_size, dtype = 0 if grid is None else math.prod(grid.shape), checks.precision(dtype)
+    recipe = {"seed": seed, "model": short(spectrum)}
+
+    def finished(modes: xr.DataArray) -> xr.DataArray:
+        modes.attrs = metadata.recorded(modes.attrs, **recipe)
+        return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
+
+    if isinstance(spectrum, JointSpectrum):
+        law = law_of(spectrum)
+        wanted = chunking.requested(chunks, law.rows.sizes)
+        means = law.rows.numbers("mean", mean, checks.finite)
+        drawn = joint_modes(law, layout, stream, samples, dtype, wanted, means, map_size)
+        fields = {name: finished(modes) for name, modes in drawn.items()}
+        return gathered(fields, metadata.recorded(**recipe))
     if isinstance(spectrum, Spectrum):
         values = variances(spectrum, layout.lmax, layout.dimension)
     else:
         values = amplitudes_of(spectrum, layout).packed(layout) ** 2
-    modes = gaussian_modes(
-        values,
-        layout,
-        Stream(seed, "field"),
-        samples,
-        checks.precision(dtype),
-        chunking.requested(chunks, ()),
-        mean=checks.finite("mean", mean),
-        map_size=0 if grid is None else math.prod(grid.shape),
-    )
-    modes.attrs = metadata.recorded(seed=seed, model=short(spectrum))
-    return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
+    wanted, mean = chunking.requested(chunks, ()), checks.finite("mean", mean)
+    return finished(gaussian_modes(values, layout, stream, samples, dtype, wanted, mean, map_size))
 
 
 def resolve(
-    spectrum: Spectrum | xr.DataArray, lmax: int | None, grid: Any, dimension: int = 2
+    spectrum: Any, lmax: int | None, grid: Any, dimension: int = 2
 ) -> tuple[Layout, LabelledMesh | None]:
     """Return the layout and the grid that a generator's arguments ask for."""
+    spectrum = law_of(spectrum).spectrum if isinstance(spectrum, JointSpectrum) else spectrum
     grid = None if grid is None else labelled_mesh(grid)
     if lmax is None and grid is not None:
-        lmax = grid.lmax
+        lmax = grid.resolved(with_holes=True) if grid.coverage == "partial" else grid.lmax
     elif lmax is None:
         lmax = last_degree(spectrum) if isinstance(spectrum, Spectrum) else int(spectrum["l"].max())
     if lmax is None and grid is None:
@@ -158,16 +174,23 @@ def gaussian_modes(
     samples: Any,
     dtype: np.dtype,
     chunks: dict[Hashable, int],
-    *,
-    mean: float = 0.0,
+    mean: Any = 0.0,
     map_size: int = 0,
+    mixing: Mixing | None = None,
 ) -> xr.DataArray:
-    """Return lazy packed coefficients with the variances `spectrum`, by degree or by entry."""
+    """Return lazy packed coefficients with the variances `spectrum`, by degree or by entry.
+
+    With `mixing`, a member has a field and a `mean` for each row, and they are in one block.
+    """
     rows = ensemble(samples)
-    field_bytes = chunking.field_bytes(layout, map_size, dtype)
-    plan = tuple(chunking.plan(rows.sizes, field_bytes, chunks).values())
-    keys = da.from_array(rows.keys(stream)[..., None], chunks=(*plan, 1))
-    arguments = np.sqrt(spectrum), layout, mean * math.sqrt(area(layout.dimension)), dtype.str
+    keys, joint = rows.keys(stream), {}
+    if mixing is not None:
+        keys, joint = mixing.keys(keys), {_ROW: mixing.salts.size}
+    sizes, field_bytes = rows.sizes | joint, chunking.field_bytes(layout, map_size, dtype)
+    plan = tuple(chunking.plan(sizes, field_bytes, chunks | joint).values())
+    keys = da.from_array(keys[..., None], chunks=(*plan, 1))
+    offset = mean * math.sqrt(area(layout.dimension))
+    arguments = np.sqrt(spectrum), layout, offset, dtype.str, *filter(None, [mixing])
     data = da.map_blocks(
         _draw,
         keys,
@@ -176,12 +199,40 @@ def gaussian_modes(
         chunks=(*plan, (layout.size,)),
         meta=np.empty((0,) * keys.ndim, dtype),
     )
-    return xr.DataArray(xr.Variable((*rows.sizes, MODE), data), rows.coords)
+    return xr.DataArray(xr.Variable((*sizes, MODE), data), rows.coords)
 
 
-def _draw(keys: np.ndarray, arguments: tuple[np.ndarray, Layout, float, str]) -> np.ndarray:
-    amplitudes, layout, offset, dtype = arguments
+def joint_modes(
+    law: Law,
+    layout: Layout,
+    stream: Stream,
+    samples: Any,
+    dtype: np.dtype,
+    chunks: dict[Hashable, int],
+    mean: Any = 0.0,
+    map_size: int = 0,
+) -> dict[Hashable, xr.DataArray]:
+    """Return the lazy packed coefficients of each variable of a joint spectrum."""
+    values, mixing = variances(law.spectrum, layout.lmax, layout.dimension), Mixing.of(law, layout)
+    drawn = gaussian_modes(values, layout, stream, samples, dtype, {}, mean, map_size, mixing)
+    members = {name: coord.variable for name, coord in drawn.coords.items()}
+    results = {}
+    for name, rows in law.rows.variables.items():
+        first = int(rows.values.flat[0])
+        data = drawn.data[..., first : first + rows.size, :]
+        data = data.reshape(*data.shape[:-2], *rows.shape, layout.size)
+        dims = (*drawn.dims[:-2], *rows.dims, MODE)
+        modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
+        modes = modes.assign_coords(rows.coords).assign_coords(members)
+        results[name] = split(modes, rows.dims, layout, map_size, chunks)
+    return results
+
+
+def _draw(keys: np.ndarray, arguments: tuple[Any, ...]) -> np.ndarray:
+    amplitudes, layout, offset, dtype, *mixing = arguments
     values = normals(keys[..., 0], layout.size)
     values *= amplitudes if amplitudes.size == layout.size else layout.spread(amplitudes)
+    if mixing:
+        mixing[0].mixed(values[..., None, :], layout)
     values[..., 0] += offset
     return values.astype(dtype, copy=False)

@@ -14,16 +14,16 @@ from sphxr.noise import Noise
 from sphxr.noise.base import terms_of
 from sphxr.noise.scaled import scale_of
 from sphxr.random.stream import choose_seed
-from sphxr.simulate import metadata
+from sphxr.simulate import joint, metadata
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import timeline
-from sphxr.transforms.coefficients import unpacked
+from sphxr.transforms.coefficients import packed, unpacked
 
 
 def sample_path(
     noise: Noise, times: Any, layout: Layout, *, samples: Any, seed: int | None, start: Any
-) -> xr.DataArray:
+) -> Any:
     """Return L(t) as coefficients; see `Noise.path`."""
     line, seed = timeline(times, start), choose_seed(seed)
     terms = terms_of(noise)
@@ -33,6 +33,14 @@ def sample_path(
     # Euler is exact without drift, takes every noise, and draws as an Euler run does.
     method = "exponential-euler" if factors else "forward-euler"
     run = Run(Heat(0), line, terms, seed=seed, samples=samples, method=method)
-    (modes,) = run.solve([zero_modes(layout)], layout)
-    modes.attrs = metadata.recorded(seed=seed, noise=repr(noise), path_start=clock.text(line.start))
-    return unpacked(modes, layout)
+    recipe = {"seed": seed, "noise": repr(noise), "path_start": clock.text(line.start)}
+
+    def path_from(zero: xr.DataArray) -> xr.DataArray:
+        (modes,) = joint.solve(run, [packed(zero)[0]], layout)
+        modes.name, modes.attrs = zero.name, metadata.recorded(zero.attrs, **recipe)
+        return unpacked(modes, layout)
+
+    zero = joint.spanned(unpacked(zero_modes(layout), layout), terms, run.equation)
+    if isinstance(zero, xr.DataArray):
+        return path_from(zero)
+    return xr.Dataset({k: path_from(zero[k]) for k in zero}, attrs=metadata.recorded(**recipe))

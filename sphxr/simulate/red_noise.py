@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,16 +17,18 @@ from sphxr.equations.relaxation import is_timed
 from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import metadata
+from sphxr.simulate import joint, metadata
 from sphxr.simulate.evolve import in_form_of, warn_of_replay
-from sphxr.simulate.fields import gaussian_modes, resolve
+from sphxr.simulate.fields import gaussian_modes, joint_modes, resolve
 from sphxr.simulate.members import warn_of_shared_draws
 from sphxr.simulate.run import Run
-from sphxr.simulate.timeline import opening_timeline, timeline
+from sphxr.simulate.timeline import Timeline, opening_timeline, timeline
 from sphxr.simulate.valid_time import at_one_time, squeezed_dims
 from sphxr.spectra import as_spectrum, variances
+from sphxr.spectra.joint import JointSpectrum, Law, law_of, with_law
+from sphxr.spectra.rows import gathered
 from sphxr.transforms.coefficients import unpacked
-from sphxr.transforms.expansion import expand, resolution, synthesise
+from sphxr.transforms.expansion import Expansion, expand, resolution, synthesise
 
 
 def red_noise(
@@ -34,12 +38,12 @@ def red_noise(
     lmax: int | None = None,
     *,
     grid: Any = None,
-    initial: xr.DataArray | None = None,
+    initial: xr.DataArray | xr.Dataset | None = None,
     samples: Any = None,
     seed: int | None = None,
     dtype: Any = "float64",
     chunks: Any = None,
-) -> xr.DataArray:
+) -> Any:
     r"""Sample a stationary Gaussian pattern that forgets itself over time, lazily.
 
     Each coefficient is an Ornstein-Uhlenbeck process, stationary from the first time:
@@ -48,7 +52,7 @@ def red_noise(
 
     Parameters
     ----------
-    spectrum : Spectrum, array_like, DataArray or callable
+    spectrum : Spectrum, JointSpectrum, array_like, DataArray or callable
         :math:`A_l` of the pattern itself, in its units squared.
     timescale : float, timedelta, array_like, DataArray or callable
         :math:`\tau_l`, as for `Relaxation`. With timedeltas or dates, numbers are seconds.
@@ -59,7 +63,7 @@ def red_noise(
         else a table's last degree.
     grid : Grid or DataArray, optional
         Give values on this grid, or on this array's, rather than coefficients.
-    initial : DataArray, optional
+    initial : DataArray or Dataset, optional
         ``run.isel(time=k)``, to continue that run; with its seed, as if it had not stopped.
         Without `grid`, the result has the form of `initial`. A map must be global: for a
         region, continue from the coefficients, which the same call gives without `grid`.
@@ -69,7 +73,8 @@ def red_noise(
     Returns
     -------
     DataArray
-        Of dims ``(time, sample, l, m)``, or with `grid` ``(time, sample, lat, lon)``.
+        Of dims ``(time, sample, l, m)``, or with `grid` ``(time, sample, lat, lon)``. A
+        `JointSpectrum` adds its dims or variables, as in `gaussian_field`.
 
     Examples
     --------
@@ -80,42 +85,37 @@ def red_noise(
     >>> round(float(lagged.mean()), 1)  # exp(-1)
     0.4
     """
-    spectrum, equation = as_spectrum(spectrum), Relaxation(timescale)
+    law = law_of(spectrum) if isinstance(spectrum, JointSpectrum) else None
+    spectrum, equation = spectrum if law else as_spectrum(spectrum), Relaxation(timescale)
     dtype = checks.precision(dtype)
-    squeezed: tuple[str, ...] = ()
-    if initial is not None:
-        if not isinstance(initial, xr.DataArray):
-            raise TypeError(f"initial must be a DataArray, but got {checks.describe(initial)}")
-        squeezed, initial = squeezed_dims(initial), at_one_time(initial)
+    given = _fields(initial, law)
+    fields = {name: at_one_time(field) for name, field in given.items()}
+    if (state := next(iter(fields.values()), None)) is not None:
         if seed is not None:
-            warn_of_shared_draws(initial, "give them integer labels named 'sample'")
-        warn_of_replay(initial, seed)
+            warn_of_shared_draws(state, "give them integer labels named 'sample'")
+        warn_of_replay(state, seed)
         if lmax is None and grid is None:
-            lmax = resolution(initial).lmax
+            lmax = resolution(state).lmax
     seed = choose_seed(seed)
     layout, grid = resolve(spectrum, lmax, grid)
-    stationary = variances(spectrum, layout.lmax)
+    stationary = variances(law.spectrum if law else spectrum, layout.lmax)
 
-    if initial is None:
-        line, source, wanted = opening_timeline(times), None, chunking.requested(chunks, ())
-        stream = Stream(seed, "red noise/initial")
-        first = gaussian_modes(stationary, layout, stream, samples, np.dtype(float), wanted)
-    else:
-        line, source = timeline(times, state=initial), expand(initial, layout.lmax)
-        first, wanted = source.modes, chunking.requested(chunks, source.modes.dims[:-1])
+    sources = {name: expand(field, layout.lmax) for name, field in fields.items()}
+    starts = {name: source.modes for name, source in sources.items()}
+    for source in sources.values():
         if source.layout != layout:
             raise ValueError(f"red noise is on S^2, but initial is on S^{source.layout.dimension}")
-        dtype = min(dtype, np.finfo(first.dtype).dtype, key=lambda kind: kind.itemsize)
-    line.require_unit("timescale", is_timed(equation))
-    if line.is_timed and isinstance(timescale, numbers.Real) and not is_timed(equation):
-        steps = line.lengths[line.lengths > 0]
-        if steps.size and 100 * float(timescale) < steps.min():
-            checks.warn(
-                f"timescale={timescale} is in seconds, far below the steps, so this noise is white "
-                "in time; give it a unit, as in '6h'"
-            )
+        dtype = min(dtype, np.finfo(source.modes.dtype).dtype, key=lambda kind: kind.itemsize)
+    dims = [dim for modes in starts.values() for dim in modes.dims[:-1]]
+    wanted = chunking.requested(chunks, [*dims, *(law.rows.sizes if law else ())])
+    line = opening_timeline(times) if state is None else timeline(times, state=state)
+    _check_timescale(timescale, equation, line)
+    if state is None:
+        drawn = layout, Stream(seed, "red noise/initial"), samples, np.dtype(float), wanted
+        starts = joint_modes(law, *drawn) if law else {None: gaussian_modes(stationary, *drawn)}
 
-    noise = Wiener(-2 * equation.drift(layout.degrees.astype(float), 2) * stationary)
+    rates = -2 * equation.drift(layout.degrees.astype(float), 2) * stationary
+    noise = Wiener(with_law(replace(law, spectrum=as_spectrum(rates))) if law else rates)
     run = Run(
         equation,
         line,
@@ -125,14 +125,40 @@ def red_noise(
         samples,
         chunks=wanted,
         purpose="red noise",
-        squeezed=squeezed,
+        squeezed=squeezed_dims(*given.values()),
     )
-    target = grid or (source and source.grid)
-    (modes,) = run.solve([first], layout, math.prod(target.shape) if target else 0, dtype)
-    modes.name = first.name
-    modes.attrs = metadata.recorded(
-        first.attrs, seed=seed, model=repr(equation), noise=f"red noise of {spectrum!r}"
-    )
-    if grid is not None:
-        return synthesise(modes, layout, grid)
-    return unpacked(modes, layout) if source is None else in_form_of(source, modes)
+    recipe = {"seed": seed, "model": repr(equation), "noise": f"red noise of {spectrum!r}"}
+
+    def solved(first: xr.DataArray, source: Expansion | None) -> xr.DataArray:
+        target = grid or (source and source.grid)
+        (modes,) = joint.solve(
+            run, [first], layout, math.prod(target.shape) if target else 0, dtype
+        )
+        modes.name = first.name
+        modes.attrs = metadata.recorded(first.attrs, **recipe)
+        if grid is not None:
+            return synthesise(modes, layout, grid)
+        return unpacked(modes, layout) if source is None else in_form_of(source, modes)
+
+    results = {name: solved(first, sources.get(name)) for name, first in starts.items()}
+    return gathered(results, metadata.recorded(**recipe))
+
+
+def _fields(initial: Any, law: Law | None) -> dict[Hashable, xr.DataArray]:
+    """Return the fields of `initial` by name, and a lone one under None."""
+    if law and law.rows.is_dataset and isinstance(initial, xr.Dataset):
+        return joint.variables_of(initial, law.rows)
+    if initial is not None and not isinstance(initial, xr.DataArray):
+        raise TypeError(f"initial must be a DataArray, but got {checks.describe(initial)}")
+    return {} if initial is None else {None: initial}
+
+
+def _check_timescale(timescale: Any, equation: Relaxation, line: Timeline) -> None:
+    line.require_unit("timescale", is_timed(equation))
+    if line.is_timed and isinstance(timescale, numbers.Real) and not is_timed(equation):
+        steps = line.lengths[line.lengths > 0]
+        if steps.size and 100 * float(timescale) < steps.min():
+            checks.warn(
+                f"timescale={timescale} is in seconds, far below the steps, so this noise is white "
+                "in time; give it a unit, as in '6h'"
+            )

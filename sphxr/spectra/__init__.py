@@ -2,6 +2,15 @@
 
 from sphxr.spectra.base import Spectrum
 from sphxr.spectra.given import as_spectrum, variances
+from sphxr.spectra.joint import JointSpectrum
 from sphxr.spectra.models import Matern, PowerLaw, SquaredExponential
 
-__all__ = ["Matern", "PowerLaw", "Spectrum", "SquaredExponential", "as_spectrum", "variances"]
+__all__ = [
+    "JointSpectrum",
+    "Matern",
+    "PowerLaw",
+    "Spectrum",
+    "SquaredExponential",
+    "as_spectrum",
+    "variances",
+]

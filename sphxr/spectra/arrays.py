@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def read_table(values: Any) -> Floats:
             f"DataArray over l or a function of l, but got {checks.describe(values)}"
         )
     if isinstance(values, xr.DataArray):
-        values = _by_degree(values)
+        values = _one_dimensional(values)
     table = real_array("a spectrum", values)
     if table.ndim != 1 or table.size == 0:
         raise ValueError(f"a spectrum must be 1-D and start at l = 0, but has shape {table.shape}")
@@ -56,23 +57,34 @@ def read_table(values: Any) -> Floats:
     return table
 
 
-def _by_degree(values: xr.DataArray) -> xr.DataArray:
+def _one_dimensional(values: xr.DataArray) -> xr.DataArray:
     """Return a labelled table in the order l = 0, 1, 2, ..."""
     if "l" in values.dims:
         values = values.squeeze([d for d in values.dims if d != "l" and values.sizes[d] == 1])
     if values.ndim != 1:
         advice = "take .sphere.power_spectrum()" if "m" in values.dims else "select or average"
+        advice = "wrap it in JointSpectrum" if "other" in values.dims else advice
         raise ValueError(
             f"a spectrum must have the one dim 'l', but has {values.dims}; {advice} first"
         )
-    labels = values["l"] if "l" in values.coords and values["l"].ndim else values[values.dims[0]]
+    return by_degree(values, values.dims[0])
+
+
+def by_degree(values: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Return `values` in the order l = 0, 1, 2, ... along `dim`."""
+    labels = values["l"] if "l" in values.coords and values["l"].ndim else values[dim]
     degrees = real_array(f"the coordinate {labels.name!r} of a spectrum", labels)
     order = np.argsort(degrees)
     (wrong,) = np.nonzero(degrees[order] != np.arange(degrees.size))
     if wrong.size:
+        advice = (
+            "fill in a binned spectrum with .interp(l=range(lmax + 1)), which leaves NaN to be "
+            "replaced outside its labels"
+            if (degrees != np.floor(degrees)).any()
+            else "missing degrees can be set to zero with .reindex(l=range(lmax + 1), fill_value=0)"
+        )
         raise ValueError(
             f"a spectrum needs every degree once from l = 0, but along {labels.name!r} it has "
-            f"{degrees[order[wrong[0]]]:g} in place of l = {wrong[0]}; missing degrees can be "
-            "set to zero with .reindex(l=range(lmax + 1), fill_value=0)"
+            f"{degrees[order[wrong[0]]]:g} in place of l = {wrong[0]}; {advice}"
         )
-    return values[order]
+    return values.isel({dim: order})

@@ -20,10 +20,20 @@ from sphxr.spectra.tails import Floats, tail_sum, window
 _FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
 
 
+class Joint:
+    """The base of `JointSpectrum`, by which it is refused where one spectrum is needed."""
+
+
 def as_spectrum(spectrum: Any) -> Spectrum:
     """Return a spectrum, a 1-D array, a DataArray over l or a function as a `Spectrum`."""
     if isinstance(spectrum, Spectrum):
         return spectrum
+    if isinstance(spectrum, Joint):
+        raise TypeError(
+            "a JointSpectrum serves gaussian_field, lognormal_field, red_noise, and Wiener in "
+            "evolve and path, but here one field's spectrum is needed; take it from the diagonal, "
+            "as in joint.matrix.sel(level=500, other=500)"
+        )
     if isinstance(spectrum, type):
         raise TypeError(
             f"the spectrum is the class {spectrum.__name__} itself; "

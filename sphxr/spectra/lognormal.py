@@ -8,37 +8,57 @@ Instead the spectrum G of T minimises the strictly convex
 
 whose gradient is the misfit of each degree. So the minimum is unique, matches the target
 A at every degree with G_l > 0, and is the valid covariance nearest in relative entropy.
+
+The cross-spectrum of two fields solves the same problem, within ±√(G_l G'_l) of their own.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from sphxr.core.sphere import multiplicity
 from sphxr.spectra import covariance
+from sphxr.spectra.factors import nearest_valid
 from sphxr.spectra.tails import Floats, gauss_panels
 
 _MAX_VARIANCE = 1e6
 _MAX_STEPS = 200
 
 
-def gaussian_spectrum(target: Floats) -> tuple[Floats, Floats]:
-    """Return the spectrum of T on S², and the one that exp(T) with mean 1 then has."""
-    from scipy.sparse.linalg import LinearOperator, cg
+def gaussian_matrices(targets: Floats) -> tuple[Floats, Floats]:
+    """Return the matrices (degrees, n, n) of T on S², and those that exp(T) with mean 1 has."""
+    matrices, n = np.empty_like(targets), targets.shape[-1]
+    own = [gaussian_spectrum(targets[:, i, i].copy()) for i in range(n)]
+    for i, j in itertools.combinations_with_replacement(range(n), 2):
+        bound = np.sqrt(own[i]) * np.sqrt(own[j])
+        pair = own[i] if i == j else gaussian_spectrum(targets[:, i, j].copy(), -bound, bound)
+        matrices[:, i, j] = matrices[:, j, i] = pair
+    if n > 2:  # pairs that are each possible may not be so together
+        matrices = np.array([nearest_valid(matrix) for matrix in matrices])
+    attained, quadrature = np.empty_like(targets), _quadrature(len(targets) - 1)
+    for i, j in itertools.combinations_with_replacement(range(n), 2):
+        k = covariance.truncated(matrices[:, i, j], quadrature[0])
+        attained[:, i, j] = attained[:, j, i] = _project(np.expm1(k), *quadrature, len(targets) - 1)
+    return matrices, attained
 
-    from sphxr.spectra.zonal_kernels import projections
+
+def gaussian_spectrum(target: Floats, lower: Any = 0.0, upper: Any = np.inf) -> Floats:
+    """Return the minimum of F between two bounds."""
+    from scipy.sparse.linalg import LinearOperator, cg
 
     lmax = target.size - 1
     counts = multiplicity(np.arange(lmax + 1)) / (4 * math.pi)
-    if not (variance := counts @ target) <= _MAX_VARIANCE:
+    if not (variance := counts @ np.abs(target)) <= _MAX_VARIANCE:
         raise ValueError(
             f"the variance of the field would be {variance:.3g} times the square of its mean, "
             f"past the limit of {_MAX_VARIANCE:.0e}; check the units of the spectrum and the mean"
         )
     if variance < 1e-17:  # exp(T) is 1 + T
-        return target, target
+        return np.clip(target, lower, upper)
     theta, weights = _quadrature(lmax)
     root = np.sqrt(counts)  # scaled by this, the Hessian is symmetric
 
@@ -46,7 +66,7 @@ def gaussian_spectrum(target: Floats) -> tuple[Floats, Floats]:
         return covariance.truncated(spectrum, theta)
 
     def project(values: Floats) -> Floats:
-        return projections(values * weights, theta, 2, lmax)
+        return _project(values, theta, weights, lmax)
 
     def objective(spectrum: Floats, k: Floats) -> float:
         with np.errstate(over="ignore"):
@@ -61,25 +81,31 @@ def gaussian_spectrum(target: Floats) -> tuple[Floats, Floats]:
         )
         return cg(hessian, -(free * root * misfit), rtol=1e-4, maxiter=500)[0] / root
 
-    spectrum = np.maximum(project(np.log1p(np.maximum(kernel(target), -0.9))), 0)
+    spectrum = np.clip(project(np.log1p(np.maximum(kernel(target), -0.9))), lower, upper)
     spectrum *= math.log1p(variance) / max(float(counts @ spectrum), math.log1p(variance))
     k = kernel(spectrum)
     for _ in range(_MAX_STEPS):
-        attained = project(np.expm1(k))
         rounding = 1e-14 * (weights @ np.abs(np.expm1(k)))
-        misfit = attained - target
-        free = (spectrum > rounding / (1 + variance)) | (misfit < 0)
+        misfit = project(np.expm1(k)) - target
+        bound = np.where(misfit < 0, upper, lower)  # the one that the misfit pushes towards
+        free = np.abs(spectrum - bound) > rounding / (1 + variance)
         if np.abs(misfit[free]).max(initial=0) <= 10 * rounding:
-            return spectrum, attained
-        step = np.where(free, newton_step(k, misfit, free), -spectrum)
-        ceiling = objective(spectrum, k) + 10 * rounding * (1 + counts @ spectrum)
+            break
+        step = np.where(free, newton_step(k, misfit, free), bound - spectrum)
+        ceiling = objective(spectrum, k) + 10 * rounding * (1 + counts @ np.abs(spectrum))
         for fraction in 0.5 ** np.arange(60):
-            trial = np.maximum(spectrum + fraction * step, 0)
+            trial = np.clip(spectrum + fraction * step, lower, upper)
             k = kernel(trial)
             if objective(trial, k) <= ceiling:
                 break
         spectrum = trial
-    return spectrum, project(np.expm1(k))
+    return spectrum
+
+
+def _project(values: Floats, theta: Floats, weights: Floats, lmax: int) -> Floats:
+    from sphxr.spectra.zonal_kernels import projections
+
+    return projections(values * weights, theta, 2, lmax)
 
 
 def _quadrature(lmax: int) -> tuple[Floats, Floats]:

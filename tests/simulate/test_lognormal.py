@@ -51,14 +51,14 @@ def test_samples_have_the_spectrum_and_mean_asked_for():
 @pytest.mark.parametrize("variance", [1e-12, 0.1, 5])
 def test_the_solver_recovers_a_known_gaussian_spectrum(variance):
     gaussian = sx.Matern(0.7, 0.4, variance)(np.arange(25))
-    found, _ = gaussian_spectrum(spectrum_of_exponential(gaussian))
+    found = gaussian_spectrum(spectrum_of_exponential(gaussian))
     np.testing.assert_allclose(found, gaussian, rtol=1e-7)
 
 
 def test_an_unattainable_target_gives_the_nearest_and_says_how_near():
     l = np.arange(21)
     target = np.where(l > 1, 5 * (l + 1.0) ** -3, 0)
-    gaussian, _ = gaussian_spectrum(target)
+    gaussian = gaussian_spectrum(target)
     attained = spectrum_of_exponential(gaussian)
     np.testing.assert_array_equal(gaussian[:2], 0)
     np.testing.assert_allclose(attained[2:], target[2:], rtol=1e-9)

@@ -1,0 +1,152 @@
+"""Runs whose Wiener noise has a joint spectrum.
+
+Each variable is run on its own, and draws all the independent noises again. The fields of one
+member share a key and a block, which is how `JointBrownian` finds those that belong together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core.layout import Layout
+from sphxr.equations import Equation
+from sphxr.noise.base import Term
+from sphxr.noise.scaled import scale_of, scaled, unscaled
+from sphxr.noise.wiener import WienerRows
+from sphxr.random.stream import Stream
+from sphxr.simulate import chunks as chunking
+from sphxr.simulate.geography import has_geography
+from sphxr.simulate.methods import not_exact
+from sphxr.simulate.run import Run
+from sphxr.simulate.valid_time import at_one_time
+from sphxr.spectra.joint import JointSpectrum, law_of
+from sphxr.spectra.rows import Rows, gathered, require_same_dims
+from sphxr.transforms.datasets import require_spherical, spherical_dims
+
+
+def spanned(obj: Any, terms: Sequence[Term], equation: Equation) -> Any:
+    """Return an initial state with the variables and dims of its joint noises."""
+    for rows in filter(None, map(_rows_of, terms)):
+        if rows.is_dataset and equation.components:
+            raise ValueError(
+                f"a joint spectrum of the variables {tuple(rows.variables)} cannot drive an "
+                "equation with components; stack them along a dim with .to_dataarray() first"
+            )
+        if isinstance(obj, xr.DataArray) and obj.name is None:
+            copies = {name: _repeated(obj, like) for name, like in rows.variables.items()}
+            obj = gathered(copies, {})
+            continue
+        if isinstance(obj, xr.DataArray):
+            obj = _with_dims(obj, rows.like_for(obj), obj)
+            continue
+        obj, names = require_spherical(obj)
+        obj = obj.assign({k: _with_dims(obj[k], rows.like_for(obj[k]), obj) for k in names})
+        if rows.is_dataset:
+            variables_of(obj, rows)
+    return obj
+
+
+def variables_of(state: xr.Dataset, rows: Rows) -> dict[Hashable, xr.DataArray]:
+    """Return a state's fields. Their other dims must agree, or they would draw independently."""
+    state, names = require_spherical(state)
+    fields = {name: state[name] for name in names}
+    others = {
+        name: {*at_one_time(field).dims} - {*spherical_dims(field), *rows.of(field).dims}
+        for name, field in fields.items()
+    }
+    require_same_dims(others, "broadcast them against each other")
+    return fields
+
+
+def solve(
+    run: Run,
+    initial: Sequence[xr.DataArray | None],
+    layout: Layout,
+    map_size: int = 0,
+    precision: np.dtype | None = None,
+) -> list[xr.DataArray]:
+    """Return `run.solve`, for initial values that have the dims of any joint noises."""
+    first = next(modes for modes in initial if modes is not None)
+    terms, streams, whole, room = list(run.terms), run.streams(), {}, map_size
+    for index, term in enumerate(run.terms):
+        if (rows := _rows_of(term)) is not None:
+            own = rows.of(first)
+            if run.sample_dim in own.coords or run.sample_dim in own.dims:
+                raise ValueError(f"sample_dim={run.sample_dim!r} belongs to the joint spectrum")
+            terms[index] = _at_rows(term, own.values.ravel())
+            name, shared = None if rows.is_dataset else run.name, (*own.dims, *run.squeezed)
+            streams[index] = _SharedStream(run.seed, streams[index].purpose, name, shared)
+            whole |= dict.fromkeys(own.dims, -1)
+            room = max(room, 2 * layout.size * rows.size // own.size)  # for the other rows' draws
+    if terms == list(run.terms):
+        return run.solve(initial, layout, map_size, precision)
+    if run.method == "exact" and has_geography(run.equation, terms):
+        raise not_exact("a joint spectrum together with maps or added terms", None)
+    changes = {"terms": tuple(terms), "chunks": run.chunks | whole, "keyed": streams}
+    results = _KeyedRun(**vars(run) | changes).solve(initial, layout, room, precision)
+    return [split(modes, list(whole), layout, map_size, run.chunks) for modes in results]
+
+
+def split(
+    modes: xr.DataArray,
+    dims: Sequence[Hashable],
+    layout: Layout,
+    map_size: int,
+    wanted: Mapping[Hashable, int],
+) -> xr.DataArray:
+    """Return packed fields that were made with `dims` whole, in blocks of the usual size."""
+    sizes = {dim: modes.sizes[dim] for dim in modes.dims[:-1]}
+    kept = {dim: modes.chunksizes[dim][0] for dim in sizes if dim not in dims}
+    each = chunking.field_bytes(layout, map_size, np.finfo(modes.dtype).dtype)
+    plan = chunking.plan(sizes, each, {**kept, **wanted})
+    return modes.copy(deep=False, data=modes.data.rechunk((*plan.values(), -1)))
+
+
+@dataclass(frozen=True)
+class _SharedStream(Stream):
+    """A stream whose keys are the same along `dims`."""
+
+    dims: tuple[Hashable, ...] = ()
+
+    def keys(self, positions: Mapping[Any, Any]) -> np.ndarray:
+        keys = super().keys({d: index for d, index in positions.items() if d not in self.dims})
+        sizes = {dim: len(index) for dim, index in positions.items() if np.ndim(index)}
+        shape = [1 if dim in self.dims else size for dim, size in sizes.items()]
+        return np.broadcast_to(keys.reshape(shape), tuple(sizes.values())).copy()
+
+
+@dataclass(frozen=True, eq=False)
+class _KeyedRun(Run):
+    """A run with its streams given."""
+
+    keyed: Sequence[Stream] = ()
+
+    def streams(self) -> list[Stream]:
+        return list(self.keyed)
+
+
+def _rows_of(term: Term) -> Rows | None:
+    spectrum = getattr(unscaled(term), "spectrum", None)
+    return law_of(spectrum).rows if isinstance(spectrum, JointSpectrum) else None
+
+
+def _at_rows(term: Term, wanted: np.ndarray) -> Term:
+    noise: Any = unscaled(term)
+    return scaled(WienerRows(noise.spectrum, wanted, onset=noise.onset), *scale_of(term))
+
+
+def _repeated(field: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """Return a nameless field as the variable `like`, with its units unless it has its own."""
+    return _with_dims(field, like, field).rename(like.name).assign_attrs(like.attrs | field.attrs)
+
+
+def _with_dims(field: xr.DataArray, like: xr.DataArray, state: Any) -> xr.DataArray:
+    """Repeat `field` along those dims of `like` of which the `state` knows nothing."""
+    known = [dim for dim in like.dims if dim in state.dims or dim in state.coords]
+    new = like.isel(dict.fromkeys(known, 0), drop=True)
+    return field.expand_dims(dict(new.sizes)).assign_coords(new.coords) if new.ndim else field
