@@ -75,8 +75,11 @@ def complete(values: np.ndarray, mesh: Mesh, missing: str) -> np.ndarray:
     """Return a batch of fields without gaps, or refuse those that have some."""
     if values.dtype.kind in "biu":
         return values
-    if values.dtype.kind == "f" and float(values.min()) > -1e30 and float(values.max()) < 1e36:
-        return values
+    if values.dtype.kind == "f":
+        # A few fields at a time, so that the second pass over them reads from the cache.
+        parts = np.array_split(values, max(1, min(len(values), values.size // 2**16)))
+        if all(float(part.min()) > -1e30 and float(part.max()) < 1e36 for part in parts):
+            return values
     gaps = is_missing(values)
     if not gaps.any():
         return values

@@ -161,10 +161,15 @@ def _mean_over_orders(values: np.ndarray, layout: Layout, threads: int) -> np.nd
 
 
 def _mean_power(modes: np.ndarray, layout: Layout, threads: int) -> np.ndarray:
-    squares = np.square(modes.real, dtype=np.float64)
-    if modes.dtype.kind == "c":
-        squares += np.square(modes.imag, dtype=np.float64)
-    return _mean_over_orders(squares, layout, threads)
+    power = np.empty((len(modes), layout.lmax + 1))
+    step = max(1, 2**16 // layout.size)  # the squares stay in the cache
+    for first in range(0, len(modes), step):
+        part = modes[first : first + step]
+        squares = np.square(part.real, dtype=np.float64)
+        if part.dtype.kind == "c":
+            squares += np.square(part.imag, dtype=np.float64)
+        power[first : first + step] = _mean_over_orders(squares, layout, threads)
+    return power
 
 
 def _norm(modes: np.ndarray, layout: Layout, s: float, threads: int) -> np.ndarray:
