@@ -37,7 +37,7 @@ def degree_power(maps, lmax, rule="GL"):
     maps, options = np.asarray(maps, np.float64), {"lmax": lmax, "spin": 0}
     if maps.ndim == 2:
         rings = ducc0.healpix.Healpix_Base(round((maps.shape[1] / 12) ** 0.5), "RING").sht_info()
-        options |= {"maxiter": 30, "epsilon": 1e-5, **rings}
+        options |= {"maxiter": 30, "epsilon": 1e-12, **rings}
         alm = [ducc0.sht.pseudo_analysis(map=m[None], **options)[0] for m in maps]
     else:
         alm = [ducc0.sht.analysis_2d(map=m[None], geometry=rule, **options) for m in maps]

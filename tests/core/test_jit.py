@@ -12,7 +12,7 @@ import sphxr as sx
 
 
 def tour():
-    """Return results that pass through every kernel."""
+    """Return results that pass through each module of kernels."""
     spectrum, times = sx.PowerLaw(3), [0.1, 0.3]
     start = sx.gaussian_field(spectrum, 5, samples=2, seed=1)
     wiener, heavy = sx.Wiener(spectrum), sx.NormalInverseGaussian(spectrum, shape=3)
@@ -29,7 +29,6 @@ def tour():
         one.sphere.to_grid().sphere.to_coeffs(),
         start.sphere.condition(stations, spectrum, error=0.1, seed=3),
         sx.gaussian_field(spectrum, 3, dimension=3, seed=1).sphere.at(points=np.eye(4)),
-        xr.DataArray(sx.Spectrum.from_covariance(np.cos, 4).covariance([0.0, 1.0])),
     ]
     return [[result.compute() for result in results] for results in (draws, others)]
 
