@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import zarr
-from zarr.storage import MemoryStore, StorePath
+from zarr.codecs import BytesCodec
+from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from sphxr.core import limits
-from sphxr.store.stores import Store
+from sphxr.store.stores import Folder, Store
 
 
 class OtherValues(ValueError):
@@ -87,10 +88,18 @@ def cut(array: zarr.Array, path: str, data: Any, starts: dict[Any, int]) -> list
 
 def write_block(place: Place, values: Any) -> None:
     """Write a block into its chunk."""
-    values = _checked(place, values)
-    # A store in memory would keep a view of the caller's array.
-    on_disk = isinstance(place.array.store, zarr.storage.LocalStore)
-    place.array[place.region] = values if on_disk else values.copy()
+    array, values = place.array, _checked(place, values)
+    if isinstance(array.store, Folder) and values.shape == array.chunks and _is_raw(array):
+        # The chunk is the block's own bytes, and this thread still has them in its cache.
+        little = np.ascontiguousarray(values, array.dtype.newbyteorder("<"))
+        array.store.write(place.key, little.reshape(-1).view(np.uint8))
+    else:  # a store in memory would keep a view of the caller's array
+        array[place.region] = values if isinstance(array.store, LocalStore) else values.copy()
+
+
+def _is_raw(array: zarr.Array) -> bool:
+    codecs = getattr(array.metadata, "codecs", None)
+    return array.dtype.kind in "fc" and codecs == (BytesCodec(endian="little"),)
 
 
 def check_block(place: Place, values: Any) -> None:
