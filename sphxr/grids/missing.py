@@ -20,8 +20,8 @@ from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 ADVICE = (
     "For global_mean, power_spectrum, cross_spectrum or fit_spectrum, pass missing='skip', which "
     "uses the valid part alone. For to_coeffs, evolve, truncate, filter, smooth or laplacian, pass "
-    "missing='fill', which fills the gaps smoothly. Before any other method, call "
-    ".sphere.to_coeffs(missing='fill'): the result then includes the fill"
+    "missing='fill', which fills the gaps smoothly. Before rotate, norm or any other method, "
+    "call .sphere.to_coeffs(missing='fill'): the result then includes the fill"
 )
 
 # HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.

@@ -132,7 +132,7 @@ def test_results_from_a_chunked_store_save_again(tmp_path):
 
 def test_names_and_units_follow_where_they_stay_true():
     field = random_coeffs(3).sphere.to_grid().rename("u")
-    field.attrs = {"units": "m/s", "long_name": "wind", "standard_name": "eastward_wind", "seed": 1}
+    field.attrs = {"units": "m/s", "long_name": "wind", "standard_name": "wind_speed", "seed": 1}
     for result in (field.sphere.to_coeffs(), field.sphere.smooth(3), field.sphere.global_mean()):
         assert (result.name, result.attrs) == ("u", field.attrs)
         result.attrs["units"] = "changed"
