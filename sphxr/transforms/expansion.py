@@ -16,7 +16,7 @@ from sphxr.grids import missing as gaps
 from sphxr.grids import pixels, poles, templates
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.mesh import Gathered, Mesh, base_of
+from sphxr.grids.mesh import Gathered, Mesh, Rings, base_of
 from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
@@ -229,13 +229,18 @@ def _analyse(
 ) -> np.ndarray:
     base: Any = base_of(mesh)
     solved = poles.mesh_for(base, layout.lmax)
+    # A gap shows in a quadrature's mean, which spares a pass over all the values to look for one.
+    checks_late = missing == "raise" and module == "batched" and isinstance(mesh, Rings)
+    checks_late = checks_late and solved is base
 
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
-        piece = gaps.complete(
-            mesh.to_base(piece) if isinstance(mesh, Gathered) else piece, base, missing
-        )
+        piece = mesh.to_base(piece) if isinstance(mesh, Gathered) else piece
+        piece = piece if checks_late else gaps.complete(piece, base, missing)
         piece = piece if solved is base else poles.completed(piece, base)
-        modes = engines.analyse(piece, module, layout, solved, threads)
+        with np.errstate(invalid="ignore", over="ignore"):
+            modes = engines.analyse(piece, module, layout, solved, threads)
+        if checks_late and not np.abs(modes[:, 0]).max() < 1e15:
+            gaps.complete(piece, base, missing)
         if may_lose_degrees:
             poles.warn_of_lost_degrees(piece, modes, base)
         return modes if per_degree is None else per_degree(modes, layout, threads)

@@ -141,3 +141,13 @@ def test_a_gap_in_the_repeated_column_alone():
     with ThreadPoolExecutor(1) as pool:  # a thread that has filled nothing yet
         found = pool.submit(xr.concat([field, seam], "lon").sphere.to_coeffs, 3, missing="fill")
     assert_allclose(found.result(), coeffs, atol=1e-12)
+
+
+@pytest.mark.parametrize("marker", [np.nan, np.inf, hp.UNSEEN, 9.969209968386869e36])
+@pytest.mark.parametrize("grid", [sx.Grid.gaussian(64), sx.Grid.regular(2.5)], ids=repr)
+@pytest.mark.parametrize("count", [1, 8])
+def test_one_gap_next_to_a_pole_is_found_in_any_batch(marker, grid, count):
+    fields = sx.gaussian_field(sx.PowerLaw(3), grid=grid, samples=count, seed=0).compute()
+    fields[-1, 0, 5] = marker
+    with pytest.raises(ValueError, match="found 1 missing"):
+        fields.sphere.power_spectrum()
