@@ -96,7 +96,7 @@ class Evolution(Methods):
         True
         """
         return evolve(
-            self._obj,
+            self._scalars,
             equation,
             times,
             noise=noise,

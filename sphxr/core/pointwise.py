@@ -16,6 +16,7 @@ from sphxr.core.reprs import short
 
 _TILE = 2**14  # values at a time, so that a formula's intermediate arrays stay in cache
 _PROBES = np.outer([1, -1], np.append(np.geomspace(1e-7, 1e7, 29), [0.7, 1.3, 250, 290])).ravel()
+_SOME = slice(None, -10, -1)
 
 
 class Pointwise:
@@ -51,26 +52,26 @@ class Pointwise:
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
         """Return the values for a batch of fields."""
-        flat = fields.reshape(len(fields), -1)
-        result = np.empty_like(flat)
+        result = np.empty(fields.shape, fields.dtype)
+        flat, out = (array.reshape(len(fields), -1) for array in (fields, result))
         rows = max(1, _TILE // flat.shape[1])
         for row in range(0, len(flat), rows):
             for first in range(0, flat.shape[1], _TILE):
                 tile = slice(row, row + rows), slice(first, first + _TILE)
-                maps = (values[tile[1]] if np.ndim(values) else values for values in self.maps)
-                result[tile] = self._values(flat[tile], *maps)
-        return result.reshape(fields.shape)
+                u = out[tile]
+                u[...] = flat[tile]  # the function gets copies, since it may write to them
+                maps = (np.tile(x[tile[1]], len(u)) if np.ndim(x) else x for x in self.maps)
+                u.reshape(-1)[:] = self._values(u.reshape(-1), *maps)
+        return result
 
     def _values(self, u: np.ndarray, *maps: Any) -> np.ndarray:
-        # Copies, since the function may write to its arguments.
-        arguments = (np.broadcast_to(x, u.shape).flatten() if np.ndim(x) else x for x in (u, *maps))
-        values = np.asarray(self.function(*arguments))
+        values = np.asarray(self.function(u, *maps))
         if values.dtype.kind not in "biuf" + u.dtype.kind or values.shape not in ((), (u.size,)):
             raise TypeError(
                 f"{self.name} must return a number for each point, and a real one for a real "
                 f"field, but gave {values.dtype} of shape {values.shape} for {u.size} points"
             )
-        return values.reshape(u.shape) if values.ndim else values
+        return values
 
     def _probe(self) -> Any:
         """Return some values, and refuse a function that does not act point by point."""
@@ -83,14 +84,16 @@ class Pointwise:
         )
         try:
             with np.errstate(all="ignore"):
-                values = self._values(_PROBES, *maps)
-                some = self._values(*(x[-9:][::-1] if np.ndim(x) else x for x in (_PROBES, *maps)))
+                values, some = (
+                    self._values(*(x[part].copy() if np.ndim(x) else x for x in (_PROBES, *maps)))
+                    for part in (slice(None), _SOME)
+                )
         except Exception as error:
             is_misused = isinstance(error, TypeError | AttributeError | NameError)
             if is_misused or "ambiguous" in str(error) or "broadcast" in str(error):
                 raise TypeError(f"{advice}: {error}") from error
             return type(error).__name__  # it may hold for a range of values alone
-        wanted = values[-9:][::-1] if values.ndim else values
+        wanted = values[_SOME] if values.ndim else values
         if not np.allclose(1.0 * some, 1.0 * wanted, rtol=1e-6, atol=0, equal_nan=True):
             raise TypeError(f"{advice}, but its values depend on other points, or are random")
         return values

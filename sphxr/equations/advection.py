@@ -63,4 +63,5 @@ class Transport:
 
     def __call__(self, u: Solution) -> np.ndarray:
         slopes = u.grid.gradient(-u.modes)
-        return slopes[:, 0] * self.winds[:, 0] + slopes[:, 1] * self.winds[:, 1]
+        slopes *= self.winds
+        return slopes[:, 0] + slopes[:, 1]

@@ -63,5 +63,4 @@ class SelfTransport:
         stream = u.modes / layout.spread(-eigenvalue(layout.degrees).clip(1))
         absolute = u.modes.copy()
         absolute[:, 2:3] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
-        psi, q = np.split(u.grid.gradient(np.concatenate([stream, absolute])), 2)
-        return psi[:, 1] * q[:, 0] - psi[:, 0] * q[:, 1]
+        return u.grid.jacobian(absolute, stream)

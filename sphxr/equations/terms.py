@@ -23,6 +23,9 @@ class Quadrature(Protocol):
     def gradient(self, modes: np.ndarray) -> np.ndarray:
         """Return the eastward and northward derivatives: (n, 2, lat, lon)."""
 
+    def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the upward component of ∇first × ∇second: (n, lat, lon)."""
+
 
 class Solution(Protocol):
     """The first component of a batch of states."""

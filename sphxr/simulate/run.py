@@ -29,7 +29,7 @@ from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.blow_up import Watch
 from sphxr.simulate.timeline import Timeline
 from sphxr.simulate.valid_time import SQUEEZED
-from sphxr.simulate.winds import packed_winds, suggested_dt
+from sphxr.simulate.winds import packed_winds, suggested_dt, warn_of_instability
 from sphxr.transforms.coefficients import MODE
 
 
@@ -163,6 +163,8 @@ class Run:
         problem = InitialValueProblem(linear, layout, sources, steps, geography, knots)
         if self.method == "exact" and (what := obstacle(problem)):
             raise not_exact(what, suggested_dt(winds, line, layout))
+        if self.method in EXPONENTIAL and winds:
+            warn_of_instability(problem, winds, line, self.method, self.dt)
         return problem, drivers + [wind for wind in winds if wind.knots is not None]
 
     def onset_origin(self) -> str | None:

@@ -9,16 +9,25 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from sphxr.core import checks
 from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
 from sphxr.equations import Advection
+from sphxr.equations.base import modes_of
+from sphxr.equations.heat import has_maps
+from sphxr.equations.modes import Decay
 from sphxr.simulate.drivers import Driver, during
+from sphxr.simulate.schemes.base import InitialValueProblem
+from sphxr.simulate.schemes.euler import substep_counts
+from sphxr.simulate.schemes.integrators import INTEGRATORS
 from sphxr.simulate.timeline import Timeline
 from sphxr.simulate.valid_time import at_one_time, over_time
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.expansion import resized
 from sphxr.transforms.winds import Winds
+
+_MOST_GROWTH = 1e4
 
 
 def packed_winds(term: Advection, line: Timeline, layout: Layout) -> Driver:
@@ -52,9 +61,11 @@ def crossing_time(winds: Sequence[Driver], layout: Layout) -> float:
     return 1 / (speed * layout.lmax) if speed * layout.lmax else math.inf
 
 
-def suggested_dt(winds: Sequence[Driver], line: Timeline, layout: Layout) -> str | None:
-    """Return a round dt for the winds, as a user would write it."""
-    time = crossing_time(winds, layout)
+def suggested_dt(
+    winds: Sequence[Driver], line: Timeline, layout: Layout, gain: float = 1.0
+) -> str | None:
+    """Return a round dt for the winds times `gain`, as a user would write it."""
+    time = crossing_time(winds, layout) / gain
     if not math.isfinite(time):
         return None
     units = {"h": 3600, "min": 60, "s": 1} if line.is_timed else {}
@@ -63,3 +74,53 @@ def suggested_dt(winds: Sequence[Driver], line: Timeline, layout: Layout) -> str
             return f"'{int(time // seconds)}{unit}'"
     digit = 10.0 ** math.floor(math.log10(time))
     return f"{time // digit * digit:g}"
+
+
+def warn_of_instability(
+    problem: InitialValueProblem,
+    winds: Sequence[Driver],
+    line: Timeline,
+    method: str,
+    dt: float | None,
+) -> None:
+    """Warn if substeps would amplify a wave in the strongest wind, which may stay finite."""
+    layout, lengths = problem.layout, problem.steps.lengths
+    if has_maps(problem.equation) or any(wind.modes.chunks for wind in winds) or not layout.lmax:
+        return
+    modes = modes_of(problem.equation, layout.degrees, 2)
+    if not isinstance(modes, Decay):
+        return
+    h = float((lengths / substep_counts(lengths, dt)).max())
+    frequencies = modes.gains * layout.degrees / layout.lmax / crossing_time(winds, layout)
+    with np.errstate(all="ignore"):
+        factors = INTEGRATORS[method].advance(
+            _Wave(modes, frequencies, h), np.ones(layout.lmax + 1)
+        )
+        excess = np.log(np.abs(factors)) - (-modes.rates * h).clip(0)
+    if h and excess.max() * lengths.sum() / h > math.log(_MOST_GROWTH):
+        scale = float(np.abs(modes.gains).max())
+        checks.warn(
+            f"substeps of {h:g} are too long for these winds, and may make degree "
+            f"{excess.argmax()} grow more than {_MOST_GROWTH:,.0f}-fold; use "
+            f"method='exponential-rk4' with dt={suggested_dt(winds, line, layout, scale)} or less"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Wave:
+    """A `Substep` of one travelling wave for each degree."""
+
+    modes: Decay
+    frequencies: np.ndarray
+    h: float
+
+    def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
+        return 1j * self.frequencies * u
+
+    def kicked(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+    def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
+        rates, h = self.modes.rates, np.asarray((end - start) * self.h)
+        ramps = Decay(rates, np.ones(rates.size)).ramps(np.arange(rates.size), h, len(terms))
+        return np.exp(-rates * h) * u + np.einsum("lj,jl->l", ramps[..., 0], terms)

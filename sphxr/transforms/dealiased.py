@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sphxr.core import limits
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids.mesh import Rings
-from sphxr.transforms import engines
+from sphxr.transforms import engines, vectors
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,12 @@ class ProductGrid:
         return Rings(latitudes.nodes(latitudes.GAUSSIAN, nlat), nlon, rule=latitudes.GAUSSIAN)
 
     @cached_property
-    def _engines(self) -> tuple[str, str]:
-        choices = engines.for_synthesis, engines.for_analysis
-        return tuple(choose("auto", self.layout, self.mesh) for choose in choices)  # type: ignore[return-value]
+    def _engines(self) -> tuple[str, str, str]:
+        return (
+            engines.for_synthesis("auto", self.layout, self.mesh),
+            engines.for_analysis("auto", self.layout, self.mesh),
+            engines.for_synthesis("auto", Layout(self.layout.lmax + 1), self.mesh),
+        )
 
     def synthesise(self, modes: np.ndarray) -> np.ndarray:
         """Return the values of packed coefficients."""
@@ -64,23 +67,51 @@ class ProductGrid:
 
     def gradient(self, modes: np.ndarray) -> np.ndarray:
         """Return the gradients of packed coefficients."""
-        from sphxr.transforms import vectors
+        slopes = self._slopes(modes)
+        slopes *= self._secants
+        return slopes
 
-        where = self.layout, self.mesh, self.threads
-        return engines.on_real_and_imaginary(vectors.gradient, modes, *where)
+    def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the upward component of ∇first × ∇second, from packed coefficients."""
+        a, b = np.split(self._slopes(np.concatenate([first, second])), 2)
+        a *= b[:, ::-1]
+        cross = np.subtract(a[:, 0], a[:, 1], out=a[:, 0])
+        cross *= self._secants**2
+        return cross
+
+    @cached_property
+    def _secants(self) -> np.ndarray:
+        return 1 / np.sin(self.mesh.theta)[:, None]
+
+    def _slopes(self, modes: np.ndarray) -> np.ndarray:
+        """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
+        wider = Layout(self.layout.lmax + 1)
+        slopes = (_derivatives(self.layout.lmax) @ modes.T).T.reshape(-1, wider.size)
+        values = engines.synthesise(slopes, self._engines[2], wider, self.mesh, self.threads)
+        return values.reshape(len(modes), 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
         """Return the packed divergence of real vectors."""
-        from sphxr.transforms import vectors
-
         return vectors.analyse(fluxes, self.layout, self.mesh, self.threads)[:, 1]
 
     def winds(self, modes: np.ndarray) -> np.ndarray:
         """Return the vectors of packed vorticity and divergence, end to end: (n, 2 size)."""
-        from sphxr.transforms import vectors
-
         pairs = modes.reshape(len(modes), 2, -1)
         return vectors.synthesise(pairs, self.layout, self.mesh, self.threads)
+
+
+@lru_cache(maxsize=4)
+def _derivatives(lmax: int) -> Any:
+    """Return ∂/∂lon above cos(lat) ∂/∂lat, as a sparse matrix into the degrees up to lmax + 1."""
+    from scipy import sparse
+
+    layout, wider = Layout(lmax), (lmax + 2) ** 2
+    at, l = np.arange(layout.size), layout.spread(layout.degrees)
+    m = at - l * (l + 1)
+    up, down = (np.sqrt((n**2 - m**2) / np.abs(4 * n**2 - 1)) for n in (l + 1, l))
+    values = np.concatenate([-m, -l * up, (l + 1) * down])
+    rows = np.concatenate([at - 2 * m, wider + at + 2 * l + 2, wider + at - 2 * l])
+    return sparse.csr_array((values, (rows, np.tile(at, 3))), (2 * wider, layout.size))
 
 
 @dataclass(frozen=True, eq=False)

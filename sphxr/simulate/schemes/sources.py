@@ -6,6 +6,7 @@ first keeps the step's keys, so that a step of one cell has the draws of the oth
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -108,23 +109,23 @@ class Responses:
         return response
 
 
+@dataclass(eq=False)
 class Draws:
-    """One random source, in the `cells` of one step of that `length` and `number`."""
+    """One random source, in the cells of the step of that `number`."""
 
-    def __init__(
-        self,
-        source: Source,
-        scale: Scale | None,
-        keys: np.ndarray,
-        number: int,
-        cells: int,
-        length: float,
-        active: float,
-        increments: Responses,
-    ) -> None:
-        self.source, self.scale, self.keys, self.number = source, scale, keys, number
-        self.cells, self.width, self.onset = cells, length / cells, length - active
-        self._increments, self._keys = increments, (-1, keys)
+    source: Source
+    scale: Scale | None
+    keys: np.ndarray
+    number: int
+    width: float
+    onset: float
+    increments: Responses
+    _batch: tuple[int, np.ndarray] | None = None
+
+    @functools.cached_property
+    def twin(self) -> Draws:
+        """The same source with independent draws."""
+        return dataclasses.replace(self, keys=_folded(self.keys, 1, 0), _batch=None)
 
     def active(self, cell: int) -> float:
         """Return for how long the source is on, up to the cell's end."""
@@ -139,9 +140,9 @@ class Draws:
 
     def increment(self, cells: Sequence[int]) -> np.ndarray:
         """Return ΔL over `cells`, before it is scaled: (rows, size)."""
-        total = np.zeros((self.keys.size, 1, self._increments.layout.size))
+        total = np.zeros((self.keys.size, 1, self.increments.layout.size))
         for cell in cells:
-            self.add_to(total, cell, self._increments)
+            self.add_to(total, cell, self.increments)
         return total[:, 0]
 
     def scaled_increment(self, cells: Sequence[int], grid: ProductGrid) -> np.ndarray:
@@ -153,12 +154,16 @@ class Draws:
         if cell == 0:
             return self.keys
         batch, index = divmod(cell, _KEYS_AT_ONCE)
-        if self._keys[0] != batch:
-            cells = np.arange(_KEYS_AT_ONCE, dtype=np.uint64)[:, None] + np.uint64(cell - index)
-            # No draw has this slot, so the new keys are independent of all draws.
-            zero, slot = np.uint64(0), np.uint64(2**32 - 1)
-            self._keys = batch, philox(self.keys[None], zero, zero, cells, slot)[0]
-        return self._keys[1][index]
+        if self._batch is None or self._batch[0] != batch:
+            cells = np.arange(cell - index, cell - index + _KEYS_AT_ONCE)
+            self._batch = batch, _folded(self.keys[None], 0, cells[:, None])
+        return self._batch[1][index]
+
+
+def _folded(keys: np.ndarray, position: int, substep: Any) -> np.ndarray:
+    """Return new keys. No draw has the last slot, so they are independent of all draws."""
+    counter = (np.asarray(word, np.uint64)[()] for word in (position, 0, substep, 2**32 - 1))
+    return philox(keys, *counter)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -142,7 +142,7 @@ class _Link:
             if not active:
                 continue
             if given.dtype == np.uint64:
-                where = int(steps.numbers[step]), cells, length, active
+                where = int(steps.numbers[step]), length / cells, length - active
                 sources.append(Draws(source, scale, given, *where, self.increments))
             else:
                 knots = scheme.knots.get(index)
