@@ -14,7 +14,7 @@ import numpy as np
 
 from sphxr.core.reprs import short
 
-_TILE = 2**14  # values at a time, so that a formula's intermediate arrays stay in cache
+_TILE = 2**15  # values at a time, so that a formula's intermediate arrays stay in cache
 _PROBES = np.outer([1, -1], np.append(np.geomspace(1e-7, 1e7, 29), [0.7, 1.3, 250, 290])).ravel()
 _SOME = slice(None, -10, -1)
 
@@ -50,19 +50,20 @@ class Pointwise:
 
         return normalize_token([self.token, self.maps])
 
-    def __call__(self, fields: np.ndarray) -> np.ndarray:
-        """Return the values for a batch of fields."""
-        result = np.empty(fields.shape, fields.dtype)
-        flat, out = (array.reshape(len(fields), -1) for array in (fields, result))
+    def __call__(self, fields: np.ndarray, overwrite: bool = False) -> np.ndarray:
+        """Return the values for a batch of fields, whose memory they may `overwrite`."""
+        flat = np.array(fields, order="C", copy=None if overwrite else True).reshape(
+            len(fields), -1
+        )
         rows = max(1, _TILE // flat.shape[1])
         for row in range(0, len(flat), rows):
             for first in range(0, flat.shape[1], _TILE):
                 tile = slice(row, row + rows), slice(first, first + _TILE)
-                u = out[tile]
-                u[...] = flat[tile]  # the function gets copies, since it may write to them
+                u = flat[tile]
+                # The maps are copied, since the function may write to its arguments.
                 maps = (np.tile(x[tile[1]], len(u)) if np.ndim(x) else x for x in self.maps)
                 u.reshape(-1)[:] = self._values(u.reshape(-1), *maps)
-        return result
+        return flat.reshape(fields.shape)
 
     def _values(self, u: np.ndarray, *maps: Any) -> np.ndarray:
         values = np.asarray(self.function(u, *maps))

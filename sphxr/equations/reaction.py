@@ -80,4 +80,4 @@ class LocalRate:
     function: Pointwise
 
     def __call__(self, u: Solution) -> np.ndarray:
-        return self.function(u.values)
+        return self.function(u.values, overwrite=not u.is_shared)

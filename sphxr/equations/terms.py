@@ -42,6 +42,10 @@ class Solution(Protocol):
     def values(self) -> np.ndarray:
         """(n, lat, lon)"""
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether others need the values too."""
+
 
 Tendency = Callable[[Solution], np.ndarray]
 """A term tabulated for one grid. It returns a new array of its values there: (n, lat, lon)."""

@@ -114,8 +114,6 @@ def scheme_for(
 
         return MemoryScheme(problem)
     if method in EXPONENTIAL:
-        if problem.geography and problem.geography.medium:
-            raise ValueError("Heat with maps cannot be stepped")
         return SteppedScheme(problem, method, dt, watch, has_path, cells)
     if method in EULER:
         return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids.mesh import Rings
 from sphxr.transforms import engines, vectors
+from sphxr.transforms.engines import batched
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,31 @@ class ProductGrid:
         from scipy.fft import next_fast_len
 
         degree = (self.factors + 1) * self.layout.lmax
-        nlat, nlon = degree // 2 + 1, next_fast_len(degree + 1, real=True)
+        # The batched engine needs 16 rows, and room for the orders of a gradient.
+        nlat = max(degree // 2 + 1, 16)
+        nlon = next_fast_len(max(degree + 1, 2 * self.layout.lmax + 3), real=True)
         limits.field_size(nlat * nlon, f"the grid for products at lmax={self.layout.lmax:,}")
         return Rings(latitudes.nodes(latitudes.GAUSSIAN, nlat), nlon, rule=latitudes.GAUSSIAN)
 
     @cached_property
-    def _engines(self) -> tuple[str, str, str]:
-        return (
-            engines.for_synthesis("auto", self.layout, self.mesh),
-            engines.for_analysis("auto", self.layout, self.mesh),
-            engines.for_synthesis("auto", Layout(self.layout.lmax + 1), self.mesh),
+    def _is_batched(self) -> bool:
+        return batched.analyses(Layout(self.layout.lmax + 1), self.mesh)
+
+    def _transformed(self, name: str, batch: np.ndarray, layout: Layout) -> np.ndarray:
+        where = layout, self.mesh, self.threads
+        if not self._is_batched:
+            return getattr(engines, name)(batch, "ducc", *where)
+        return engines.on_real_and_imaginary(
+            partial(getattr(batched, name), repeated=True), batch, *where
         )
 
     def synthesise(self, modes: np.ndarray) -> np.ndarray:
         """Return the values of packed coefficients."""
-        return engines.synthesise(modes, self._engines[0], self.layout, self.mesh, self.threads)
+        return self._transformed("synthesise", modes, self.layout)
 
     def analyse(self, values: np.ndarray) -> np.ndarray:
         """Return the projection of values on the harmonics."""
-        return engines.analyse(values, self._engines[1], self.layout, self.mesh, self.threads)
+        return self._transformed("analyse", values, self.layout)
 
     def weighted(self, modes: np.ndarray, weights: Any) -> np.ndarray:
         """Return the projection of fields times a map on the grid."""
@@ -87,7 +94,7 @@ class ProductGrid:
         """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
         wider = Layout(self.layout.lmax + 1)
         slopes = (_derivatives(self.layout.lmax) @ modes.T).T.reshape(-1, wider.size)
-        values = engines.synthesise(slopes, self._engines[2], wider, self.mesh, self.threads)
+        values = self._transformed("synthesise", slopes, wider)
         return values.reshape(len(modes), 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
@@ -120,6 +127,7 @@ class Fields:
 
     grid: ProductGrid
     modes: np.ndarray
+    is_shared: bool = True
 
     @cached_property
     def values(self) -> np.ndarray:

@@ -79,11 +79,7 @@ def best(function, repeats=3):
 if __name__ == "__main__":
     (ours, square), (theirs, other) = best(sphxr_allen_cahn), best(shtns_allen_cahn)
     each = 1e3 / (MEMBERS * STEPS)
-    print(
-        f"Allen-Cahn, for a member's step: sphxr {ours * each:.2f} ms, SHTns {theirs * each:.2f} ms"
-    )
+    print(f"Allen-Cahn, a member's step: sphxr {ours * each:.2f} ms, SHTns {theirs * each:.2f} ms")
     print(f"  {theirs / ours:.2f} times as fast; mean squared norms {square:.2f} and {other:.2f}")
     step = best(sphxr_barotropic)[0] / 50
-    print(
-        f"Barotropic, for a step: {1e3 * step:.2f} ms, {DEDALUS / step:.1f} times as fast as Dedalus"
-    )
+    print(f"Barotropic, a step: {1e3 * step:.2f} ms, {DEDALUS / step:.1f} times as fast as Dedalus")

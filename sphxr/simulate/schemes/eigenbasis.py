@@ -2,23 +2,42 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sphxr.equations.modes import Decay
 from sphxr.noise.wiener import Brownian
-from sphxr.simulate.dense.algebra import product
-from sphxr.simulate.dense.flows import Eigenmodes
+from sphxr.simulate.dense.algebra import Matrix, panels, product
+from sphxr.simulate.dense.system import eigenmodes
+from sphxr.simulate.geography import Medium
 from sphxr.simulate.schemes.diagonal import Diagonal
 from sphxr.simulate.schemes.sources import Additive, Draws
 from sphxr.transforms.dealiased import ProductGrid
 
 
+class Factors(NamedTuple):
+    """The rates, and the matrices of a `Basis`, ready for many products."""
+
+    rates: np.ndarray
+    inward: Matrix
+    outward: Matrix
+    inputs: Matrix
+
+
+def factorised(medium: Medium) -> Factors:
+    """Return the eigenmodes of `medium`."""
+    modes = eigenmodes(medium)
+    basis = modes.basis
+    return Factors(modes.rates, *map(panels, (basis.inward, basis.outward, basis.inputs)))
+
+
 class Eigenbasis(Diagonal):
     """A `LinearFlow` whose tables are by eigenmode. It takes and gives harmonics."""
 
-    def __init__(self, modes: Eigenmodes, grid: ProductGrid) -> None:
-        super().__init__(Decay(modes.rates, np.ones(modes.rates.size)), grid, np.asarray)
-        self.basis = modes.basis
+    def __init__(self, basis: Factors, grid: ProductGrid) -> None:
+        super().__init__(Decay(basis.rates, np.ones(basis.rates.size)), grid, np.asarray)
+        self.basis = basis
 
     def jump(self, kicks: np.ndarray) -> np.ndarray:
         return product(super().jump(kicks), self.basis.outward)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -13,18 +14,22 @@ import numpy as np
 from sphxr.core.knots import Knots
 from sphxr.equations.advection import Transport
 from sphxr.equations.base import modes_of
+from sphxr.equations.modes import Modes
 from sphxr.equations.terms import Tendency
 from sphxr.lazy import threads
 from sphxr.simulate.geography import Geography, Scale
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.blow_up import Watch
 from sphxr.simulate.schemes.diagonal import Diagonal
+from sphxr.simulate.schemes.eigenbasis import Eigenbasis, Factors, factorised
 from sphxr.simulate.schemes.euler import substep_counts
+from sphxr.simulate.schemes.implicit import Implicit
 from sphxr.simulate.schemes.integrators import INTEGRATORS
 from sphxr.simulate.schemes.sources import Additive, Draws, Push, Responses, Series
 from sphxr.transforms.dealiased import Fields, ProductGrid
 
 _THREADED_VALUES = 2**16  # coefficients in a block, from which threads pay
+_MAX_FACTORISED = 63  # the lmax up to which maps are kept exact; a seed's values depend on it
 
 State = tuple[np.ndarray, Any]
 """The solution, and the last value of a stored path."""
@@ -68,12 +73,30 @@ class SteppedScheme(Scheme):
         self.cells = self.counts * INTEGRATORS[method].parts
         if cells is not None:
             self.cells = np.full_like(self.counts, cells)
-        self.modes = None
+        self.modes: Modes | None = None
+        self.factors: Factors | None = None
         if self.geography.medium is None:
             self.modes = modes_of(problem.equation, self.layout.degrees, self.layout.dimension)
             self.size, self.is_complex = self.modes.size, self.modes.is_complex
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
         self.effort = float(np.clip(2**17 / self.layout.size, 1, 8))
+
+    def prepared(self) -> SteppedScheme:
+        medium = self.geography.medium
+        if medium is None or self.layout.lmax > _MAX_FACTORISED or medium.is_graded:
+            return self
+        ready = copy.copy(self)
+        ready.factors = factorised(medium)
+        return ready
+
+    def linear_flow(self, grid: ProductGrid) -> LinearFlow:
+        """Return the linear part for one task."""
+        if self.factors is not None:
+            return Eigenbasis(self.factors, grid)
+        if (medium := self.geography.medium) is not None:
+            return Implicit(dataclasses.replace(medium, grid=grid), INTEGRATORS[self.method].order)
+        assert self.modes is not None
+        return Diagonal(self.modes, grid)
 
     def start(self, initial: np.ndarray) -> State:
         return initial, None
@@ -105,16 +128,7 @@ class _Link:
     ) -> None:
         self.scheme, self.grid, self.span, self.inputs = scheme, grid, span, inputs
         geography = scheme.geography
-        self.linear: LinearFlow
-        if scheme.modes is not None:
-            self.linear = Diagonal(scheme.modes, grid)
-        else:
-            from sphxr.simulate.schemes.implicit import Implicit
-
-            assert geography.medium is not None
-            self.linear = Implicit(
-                dataclasses.replace(geography.medium, grid=grid), INTEGRATORS[scheme.method].order
-            )
+        self.linear = scheme.linear_flow(grid)
         self.increments = Responses(scheme.layout)
         self.tendencies: list[Tendency] = list(geography.nonlinear)
         if geography.winds is not None:
@@ -215,7 +229,8 @@ class _Substep:
         """Return the first component, which the terms and the noises may share."""
         if self.latest is None or self.latest[0] is not u:
             modes = u[:, 0] + 1j * u[:, 1] if self.link.scheme.is_complex else u[:, 0]
-            self.latest = u, Fields(self.link.grid, modes)
+            is_shared = bool(self.scaled) or len(self.link.scheme.geography.nonlinear) > 1
+            self.latest = u, Fields(self.link.grid, modes, is_shared)
         return self.latest[1]
 
     def _times(self, scale: Scale | None, fields: Fields, modes: np.ndarray) -> np.ndarray:

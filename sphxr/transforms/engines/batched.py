@@ -55,9 +55,9 @@ def analyses(layout: Layout, mesh: Mesh) -> bool:
 
 
 def synthesise(
-    modes: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int
+    modes: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int, repeated: bool = False
 ) -> np.ndarray:
-    """Return the values of packed coefficients."""
+    """Return the values of packed coefficients. If `repeated`, even small batches pay."""
     from sphxr.transforms.engines import ducc
 
     def by_kernels() -> np.ndarray:
@@ -75,11 +75,13 @@ def synthesise(
         return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
 
     by_ducc = partial(ducc.synthesise, modes, layout, mesh, threads)
-    return _faster(by_kernels, by_ducc, len(modes), layout.size)
+    return _faster(by_kernels, by_ducc, len(modes), _MIN_VALUES if repeated else layout.size)
 
 
-def analyse(values: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int) -> np.ndarray:
-    """Return the packed coefficients of fields."""
+def analyse(
+    values: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int, repeated: bool = False
+) -> np.ndarray:
+    """Return the packed coefficients of fields. If `repeated`, even small batches pay."""
     from sphxr.transforms.engines import ducc
 
     def by_kernels() -> np.ndarray:
@@ -95,7 +97,7 @@ def analyse(values: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: 
 
     by_ducc = partial(ducc.analyse, values, layout, mesh, threads)
     computed = Layout(mesh.lmax) if isinstance(mesh, Healpix) else layout
-    return _faster(by_kernels, by_ducc, len(values), computed.size)
+    return _faster(by_kernels, by_ducc, len(values), _MIN_VALUES if repeated else computed.size)
 
 
 def _faster(
