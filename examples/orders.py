@@ -9,7 +9,7 @@ START = 3 * sx.gaussian_field(sx.PowerLaw(4), lmax=LMAX, seed=0).compute()
 ALLEN_CAHN = sx.Heat(0.05) + sx.Reaction(lambda u: u - u * u * u)
 WIENER = sx.Wiener(sx.PowerLaw(4))
 PROPORTIONAL = sx.Wiener(sx.PowerLaw(4, amplitude=6)).scaled(np.sin)
-STEPS = 2.0 ** -np.arange(3, 7)
+STEPS = 2.0 ** -np.arange(4, 8)
 
 CASES = {
     "Allen-Cahn": (ALLEN_CAHN, None, "strong"),
@@ -31,7 +31,7 @@ def cell(equation, noise, error, method):
     if error == "mean" and method == "exponential-rk4":
         return "none | below the sampling error"
     options = {"initial": START, "noise": noise, "error": error, "seed": 0}
-    samples = None if noise is None else 48
+    samples = None if noise is None else 64
     study = sx.convergence.in_time(equation, 0.5, STEPS, method=method, samples=samples, **options)
     study = study.isel(component=0, missing_dims="ignore")
     predicted = "none" if np.isnan(study.predicted_rate) else f"{float(study.predicted_rate):g}"
