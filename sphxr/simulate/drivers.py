@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -69,7 +70,7 @@ def forcing_driver(term: Term, line: Timeline, layout: Layout, missing: str) -> 
     modes = driving_modes(field, layout, missing, "the forcing")
     if (factors := scale_of(term)) and all(map(is_map, factors)):
         grid = ProductGrid(layout)
-        result = {"shape": (layout.size,), "dtype": np.float64, "name": "weighted"}
+        result: dict[str, Any] = {"shape": (layout.size,), "dtype": np.float64, "name": "weighted"}
         data = map_fields(_weighted, modes.data, grid, scale_for(factors, grid), **result)
         term, modes = unscaled(term), modes.copy(data=data)
     return term, Driver("the forcing", modes, knots)
@@ -97,7 +98,7 @@ def during(series: xr.DataArray, line: Timeline, what: str) -> tuple[xr.DataArra
     labels = _times_of(series, line, what)
     # From the series' own first time, so that a continued run finds the very same numbers.
     times = clock.between(labels[:1].reshape(()), labels)
-    edges = np.append(*(clock.between(labels[:1], run) for run in (line.start, line.labels)))
+    edges = np.concatenate([clock.between(labels[:1], run) for run in (line.start, line.labels)])
     tolerance = 1e-6 * np.diff(times).min()
     if edges[0] < -tolerance or edges[-1] > times[-1] + tolerance:
         ends = (

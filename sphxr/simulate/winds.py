@@ -42,6 +42,7 @@ def packed_winds(term: Advection, line: Timeline, layout: Layout) -> Driver:
     both = xr.Variable.concat([resized(part, layout).variable for part in parts], MODE)
     modes = xr.DataArray(both, parts[0].coords)
     modes = modes.squeeze([dim for dim, size in modes.sizes.items() if size == 1], drop=True)
+    modes = modes.drop_vars([name for name in modes.coords if not modes[name].ndim])
     if knots is None and modes.ndim > 1:  # as a series they can stay lazy
         edges = np.append(0.0, np.cumsum(line.lengths))
         modes, knots = modes.expand_dims(time=2), Knots(np.array([0, 2 * edges[-1] or 1]), edges)
@@ -72,8 +73,7 @@ def suggested_dt(
     for unit, seconds in units.items():
         if time >= seconds:
             return f"'{int(time // seconds)}{unit}'"
-    digit = 10.0 ** math.floor(math.log10(time))
-    return f"{time // digit * digit:g}"
+    return f"{float(f'{time:.0e}'):g}"
 
 
 def warn_of_instability(

@@ -81,7 +81,8 @@ class ProductGrid:
     def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the upward component of ∇first × ∇second, from packed coefficients."""
         a, b = np.split(self._slopes(np.concatenate([first, second])), 2)
-        a *= b[:, ::-1]
+        a[:, 0] *= b[:, 1]
+        a[:, 1] *= b[:, 0]
         cross = np.subtract(a[:, 0], a[:, 1], out=a[:, 0])
         cross *= self._secants**2
         return cross
@@ -93,7 +94,12 @@ class ProductGrid:
     def _slopes(self, modes: np.ndarray) -> np.ndarray:
         """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
         wider = Layout(self.layout.lmax + 1)
-        slopes = (_derivatives(self.layout.lmax) @ modes.T).T.reshape(-1, wider.size)
+        matrix = _derivatives(self.layout.lmax)
+        # Row by row, large fields are spared two transposes.
+        rows = (
+            np.array([matrix @ row for row in modes]) if wider.size > 1000 else (matrix @ modes.T).T
+        )
+        slopes = rows.reshape(-1, wider.size)
         values = self._transformed("synthesise", slopes, wider)
         return values.reshape(len(modes), 2, *self.mesh.shape)
 
@@ -118,7 +124,8 @@ def _derivatives(lmax: int) -> Any:
     up, down = (np.sqrt((n**2 - m**2) / np.abs(4 * n**2 - 1)) for n in (l + 1, l))
     values = np.concatenate([-m, -l * up, (l + 1) * down])
     rows = np.concatenate([at - 2 * m, wider + at + 2 * l + 2, wider + at - 2 * l])
-    return sparse.csr_array((values, (rows, np.tile(at, 3))), (2 * wider, layout.size))
+    where = np.array([rows, np.tile(at, 3)], np.int32)
+    return sparse.coo_array((values, tuple(where)), (2 * wider, layout.size)).tocsc()
 
 
 @dataclass(frozen=True, eq=False)

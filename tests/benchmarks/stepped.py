@@ -1,11 +1,11 @@
 """Exponential methods beside their peers: python tests/benchmarks/stepped.py
 
 Allen-Cahn is a stochastic ensemble on every core, against a loop of SHTns and NumPy on the same
-grid. The barotropic equation is one member on one core.
+grid. The barotropic equation runs on one core, alone and in an ensemble.
 """
 
 import time
-from functools import cache
+from functools import cache, partial
 
 import dask
 import numpy as np
@@ -57,11 +57,13 @@ def shtns_allen_cahn():
     return total / MEMBERS
 
 
-def sphxr_barotropic(steps=50):
+def sphxr_barotropic(members=1, steps=48):
     radius = sx.EARTH_RADIUS
     flow = sx.Heat(1e15, order=2, radius=radius) + sx.Barotropic(7.292e-5, radius=radius)
-    start = 1e-5 * sx.gaussian_field(sx.PowerLaw(2), lmax=LMAX, seed=0)
-    run = start.sphere.evolve(flow, f"{10 * steps}min", method="exponential-rk4", dt="10min")
+    start = 1e-5 * sx.gaussian_field(sx.PowerLaw(2), lmax=LMAX, samples=members, seed=0)
+    run = start.sphere.evolve(
+        flow, f"{10 * steps // members}min", method="exponential-rk4", dt="10min"
+    )
     with dask.config.set(scheduler="synchronous", num_workers=1):
         return (run.values**2).sum()
 
@@ -81,5 +83,7 @@ if __name__ == "__main__":
     each = 1e3 / (MEMBERS * STEPS)
     print(f"Allen-Cahn, a member's step: sphxr {ours * each:.2f} ms, SHTns {theirs * each:.2f} ms")
     print(f"  {theirs / ours:.2f} times as fast; mean squared norms {square:.2f} and {other:.2f}")
-    step = best(sphxr_barotropic)[0] / 50
-    print(f"Barotropic, a step: {1e3 * step:.2f} ms, {DEDALUS / step:.1f} times as fast as Dedalus")
+    for members in 1, 4:
+        step = best(partial(sphxr_barotropic, members))[0] / 48
+        print(f"Barotropic, a step of 1 in {members} members: {1e3 * step:.2f} ms")
+        print(f"  {DEDALUS / step:.1f} times as fast as Dedalus")

@@ -253,6 +253,20 @@ class TestBadInput:
         with pytest.raises(ValueError, match="blew up at the time 0.8"):
             run.compute()
 
+    def test_steps_too_long_for_the_winds_warn_although_they_stay_finite(self):
+        flow = sx.Advection(solid_body())
+        with pytest.warns(UserWarning, match="grow more than 10,000-fold.*dt=0.2 or less"):
+            run = field(5).sphere.evolve(flow, 20, method=RK4, dt=0.8)
+        assert 1e4 < run.sphere.norm() < np.inf
+        assert field(5).sphere.evolve(flow, 20, method=RK4, dt=0.5).sphere.norm() < 2
+        assert field(5).sphere.evolve(sx.Heat() + flow, 20, method=EULER, dt=0.2).sphere.norm() < 2
+
+    def test_lengths_in_metres_need_their_radius(self):
+        for equation in sx.Heat(1e6), sx.Heat(1e6, radius=6371), sx.Wave(200, radius=6371):
+            with pytest.warns(UserWarning, match="pass radius=sx.EARTH_RADIUS"):
+                field(1).sphere.evolve(equation + CUBIC, "1h", method=EULER, dt="1h")
+        field(1).sphere.evolve(sx.Heat(1e3, capacity=1e8), "1h")
+
     def test_the_exact_method_names_those_that_serve(self):
         for equation, noise in (CUBIC, None), (sx.Heat(), sx.Wiener(SMOOTH).scaled(np.sin)):
             with pytest.raises(ValueError, match="'exponential-euler' or 'exponential-rk4'"):

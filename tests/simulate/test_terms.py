@@ -101,7 +101,8 @@ class TestAdvection:
 
     def test_each_member_may_have_its_own_winds(self):
         speeds = xr.DataArray([1.0, -0.5], {"sample": [3, 4]})
-        equation = sx.Advection(solid_body() * speeds) + sx.Advection(solid_body())
+        own = (solid_body() * speeds).expand_dims(time=[7])
+        equation = sx.Advection(own) + sx.Advection(solid_body())
         run = field(3).sphere.evolve(equation, 0.5, method=RK4, dt=0.02)
         for member, turned in (3, 1.0), (4, 0.25):
             right = field(3).sphere.rotate(np.degrees(turned), 0, 0)
