@@ -160,10 +160,10 @@ def _checked_path(noise: xr.DataArray) -> xr.DataArray:
             "a DataArray as noise is a path L(t) and needs the labelled dim 'time', but has "
             f"{path.dims}; use Wiener(spectrum) for random noise, or Forcing(field) for a source"
         )
-    if str(path.attrs.get("noise")).startswith("red noise of"):
+    if "model" in path.attrs and "path_start" not in path.attrs:  # red noise, or another run
         checks.warn(
             "a DataArray as noise is a path L(t), of which the changes drive the run; to drive "
-            "it by the red noise itself, pass Forcing(pattern)"
+            "it by these fields themselves, pass Forcing(field)"
         )
     return path
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import sphxr as sx
 
-LMAX, MEMBERS, STEPS, DT, DIFFUSIVITY = 127, 16, 25, 0.02, 1e-3
+LMAX, MEMBERS, STEPS, DT, DIFFUSIVITY = 127, 16, 100, 0.02, 1e-3
 DEDALUS = 0.147
 """Seconds for a step of RK443 at this lmax on one core, measured apart from this script."""
 

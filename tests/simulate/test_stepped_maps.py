@@ -43,7 +43,7 @@ def test_orders_against_an_independent_solution(is_implicit, method, order):
         equation + sx.Reaction(lambda u: -(u**3)),
         {"noise": forcing, "method": method},
     )
-    runs = (start.sphere.evolve(equation, 1, dt=dt, **options) for dt in (1 / 5, 1 / 10))
+    runs = (start.sphere.evolve(equation, 1, dt=dt, **options) for dt in (1 / 8, 1 / 16))
     coarse, fine = (np.linalg.norm(oracle.packed(run) - right) for run in runs)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
 
