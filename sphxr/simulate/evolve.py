@@ -163,7 +163,7 @@ def _checked_path(noise: xr.DataArray) -> xr.DataArray:
     if "model" in path.attrs and "path_start" not in path.attrs:  # red noise, or another run
         checks.warn(
             "a DataArray as noise is a path L(t), of which the changes drive the run; to drive "
-            "it by these fields themselves, pass Forcing(field)"
+            "it by this pattern itself, pass Forcing(pattern)"
         )
     return path
 

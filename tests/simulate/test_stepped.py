@@ -326,7 +326,11 @@ class TestBadInput:
             (lambda: sx.Reaction(2), TypeError, "function must be"),
             (lambda: sx.Wiener(SMOOTH).scaled(2), TypeError, "scale its spectrum"),
             (lambda: sx.Wiener(SMOOTH).scaled(np.sin).path(1, 2), ValueError, "has no path"),
-            (lambda: sx.moments(CUBIC, 1, lmax=2, initial=SMOOTH), ValueError, "function of the solution"),
+            (
+                lambda: sx.moments(CUBIC, 1, lmax=2, initial=SMOOTH),
+                ValueError,
+                "function of the solution",
+            ),
         ],
     )
     def test_refusals_of_the_parts(self, make, error, message):

@@ -63,7 +63,11 @@ def test_land_and_sea_follow_the_seasons_in_steps_of_days(is_implicit, method):
 @pytest.mark.parametrize("rows", [8, 32])
 def test_the_heat_of_a_raw_mask_is_conserved(is_implicit, rows):
     equation = earth(rows, damping=0)
-    run = (field(7) + 1).sphere.evolve(equation, [0, 30 * DAY], method=EULER, dt=10 * DAY)
+    run = (
+        (field(7).sphere.to_grid() + 1)
+        .sphere.to_coeffs()
+        .sphere.evolve(equation, [0, 30 * DAY], method=EULER, dt=10 * DAY)
+    )
     maps = run.sphere.to_grid(equation.capacity).compute()
     assert (maps[1] - maps[0]).sphere.norm() > 0.1 * maps[0].sphere.norm()
     before, after = (equation.capacity * maps).sphere.global_mean().values
