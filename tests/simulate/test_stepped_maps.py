@@ -69,7 +69,7 @@ def test_the_heat_of_a_raw_mask_is_conserved(is_implicit, rows):
         .sphere.evolve(equation, [0, 30 * DAY], method=EULER, dt=10 * DAY)
     )
     maps = run.sphere.to_grid(equation.capacity).compute()
-    assert (maps[1] - maps[0]).sphere.norm() > 0.1 * maps[0].sphere.norm()
+    assert (maps[1] - maps[0]).sphere.norm() > 0.1 * field(7).sphere.norm()
     before, after = (equation.capacity * maps).sphere.global_mean().values
     assert after == pytest.approx(before, rel=1e-12)
 
