@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
 from sphxr.core.layout import Layout
+from sphxr.noise.wiener import Brownian
 from sphxr.simulate.dense.algebra import Matrix
 from sphxr.simulate.dense.system import System, gram
 from sphxr.simulate.schemes import base
@@ -27,10 +29,12 @@ def coupled_moments(
 
     The inputs of `ivp` begin with the noises, in the order of the problem's sources.
     """
-    system, shape = System(problem), (ivp.line.labels.size, ivp.width)
-    if not system.amplitudes and not any(source.variance for source in ivp.inputs):
+    shape = ivp.line.labels.size, ivp.width
+    is_noisy = any(isinstance(source, Brownian) for source in problem.sources)
+    if not is_noisy and not any(source.variance for source in ivp.inputs):
         zeros = np.zeros((*shape, layout.lmax + 1))
         return dict.fromkeys(["variance", "covariance", "spread"], zeros) | {"map": zeros[..., :1]}
+    system = System(problem)
     flow, grams = system.factorised()
     size, squares = layout.size, Squares(layout)
     outward = flow.basis.outward
@@ -56,7 +60,7 @@ def coupled_moments(
         diagonal = (left.conj() * right).sum(axis=0).reshape(-1, size)
         return layout.sum_orders(diagonal) / layout.counts
 
-    found = defaultdict(list)
+    found: dict[str, list[Any]] = defaultdict(list)
     since = np.reshape([ivp.since(ivp.inputs[index]) for index in grams], (-1, shape[0]))
     for h, on in zip(ivp.line.lengths, since.T, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):

@@ -13,12 +13,13 @@ import xarray as xr
 from sphxr.core import limits
 from sphxr.core import times as clock
 from sphxr.core.layout import Layout
+from sphxr.core.maps import is_map
 from sphxr.equations import Equation
 from sphxr.grids.grid import labelled_mesh
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.forcing import is_changing
-from sphxr.noise.scaled import unscaled
+from sphxr.noise.scaled import scale_of, unscaled
 from sphxr.simulate import metadata, methods
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.geography import has_geography
@@ -125,8 +126,8 @@ def moments(
         if layout.dimension != 2:
             raise ValueError(f"grids lie on S^2, but dimension={layout.dimension}; leave grid out")
         labelled_mesh(grid)  # a wrong one is refused before the work
-    is_coupled = has_geography(equation, terms)
-    ivp = _posed(equation, times, initial, terms, method, dt, layout)
+    is_coupled = has_geography(equation, [term for term in terms if not _is_driven(term)])
+    ivp = _posed(equation, times, initial, terms, method, dt, layout, is_coupled)
     line = ivp.line
     if (entries := line.labels.size * (layout.lmax + 1) * ivp.width**2) > _MAX_ENTRIES:
         raise ValueError(
@@ -173,6 +174,12 @@ def moments(
     return result.isel(time=0) if line.is_scalar else result
 
 
+def _is_driven(term: Term) -> bool:
+    """Tell whether a term is a forcing that changes or has maps, which the sampler integrates."""
+    is_weighted = isinstance(unscaled(term), Forcing) and bool(scale_of(term))
+    return (is_changing(term) or is_weighted) and all(map(is_map, scale_of(term)))
+
+
 def _posed(
     equation: Equation,
     times: Any,
@@ -181,10 +188,11 @@ def _posed(
     method: str,
     dt: Any,
     layout: Layout,
+    is_coupled: bool,
 ) -> InitialValueProblem:
-    """Return the problem without forcing that changes, or with geography its noises in order."""
+    """Return the problem without its driven terms; if it is coupled, with all terms in order."""
     degrees = DegreeRange(layout.lmax, layout.lmax, layout.dimension)
-    if has_geography(equation, terms):
+    if is_coupled:
         if method != "exact" or dt is not None:
             raise ValueError(
                 "with maps, terms or scaled noises, only method='exact' has moments in closed "
@@ -195,8 +203,8 @@ def _posed(
         inputs = (*map(Input, terms), *(degrees.initial(*entry) for entry in values.items()))
         ivp = InitialValueProblem(equation, line_of(equation, times, values), inputs, 2)
     else:
-        methods.check_combination(equation, tuple(filter(is_changing, terms)), method, dt)
-        steady = sum(term for term in terms if not is_changing(term)) or None
+        methods.check_combination(equation, tuple(filter(_is_driven, terms)), method, dt)
+        steady = sum(term for term in terms if not _is_driven(term)) or None
         ivp = pose(equation, times, initial, steady, method, dt, degrees)
     for source in ivp.inputs:
         if source.end == math.inf:  # warns, as `evolve` does, if lmax keeps little of a variance
@@ -218,12 +226,12 @@ def _uncoupled(
     if with_map:
         parts["map"] = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
     parts["mean"] = mean_field(ivp, means, layout)
-    if not (changing := tuple(filter(is_changing, run.terms))):
+    if not (forcings := tuple(filter(_is_driven, run.terms))):
         parts["mean_norm"] = squared_norm(ivp, means, layout)
         parts["shift_norm"] = None if lag is None else squared_norm(ivp, shifts, layout)
         return parts
 
-    run, zero = dataclasses.replace(run, terms=changing), [None] * ivp.width
+    run, zero = dataclasses.replace(run, terms=forcings), [None] * ivp.width
     driven = driven_mean(run, zero, layout)
     parts["mean"] = _added(parts["mean"], driven)
     parts["mean_norm"] = _norm(parts["mean"])
@@ -240,7 +248,7 @@ def _coupled(
 
     problem, _ = dataclasses.replace(run, method=methods.EXPONENTIAL[0]).posed(layout, run.line)
     if what := methods.obstacle(problem):
-        raise ValueError(f"moments cannot take {what}; {_ENSEMBLE}")
+        raise ValueError(f"{run.equation!r} has no moments in closed form with {what}; {_ENSEMBLE}")
     initial: list[xr.DataArray | None] = [None] * ivp.width
     for source in ivp.inputs:
         if source.field is not None:

@@ -11,11 +11,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.special import eval_legendre
+from zarr_support import interrupt, watched
 
 import sphxr as sx
+from sphxr.core.layout import Layout
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate.dense.algebra import product
+from sphxr.simulate.dense.system import System
+from sphxr.simulate.run import Run
 from sphxr.simulate.schemes import coupled
+from sphxr.simulate.timeline import timeline
 
 RANDOM = np.random.default_rng(0)
 START, PUSH, RATES = (
@@ -80,6 +85,17 @@ def test_noise_in_one_coefficient(case):
     one = np.eye(SIZE)[7]
     (found,) = gains(equation, sx.Wiener(as_coeffs(4 * one)), [0.5])
     near(found.T @ found, oracle.covariance(drift, 2 * inputs * one, 0.5))
+
+
+def test_winds_whose_eigenvectors_are_all_but_parallel():
+    wind = oracle.advection(np.sin(oracle.THETA) * Z, 0 * X)[0]
+    line = timeline(1)
+    problem, _ = Run(sx.Heat(0.02) + wind, line).posed(Layout(17), line)
+    flow, one = System(problem).factorised()[0], np.eye(18**2)
+    assert np.linalg.cond(np.linalg.eig(flow.drift)[1]) > 1e3  # and its square for covariances
+    propagator, (found,) = flow.transition(0.5, [one])
+    near(propagator, expm(flow.drift / 2), 1e-13)
+    near(found, oracle.covariance(flow.drift.T, one, 0.5), 1e-13)
 
 
 def test_noise_stays_within_its_reach():
@@ -152,7 +168,7 @@ def test_slow_modes_beside_steep_hyperdiffusion():
 
 
 @pytest.mark.parametrize("case", ["maps", "maps and winds"])
-def test_chunks_schedulers_continuation_and_store(case, tmp_path, monkeypatch):
+def test_chunks_schedulers_continuation_and_resume(case, tmp_path, monkeypatch):
     noise = WEATHER.scaled(as_map(SCALE)) + sx.Forcing(as_coeffs(RATES, time=KNOTS))
     times = np.array([0.1, 0.2, 0.25, 0.5, 0.9, 1.5, 2.2])
 
@@ -163,13 +179,23 @@ def test_chunks_schedulers_continuation_and_store(case, tmp_path, monkeypatch):
 
     whole = run().compute(scheduler="synchronous")
     split = run(chunks={"time": 2, "sample": 2})
-    assert split.data.name == run(chunks={"time": 2, "sample": 2}).data.name
-    split.rename("u").sphere.to_zarr(tmp_path / "run.zarr", progress=False)
-    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "run.zarr").u, whole)
+    store, watch = tmp_path / "run.zarr", tmp_path / "watch"
+    interrupt(watched(split, watch), store, watch)
+    watched(run(chunks={"time": 2, "sample": 2}), watch).sphere.to_zarr(store, mode="resume")
+    np.testing.assert_array_equal(sx.open_zarr(store).to_dataarray()[0], whole)
     np.testing.assert_array_equal(run(samples=[2])[:, 0], whole[:, 2])
     near(run(whole[2], times[3:]), whole[3:].values)
     monkeypatch.setattr(coupled, "_SHARED_BYTES", 0)  # two lengths are then left to the links
     near(run(), whole.values)
+
+
+def test_a_chain_survives_another_factorisation(monkeypatch):
+    line, eigh = timeline(TIMES), np.linalg.eigh
+    scheme = coupled.CoupledScheme(Run(EARTH, line).posed(Layout(LMAX), line)[0])
+    first = scheme.prepared()
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
+    state, _ = first.advance(first.start(START[None, None]), slice(0, 2), [])
+    near(*(ready.advance(state, slice(2, 4), [])[1] for ready in (scheme.prepared(), first)))
 
 
 def test_months_share_their_factorisations_and_the_call_makes_none(monkeypatch):
@@ -196,6 +222,17 @@ def test_months_share_their_factorisations_and_the_call_makes_none(monkeypatch):
 def test_refusals_name_the_methods_that_serve(equation, lmax, noise, cause):
     with pytest.raises(ValueError, match=f"{cause}.*exponential-rk4"):
         sx.zeros(lmax).sphere.evolve(equation, 1, noise=noise)
+
+
+def test_a_seed_keeps_its_values():
+    noise = WEATHER.scaled(as_map(SCALE))
+    cases = [CASES[case][0] for case in ("plain", "maps", "maps and winds", "wave")]
+    runs = [sx.zeros(LMAX).sphere.evolve(case, 0.5, noise=noise, seed=7) for case in cases]
+    near(
+        [packed(run)[5] for run in runs],
+        [-0.0139372437036, -0.0286989877130, -0.0359755428870, 0.0049659311206],
+        1e-9,
+    )
 
 
 def test_overflow_is_refused():

@@ -76,6 +76,13 @@ def test_a_fixed_start_without_noise():
     assert not found.variance.any() and not found.pointwise_variance.any() and not found.chunks
 
 
+def test_a_scaled_forcing_is_the_only_geography():
+    noise = sx.Forcing(as_coeffs(START)).scaled(as_map(SCALE))
+    found = sx.moments(sx.Heat(0), 2, lmax=LMAX, noise=noise, initial=SPECTRUM)
+    near(packed(found.expectation), 2 * oracle.integrals(SCALE) @ START)
+    near(found.variance, SPECTRUM)
+
+
 @pytest.mark.parametrize(("equation", "drift", "inputs"), UNCOUPLED)
 def test_pointwise_variance_without_geography(equation, drift, inputs):
     table = RANDOM.uniform(size=SIZE)

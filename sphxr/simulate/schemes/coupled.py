@@ -18,6 +18,9 @@ from sphxr.simulate.schemes.pieces import Pieces
 _SHARED_BYTES = 2**30  # of the matrices that are kept for the most common lengths of step
 _FEW = 32  # without noise, a length that is taken no more often is not worth a matrix
 
+State = tuple[np.ndarray, np.ndarray | None]
+"""The solution, and the same in the flow's coordinates, so that chunks add no rounding."""
+
 
 def rounded(length: float) -> float:
     """Return a length to 12 digits, so that steps which differ by rounding share a covariance."""
@@ -65,25 +68,27 @@ class CoupledScheme(Scheme):
                 ready.flow = ready.flow.reaching(steps.lengths.max())
         return ready
 
-    def start(self, initial: np.ndarray) -> np.ndarray:
-        return product(initial.reshape(len(initial), -1), self.flow.basis.inward)
+    def start(self, initial: np.ndarray) -> State:
+        return initial.reshape(len(initial), -1), None
 
     def advance(
-        self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        block = np.zeros((span.stop - span.start, *state.shape))
+        self, state: State, span: slice, inputs: Sequence[np.ndarray]
+    ) -> tuple[State, np.ndarray]:
+        (u, x), outward = state, panels(self.flow.basis.outward)
+        # A cluster that loses a worker factorises again, and may then find other eigenvectors.
+        if x is None or not np.array_equal(product(x, outward), u):
+            x = product(u, self.flow.basis.inward)
+        block = np.zeros((span.stop - span.start, *x.shape))
         with np.errstate(over="ignore", invalid="ignore"):
             for index, rows in enumerate(inputs):
                 add = self._add_noise if index in self.grams else self._add_forcing
                 add(block, index, span, rows)
             for values, h in zip(block, self.steps.lengths[span], strict=True):
-                values += (
-                    self.flow.stepped(state, h, self.propagators.get(rounded(h))) if h else state
-                )
-                state = values
-            solution = product(block, self.flow.basis.outward)
+                values += self.flow.stepped(x, h, self.propagators.get(rounded(h))) if h else x
+                x = values
+        solution = product(block, outward)
         check_growth(solution)
-        return state.copy(), solution.reshape(*block.shape[:2], self.size, -1)
+        return (solution[-1].copy(), x.copy()), solution.reshape(*block.shape[:2], self.size, -1)
 
     def _transition(self, h: float, sources: list[int]) -> tuple[Matrix, dict[int, np.ndarray]]:
         with np.errstate(over="ignore", invalid="ignore"):
