@@ -6,9 +6,11 @@ import math
 from typing import Any
 
 from sphxr.core import checks, limits
+from sphxr.core.layout import Layout
 from sphxr.equations import Equation
 from sphxr.equations.base import modes_of
 from sphxr.equations.fractional import has_memory
+from sphxr.equations.heat import has_maps
 from sphxr.equations.modes import Decay
 from sphxr.equations.terms import linear_part
 from sphxr.noise import Forcing, NormalInverseGaussian, Wiener
@@ -135,14 +137,28 @@ def obstacle(problem: InitialValueProblem) -> str | None:
         return "winds that change in time, or between members"
     if not all(isinstance(source, Brownian | Steady) for source in problem.sources):
         return "jumps together with maps or winds"
-    k = 1 if geography.medium else modes_of(problem.equation, [0], 2).size
-    if k * problem.layout.size > limits.MAX_COUPLED:
-        most = math.isqrt(limits.MAX_COUPLED // k) - 1
-        return f"maps or winds at lmax={problem.layout.lmax:,}, past its limit of lmax={most}"
     return None
 
 
-def not_exact(what: str, dt: str | None) -> ValueError:
+def too_large(equation: Equation, layout: Layout) -> str | None:
+    """Return the obstacle if dense matrices are out of reach, which needs nothing tabulated."""
+    linear = linear_part(equation)
+    k = 1 if has_maps(linear) else modes_of(linear, [0], 2).size
+    if k * layout.size <= limits.MAX_COUPLED:
+        return None
+    most = math.isqrt(limits.MAX_COUPLED // k) - 1
+    return f"maps, terms or scaled noises at lmax={layout.lmax:,}, past the limit of lmax={most}"
+
+
+class NotExact(ValueError):
+    """The refusal of the exact method."""
+
+    obstacle: str
+
+
+def not_exact(what: str, dt: str | None) -> NotExact:
     """Return the refusal of the exact method, with a `dt` that suits the winds."""
     advice = "a dt" if dt is None else f"dt={dt} or less, which these winds need at this lmax"
-    return ValueError(f"method='exact' cannot take {what}; use {_EXPONENTIAL}, with {advice}")
+    error = NotExact(f"method='exact' cannot take {what}; use {_EXPONENTIAL}, with {advice}")
+    error.obstacle = what
+    return error

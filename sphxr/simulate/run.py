@@ -24,7 +24,7 @@ from sphxr.simulate.drivers import Driver, blocked, driving_modes, forcing_drive
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.geography import geography_of, has_geography, require_globe
 from sphxr.simulate.graph import chains, check_finite
-from sphxr.simulate.methods import EXPONENTIAL, not_exact, obstacle, scheme_for
+from sphxr.simulate.methods import EXPONENTIAL, not_exact, obstacle, scheme_for, too_large
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.blow_up import Watch
 from sphxr.simulate.timeline import Timeline
@@ -147,6 +147,9 @@ class Run:
         knots = {i: driver.knots for i, driver in enumerate(drivers) if driver and driver.knots}
         advection = [term for term in added_terms(self.equation) if isinstance(term, Advection)]
         winds = [packed_winds(term, line, layout) for term in advection]
+        is_dense = self.method == "exact" and has_geography(self.equation, terms)
+        if is_dense and (what := too_large(self.equation, layout)):
+            raise not_exact(what, suggested_dt(winds, line, layout))
         geography = geography_of(
             self.equation,
             terms,

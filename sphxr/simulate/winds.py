@@ -52,12 +52,12 @@ def packed_winds(term: Advection, line: Timeline, layout: Layout) -> Driver:
 def crossing_time(winds: Sequence[Driver], layout: Layout) -> float:
     """Return the time in which the winds turn the phase of the highest degree by a radian.
 
-    Of a series, a few fields stand for all.
+    Of a series, a few fields stand for all, and the speed is that of degrees up to 255.
     """
-    grid, speed = ProductGrid(layout, 2), 0.0
+    grid, speed = ProductGrid(Layout(min(layout.lmax, 255)), 2), 0.0
     for modes in (wind.modes for wind in winds):
         some = modes.isel({dim: slice(4 if dim == "time" else 1) for dim in modes.dims[:-1]})
-        vectors = grid.winds(some.values.reshape(-1, modes.sizes[MODE]))
+        vectors = grid.winds(some.values.reshape(-1, 2, layout.size)[..., : grid.layout.size])
         speed += float(np.hypot(vectors[:, 0], vectors[:, 1]).max())
     return 1 / (speed * layout.lmax) if speed * layout.lmax else math.inf
 

@@ -246,9 +246,12 @@ def _coupled(
 ) -> Parts:
     from sphxr.theory.coupled_moments import coupled_moments
 
-    problem, _ = dataclasses.replace(run, method=methods.EXPONENTIAL[0]).posed(layout, run.line)
-    if what := methods.obstacle(problem):
-        raise ValueError(f"{run.equation!r} has no moments in closed form with {what}; {_ENSEMBLE}")
+    try:
+        problem, _ = run.posed(layout, run.line)
+    except methods.NotExact as error:
+        raise ValueError(
+            f"{run.equation!r} has no moments in closed form with {error.obstacle}; {_ENSEMBLE}"
+        ) from None
     initial: list[xr.DataArray | None] = [None] * ivp.width
     for source in ivp.inputs:
         if source.field is not None:

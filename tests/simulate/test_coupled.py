@@ -5,7 +5,6 @@ import dense_oracle as oracle
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from dense_oracle import CASES, LMAX, SIZE, X, Y, Z, as_coeffs, as_map, packed
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -214,7 +213,8 @@ def test_months_share_their_factorisations_and_the_call_makes_none(monkeypatch):
 @pytest.mark.parametrize(
     ("equation", "lmax", "noise", "cause"),
     [
-        (EARTH, 90, None, "past its limit of lmax=89"),
+        (EARTH, 90, None, "past the limit of lmax=89"),
+        (EARTH, 10_000, None, "past the limit of lmax=89"),  # before any map is tabulated
         (sx.Wave(), 64, sx.Wiener(sx.PowerLaw(3)).scaled(as_map(LAND)), "limit of lmax=63"),
         (EARTH, LMAX, sx.Poisson(SPECTRUM), "jumps"),
     ],

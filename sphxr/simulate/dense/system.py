@@ -14,8 +14,6 @@ from sphxr.simulate.geography import Medium
 from sphxr.simulate.schemes.base import InitialValueProblem
 from sphxr.transforms.dealiased import Fields
 
-_GRADED = 1e9  # eigenvalues are good to rounding of the largest, which is then too coarse
-
 
 class System:
     """A linear problem with geography, in plain arrays that are cheap to make."""
@@ -76,9 +74,7 @@ class System:
         return Doubling.of(basis, drift)
 
     def _in_medium(self, medium: Medium) -> Flow:
-        rates = medium.rates[medium.rates > 0]
-        is_graded = rates.size > 0 and rates.max() > _GRADED * rates.min()
-        if self.geography.winds is None and not is_graded:
+        if self.geography.winds is None and not medium.is_graded:
             return eigenmodes(medium)
         basis, stiffness = _whitened(medium)
         if self.geography.winds is not None:
