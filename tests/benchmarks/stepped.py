@@ -68,22 +68,22 @@ def sphxr_barotropic(members=1, steps=48):
         return (run.values**2).sum()
 
 
-def best(function, repeats=3):
-    """Return the shortest time of some calls after a first, and their result."""
-    result, times = function(), []
-    for _ in range(repeats):
+def medians(*functions, repeats=5):
+    """Return each function's median time and result. They take turns, after a first call each."""
+    results, times = [function() for function in functions], []
+    for function in functions * repeats:
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)
-    return min(times), result
+    return np.median(np.reshape(times, (repeats, -1)), axis=0), results
 
 
 if __name__ == "__main__":
-    (ours, square), (theirs, other) = best(sphxr_allen_cahn), best(shtns_allen_cahn)
-    each = 1e3 / (MEMBERS * STEPS)
-    print(f"Allen-Cahn, a member's step: sphxr {ours * each:.2f} ms, SHTns {theirs * each:.2f} ms")
-    print(f"  {theirs / ours:.2f} times as fast; mean squared norms {square:.2f} and {other:.2f}")
-    for members in 1, 4:
-        step = best(partial(sphxr_barotropic, members))[0] / 48
+    times, squares = medians(sphxr_allen_cahn, shtns_allen_cahn, repeats=3)
+    ours, theirs = 1e3 * times / (MEMBERS * STEPS)
+    print(f"Allen-Cahn, a member's step: sphxr {ours:.2f} ms, SHTns {theirs:.2f} ms")
+    print(f"  {theirs / ours:.2f} times as fast; mean squared norms {np.round(squares, 2)}")
+    times, _ = medians(*(partial(sphxr_barotropic, members) for members in (1, 4)))
+    for members, step in zip((1, 4), times / 48, strict=True):
         print(f"Barotropic, a step of 1 in {members} members: {1e3 * step:.2f} ms")
         print(f"  {DEDALUS / step:.1f} times as fast as Dedalus")
