@@ -7,13 +7,17 @@ stands for the row's variable name and its index along each dim. A seed's values
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sphxr.core.layout import Layout
+from sphxr.lazy import threads
 from sphxr.random.philox import philox
 from sphxr.random.stream import Stream
 from sphxr.spectra.joint import Law
+
+_THREADED = 2**20  # values in a block from which threads pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +43,30 @@ class Mixing:
         zero, half, slot = np.uint64(0), np.uint64(32), np.uint64(2**32 - 2)
         return philox(members[..., None], self.salts, self.salts >> half, zero, slot)[0]
 
-    def mixed(self, draws: np.ndarray, layout: Layout) -> np.ndarray:
-        """Turn contiguous (..., n, k, size) into (..., r, k, size), in the same memory."""
-        from sphxr.noise.mixing_kernel import mix
+    def normals(
+        self, keys: np.ndarray, amplitudes: np.ndarray, layout: Layout, dtype: Any
+    ) -> np.ndarray:
+        """Return the `normals` of keys (..., n), mixed and scaled by degree: (..., n, size).
 
-        flat = draws.reshape(-1, *draws.shape[-3:])
-        mix(flat, np.require(self.factors, requirements=["C", "W"]), layout.offsets)
-        return draws[..., : self.factors.shape[1], :, :]
+        They are mixed as they are drawn, since a member's may be far larger than the cache.
+        """
+        from sphxr.noise.mixing_kernel import mixed_normals
+
+        flat = np.array(keys, order="C").reshape(-1, keys.shape[-1])
+        out = np.empty((*flat.shape, layout.size), dtype)
+        arguments = out, flat, np.array(amplitudes), self._writable(), layout.offsets
+        with threads.share(out.size > _THREADED) as share:
+            fill = lambda degrees: mixed_normals(*arguments, layout.degrees[degrees])  # noqa: E731
+            threads.in_pieces(fill, layout.lmax + 1, 16, share)
+        return out.reshape(*keys.shape, layout.size)
+
+    def add_to(
+        self, block: np.ndarray, groups: np.ndarray, draws: np.ndarray, layout: Layout
+    ) -> None:
+        """Mix each member's n rows of `draws`, and add them to its r `groups` rows of `block`."""
+        from sphxr.noise.mixing_kernel import add_mixed
+
+        add_mixed(block, groups, draws, self._writable(), layout.offsets)
+
+    def _writable(self) -> np.ndarray:
+        return np.require(self.factors, requirements=["W"])  # one compiled version serves all

@@ -1,44 +1,117 @@
-"""The compiled product of each degree's factor with that degree's draws."""
+"""The compiled product of each degree's factor with that degree's draws.
+
+Each sum has one order, so it has the same bits in any batch, as it would not in BLAS. Tiles have
+a fixed width and rows come in fours, which lets the compiler keep the loop in vector registers.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import kernel
+from sphxr.core.jit import inline, kernel
+from sphxr.random.kernels import TILE, normal_tile, scratch
 
-_TILE = 128
-_U = np.uint64
+_WIDTH = 128
+
+
+@inline
+def _buffers(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return zeros for a factor, a tile of draws and their product, with rows in fours."""
+    r, n = (factors.shape[1] + 3) // 4 * 4, (factors.shape[2] + 3) // 4 * 4
+    return np.zeros((r, n)), np.zeros((n, _WIDTH)), np.zeros((r, _WIDTH))
+
+
+@inline
+def _select(factor: np.ndarray, factors: np.ndarray, degree: int, scale: float) -> None:
+    source = factors[min(degree, len(factors) - 1)]
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            factor[i, j] = scale * source[i, j]
+
+
+@inline
+def _four(total: float, f: tuple[float, ...], w: float, x: float, y: float, z: float) -> float:
+    return total + ((f[0] * w + f[1] * x) + (f[2] * y + f[3] * z))
 
 
 @kernel
-def mix(draws: np.ndarray, factors: np.ndarray, offsets: np.ndarray) -> None:
-    """Multiply (members, n, k, size) by factors (degrees or 1, r, n), into its first r rows.
+def _multiply(product: np.ndarray, f: np.ndarray, tile: np.ndarray) -> None:
+    totals, draws = product.reshape(-1), tile.reshape(-1)
+    for p in range(totals.size):
+        totals[p] = 0.0
+    for i in range(0, f.shape[0], 4):
+        total = totals[i * _WIDTH :]
+        for j in range(0, f.shape[1], 4):
+            a = f[i, j], f[i, j + 1], f[i, j + 2], f[i, j + 3]
+            b = f[i + 1, j], f[i + 1, j + 1], f[i + 1, j + 2], f[i + 1, j + 3]
+            c = f[i + 2, j], f[i + 2, j + 1], f[i + 2, j + 2], f[i + 2, j + 3]
+            d = f[i + 3, j], f[i + 3, j + 1], f[i + 3, j + 2], f[i + 3, j + 3]
+            rows = draws[j * _WIDTH :]
+            for p in range(_WIDTH):
+                q, r, s = p + _WIDTH, p + 2 * _WIDTH, p + 3 * _WIDTH
+                w, x, y, z = rows[p], rows[q], rows[r], rows[s]
+                total[p] = _four(total[p], a, w, x, y, z)
+                total[q] = _four(total[q], b, w, x, y, z)
+                total[r] = _four(total[r], c, w, x, y, z)
+                total[s] = _four(total[s], d, w, x, y, z)
 
-    Each sum has one order, so it has the same bits in any batch, as it would not in BLAS.
+
+@kernel
+def add_mixed(
+    block: np.ndarray,
+    groups: np.ndarray,
+    draws: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Add factors (degrees or 1, r, n) times draws (steps, members * n, k, size) to `block`.
+
+    `groups` (members, r) says to which of the block's rows.
     """
-    members, n, k, _ = draws.shape
-    z, total = np.empty((n, _TILE)), np.empty(_TILE)
-    for index in range(members * k):
-        member, entry = divmod(index, k)
-        for degree in range(offsets.size - 1):
-            factor = factors[min(degree, len(factors) - 1)]
-            for first in range(offsets[degree], offsets[degree + 1], _TILE):
-                width = min(_TILE, offsets[degree + 1] - first)
+    (steps, _, k, _), n = draws.shape, factors.shape[2]
+    factor, tile, product = _buffers(factors)
+    for degree in range(offsets.size - 1):
+        _select(factor, factors, degree, 1.0)
+        for index in range(steps * len(groups) * k):
+            rest, entry = divmod(index, k)
+            step, member = divmod(rest, len(groups))
+            for first in range(offsets[degree], offsets[degree + 1], _WIDTH):
+                width = min(_WIDTH, offsets[degree + 1] - first)
                 for j in range(n):
+                    source = draws[step, member * n + j, entry, first:]
                     for p in range(width):
-                        z[j, p] = draws[member, j, entry, _U(first + p)]
-                for i in range(len(factor)):
+                        tile[j, p] = source[p]
+                _multiply(product, factor, tile)
+                for i in range(groups.shape[1]):
+                    target = block[step, groups[member, i], entry, first:]
                     for p in range(width):
-                        total[p] = 0.0
-                    for j in range(0, n - 3, 4):
-                        a, b = factor[i, j], factor[i, j + 1]
-                        c, d = factor[i, j + 2], factor[i, j + 3]
-                        w, x, y, v = z[j], z[j + 1], z[j + 2], z[j + 3]
-                        for p in range(width):
-                            total[p] += (a * w[p] + b * x[p]) + (c * y[p] + d * v[p])
-                    for j in range(n - n % 4, n):
-                        a, w = factor[i, j], z[j]
-                        for p in range(width):
-                            total[p] += a * w[p]
+                        target[p] += product[i, p]
+
+
+@kernel
+def mixed_normals(
+    out: np.ndarray,
+    keys: np.ndarray,
+    amplitudes: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+    degrees: np.ndarray,
+) -> None:
+    """Fill `degrees` of (members, n, size) with amplitudes × factors × the normals of `keys`."""
+    factor, tile, product = _buffers(factors)
+    z, work = np.empty(TILE), scratch()
+    for degree in degrees:
+        _select(factor, factors, degree, amplitudes[degree])
+        for member in range(len(keys)):
+            for first in range(offsets[degree], offsets[degree + 1], _WIDTH):
+                width, odd = min(_WIDTH, offsets[degree + 1] - first), first % 2
+                for j in range(keys.shape[1]):
+                    normal_tile(z, work, keys[member, j], first - odd, width + odd, 0, 0, 0)
+                    source = z[odd:]
                     for p in range(width):
-                        draws[member, i, entry, _U(first + p)] = total[p]
+                        tile[j, p] = source[p]
+                _multiply(product, factor, tile)
+                for i in range(keys.shape[1]):
+                    target = out[member, i, first:]
+                    for p in range(width):
+                        target[p] = product[i, p]

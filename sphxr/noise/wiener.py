@@ -86,9 +86,7 @@ class JointBrownian(Brownian):
         draws = np.zeros((steps, keys.size, *each))
         # The response is linear and the same for all rows, so it may come before the mixing.
         super().add_to(draws, response, keys.ravel())
-        mixed = self.mixing.mixed(draws.reshape(steps, *keys.shape, *each), response.layout)
-        for index, places in enumerate(groups.T):
-            block[:, places] += mixed[:, :, index]
+        self.mixing.add_to(block, groups, draws, response.layout)
 
 
 def add_increments(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Hashable
 from typing import Any
 
@@ -218,8 +219,10 @@ def joint_modes(
     members = {name: coord.variable for name, coord in drawn.coords.items()}
     results = {}
     for name, rows in law.rows.variables.items():
-        first = int(rows.values.flat[0])
-        data = drawn.data[..., first : first + rows.size, :]
+        # Dask's own slicing would copy the rows.
+        first, blocks = int(rows.values.flat[0]), (*drawn.data.chunks[:-2], rows.size, layout.size)
+        own = (..., slice(first, first + rows.size), slice(None))
+        data = drawn.data.map_blocks(operator.getitem, own, chunks=blocks, dtype=dtype)
         data = data.reshape(*data.shape[:-2], *rows.shape, layout.size)
         dims = (*drawn.dims[:-2], *rows.dims, MODE)
         modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
@@ -230,9 +233,10 @@ def joint_modes(
 
 def _draw(keys: np.ndarray, arguments: tuple[Any, ...]) -> np.ndarray:
     amplitudes, layout, offset, dtype, *mixing = arguments
-    values = normals(keys[..., 0], layout.size)
-    values *= amplitudes if amplitudes.size == layout.size else layout.spread(amplitudes)
     if mixing:
-        mixing[0].mixed(values[..., None, :], layout)
+        values = mixing[0].normals(keys[..., 0], amplitudes, layout, dtype)
+    else:
+        values = normals(keys[..., 0], layout.size)
+        values *= amplitudes if amplitudes.size == layout.size else layout.spread(amplitudes)
     values[..., 0] += offset
     return values.astype(dtype, copy=False)

@@ -7,7 +7,7 @@ member share a key and a block, which is how `JointBrownian` finds those that be
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,8 @@ def solve(
 ) -> list[xr.DataArray]:
     """Return `run.solve`, for initial values that have the dims of any joint noises."""
     first = next(modes for modes in initial if modes is not None)
-    terms, streams, whole, room = list(run.terms), run.streams(), {}, map_size
+    terms, streams, room = list(run.terms), run.streams(), map_size
+    whole: dict[Hashable, int] = {}
     for index, term in enumerate(run.terms):
         if (rows := _rows_of(term)) is not None:
             own = rows.of(first)
@@ -87,8 +88,8 @@ def solve(
         return run.solve(initial, layout, map_size, precision)
     if run.method == "exact" and has_geography(run.equation, terms):
         raise not_exact("a joint spectrum together with maps or added terms", None)
-    changes = {"terms": tuple(terms), "chunks": run.chunks | whole, "keyed": streams}
-    results = _KeyedRun(**vars(run) | changes).solve(initial, layout, room, precision)
+    placed = replace(run, terms=tuple(terms), chunks=run.chunks | whole)
+    results = _KeyedRun(**vars(placed), keyed=streams).solve(initial, layout, room, precision)
     return [split(modes, list(whole), layout, map_size, run.chunks) for modes in results]
 
 
@@ -103,7 +104,8 @@ def split(
     sizes = {dim: modes.sizes[dim] for dim in modes.dims[:-1]}
     kept = {dim: modes.chunksizes[dim][0] for dim in sizes if dim not in dims}
     each = chunking.field_bytes(layout, map_size, np.finfo(modes.dtype).dtype)
-    plan = chunking.plan(sizes, each, {**kept, **wanted})
+    # Blocks of twice the size leave Zarr less to pad: 13 large maps are 7 + 6, not 4 + 4 + 4 + 1.
+    plan = chunking.plan(sizes, each // 2, {**kept, **wanted})
     return modes.copy(deep=False, data=modes.data.rechunk((*plan.values(), -1)))
 
 

@@ -114,7 +114,8 @@ class JointSpectrum(Joint):
         (dim,) = first.dims
         matrix = xr.DataArray(values, first.coords, ("l", dim, "other"), attrs=attrs)
         labels = {"other": first[dim].values} if dim in first.coords else {}
-        return matrix.assign_coords(l=("l", range(len(values)), {"long_name": "degree"}), **labels)
+        degrees = "l", range(len(values)), {"long_name": "degree"}
+        return matrix.assign_coords({"l": degrees, **labels})
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save it as a NetCDF file, replacing any at `path`."""

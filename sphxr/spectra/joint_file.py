@@ -52,7 +52,7 @@ def read(path: str | os.PathLike[str]) -> tuple[np.ndarray, Rows]:
         numbers.name = attrs.pop(_NAME, None) if name == _LONE else name
         numbers.attrs = {key.removeprefix(_PREFIX): value for key, value in attrs.items()}
         variables[None if name == _LONE else name] = numbers
-    order = np.concatenate([numbers.values.ravel() for numbers in variables.values()] or [[]])
+    order = np.array([row for numbers in variables.values() for row in numbers.values.flat])
     matrices = data[_MATRIX].values
     is_whole = np.array_equal(np.sort(order), np.arange(order.size))
     if not is_whole or matrices.shape[1:] != (order.size, order.size):

@@ -19,11 +19,12 @@ SPECTRUM = sx.PowerLaw(3)
 
 def estimate(lmax):
     """Return a joint spectrum with a full matrix of its own at each degree."""
-    c = sx.gaussian_field(SPECTRUM, lmax, samples=len(VARIABLES) * LEVELS, seed=0)
+    anomalies = np.append(0, SPECTRUM(range(1, lmax + 1)))
+    c = sx.gaussian_field(anomalies, samples=len(VARIABLES) * LEVELS, seed=0, dtype="float32")
     c = c.rename(sample="level")
     parts = {name: c[k * LEVELS : (k + 1) * LEVELS] for k, name in enumerate(VARIABLES)}
     data = xr.Dataset({name: c.assign_coords(level=range(LEVELS)) for name, c in parts.items()})
-    return data.sphere.filter(lambda l: l > 0).sphere.joint_spectrum("level")
+    return data.sphere.joint_spectrum("level")
 
 
 def write(make, folder):
