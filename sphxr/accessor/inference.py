@@ -9,7 +9,7 @@ import xarray as xr
 
 from sphxr.accessor.base import Methods
 from sphxr.inference.condition import condition
-from sphxr.inference.fit_emulator import fit_emulator
+from sphxr.inference.emulator.fit import fit_emulator
 from sphxr.inference.fit_spectrum import fit_spectrum
 
 if TYPE_CHECKING:
@@ -67,19 +67,41 @@ class Inference(Methods):
             self._scalars, model, lmin=lmin, lmax=lmax, radius=radius, missing=missing
         )
 
-    def fit_emulator(self) -> Emulator:
-        """Fit x(t) = mean + std · z(t) to a global series, with z isotropic red noise.
+    def fit_emulator(
+        self,
+        *,
+        covariance: str = "isotropic",
+        predictors: xr.DataArray | xr.Dataset | None = None,
+        seasonal: bool = False,
+        missing: str = "raise",
+    ) -> Emulator:
+        """Fit x(t) = mean(t) + std(t) · z(t) to a series of maps, with z Gaussian red noise.
 
         The series runs over ``time``, ``valid_time`` or the like, which may be uneven. Members
-        along ``sample``, ``number``, ``member`` or the like are pooled. The result has maps of
-        the mean and standard deviation, and a variance and a decorrelation time for each degree
-        of z. It has no teleconnections, travelling weather or skewness. A trend or a cycle left
-        in the data gets a warning.
+        along ``sample``, ``number``, ``member`` or the like are pooled. A Dataset's variables
+        are fitted together, and keep their correlations. A trend or a cycle that the fit does
+        not explain gets a warning.
+
+        Parameters
+        ----------
+        covariance : {"isotropic", "empirical"}
+            With "isotropic", z has a variance and a decorrelation time for each degree, and no
+            teleconnections. With "empirical", it has the data's own patterns, and a memory that
+            differs by pattern and by place. Cross-validation chooses the settings.
+        predictors : DataArray or Dataset, optional
+            Series over ``time``, and maybe over the members, on which each place is regressed.
+            Annual or monthly ones hold for their calendar year or month. Others are interpolated.
+        seasonal : bool
+            Whether the mean, the response to the predictors and the spread follow the year. This
+            needs monthly or finer dates, over at least two years.
+        missing : {"raise", "skip"}
+            With "skip", the valid part alone is fitted, and simulations are NaN elsewhere. A
+            place needs values at 90% of the times. Maps without any value are left out.
 
         Returns
         -------
         Emulator
-            With ``simulate(times, samples=, seed=)`` and ``to_netcdf(path)``.
+            With ``simulate(times, samples=, seed=, predictors=)`` and ``to_netcdf(path)``.
 
         Examples
         --------
@@ -87,8 +109,11 @@ class Inference(Methods):
         >>> series = sx.red_noise(sx.Matern(1, 0.5), 2, np.arange(100), 15, seed=0).sphere.to_grid()
         >>> series.sphere.fit_emulator()
         <Emulator (lat: 16, lon: 32), lmax 15>
+        >>> warming = (series.time / 100).rename("warming")
+        >>> (series + 2 * warming).sphere.fit_emulator(covariance="empirical", predictors=warming)
+        <Emulator (lat: 16, lon: 32), empirical with ..., predictors warming>
         """
-        return fit_emulator(self._scalars)
+        return fit_emulator(self._scalars, covariance, predictors, seasonal, missing)
 
     def condition(
         self,

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import sphxr as sx
-from sphxr.inference import stationarity
-from sphxr.inference.persistence import red_noise_parameters
+from sphxr.inference.emulator import stationarity
+from sphxr.inference.emulator.persistence import Persistence
 
 LMAX = 7
 DEGREES = np.arange(LMAX + 1)
@@ -49,7 +49,7 @@ def test_short_records_are_not_biased_by_their_own_mean():
     covariance = 3 * np.exp(-abs(times[:, None] - times) / 4)
     square = np.trace(covariance) / 20 - covariance.mean()
     change = np.mean(2 * 3 - 2 * np.diag(covariance, 1))
-    found = red_noise_parameters(np.array([square]), np.array([change]), np.diff(times), 1)
+    found = Persistence.about_the_mean(np.diff(times), 1).parameters(square, np.array([change]))
     np.testing.assert_allclose(np.ravel(found), [3, 4], rtol=1e-4)
 
 
@@ -129,7 +129,7 @@ def test_a_file_of_format_1_still_gives_its_values(tmp_path):
 
     saved = xr.load_dataset(path)
     for changed, message in [
-        (saved.assign_attrs(sphxr_emulator_format=2), "format 2"),
+        (saved.assign_attrs(sphxr_emulator_format=3), "format 3.*upgrade"),
         (saved.drop_vars("std"), "not a saved emulator: it lacks std"),
         (saved.assign(spectrum=-saved.spectrum), "negative at l = 0"),
         (saved.assign(std=saved["std"] * np.nan), "damaged"),
@@ -258,18 +258,3 @@ def test_numbers_that_are_not_what_they_seem_warn(short):
     emulator.simulate(daily.time)
     with pytest.warns(UserWarning, match="are in hours, but are read as days"):
         emulator.simulate(daily.time.assign_attrs(units="hours since 2000-01-01"))
-
-
-@pytest.mark.parametrize("warming", [0, 0.3])
-@pytest.mark.parametrize(("freq", "periods"), [("D", 730), ("MS", 30)])
-def test_the_manuals_recipe_finds_a_known_trend_and_cycle(warming, freq, periods):
-    page = (Path(__file__).parents[2] / "docs" / "emulators.md").read_text(encoding="utf-8")
-    recipe = page.split("## Trends and cycles")[1].split("```python")[1].split("```")[0]
-    dates = xr.date_range("2001-01-01", periods=periods, freq=freq, calendar="noleap")
-    years = xr.DataArray((dates - dates[0]).days / 365, {"time": dates})
-    weather = 1e-3 * series(np.arange(periods)).assign_coords(time=dates)
-    known = warming * years + 10 * np.sin(2 * np.pi * years) + 2 * np.cos(4 * np.pi * years)
-    names = {"np": np, "xr": xr, "series": weather + known}
-    exec(recipe, names)
-    assert abs(names["anomalies"] - weather + weather.mean("time")).max() < 0.02
-    assert abs(names["weights"][1] - warming).max() < 0.01

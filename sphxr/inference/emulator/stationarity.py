@@ -9,10 +9,35 @@ from __future__ import annotations
 
 import numpy as np
 
+from sphxr.core import checks
 from sphxr.spectra.tails import Floats
 
 _FALSE_ALARM = 1e-3
 _SHARE = 0.02
+
+
+def warn(series: Floats, elapsed: Floats, is_timed: bool, slow: float) -> None:
+    """Warn of what the model would distort. `slow` is the share with too long a memory."""
+    if trend := trend_share(series, elapsed):
+        checks.warn(
+            f"the series has a trend, with at least {trend:.0%} of its variance, which the "
+            "emulator would turn into slow noise; pass predictors= that explain it"
+        )
+    share, period = cycle(series, elapsed, trend > 0)
+    if share:
+        length = f"{period:.3g}"
+        if is_timed:
+            length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"
+        checks.warn(
+            f"the series has a cycle with a period of about {length} and some {share:.0%} of "
+            "its variance, which the emulator would turn into noise; pass seasonal=True for the "
+            "annual cycle, and the sine and cosine of any other as predictors="
+        )
+    if slow > 0.25 and not (trend or share):
+        checks.warn(
+            f"{slow:.0%} of the variance changes too slowly for this record to give its timescale; "
+            "pass predictors= for any trend or cycle, or fit a longer series"
+        )
 
 
 def trend_share(series: Floats, elapsed: Floats) -> float:

@@ -1,0 +1,9 @@
+"""Emulators: x(t) = forced response + spread · z(t), in which z has unit variance.
+
+`record` reads the data, `forced` fits the response and the spread, and `isotropic` or
+`empirical` fit z. What they find is one Dataset, which an `Emulator` simulates and saves.
+"""
+
+from sphxr.inference.emulator.model import Emulator
+
+__all__ = ["Emulator"]

@@ -1,0 +1,137 @@
+"""Simulating the anomalies of an empirical emulator.
+
+The weight of each global pattern is red noise. So is the local part at each place, with kicks
+that are random sums of the other patterns, drawn anew in each patch.
+
+Patterns are whole numbers and their weights are rounded, so that every sum of products is exact
+in double precision. A member then has the same bits whatever order BLAS sums in for its block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sphxr.grids.grid import labelled_mesh
+from sphxr.inference.emulator import patches
+from sphxr.lazy.blocks import map_fields
+from sphxr.random.stream import Stream, normals
+from sphxr.simulate import chunks as chunking
+from sphxr.simulate.ensemble import ensemble
+from sphxr.simulate.graph import chains
+from sphxr.simulate.schemes.base import Scheme
+from sphxr.simulate.timeline import opening_timeline
+from sphxr.spectra.tails import Floats
+
+_UNIT = 2**14  # what stands for one standard deviation in a pattern
+_FINEST = 2.0**-24
+_BATCH_VALUES = 2**22
+
+
+class Patterns(Scheme):
+    """Carries the local part at each column, and the weights of the global patterns."""
+
+    def __init__(self, data: xr.Dataset, places: Floats, lengths: Floats) -> None:
+        self.size = data.sizes.get("field", 1)
+        self.patterns = data["patterns"].values.reshape(-1, data.sizes["pattern"])
+        self.count = int(data.attrs["global_patterns"])
+        own = np.nan_to_num(data["timescale"].values.ravel(), nan=data.attrs["time_step"])
+        self.timescales = np.append(own, data["pattern_timescale"].values[: self.count])
+        self.step, self.lengths = float(data.attrs["time_step"]), np.append(np.inf, lengths[1:])
+        active = np.flatnonzero(self.patterns.any(axis=1))
+        psi = patches.weights(places[active % len(places)], data.attrs["patch_radius"])
+        self.columns, self.psi = active[psi.indices], psi.data
+        self.ends = np.unique(psi.indptr)  # patches without places draw nothing
+
+    @property
+    def draws(self) -> int:
+        """The normals of one kick: for the global patterns, then for the others in each patch."""
+        return self.count + (self.ends.size - 1) * (self.patterns.shape[1] - self.count)
+
+    def start(self, initial: np.ndarray) -> Floats:
+        return np.zeros((len(initial), self.timescales.size))
+
+    def advance(
+        self, state: Floats, span: slice, inputs: Sequence[np.ndarray]
+    ) -> tuple[Floats, np.ndarray]:
+        (keys,), columns = inputs, len(self.patterns)
+        pieces = [piece for step in range(span.start, span.stop) for piece in self._pieces(step)]
+        batch = max(1, _BATCH_VALUES // (keys.size * max(columns, self.draws)))
+        values = np.empty((span.stop - span.start, keys.size, columns))
+        weights = np.empty((*values.shape[:2], self.count))
+        for first in range(0, len(pieces), batch):
+            some = pieces[first : first + batch]
+            draws = np.concatenate(
+                [normals(keys, self.draws, step=i, substep=j) for i, j, _ in some]
+            )
+            kicks = self._kicks(draws).reshape(len(some), keys.size, -1)
+            for (step, _, length), kick in zip(some, kicks, strict=True):
+                decay = np.exp(-length / self.timescales)
+                state = decay * state + np.sqrt(1 - decay**2) * kick
+                values[step - span.start], weights[step - span.start] = np.hsplit(state, [columns])
+        values += _exactly(weights) @ self.patterns[:, : self.count].T.astype(float)
+        return state, values.reshape(len(values), keys.size, self.size, -1)
+
+    def _pieces(self, step: int) -> list[tuple[int, int, float]]:
+        """Cut a long step into pieces that halve towards its end: (step, substep, length).
+
+        A place's own law is exact for any length. But one kick over a long step, such as the
+        endless one before the start, would tie places of unlike memory closer than short ones do.
+        """
+        length, ages = self.lengths[step], [0.0]
+        while (age := 2 * ages[-1] or self.step) < min(length / 1.5, 2 * self.timescales.max()):
+            ages.append(age)
+        return [(step, j, piece) for j, piece in enumerate(np.diff([*ages, length])[::-1])]
+
+    def _kicks(self, draws: Floats) -> Floats:
+        """Return a kick to the state for each row of normals."""
+        kicks = np.zeros((self.timescales.size, len(draws)))
+        kicks[len(self.patterns) :] = draws[:, : self.count].T
+        by_patch = np.split(_exactly(draws[:, self.count :]), self.ends.size - 1, axis=1)
+        for first, last, weights in zip(self.ends, self.ends[1:], by_patch, strict=False):
+            columns = self.columns[first:last]
+            sums = self.patterns[columns, self.count :].astype(float) @ weights.T
+            kicks[columns] += self.psi[first:last, None] * sums
+        return kicks.T
+
+
+def whole_numbers(patterns: np.ndarray) -> np.ndarray:
+    """Return patterns in the form in which an emulator keeps them."""
+    return np.asarray(np.rint(patterns * _UNIT), np.int16)
+
+
+def _exactly(weights: Floats) -> Floats:
+    """Return weights for patterns in whole numbers, with few enough bits for exact sums."""
+    return np.rint(weights / _FINEST) * (_FINEST / _UNIT)
+
+
+def simulate(
+    data: xr.Dataset,
+    like: xr.DataArray,
+    times: Any,
+    seed: int,
+    dtype: np.dtype,
+    *,
+    samples: Any,
+    chunks: Any,
+) -> list[xr.DataArray]:
+    """Return lazy anomalies of each variable, on the grid of `like`."""
+    line, rows, grid = opening_timeline(times), ensemble(samples), labelled_mesh(like)
+    scheme = Patterns(data, patches.positions(grid), line.lengths)
+    sizes = {"time": line.labels.size, **rows.sizes}
+    plan = chunking.plan(sizes, 8 * len(scheme.patterns), chunking.requested(chunks, ()))
+    blocks = list(plan.values())
+    zero = da.zeros((*rows.sizes.values(), like.size), chunks=(*blocks[1:], -1))
+    keys = rows.keys(Stream(seed, "emulator"))
+    fields = chains(scheme, blocks, [zero] + [None] * (scheme.size - 1), [keys], dtype)
+    coords = {**rows.coords, **line.coordinates(), **grid.coords()}
+    maps = (map_fields(_as_maps, x, shape=like.shape, dtype=dtype, name="maps") for x in fields)
+    return [xr.DataArray(values, coords, (*sizes, *like.dims)) for values in maps]
+
+
+def _as_maps(values: np.ndarray, threads: int) -> np.ndarray:
+    return values
