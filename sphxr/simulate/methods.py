@@ -103,7 +103,7 @@ def check_combination(
 
 
 def scheme_for(
-    problem: InitialValueProblem,
+    ivp: InitialValueProblem,
     method: str,
     dt: float | None,
     watch: Watch,
@@ -111,31 +111,31 @@ def scheme_for(
     cells: int | None = None,
 ) -> Scheme:
     """Return the scheme for a combination that has been checked."""
-    if has_memory(problem.equation):
+    if has_memory(ivp.equation):
         from sphxr.simulate.schemes.memory import MemoryScheme
 
-        return MemoryScheme(problem)
+        return MemoryScheme(ivp)
     if method in EXPONENTIAL:
-        return SteppedScheme(problem, method, dt, watch, has_path, cells)
+        return SteppedScheme(ivp, method, dt, watch, has_path, cells)
     if method in EULER:
-        return (DrivenScheme if has_path else EulerScheme)(problem, method == "backward-euler", dt)
-    if problem.geography is not None:
+        return (DrivenScheme if has_path else EulerScheme)(ivp, method == "backward-euler", dt)
+    if ivp.geography is not None:
         from sphxr.simulate.schemes.coupled import CoupledScheme
 
-        return CoupledScheme(problem)
-    return ExactScheme(problem)
+        return CoupledScheme(ivp)
+    return ExactScheme(ivp)
 
 
-def obstacle(problem: InitialValueProblem) -> str | None:
+def obstacle(ivp: InitialValueProblem) -> str | None:
     """Return what keeps the exact method from a problem, if anything does."""
-    geography = problem.geography
+    geography = ivp.geography
     if geography is None:
         return None
     if not geography.is_linear:
         return "a term or a noise that is a function of the solution"
     if geography.changing_winds:
         return "winds that change in time, or between members"
-    if not all(isinstance(source, Brownian | Steady) for source in problem.sources):
+    if not all(isinstance(source, Brownian | Steady) for source in ivp.sources):
         return "jumps together with maps or winds"
     return None
 

@@ -71,7 +71,7 @@ class Run:
         line, outputs, path = self.line, None, self.path
         if path is not None:
             path, line, outputs = walk(driving_modes(path, layout, self.missing, "the path"), line)
-        problem, drivers = self.posed(layout, line)
+        ivp, drivers = self.posed(layout, line)
         drivers += [] if path is None else [Driver("the path", path)]
         given = [modes for modes in initial if modes is not None]
         named = [("the initial field", modes) for modes in given]
@@ -88,7 +88,7 @@ class Run:
             for dim, size in rows.sizes.items()
         }
         watch = Watch(line.start, line.labels, labels, float(np.finfo(real).max))
-        scheme = scheme_for(problem, self.method, self.dt, watch, path is not None, self.cells)
+        scheme = scheme_for(ivp, self.method, self.dt, watch, path is not None, self.cells)
 
         sizes = {"time": line.labels.size, **rows.sizes}
         field_bytes = scheme.size * chunking.field_bytes(layout, map_size, real)
@@ -113,11 +113,11 @@ class Run:
             results = launch(scheme, values, inputs)
         else:
             # A real equation moves real and imaginary parts apart, and noise drives only the real.
-            if problem.geography is not None and not problem.geography.is_linear:
+            if ivp.geography is not None and not ivp.geography.is_linear:
                 raise TypeError(f"{self.equation!r} and its noise need a real field, not {dtype}")
             driven = launch(scheme, [v if v is None else v.real for v in values], inputs)
-            problem = dataclasses.replace(self, terms=()).posed(layout, line)[0]
-            scheme = scheme_for(problem, self.method, self.dt, watch)
+            ivp = dataclasses.replace(self, terms=()).posed(layout, line)[0]
+            scheme = scheme_for(ivp, self.method, self.dt, watch)
             inputs = [x for i, x in enumerate(inputs) if path is None or i != len(drivers) - 1]
             parts = [v if v is None else v.imag for v in values]
             imaginary = launch(scheme, parts, inputs[len(self.terms) :])
@@ -163,12 +163,12 @@ class Run:
         for source, since in zip(sources, steps.since, strict=True):
             source.check(since[-1], layout)
         linear = linear_part(self.equation)
-        problem = InitialValueProblem(linear, layout, sources, steps, geography, knots)
-        if self.method == "exact" and (what := obstacle(problem)):
+        ivp = InitialValueProblem(linear, layout, sources, steps, geography, knots)
+        if self.method == "exact" and (what := obstacle(ivp)):
             raise not_exact(what, suggested_dt(winds, line, layout))
         if self.method in EXPONENTIAL and winds:
-            warn_of_instability(problem, winds, line, self.method, self.dt)
-        return problem, drivers + [wind for wind in winds if wind.knots is not None]
+            warn_of_instability(ivp, winds, line, self.method, self.dt)
+        return ivp, drivers + [wind for wind in winds if wind.knots is not None]
 
     def onset_origin(self) -> str | None:
         """Return the date that timedelta onsets count from, if there are any."""

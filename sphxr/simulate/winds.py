@@ -77,17 +77,17 @@ def suggested_dt(
 
 
 def warn_of_instability(
-    problem: InitialValueProblem,
+    ivp: InitialValueProblem,
     winds: Sequence[Driver],
     line: Timeline,
     method: str,
     dt: float | None,
 ) -> None:
     """Warn if substeps would amplify a wave in the strongest wind, which may stay finite."""
-    layout, lengths = problem.layout, problem.steps.lengths
-    if has_maps(problem.equation) or any(wind.modes.chunks for wind in winds) or not layout.lmax:
+    layout, lengths = ivp.layout, ivp.steps.lengths
+    if has_maps(ivp.equation) or any(wind.modes.chunks for wind in winds) or not layout.lmax:
         return
-    modes = modes_of(problem.equation, layout.degrees, 2)
+    modes = modes_of(ivp.equation, layout.degrees, 2)
     if not isinstance(modes, Decay):
         return
     h = float((lengths / substep_counts(lengths, dt)).max())

@@ -20,7 +20,7 @@ from sphxr.theory.variance_maps import Squares
 
 def coupled_moments(
     ivp: InitialValueProblem,
-    problem: base.InitialValueProblem,
+    ivp: base.InitialValueProblem,
     layout: Layout,
     lag: float | None,
     with_map: bool,
@@ -30,11 +30,11 @@ def coupled_moments(
     The inputs of `ivp` begin with the noises, in the order of the problem's sources.
     """
     shape = ivp.line.labels.size, ivp.width
-    is_noisy = any(isinstance(source, Brownian) for source in problem.sources)
+    is_noisy = any(isinstance(source, Brownian) for source in ivp.sources)
     if not is_noisy and not any(source.variance for source in ivp.inputs):
         zeros = np.zeros((*shape, layout.lmax + 1))
         return dict.fromkeys(["variance", "covariance", "spread"], zeros) | {"map": zeros[..., :1]}
-    system = System(problem)
+    system = System(ivp)
     flow, grams = system.factorised()
     size, squares = layout.size, Squares(layout)
     outward = flow.basis.outward

@@ -48,7 +48,7 @@ _LONG_NAMES = {
     "increment": "root-mean-square norm of the change over the lag",
 }
 
-Parts = dict[str, Any]
+Sums = dict[str, Any]
 """The packed `mean`, the `variance` by degree and its packed `map`, and the mean's squared
 `mean_norm`. With a lag also the `covariance`, and the change's `spread` and `shift_norm`."""
 
@@ -137,26 +137,26 @@ def moments(
     step = None if dt is None else line.duration("dt", dt)
     span = None if lag is None else _lag(line, lag)
     run = Run(equation, line, terms, method=method, dt=step)
-    parts = (_coupled if is_coupled else _uncoupled)(ivp, run, layout, span, grid is not None)
+    sums = (_coupled if is_coupled else _uncoupled)(ivp, run, layout, span, grid is not None)
 
     is_eager = not is_lazy(ivp) and not any(
         isinstance(term, Forcing) and term.field.chunks for term in map(unscaled, terms)
     )
-    expectation, variance = unpacked(parts["mean"], layout), parts["variance"]
+    expectation, variance = unpacked(sums["mean"], layout), sums["variance"]
     if is_eager and expectation.nbytes <= _EAGER_BYTES:  # in one pass, which factorises once
-        expectation, parts["mean_norm"] = dask.compute(expectation, parts["mean_norm"])
+        expectation, sums["mean_norm"] = dask.compute(expectation, sums["mean_norm"])
     found = {
         "expectation": expectation,
         "variance": variance,
-        "second_moment": _mean_square(parts["mean_norm"], variance, layout, is_eager),
+        "second_moment": _mean_square(sums["mean_norm"], variance, layout, is_eager),
     }
     if span is not None:
-        found["covariance"] = parts["covariance"].where(np.isfinite(parts["covariance"]))
-        square = _mean_square(parts["shift_norm"], parts["spread"], layout, is_eager)
+        found["covariance"] = sums["covariance"].where(np.isfinite(sums["covariance"]))
+        square = _mean_square(sums["shift_norm"], sums["spread"], layout, is_eager)
         found["increment"] = square**0.5
     if grid is not None:
         is_finite = np.isfinite(variance).all("l")
-        found["pointwise_variance"] = _on_grid(parts["map"], grid).where(is_finite, math.inf)
+        found["pointwise_variance"] = _on_grid(sums["map"], grid).where(is_finite, math.inf)
 
     recipe = {"model": repr(equation), "noise": noise and repr(noise), "method": method}
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=step, lag=span))
@@ -214,7 +214,7 @@ def _posed(
 
 def _uncoupled(
     ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
-) -> Parts:
+) -> Sums:
     is_exact = run.method not in methods.EULER  # the exponential methods have the exact law here
     if is_exact:
         units = exact_moments(ivp, layout.degrees, lag)
@@ -222,32 +222,32 @@ def _uncoupled(
         units = euler_moments(ivp, layout, run.method == "backward-euler", run.dt, lag)
     means, shifts = [unit.mean for unit in units], [unit.shift for unit in units]
     names = ["variance"] if lag is None else ["variance", "covariance", "spread"]
-    parts: Parts = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
+    sums: Sums = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
     if with_map:
-        parts["map"] = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
-    parts["mean"] = mean_field(ivp, means, layout)
+        sums["map"] = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
+    sums["mean"] = mean_field(ivp, means, layout)
     if not (forcings := tuple(filter(_is_driven, run.terms))):
-        parts["mean_norm"] = squared_norm(ivp, means, layout)
-        parts["shift_norm"] = None if lag is None else squared_norm(ivp, shifts, layout)
-        return parts
+        sums["mean_norm"] = squared_norm(ivp, means, layout)
+        sums["shift_norm"] = None if lag is None else squared_norm(ivp, shifts, layout)
+        return sums
 
     run, zero = dataclasses.replace(run, terms=forcings), [None] * ivp.width
     driven = driven_mean(run, zero, layout)
-    parts["mean"] = _added(parts["mean"], driven)
-    parts["mean_norm"] = _norm(parts["mean"])
+    sums["mean"] = _added(sums["mean"], driven)
+    sums["mean_norm"] = _norm(sums["mean"])
     if lag is not None:
         shift = later_mean(run, zero, layout, lag) - driven
-        parts["shift_norm"] = _norm(_added(mean_field(ivp, shifts, layout), shift))
-    return parts
+        sums["shift_norm"] = _norm(_added(mean_field(ivp, shifts, layout), shift))
+    return sums
 
 
 def _coupled(
     ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
-) -> Parts:
+) -> Sums:
     from sphxr.theory.coupled_moments import coupled_moments
 
     try:
-        problem, _ = run.posed(layout, run.line)
+        ivp, _ = run.posed(layout, run.line)
     except methods.NotExact as error:
         raise ValueError(
             f"{run.equation!r} has no moments in closed form with {error.obstacle}; {_ENSEMBLE}"
@@ -259,12 +259,12 @@ def _coupled(
     forcings = tuple(term for term in run.terms if isinstance(unscaled(term), Forcing))
     run = dataclasses.replace(run, terms=forcings)
     mean = driven_mean(run, initial, layout)
-    parts: Parts = {"mean": mean, "mean_norm": _norm(mean)}
+    sums: Sums = {"mean": mean, "mean_norm": _norm(mean)}
     if lag is not None:
-        parts["shift_norm"] = _norm(later_mean(run, initial, layout, lag) - mean)
-    for name, values in coupled_moments(ivp, problem, layout, lag, with_map).items():
-        parts[name] = values if name == "map" else xr.DataArray(values, dims=_BY_DEGREE)
-    return parts
+        sums["shift_norm"] = _norm(later_mean(run, initial, layout, lag) - mean)
+    for name, values in coupled_moments(ivp, ivp, layout, lag, with_map).items():
+        sums[name] = values if name == "map" else xr.DataArray(values, dims=_BY_DEGREE)
+    return sums
 
 
 def _added(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:

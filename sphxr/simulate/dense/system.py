@@ -18,18 +18,18 @@ from sphxr.transforms.dealiased import Fields
 class System:
     """A linear problem with geography, in plain arrays that are cheap to make."""
 
-    def __init__(self, problem: InitialValueProblem) -> None:
-        assert problem.geography is not None
-        self.layout, self.geography = problem.layout, problem.geography
+    def __init__(self, ivp: InitialValueProblem) -> None:
+        assert ivp.geography is not None
+        self.layout, self.geography = ivp.layout, ivp.geography
         self.amplitudes = {
             index: source.amplitudes.packed(self.layout)
-            for index, source in enumerate(problem.sources)
+            for index, source in enumerate(ivp.sources)
             if isinstance(source, Brownian)
         }
         self.size, self.is_complex = 1, False
         if self.geography.medium is not None:
             return
-        equation, degrees = problem.equation, self.layout.degrees.astype(np.float64)
+        equation, degrees = ivp.equation, self.layout.degrees.astype(np.float64)
         k = len(equation.components)
         drifts = tabulate(equation, "drift", degrees, 2, (k, k) if k else ())
         gains = tabulate(equation, "noise_input", degrees, 2, (k,) if k else ())

@@ -48,8 +48,8 @@ class CoupledScheme(Scheme):
     propagators: dict[float, tuple[float, Matrix]]
     roots: dict[tuple[int, float], Matrix]
 
-    def __init__(self, problem: InitialValueProblem) -> None:
-        self.system, self.steps, self.knots = System(problem), problem.steps, dict(problem.knots)
+    def __init__(self, ivp: InitialValueProblem) -> None:
+        self.system, self.steps, self.knots = System(ivp), ivp.steps, dict(ivp.knots)
         self.size, self.is_complex = self.system.size, self.system.is_complex
 
     def prepared(self) -> CoupledScheme:

@@ -56,16 +56,16 @@ class SteppedScheme(Scheme):
 
     def __init__(
         self,
-        problem: InitialValueProblem,
+        ivp: InitialValueProblem,
         method: str,
         dt: float | None,
         watch: Watch,
         has_path: bool = False,
         cells: int | None = None,
     ) -> None:
-        self.layout, self.sources, self.steps = problem.layout, problem.sources, problem.steps
-        self.method, self.watch, self.knots = method, watch, dict(problem.knots)
-        self.geography = problem.geography or Geography(
+        self.layout, self.sources, self.steps = ivp.layout, ivp.sources, ivp.steps
+        self.method, self.watch, self.knots = method, watch, dict(ivp.knots)
+        self.geography = ivp.geography or Geography(
             ProductGrid(self.layout), None, (None,) * len(self.sources), (), None, ()
         )
         self.has_path = has_path
@@ -76,7 +76,7 @@ class SteppedScheme(Scheme):
         self.modes: Modes | None = None
         self.factors: Factors | None = None
         if self.geography.medium is None:
-            self.modes = modes_of(problem.equation, self.layout.degrees, self.layout.dimension)
+            self.modes = modes_of(ivp.equation, self.layout.degrees, self.layout.dimension)
             self.size, self.is_complex = self.modes.size, self.modes.is_complex
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
         self.effort = float(np.clip(2**17 / self.layout.size, 1, 8))
@@ -202,24 +202,24 @@ class _Substep:
 
     def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
         now, fields = self.end - (1 - time) * self.length, self._fields(u)
-        parts = [tendency(fields) for tendency in self.link.tendencies]
+        products = [tendency(fields) for tendency in self.link.tendencies]
         if self.winds:
-            parts.append(
+            products.append(
                 Transport(functools.reduce(np.add, (v.at(now) for v in self.winds)))(fields)
             )
         for push in self.scaled:
             if isinstance(push, Push):
                 share = np.clip((self.end - push.onset) / self.length, 0, 1)
-                parts.append(self._times(push.scale, fields, share * push.rates.at(now)))
-        return self._projected(parts) if parts else np.zeros((1, 1))
+                products.append(self._times(push.scale, fields, share * push.rates.at(now)))
+        return self._projected(products) if products else np.zeros((1, 1))
 
     def kicked(self, u: np.ndarray) -> np.ndarray:
-        parts = [
+        products = [
             self._times(draws.scale, self._fields(u), draws.increment(self.cells))
             for draws in self.scaled
             if isinstance(draws, Draws)
         ]
-        return u + self.link.linear.jump(self._projected(parts)) if parts else u
+        return u + self.link.linear.jump(self._projected(products)) if products else u
 
     def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
         cells = self.cells[int(start * len(self.cells)) : int(end * len(self.cells))]
@@ -239,5 +239,5 @@ class _Substep:
         factors += [] if scale.weights is None else [scale.weights]
         return functools.reduce(np.multiply, factors, self.link.grid.synthesise(modes))
 
-    def _projected(self, parts: list[np.ndarray]) -> np.ndarray:
-        return self.link.grid.analyse(functools.reduce(np.add, parts))
+    def _projected(self, products: list[np.ndarray]) -> np.ndarray:
+        return self.link.grid.analyse(functools.reduce(np.add, products))
