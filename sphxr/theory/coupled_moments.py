@@ -20,21 +20,21 @@ from sphxr.theory.variance_maps import Squares
 
 def coupled_moments(
     ivp: InitialValueProblem,
-    ivp: base.InitialValueProblem,
+    posed: base.InitialValueProblem,
     layout: Layout,
     lag: float | None,
     with_map: bool,
 ) -> dict[str, np.ndarray]:
     """Return arrays over (time, component, l), and the packed `map` of the variance.
 
-    The inputs of `ivp` begin with the noises, in the order of the problem's sources.
+    The inputs of `ivp` begin with the noises, in the order of the sources of `posed`.
     """
     shape = ivp.line.labels.size, ivp.width
-    is_noisy = any(isinstance(source, Brownian) for source in ivp.sources)
+    is_noisy = any(isinstance(source, Brownian) for source in posed.sources)
     if not is_noisy and not any(source.variance for source in ivp.inputs):
         zeros = np.zeros((*shape, layout.lmax + 1))
         return dict.fromkeys(["variance", "covariance", "spread"], zeros) | {"map": zeros[..., :1]}
-    system = System(ivp)
+    system = System(posed)
     flow, grams = system.factorised()
     size, squares = layout.size, Squares(layout)
     outward = flow.basis.outward

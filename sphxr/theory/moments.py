@@ -247,7 +247,7 @@ def _coupled(
     from sphxr.theory.coupled_moments import coupled_moments
 
     try:
-        ivp, _ = run.posed(layout, run.line)
+        posed, _ = run.posed(layout, run.line)
     except methods.NotExact as error:
         raise ValueError(
             f"{run.equation!r} has no moments in closed form with {error.obstacle}; {_ENSEMBLE}"
@@ -262,7 +262,7 @@ def _coupled(
     sums: Sums = {"mean": mean, "mean_norm": _norm(mean)}
     if lag is not None:
         sums["shift_norm"] = _norm(later_mean(run, initial, layout, lag) - mean)
-    for name, values in coupled_moments(ivp, ivp, layout, lag, with_map).items():
+    for name, values in coupled_moments(ivp, posed, layout, lag, with_map).items():
         sums[name] = values if name == "map" else xr.DataArray(values, dims=_BY_DEGREE)
     return sums
 
