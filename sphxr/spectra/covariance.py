@@ -9,14 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
 
 from sphxr.core.sphere import area, multiplicity
-from sphxr.spectra.tails import Floats, gauss_panels, window
+from sphxr.spectra.tails import Floats, window
 
 # A window across this many radians of an oscillation leaves 1e-16 of it.
 _PHASE = 150.0
+_LAST = 10  # 2^_LAST / 2 radians are past the window's end, at twice _PHASE
+_STEPS = 64  # in an octave of l, which resolves the oscillation up to that end
 
 
 def truncated(variances: Floats, theta: Floats, dimension: int = 2) -> Floats:
@@ -36,29 +40,40 @@ def high_degrees(
     """
     total = np.zeros_like(theta)
     (near,) = np.nonzero((theta > 0) & (theta < _PHASE / split))
+    if not near.size:
+        return total
     # The result is smooth within each octave of θ: interpolate, however many angles there are.
-    fractions, octaves = np.frexp(theta[near])
-
-    def within(points: Floats, octave: int) -> Floats:
-        return np.array([_integral(terms, split, math.ldexp(x, octave), dimension) for x in points])
-
-    for octave in np.unique(octaves).tolist():
-        curve = np.polynomial.Chebyshev.interpolate(within, 47, domain=(0.5, 1), args=(octave,))
-        total[near[octaves == octave]] = curve(fractions[octaves == octave])
+    fractions, exponents = np.frexp(theta[near])
+    octaves, which = np.unique(exponents, return_inverse=True)
+    first = split.bit_length() - 7  # the window has not begun to open at l = 2^first
+    index = (dimension - 1) / 2
+    with np.errstate(all="ignore"):
+        frequency = 2 ** (np.arange(_STEPS * first, _STEPS * (_LAST - octaves[0])) / _STEPS)
+        # Hilb's formula, with the frequency that makes it exact to order θ⁴.
+        stretch = np.sqrt(1 - index * (1 - index) / 3 / frequency / frequency)
+        l = np.maximum(frequency * stretch - index, 0)
+        weights = terms(l) * window(1 - l / split) * frequency / stretch * (math.log(2) / _STEPS)
+    weights = np.nan_to_num(weights, posinf=0)
+    waves = _waves(dimension, first + int(octaves[0]))
+    rows = (waves[_STEPS * (octave - octaves[0]) :] for octave in octaves)
+    curves = np.array([weights[: len(part)] @ part for part in rows])
+    for part in np.array_split(np.arange(near.size), 1 + near.size // 4096):
+        total[near[part]] = chebval(4 * fractions[part] - 3, curves[which[part]].T, tensor=False)
+    total[near] *= (theta[near] / np.sin(theta[near])) ** index
     return total / area(dimension)
 
 
-def _integral(terms: Callable[[Floats], Floats], split: int, theta: float, dimension: int) -> float:
+@lru_cache(maxsize=4)
+def _waves(dimension: int, first: int) -> Floats:
+    """Return the windowed Bessel function of ωθ, as Chebyshev series in θ on [1/2, 1].
+
+    There is a row for each ω from 2^first, in even steps of log ω. Halving θ only shifts the
+    rows, so they serve every octave and every spectrum, by the trapezoidal rule.
+    """
     from scipy.special import hyp0f1
 
-    end = 2 * _PHASE / theta
-    doubling = split * 2.0 ** np.arange(max(0, math.log2(end / split)))
-    edges = np.concatenate([np.linspace(0, split, 9), doubling, np.linspace(0, end, 21)])
-    l, weights = (part.ravel() for part in gauss_panels(np.unique(edges[edges <= end])))
-    index = (dimension - 1) / 2
-    # Hilb's formula, with the frequency that makes it exact to order θ⁴.
-    phase2 = ((l + index) * theta) ** 2 + index * (1 - index) / 3 * theta**2
-    zonal = hyp0f1(dimension / 2, -phase2 / 4) * (theta / math.sin(theta)) ** index
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num(terms(l), posinf=0)
-    return float(np.sum(weights * values * zonal * window(1 - l / split) * window(2 * l / end - 1)))
+    frequency = 2 ** (np.arange(_STEPS * first, _STEPS * _LAST) / _STEPS)
+    nodes = chebpts1(48)
+    phase = np.outer((nodes + 3) / 4, frequency)
+    values = hyp0f1(dimension / 2, -(phase**2) / 4) * window(phase / _PHASE - 1)
+    return np.ascontiguousarray(np.linalg.solve(chebvander(nodes, 47), values).T)
