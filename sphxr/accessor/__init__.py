@@ -9,6 +9,7 @@ from sphxr.accessor.joint import JointFields
 from sphxr.accessor.operators import Operators
 from sphxr.accessor.plots import Plots
 from sphxr.accessor.results import Results
+from sphxr.accessor.stations import Stations
 from sphxr.accessor.storage import Storage
 from sphxr.accessor.transforms import Transforms
 from sphxr.accessor.winds import Winds
@@ -23,6 +24,7 @@ class SphereAccessor(
     Winds,
     JointFields,
     Inference,
+    Stations,
     Results,
     Storage,
     Plots,

@@ -1,14 +1,12 @@
-"""Fitting models to fields, and conditioning samples on observations."""
+"""Fitting models to fields."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from sphxr.accessor.base import Methods
-from sphxr.inference.condition import condition
 from sphxr.inference.emulator.fit import fit_emulator
 from sphxr.inference.fit_spectrum import fit_spectrum
 
@@ -114,61 +112,3 @@ class Inference(Methods):
         <Emulator (lat: 16, lon: 32), empirical with ..., predictors warming>
         """
         return fit_emulator(self._scalars, covariance, predictors, seasonal, missing)
-
-    def condition(
-        self,
-        observations: xr.DataArray,
-        spectrum: Any,
-        *,
-        error: Any = 0,
-        seed: int | None = None,
-        lmax: int | None = None,
-        sample_dim: Hashable | None = None,
-    ) -> Any:
-        """Turn prior samples into exact samples given observations at points.
-
-        Each sample u becomes u + k(·, X) (k(X, X) + R)⁻¹ (y - u(X) - ε), where y is observed
-        at the stations X, ε is a draw of its errors, of variance R, and k is the covariance
-        of `spectrum` up to the samples' lmax. Lazy samples stay lazy.
-
-        Times play no part, and observations whose times differ from each other or from the
-        samples' get a warning. So does a prior that is plainly no sample, when it is computed.
-
-        Parameters
-        ----------
-        observations : DataArray
-            1-D, with the coordinates ``lat`` and ``lon`` in degrees. NaN values are left
-            out. On a Dataset, their name says which variable they measure.
-        spectrum : Spectrum, array_like or callable
-            The spectrum of the samples about their mean, which may be any field.
-        error : float or array_like
-            The standard deviation of the observations, for all or for each, in their units.
-        seed : int, optional
-            For ε. By default a fresh one, which ``attrs["seed"]`` records; the samples' own
-            moves to ``attrs["prior_seed"]``.
-        lmax : int, optional
-            The degree of the samples, if they are on a grid that resolves more.
-        sample_dim : str, optional
-            The dim or scalar coordinate that labels the members, as for `evolve`.
-
-        Examples
-        --------
-        >>> import xarray as xr, sphxr as sx
-        >>> spectrum = sx.Matern(1.5, 0.3)
-        >>> where = {"lat": ("station", [52.0, -34.0]), "lon": ("station", [5.0, 151.0])}
-        >>> observed = xr.DataArray([1.0, -2.0], where, "station")
-        >>> prior = sx.gaussian_field(spectrum, 31, samples=2, seed=0)
-        >>> posterior = prior.sphere.condition(observed, spectrum)
-        >>> posterior.sphere.at(observed.lat, observed.lon).values.round(6)
-        array([[ 1., -2.],
-               [ 1., -2.]])
-        """
-        return condition(
-            self._scalars,
-            observations,
-            spectrum,
-            error=error,
-            seed=seed,
-            lmax=lmax,
-            sample_dim=sample_dim,
-        )

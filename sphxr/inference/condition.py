@@ -7,6 +7,7 @@ misfit y - u(stations) - ε is an exact sample of the posterior.
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import dask
@@ -17,9 +18,11 @@ from dask.base import tokenize
 
 from sphxr.core import checks
 from sphxr.core.version import __version__
+from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.inputs import real_variable
 from sphxr.inference.kriging import Kriging
-from sphxr.inference.stations import read_stations
+from sphxr.inference.observations import read_observations, warn_of_unused_fit
+from sphxr.inference.stations import warn_of_outliers
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.simulate.members import check_sample_dim, labels_members, warn_of_shared_draws
@@ -32,7 +35,7 @@ from sphxr.transforms.expansion import expand
 
 def condition(
     obj: Any,
-    observations: xr.DataArray,
+    observations: xr.DataArray | xr.Dataset,
     spectrum: Any,
     *,
     error: Any = 0,
@@ -41,15 +44,20 @@ def condition(
     sample_dim: Hashable | None = None,
 ) -> Any:
     """Return prior samples, each moved to a sample of the posterior."""
-    stations, spectrum = read_stations(observations, error), as_spectrum(spectrum)
+    spectrum = as_spectrum(spectrum)
+    warn_of_unused_fit(spectrum, error=error)
+    observed = read_observations(observations, error, split=isinstance(observations, xr.Dataset))
+    noisy = any(stations.errors.any() for stations in observed.fields)
     name = None
     if isinstance(obj, xr.Dataset):
-        obj, name = _observed_variable(obj, observations)
+        obj, name = _observed_variable(obj, observed.array)
     prior = real_variable(obj if name is None else with_time_coords(obj)[name], "condition")
-    _warn_of_ignored_times(observations, prior)
+    if not observed.places.ndim:
+        _warn_of_ignored_times(observed.array, prior)
+    places = _matched(observed.places, prior)
     if sample_dim is not None:
         check_sample_dim(sample_dim, prior)
-    elif seed is not None and stations.errors.any():
+    elif seed is not None and noisy:
         warn_of_shared_draws(prior)
     seed, expansion = choose_seed(seed), expand(prior if name is None else obj[name], lmax)
     modes, layout = expansion.modes, expansion.layout
@@ -61,21 +69,45 @@ def condition(
             "no longer have that spectrum, and the result is not the posterior given both sets; "
             "join the stations with xr.concat, and condition the prior once"
         )
+    if new := [dim for dim in places.dims if dim not in modes.dims]:
+        modes = modes.expand_dims({dim: places.sizes[dim] for dim in new})
+        labels = {key: v for key, v in places.coords.variables.items() if set(v.dims) & set(new)}
+        modes = modes.assign_coords(labels)
     lead = {dim: size for dim, size in modes.sizes.items() if dim != MODE}
     rows = Ensemble(lead, dict(modes.coords.variables), sample_dim)
     keys = rows.keys(Stream(seed, "condition", name))
-    kriging = Kriging(stations, variances(spectrum, layout.lmax), layout)
+    power = variances(spectrum, layout.lmax)
+    if not power.any():
+        raise ValueError(f"the spectrum is zero up to l = {layout.lmax}: nothing can change")
+    model = CovarianceTable.truncated(power), power, layout
     if isinstance(modes.data, np.ndarray):
         _warn_of_copies(modes, sample_dim)
 
-    update: Any = _update_lazily if isinstance(modes.data, da.Array) else _update
-    posterior = modes.copy(deep=False, data=update(modes.data, keys, kriging))
+    def update(data: Any, keys: np.ndarray, place: int) -> Any:
+        if place < 0 or not len(stations := observed.fields[place]):
+            return data
+        if not isinstance(data, da.Array):
+            return _update(data, keys, Kriging(stations, *model))
+        token = f"kriging-{tokenize(stations, power)}"
+        # One node holds the factor, so that a worker receives it once. Those of many times
+        # would not fit in memory together, so each is made when it is needed.
+        if places.ndim:
+            kriging = dask.delayed(partial(Kriging, stations, *model))(dask_key_name=token)
+        else:
+            kriging = dask.delayed(Kriging(stations, *model), name=token, traverse=False)
+        return _update_lazily(data, keys, kriging)
+
+    axes, front = modes.get_axis_num(places.dims), range(places.ndim)
+    data, keys = (np.moveaxis(array, axes, front) for array in (modes.data, keys))
+    parts = [update(data[i], keys[(*i, ...)], place) for i, place in np.ndenumerate(places.values)]
+    data = np.moveaxis(np.stack(parts).reshape(data.shape), front, axes) if axes else parts[0]
+    posterior = modes.copy(deep=False, data=data)
     posterior.attrs = {
         **modes.attrs,
-        "conditioned_on": f"{stations.values.size} stations, under {spectrum!r}",
+        "conditioned_on": f"{observed.describe()}, under {spectrum!r}",
         "sphxr_version": __version__,
     }
-    if stations.errors.any():
+    if noisy:
         if "seed" in modes.attrs:
             posterior.attrs.setdefault("prior_seed", modes.attrs["seed"])
         posterior.attrs["seed"] = seed
@@ -91,6 +123,47 @@ def _observed_variable(ds: xr.Dataset, observations: xr.DataArray) -> tuple[xr.D
             f"{tuple(names)}; rename them to the variable that they measure"
         )
     return ds, observations.name if observations.name in names else names[0]
+
+
+def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
+    """Return which of the observed fields belongs to each of the prior's labels, or -1."""
+    seen, sampled = valid_time(places), valid_time(prior)
+    if seen is not None and sampled is not None and seen.ndim == 1 and sampled.ndim <= 1:
+        # The two may have different names for their times.
+        own, (dim,) = seen.dims[0], sampled.dims or (sampled.name,)
+        if own != dim and own not in prior.dims:
+            places = places.drop_vars([k for k in places.coords if own in places[k].dims])
+            places = places.rename({own: dim}).assign_coords({dim: seen.values})
+            prior = prior.assign_coords({dim: sampled.variable.to_base_variable()})
+    for dim in places.dims:
+        if dim not in places.indexes or dim not in prior.coords:
+            if prior.sizes.get(dim, places.sizes[dim]) != places.sizes[dim]:
+                raise ValueError(
+                    f"the samples have {prior.sizes[dim]} entries along {dim!r}, and the "
+                    f"observations {places.sizes[dim]}; label that dim in both"
+                )
+            continue
+        wanted, index = prior[dim].values, places.indexes[dim]
+        if index.is_unique:
+            found = index.get_indexer(np.ravel(wanted))
+        elif np.array_equal(index, wanted):
+            continue
+        else:
+            raise ValueError(f"the observations repeat a label along {dim!r}; drop the repeats")
+        if (found < 0).all():
+            raise ValueError(
+                f"the samples and the observations have no label along {dim!r} in common: they "
+                f"begin at {np.ravel(wanted)[0]} and {index[0]}; give both the same labels"
+            )
+        if (found < 0).any() and (unused := index.size - np.unique(found[found >= 0]).size):
+            checks.warn(
+                f"the observations have {unused} labels along {dim!r} that the samples lack, and "
+                f"those are left out, while {np.sum(found < 0)} of the samples' have no "
+                "observations; give both the same labels"
+            )
+        chosen = xr.Variable(prior[dim].dims, found.reshape(wanted.shape))
+        places = places.isel({dim: chosen}, drop=True).where(chosen >= 0, -1)
+    return places
 
 
 def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> None:
@@ -109,7 +182,8 @@ def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> N
         return
     checks.warn(
         f"{fault}, but condition ignores times, and applies every observation to every field; "
-        f"select one time in both, or drop {seen.name!r} from the observations if that is meant"
+        f"give the observations the dims (time, station), select one time in both, or drop "
+        f"{seen.name!r} from the observations if that is meant"
     )
 
 
@@ -135,13 +209,7 @@ def _warn_of_a_wrong_prior(prior: np.ndarray, misfit: np.ndarray, kriging: Krigi
             "of the posterior, and its spread is too small; condition fields from gaussian_field "
             "with this spectrum, and pass lmax= if their grid resolves more than they hold"
         )
-    distances = np.abs(misfit) * kriging.scale
-    if distances.max() > 10:
-        checks.warn(
-            f"{kriging.stations.describe(int(np.argmax(distances > 10)))} is over 10 standard "
-            "deviations from the prior; set a code for a missing value to NaN, and check that "
-            "observations and prior have the same units and the same mean"
-        )
+    warn_of_outliers(kriging.stations, misfit * kriging.factor.scale, "prior")
 
 
 def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray:
@@ -159,10 +227,7 @@ def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray
     return result
 
 
-def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Kriging) -> da.Array:
-    stations = kriging.stations
-    observed = tokenize(stations.lat, stations.lon, stations.values, stations.errors)
-    token = tokenize(observed, stations.index, kriging.variances)
+def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Any) -> da.Array:
     modes = modes.rechunk({modes.ndim - 1: -1})
     axes = tuple(range(modes.ndim))
     return da.blockwise(
@@ -172,9 +237,8 @@ def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Kriging) -> da.Ar
         axes,
         da.from_array(keys, modes.chunks[:-1]),
         axes[:-1],
-        # One node holds the factor, so that a worker receives it once.
-        dask.delayed(kriging, name=f"kriging-{token}", traverse=False),
+        kriging,
         None,
-        name=f"condition-{tokenize(token, modes.name, keys)}",
+        name=f"condition-{tokenize(kriging.key, modes.name, keys)}",
         meta=np.empty((0,) * modes.ndim, modes.dtype),
     )

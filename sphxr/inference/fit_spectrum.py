@@ -34,6 +34,16 @@ _PARAMETERS: dict[type, tuple[str, ...]] = {
 }
 
 
+def parameters_of(model: Any) -> tuple[str, ...]:
+    """Return the names of what is fitted in a class of spectra."""
+    if not isinstance(model, type) or model not in _PARAMETERS:
+        raise TypeError(
+            "model must be one of the classes sx.PowerLaw, sx.Matern and sx.SquaredExponential, "
+            f"without parameters, but got {checks.describe(model)}"
+        )
+    return _PARAMETERS[model]
+
+
 def fit_spectrum(
     obj: xr.DataArray | xr.Dataset,
     model: Any,
@@ -44,11 +54,7 @@ def fit_spectrum(
     missing: str = "raise",
 ) -> Spectrum:
     """Return the spectrum of the class `model` under which the fields are most likely."""
-    if not isinstance(model, type) or model not in _PARAMETERS:
-        raise TypeError(
-            "model must be one of the classes sx.PowerLaw, sx.Matern and sx.SquaredExponential, "
-            f"without parameters, but got {checks.describe(model)}"
-        )
+    names = parameters_of(model)
     lmin, radius = checks.integer("lmin", lmin), checks.positive("radius", radius)
     array = real_variable(obj, "fit_spectrum")
     field = masked(array, missing) if skips(array, missing) and array.size else None
@@ -71,9 +77,9 @@ def fit_spectrum(
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
         mixing, l = None, _degrees(power, layout, lmin, lmax is None, modes.dtype)
-    if l.size < len(_PARAMETERS[model]):
+    if l.size < len(names):
         raise ValueError(
-            f"{model.__name__} has {len(_PARAMETERS[model])} parameters, but there are only "
+            f"{model.__name__} has {len(names)} parameters, but there are only "
             f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
         )
     freedom = fields * layout.counts[l] * (mixing.share if mixing else 1.0)
@@ -88,7 +94,6 @@ def fit_spectrum(
     degrees, log_power, n = l.astype(np.float64), np.log(power[l]), layout.dimension
     scaled = partial(mixing.scaled if mixing else _scaled, log_power=log_power, freedom=freedom)
     spectrum = _most_likely(model, degrees, log_power, freedom, scaled, n, radius)
-    names = _PARAMETERS[model]
     units = np.array([1.0 if name == "alpha" else getattr(spectrum, name) for name in names])
     slopes = _slopes(spectrum, units, degrees, n)
     if mixing:

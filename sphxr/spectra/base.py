@@ -36,7 +36,10 @@ class Spectrum(ABC):
     Attributes
     ----------
     standard_errors : dict or None
-        By parameter name, for a spectrum from ``fit_spectrum``.
+        By parameter name, for a spectrum from ``fit_spectrum`` or ``fit_stations``.
+    mean, error, log_likelihood : float or None
+        For a spectrum from ``fit_stations``: the field's constant mean, the standard deviation
+        of a measurement, and the logarithm of the observations' density under the fit.
 
     Examples
     --------
@@ -46,6 +49,9 @@ class Spectrum(ABC):
     """
 
     standard_errors: dict[str, float] | None = None
+    mean: float | None = None
+    error: float | None = None
+    log_likelihood: float | None = None
 
     _estimated = False  # whether `_decay` is fitted
     _split = 2048  # the degrees of a covariance that are summed one by one

@@ -92,16 +92,18 @@ class _Normalised(Spectrum):
         )
 
     def _check_drawn(self, lmax: int, dimension: int) -> None:
-        if self.standard_errors is not None or not self.variance:  # fitted, and not stated
+        fitted = self.standard_errors is not None
+        # A fit to maps sees only their degrees, whereas stations see the whole variance.
+        if (fitted and self.error is None) or not self.variance:
             return
         # A fit tries lengths up to 100 radii, so only a draw can object to those.
-        if 2 * math.pi < self._angle <= _FLAT:
+        if 2 * math.pi < self._angle <= _FLAT and not fitted:
             self._warn_of_flat_maps()
         elif (kept := self.pointwise_variance(lmax, dimension) / self.variance) < 0.5:
             cause = (
                 f"length_scale is only {self._angle:.2g} of the radius: is it in km, and the "
                 "radius in m? If not, raise lmax"
-                if self._angle * (lmax + 1) < 0.05
+                if self._angle * (lmax + 1) < 0.05 and not fitted
                 else "the rest lies in finer scales: raise lmax, or make the model smoother"
             )
             checks.warn(

@@ -166,7 +166,7 @@ def test_bad_input():
     for observed, options, error, message in [
         (good.values, {}, TypeError, "DataArray"),
         (good.drop_vars("lon"), {}, ValueError, "coordinate 'lon'"),
-        (good.expand_dims(time=2), {}, ValueError, "1-D"),
+        (sx.zeros(2).sphere.to_grid(), {}, ValueError, "along one dim"),
         (good * np.nan, {}, ValueError, "none of the 3"),
         (good * np.inf, {}, ValueError, "station 0 .* infinite"),
         (good.assign_coords(lat=("station", [0, 91, 0])), {}, ValueError, "station 1 .* latitude"),

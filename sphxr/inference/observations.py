@@ -1,0 +1,211 @@
+"""Reading observations from a user's array or table, as the stations of one field or many."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.inference.stations import Stations, first_at_place, unit_vectors
+from sphxr.simulate.valid_time import valid_time
+from sphxr.spectra import Spectrum
+from sphxr.spectra.arrays import real_array
+from sphxr.spectra.tails import Floats
+
+_NAMES = {"lat": ("lat", "latitude"), "lon": ("lon", "longitude")}
+_LABELS = ("station", "station_id", "id")
+
+
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+ZERO: Any = _Default(0)
+
+
+def warn_of_unused_fit(spectrum: Spectrum, **arguments: Any) -> None:
+    """Warn of arguments left at 0 although the spectrum was fitted together with them."""
+    unused = [k for k, v in arguments.items() if isinstance(v, _Default) and getattr(spectrum, k)]
+    if unused:
+        fitted = " and ".join(f"{name}={getattr(spectrum, name):.3g}" for name in unused)
+        checks.warn(
+            f"this spectrum was fitted with {fitted}, but the default of 0 is used; pass "
+            f"{', '.join(f'{name}=fit.{name}' for name in unused)}, or 0 if that is meant"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The stations of each observed field, such as one for each time."""
+
+    array: xr.DataArray
+    """As given, but with the dim of stations last."""
+    fields: list[Stations]
+    places: xr.DataArray
+    """The place of each field in `fields`, over the dims that tell them apart."""
+    given_dims: tuple[Hashable, ...]
+
+    def describe(self) -> str:
+        count = max(map(len, self.fields))
+        if not self.places.ndim:
+            return f"{count} stations"
+        return f"up to {count} stations for each of {len(self.fields)} fields"
+
+    def like_given(self, values: list[Floats]) -> xr.DataArray:
+        """Return a value for each station of each field where its observation was, or NaN."""
+        shape = self.array.shape
+        rows = np.full(shape, np.nan).reshape(-1, shape[-1] if shape else 1)
+        for i, (stations, part) in enumerate(zip(self.fields, values, strict=True)):
+            rows[i % len(rows), stations.index] = part  # a long table's fields share its one row
+        return self.array.copy(data=rows.reshape(shape)).transpose(*self.given_dims)
+
+
+def read_observations(given: Any, error: Any, split: bool = True) -> Observations:
+    """Return checked stations, leaving out those whose value is NaN.
+
+    With `split`, a long table that lists a network time after time gives a field for each,
+    and a dim of one time is kept. Without, both are a single field.
+    """
+    if not isinstance(given, xr.DataArray | xr.Dataset):
+        raise TypeError(
+            "observations must be a DataArray with the coordinates lat and lon, or a table from "
+            f".to_xarray(), but got {checks.describe(given)}"
+        )
+    given = (_column(given) if isinstance(given, xr.Dataset) else given).compute()
+    angles = {name: _coordinate(given, name) for name in _NAMES}
+    along = _station_dims(given, **angles)
+    array = given.transpose(..., *along)
+    lat, lon, values = (
+        real_array(name, column.set_dims(array.sizes).values)
+        for name, column in [*angles.items(), ("observations", array.variable)]
+    )
+    if np.isnan(values).all():
+        raise ValueError(f"none of the {array.size} observations has a value")
+    labels = array[along[0]].values if along else np.arange(1)
+    columns = [x.reshape(-1, labels.size) for x in (lat, lon, values, _errors(error, array, along))]
+    lead = array.isel(dict.fromkeys(along, 0), drop=True)
+    local = [k for k in lead.coords if set(along) & set(array[k].dims) or _axis(k, lead[k])]
+    lead = lead.drop_vars(local)
+    lead = lead.squeeze() if lead.size == 1 and not split else lead
+    rows = [(i, np.flatnonzero(~np.isnan(row))) for i, row in enumerate(columns[2])]
+    if split and array.ndim == 1 and (series := _series(array, lat, lon, rows[0][1])):
+        lead, rows = series[0], [(0, index) for index in series[1]]
+    fields, marks = [], [(dim, lead[dim].to_index()) for dim in lead.dims]
+    for (i, index), place in zip(rows, np.ndindex(lead.shape), strict=True):
+        when = "".join(f", {dim} {mark[j]}" for (dim, mark), j in zip(marks, place, strict=True))
+        lat, lon, values, errors = (column[i, index] for column in columns)
+        fields.append(Stations(lat, lon, values, errors, index, labels[index], when))
+        fields[-1].check()
+    places = xr.DataArray(np.arange(lead.size).reshape(lead.shape), lead.coords, lead.dims)
+    return Observations(array, fields, places, given.dims)
+
+
+def _column(table: xr.Dataset) -> xr.DataArray:
+    """Return the one column of values in a table, with the others as its coordinates."""
+    table = table.set_coords([k for k, v in table.data_vars.items() if _axis(k, v)])
+    names = [
+        name
+        for name, column in table.data_vars.items()
+        if column.ndim and column.dtype.kind in "iufc" and str(name).lower() not in _LABELS
+        if valid_time(xr.DataArray(column.variable, {name: column.variable})) is None
+    ]
+    if len(names) != 1:
+        raise ValueError(
+            f"a table of observations needs one column of numbers besides lat, lon and time, but "
+            f"has {names}; choose one, as in table.set_coords(['lat', 'lon'])[name]"
+        )
+    return table.set_coords([name for name in table.data_vars if name != names[0]])[names[0]]
+
+
+def _axis(name: Hashable, column: xr.DataArray) -> str | None:
+    words = {str(name).lower(), str(column.attrs.get("standard_name"))}
+    return next((axis for axis, names in _NAMES.items() if words & set(names)), None)
+
+
+def _coordinate(observations: xr.DataArray, name: str) -> xr.Variable:
+    for key, coordinate in observations.coords.items():
+        if _axis(key, coordinate) == name:
+            radians = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
+            values = coordinate.values
+            return xr.Variable(coordinate.dims, np.rad2deg(values) if radians else values)
+    raise ValueError(
+        f"observations need a coordinate {name!r} in degrees, but have only "
+        f"{list(observations.coords)}; add it with .assign_coords or Dataset.set_coords"
+    )
+
+
+def _station_dims(array: xr.DataArray, lat: xr.Variable, lon: xr.Variable) -> list[Hashable]:
+    """Return the dim along which the stations lie, or none for a lone station."""
+    dims = [dim for dim in array.dims if dim in (*lat.dims, *lon.dims)]
+    if len(dims) > 1 and (times := valid_time(array)) is not None and times.ndim == 1:
+        dims = [dim for dim in dims if dim not in times.dims]
+    if len(dims) > 1 and array.size:  # pandas repeats the positions along the other dims
+        moving = [dim for dim in dims if _varies(lat, dim) or _varies(lon, dim)]
+        dims = moving or dims[-1:]
+    if len(dims) > 1:
+        raise ValueError(
+            f"the stations must lie along one dim, but their positions vary along {tuple(dims)}; "
+            f"join those with .stack(station={tuple(dims)})"
+        )
+    if not dims and array.size > 1 and valid_time(array) is None:
+        return list(array.dims[-1:])  # repeated measurements at one place
+    return dims
+
+
+def _varies(angle: xr.Variable, dim: Hashable) -> bool:
+    if dim not in angle.dims:
+        return False
+    values, axis = real_array("lat and lon", angle.values), angle.get_axis_num(dim)
+    return bool(np.any(np.fmax.reduce(values, axis) > np.fmin.reduce(values, axis)))
+
+
+def _series(
+    array: xr.DataArray, lat: Floats, lon: Floats, index: np.ndarray
+) -> tuple[xr.DataArray, list[np.ndarray]] | None:
+    """Return the times of a long table, and the rows among `index` that are at each.
+
+    Rows that each have their own time and place, as along a track, observe one field.
+    """
+    label = valid_time(array)
+    if label is None or not label.ndim:
+        return None
+    which, times = label[index].to_index().factorize(sort=True)
+    with np.errstate(invalid="ignore"):  # positions are checked later
+        place = first_at_place(unit_vectors(lat[index], lon[index]))
+    share_times = 1 < times.size <= index.size / 2
+    share_places = np.unique(place).size < 0.9 * np.unique(place + 1j * which).size
+    if share_times and share_places and which.min() >= 0:
+        name, ends = label.name or "time", np.cumsum(np.bincount(which))[:-1]
+        rows = np.split(index[np.argsort(which, kind="stable")], ends)
+        return xr.DataArray(np.zeros(times.size), {name: (name, times, label.attrs)}, [name]), rows
+    if share_times or share_places:
+        checks.warn(
+            f"the observations are from {times.size} times, but are taken as one field; give "
+            "them the dims (time, station), as with .set_index(['time', 'station']).to_xarray(), "
+            f"or drop {label.name!r} if that is meant"
+        )
+    return None
+
+
+def _errors(error: Any, array: xr.DataArray, along: list[Hashable]) -> Floats:
+    if isinstance(error, xr.DataArray) and error.ndim:
+        if not set(error.dims) <= set(array.dims):
+            raise ValueError(f"error must be over {array.dims}, but is over {error.dims}")
+        for dim in error.dims:
+            ours, theirs = array.indexes.get(dim), error.indexes.get(dim)
+            if ours is not None and theirs is not None and not ours.equals(theirs):
+                error = error.reindex({dim: ours})
+        if all(array.sizes[dim] == size for dim, size in error.sizes.items()):
+            return real_array("error", error.variable.set_dims(array.sizes).values)
+    errors = real_array("error", error)
+    count = array.sizes[along[0]] if along else 1
+    if errors.shape not in ((), (count,)):
+        raise ValueError(
+            f"error must be one number, one for each of the {count} stations, or a DataArray "
+            f"like the observations, but has shape {errors.shape}"
+        )
+    return np.broadcast_to(errors, (array.size // count, count))

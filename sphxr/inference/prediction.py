@@ -1,0 +1,162 @@
+"""Kriging under the untruncated covariance: of the field on a grid, and of left-out stations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks, limits, metadata
+from sphxr.core.version import __version__
+from sphxr.grids.grid import labelled_mesh
+from sphxr.inference.covariance_table import CovarianceTable
+from sphxr.inference.factor import Factor
+from sphxr.inference.observations import Observations, read_observations, warn_of_unused_fit
+from sphxr.inference.stations import Stations, by_network, unit_vectors, warn_of_outliers
+from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra.tails import Floats
+
+_ADVICE = "give a larger error=, or a rougher spectrum"
+
+
+def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None) -> xr.Dataset:
+    """Return the mean and standard deviation of the field on `grid`, given the observations."""
+    spectrum, grid = as_spectrum(spectrum), labelled_mesh(grid)
+    limits.field_size(math.prod(grid.shape), "this grid")
+    observed, table, mean = _read(obj, spectrum, error, mean)
+    places, coords = observed.places, grid.coords()
+    if clash := [name for name in (*grid.dims, *coords) if name in places.dims]:
+        raise ValueError(f"the grid and the observations both use {clash[0]!r}; rename one")
+    lat, lon = grid.points()
+    means, stds = np.empty((2, places.size, lat.size), _dtype(observed))
+    means[:], stds[:] = (np.nan, np.nan) if mean is None else (mean, math.sqrt(table.variance))
+    for group, network in _networks(observed.fields, table, mean):
+        for part in _blocks(lat.size, max(len(network.points), len(group))):
+            points = unit_vectors(lat.flat[part], lon.flat[part])
+            means[group, part], stds[group, part] = network.at(points)
+    labels = metadata.standalone_coords(places.coords, {*grid.dims, *coords})
+    arrays = (
+        xr.DataArray(x.reshape(places.shape + grid.shape), labels, (*places.dims, *grid.dims))
+        .assign_coords(coords)
+        .transpose(..., *grid.order)
+        for x in (means, stds)
+    )
+    return _result(list(arrays), observed, spectrum, "kriging")
+
+
+def cross_validate(obj: Any, spectrum: Any, *, error: Any, mean: float | None) -> xr.Dataset:
+    """Return the mean and standard deviation of each observation, given the others."""
+    spectrum = as_spectrum(spectrum)
+    observed, table, mean = _read(obj, spectrum, error, mean)
+    merged = [np.unique(stations.twins(), return_inverse=True) for stations in observed.fields]
+    fields = [stations[kept] for stations, (kept, _) in zip(observed.fields, merged, strict=True)]
+    if mean is None and max(map(len, fields)) < 2:
+        raise ValueError("with mean=None, a station can be left out only if there is another")
+    means, stds = ([np.empty(0)] * len(fields) for _ in range(2))
+    for group, network in _networks(fields, table, mean):
+        predicted, std = network.left_out()
+        for i, row in zip(group, predicted, strict=True):
+            means[i], stds[i] = row[merged[i][1]], std[merged[i][1]]
+    arrays = [observed.like_given(x).astype(_dtype(observed)) for x in (means, stds)]
+    return _result(arrays, observed, spectrum, "leave-one-out")
+
+
+class _Network:
+    """Fields that are observed at the same places, with the same errors."""
+
+    def __init__(self, fields: Sequence[Stations], table: CovarianceTable, mean: float | None):
+        self.stations, self.table, self.ordinary = fields[0], table, mean is None
+        self.points, errors = fields[0].points, fields[0].errors
+        self.factor = Factor(table, self.points, errors)
+        self.values = np.array([stations.values for stations in fields])
+        self.ones = self.factor.whiten(np.ones((errors.size, 1)))[:, 0]
+        self.means = np.full(len(fields), mean or 0.0)
+        if mean is None:  # by generalised least squares, about a first guess that saves digits
+            self.means = self.values.mean(axis=1)
+            self.means += self.ones @ self._whitened() / (self.ones @ self.ones)
+        self.whitened = self._whitened()
+        if self.factor.delicate:
+            weights = self._weights()
+            unmet = self.values - self.means[:, None] - errors**2 * weights
+            for part in _blocks(errors.size, errors.size):
+                unmet[:, part] -= weights @ table.between(self.points, self.points[part])
+            for stations, row in zip(fields, unmet, strict=True):
+                self.factor.refuse_unmet(stations, row, "with this spectrum", _ADVICE)
+
+    def _whitened(self) -> Floats:
+        return self.factor.whiten(self.values.T - self.means)
+
+    def _weights(self) -> Floats:
+        return np.array([self.factor.solve(row) for row in self.values - self.means[:, None]])
+
+    def at(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the mean of each field at unit vectors, and their one standard deviation."""
+        cross = self.factor.whiten(self.table.between(self.points, points))
+        variance = self.table.variance - np.einsum("ij,ij->j", cross, cross)
+        if self.ordinary:
+            variance += (1 - self.ones @ cross) ** 2 / (self.ones @ self.ones)
+        return self.means[:, None] + self.whitened.T @ cross, np.sqrt(np.maximum(variance, 0))
+
+    def left_out(self) -> tuple[Floats, Floats]:
+        """Return the same for each observation given the others (Dubrule 1983), once."""
+        count = len(self.points)
+        if not self.factor.complete:
+            first = np.setdiff1d(np.arange(count), self.factor.order)[0]
+            raise ValueError(
+                f"under this spectrum the others determine {self.stations.describe(first)} to "
+                f"rounding, so there is no spread to compare it with; {_ADVICE}"
+            )
+        weights, of_ones = self._weights(), self.factor.solve(np.ones(count))
+        precisions = self.factor.into_precisions()
+        if self.ordinary:
+            precisions -= of_ones**2 / (self.ones @ self.ones) if count > 1 else np.nan
+        return self.values - weights / precisions, precisions**-0.5
+
+
+def _read(
+    obj: Any, spectrum: Spectrum, error: Any, mean: float | None
+) -> tuple[Observations, CovarianceTable, float | None]:
+    warn_of_unused_fit(spectrum, error=error, mean=mean)
+    mean = None if mean is None else checks.finite("mean", mean)
+    observed, table = read_observations(obj, error), CovarianceTable.whole(spectrum)
+    if not table.variance:
+        raise ValueError("the spectrum is zero: the field is its mean everywhere")
+    return observed, table, mean
+
+
+def _networks(
+    fields: Sequence[Stations], table: CovarianceTable, mean: float | None
+) -> Iterator[tuple[list[int], _Network]]:
+    """Factorise one network after another."""
+    for stations in filter(len, fields):
+        misfit = stations.values - (np.median(stations.values) if mean is None else mean)
+        spread = np.hypot(math.sqrt(table.variance), stations.errors)
+        if warn_of_outliers(stations, misfit / spread, "mean"):
+            break
+    for group in by_network(fields):
+        yield group, _Network([fields[i] for i in group], table, mean)
+
+
+def _blocks(count: int, rows: int) -> Iterator[slice]:
+    step = max(64, limits.BLOCK_BYTES // (8 * rows))
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+def _dtype(observed: Observations) -> np.dtype:
+    return checks.working_dtype(observed.array.dtype)
+
+
+def _result(
+    arrays: list[xr.DataArray], observed: Observations, spectrum: Spectrum, method: str
+) -> xr.Dataset:
+    about = observed.array.attrs
+    attrs = {"conditioned_on": f"{observed.describe()}, under {spectrum!r}"}
+    result = xr.Dataset({"mean": arrays[0], "std": arrays[1]}, attrs=attrs)
+    for name, quantity in ("mean", "mean"), ("std", "standard deviation"):
+        subject = {"long_name": about.get("long_name", observed.array.name or "")}
+        result[name].attrs = metadata.derived(subject, f"{method} {quantity}", about.get("units"))
+        result[name].encoding = {}
+    return result.assign_attrs(sphxr_version=__version__)
