@@ -42,12 +42,16 @@ def share(wanted: bool) -> Iterator[int]:
     global _running
     with _lock:
         _running += 1
-        running = _running
     try:
-        yield max(1, cores() // running) if wanted else 1
+        yield present_share() if wanted else 1
     finally:
         with _lock:
             _running -= 1
+
+
+def present_share() -> int:
+    """Return the cores for each running transform. A long task asks again as it goes."""
+    return max(1, cores() // max(1, _running))
 
 
 def in_pieces(work: Callable[[slice], None], count: int, step: int, threads: int) -> None:

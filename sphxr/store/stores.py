@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import ctypes
 import os
 import re
+import sys
 import uuid
 from collections.abc import Coroutine, Sequence
 from contextlib import suppress
@@ -23,6 +25,7 @@ from sphxr.core import checks
 PARTIAL = ".partial"
 
 _REQUESTS = 64
+_KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 
 
 class Folder(LocalStore):
@@ -39,6 +42,9 @@ class Folder(LocalStore):
         try:
             with open(temporary, "wb", buffering=0) as file:
                 rest = memoryview(content)
+                if rest.nbytes >= 2**20 and (reserve := _fallocate()):
+                    # Cheaper than the file system's page-by-page accounting. Failure is harmless.
+                    reserve(file.fileno(), _KEEP_SIZE, 0, rest.nbytes)
                 while rest.nbytes:
                     rest = rest[os.write(file.fileno(), rest) :]
                 if path.exists():  # a new file can be made again, but not what this replaces
@@ -47,6 +53,15 @@ class Folder(LocalStore):
         except BaseException:
             temporary.unlink(missing_ok=True)
             raise
+
+
+@cache
+def _fallocate() -> Any:
+    # Not os.posix_fallocate, which is slowly emulated on network file systems.
+    function = getattr(ctypes.CDLL(None), "fallocate64", None) if sys.platform == "linux" else None
+    if function is not None:
+        function.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+    return function
 
 
 class Store:

@@ -12,6 +12,7 @@ from sphxr.core import limits
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids.mesh import Rings
+from sphxr.lazy.threads import present_share
 from sphxr.transforms import engines, vectors
 from sphxr.transforms.engines import batched
 
@@ -26,13 +27,18 @@ class ProductGrid:
 
     layout: Layout
     factors: int = 3
-    threads: int = 1
+    is_threaded: bool = False
 
     def __dask_tokenize__(self) -> Any:
         return type(self).__name__, self.layout.lmax, self.factors
 
     def __reduce__(self) -> Any:
-        return type(self), (self.layout, self.factors, self.threads)
+        return type(self), (self.layout, self.factors, self.is_threaded)
+
+    @property
+    def threads(self) -> int:
+        """The cores that a transform may use now."""
+        return present_share() if self.is_threaded else 1
 
     @cached_property
     def mesh(self) -> Rings:

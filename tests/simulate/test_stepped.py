@@ -86,7 +86,7 @@ class TestAdditiveNoise:
     @both_methods
     def test_a_stored_path_is_linear_between_its_times(self, method):
         times = xr.DataArray([0, 0.1, 0.3, 0.6], dims="time")
-        path = field(3, 1) * times.assign_coords(time=times)
+        path = field(3, 1).drop_attrs() * times.assign_coords(time=times)
         options = {"noise": path, "method": method, "samples": 2, "chunks": {"sample": 1}}
         run = field(3).sphere.evolve(sx.Wave(), [0.3, 0.6], **options)
         right = field(3).sphere.evolve(sx.Wave(), [0.3, 0.6], noise=sx.Forcing(field(3, 1)))

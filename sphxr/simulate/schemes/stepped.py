@@ -106,11 +106,10 @@ class SteppedScheme(Scheme):
     ) -> tuple[State, np.ndarray]:
         (u, before), integrator = state, INTEGRATORS[self.method]
         block = np.empty((span.stop - span.start, *u.shape))
+        grid = dataclasses.replace(self.geography.grid, is_threaded=u.size >= _THREADED_VALUES)
         # What overflows is reported by `watch`.
-        with threads.share(u.size >= _THREADED_VALUES) as share, np.errstate(all="ignore"):
-            link = _Link(
-                self, dataclasses.replace(self.geography.grid, threads=share), span, inputs
-            )
+        with threads.share(False), np.errstate(all="ignore"):
+            link = _Link(self, grid, span, inputs)
             for values, step in zip(block, range(span.start, span.stop), strict=True):
                 path = inputs[-2][step - span.start] if self.has_path else None
                 for substep in link.substeps(step, None if before is None else path - before):
