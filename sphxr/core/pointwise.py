@@ -14,7 +14,7 @@ import numpy as np
 
 from sphxr.core.reprs import short
 
-_TILE = 2**15  # values at a time, so that a formula's intermediate arrays stay in cache
+_TILE = 2**17  # values at a time: few enough for the cache, and enough to repay taking the GIL
 _PROBES = np.outer([1, -1], np.append(np.geomspace(1e-7, 1e7, 29), [0.7, 1.3, 250, 290])).ravel()
 _SOME = slice(None, -10, -1)
 

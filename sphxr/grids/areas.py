@@ -91,17 +91,13 @@ def _boxes(lat: Floats, lon: Floats, centres: Floats) -> tuple[Floats, Floats]:
     # Bounds such as (359.5, 0.5) wrap, and the centre tells which way round the cell goes.
     wraps = (widths > 180) & ((centres - lon.min(axis=-1)) % 360 > widths)
     areas = heights * np.deg2rad(np.where(wraps, 360 - widths, widths))
-    return areas, _vectors(lat.clip(-90, 90).mean(axis=-1), centres)
+    return areas, voronoi.vectors_at(lat.clip(-90, 90).mean(axis=-1), centres)
 
 
 def _polygons(lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
     """Return the areas within great circles between corners, and a point within each."""
-    corners = _vectors(lat, lon)
+    corners = voronoi.vectors_at(lat, lon)
     first = corners[..., :1, :]
     corners = np.where(np.isnan(corners), first, corners)  # cells with fewer corners are padded
     fan = voronoi.triangle_areas(first, corners[..., 1:-1, :], corners[..., 2:, :])
     return np.abs(fan.sum(axis=-1)), corners.mean(axis=-2)
-
-
-def _vectors(lat: Floats, lon: Floats) -> Floats:
-    return voronoi.unit_vectors(np.deg2rad(90 - lat), np.deg2rad(lon))

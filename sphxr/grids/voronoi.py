@@ -36,6 +36,11 @@ def unit_vectors(theta: Floats, phi: Floats) -> Floats:
     return np.stack(np.broadcast_arrays(x, y, z), axis=-1)
 
 
+def vectors_at(lat: Floats, lon: Floats) -> Floats:
+    """Return `unit_vectors` of positions in degrees."""
+    return unit_vectors(np.deg2rad(90 - lat), np.deg2rad(lon))
+
+
 def triangle_areas(a: Floats, b: Floats, c: Floats) -> Floats:
     """Return the areas of spherical triangles, negative if they run clockwise.
 

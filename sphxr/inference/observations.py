@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.inference.stations import Stations, first_at_place, unit_vectors
+from sphxr.grids.voronoi import vectors_at
+from sphxr.inference.stations import Stations, first_at_place
 from sphxr.simulate.valid_time import valid_time
 from sphxr.spectra import Spectrum
 from sphxr.spectra.arrays import real_array
@@ -175,7 +176,7 @@ def _series(
         return None
     which, times = label[index].to_index().factorize(sort=True)
     with np.errstate(invalid="ignore"):  # positions are checked later
-        place = first_at_place(unit_vectors(lat[index], lon[index]))
+        place = first_at_place(vectors_at(lat[index], lon[index]))
     share_times = 1 < times.size <= index.size / 2
     share_places = np.unique(place).size < 0.9 * np.unique(place + 1j * which).size
     if share_times and share_places and which.min() >= 0:

@@ -12,10 +12,11 @@ import xarray as xr
 from sphxr.core import checks, limits, metadata
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.factor import Factor
 from sphxr.inference.observations import Observations, read_observations, warn_of_unused_fit
-from sphxr.inference.stations import Stations, by_network, unit_vectors, warn_of_outliers
+from sphxr.inference.stations import Stations, by_network, warn_of_outliers
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.tails import Floats
 
@@ -35,7 +36,7 @@ def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None)
     means[:], stds[:] = (np.nan, np.nan) if mean is None else (mean, math.sqrt(table.variance))
     for group, network in _networks(observed.fields, table, mean):
         for part in _blocks(lat.size, max(len(network.points), len(group))):
-            points = unit_vectors(lat.flat[part], lon.flat[part])
+            points = vectors_at(lat.flat[part], lon.flat[part])
             means[group, part], stds[group, part] = network.at(points)
     labels = metadata.standalone_coords(places.coords, {*grid.dims, *coords})
     arrays = (

@@ -8,15 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sphxr.core import checks
+from sphxr.grids.voronoi import vectors_at
 from sphxr.spectra.tails import Floats
 
 MAX_STATIONS = 20_000
-
-
-def unit_vectors(lat: Floats, lon: Floats) -> Floats:
-    """Return positions in degrees as unit vectors in rows."""
-    lat, lon = np.deg2rad(lat), np.deg2rad(lon)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
 
 
 def first_at_place(points: Floats) -> np.ndarray:
@@ -48,7 +43,7 @@ class Stations:
     @property
     def points(self) -> Floats:
         """Unit vectors in rows."""
-        return unit_vectors(self.lat, self.lon)
+        return vectors_at(self.lat, self.lon)
 
     def describe(self, i: int) -> str:
         """Name a station for an error message."""

@@ -29,7 +29,7 @@ def power_spectrum(
             field = masks.masked(array, missing, weights)
             power, attrs = _under_masks([field], bins), field.values.attrs
         else:
-            expansion = expand(array, per_degree=_mean_power)
+            expansion = expand(array, per_degree=packed_power)
             power = _over_degrees(expansion.modes.rename({MODE: "l"}), expansion.layout, bins)
             attrs = power.attrs
         power.attrs = metadata.derived(
@@ -160,18 +160,19 @@ def _mean_over_orders(values: np.ndarray, layout: Layout, threads: int) -> np.nd
     return layout.sum_orders(double) / layout.counts
 
 
-def _mean_power(modes: np.ndarray, layout: Layout, threads: int) -> np.ndarray:
+def packed_power(modes: np.ndarray, layout: Layout, threads: int) -> np.ndarray:
+    """Return the mean square of each degree, for a batch of packed fields."""
     power = np.empty((len(modes), layout.lmax + 1))
-    step = max(1, 2**16 // layout.size)  # the squares stay in the cache
+    step = max(1, 2**17 // layout.size)  # the squares stay in the cache
     for first in range(0, len(modes), step):
         part = modes[first : first + step]
         squares = np.square(part.real, dtype=np.float64)
         if part.dtype.kind == "c":
             squares += np.square(part.imag, dtype=np.float64)
-        power[first : first + step] = _mean_over_orders(squares, layout, threads)
-    return power
+        power[first : first + step] = layout.sum_orders(squares)
+    return power / layout.counts
 
 
 def _norm(modes: np.ndarray, layout: Layout, s: float, threads: int) -> np.ndarray:
     weights = layout.counts * (1 + eigenvalue(layout.degrees, layout.dimension)) ** s
-    return np.sqrt((_mean_power(modes, layout, threads) * weights).sum(axis=-1))
+    return np.sqrt((packed_power(modes, layout, threads) * weights).sum(axis=-1))

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.path import Path
 
 from sphxr.core import checks
-from sphxr.plot.locators import unit_vectors
+from sphxr.grids.voronoi import vectors_at
 from sphxr.plot.sampling import Sampler, go_round
 
 Degrees = tuple[np.ndarray, np.ndarray]
@@ -162,7 +162,7 @@ def _centred_on(region: Degrees | None, is_box: bool) -> ccrs.Projection:
     if region is None:
         return ccrs.Robinson()
     lat, lon = region
-    x, y, z = unit_vectors(lat, lon).mean(axis=0)
+    x, y, z = vectors_at(lat, lon).mean(axis=0)
     middle = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 0.02 else 0.0
     if abs(lat).max() > 85 and lat.min() * lat.max() >= 0:
         polar = ccrs.LambertAzimuthalEqualArea(0, 90 * np.sign(z))

@@ -111,7 +111,7 @@ class Sheet(Locator):
         self.tree = KDTree(vectors.reshape(-1, 3)[self.counted], balanced_tree=False)
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray) -> Found:
-        places = unit_vectors(lat, lon)
+        places = voronoi.vectors_at(lat, lon)
         distance, found = self.tree.query(places, distance_upper_bound=self.reach)
         covered = np.isfinite(distance)
         found = np.where(covered, found, 0)
@@ -158,7 +158,7 @@ class Triangles(Locator):
         self.farthest = max(np.linalg.norm(side, axis=1).max() for side in (a - b, b - c, c - a))
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray) -> Found:
-        places = unit_vectors(lat, lon)
+        places = voronoi.vectors_at(lat, lon)
         distance, nearest = self.tree.query(places, distance_upper_bound=self.farthest)
         near = np.isfinite(distance)
         nearest = np.where(near, nearest, 0)
@@ -199,7 +199,7 @@ class Cloud(Locator):
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray) -> Found:
         distances, nodes = self.tree.query(
-            unit_vectors(lat, lon), 5, distance_upper_bound=self.farthest
+            voronoi.vectors_at(lat, lon), 5, distance_upper_bound=self.farthest
         )
         distances, nodes = distances.T.clip(1e-12, self.farthest), nodes.T % self.tree.n
         # A weight falls to zero as its node leaves the nearest four, so there are no jumps.
@@ -212,11 +212,6 @@ class Cloud(Locator):
     def _reach(self, vectors: np.ndarray) -> np.ndarray:
         """Return a little more than the radius of the cells around some nodes."""
         return 0.75 * self.tree.query(vectors, [10])[0][:, 0]
-
-
-def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """Return (..., 3) from degrees."""
-    return voronoi.unit_vectors(np.radians(90 - lat), np.radians(lon))
 
 
 def _foremost(cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

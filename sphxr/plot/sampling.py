@@ -12,8 +12,9 @@ from scipy.spatial import KDTree
 from sphxr.grids import voronoi
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Gathered, Healpix, Points, ReducedRings, base_of, chosen_copies
+from sphxr.grids.voronoi import vectors_at
 from sphxr.plot import locators
-from sphxr.plot.locators import Locator, unit_vectors
+from sphxr.plot.locators import Locator
 
 # Triangles take too long for more cells, which are smaller than the pixels of a global map.
 _MOST_TRIANGULATED = 500_000
@@ -84,7 +85,7 @@ class Sampler:
             return False
         if any(str(dim).lower().startswith(_STATION_DIMS) for dim in self.grid.dims):
             return True
-        return self._stacked is None and not _evenly_spread(unit_vectors(*self.outline))
+        return self._stacked is None and not _evenly_spread(vectors_at(*self.outline))
 
     @cached_property
     def locator(self) -> Locator:
@@ -105,12 +106,12 @@ class Sampler:
             return locators.RowsAndColumns(self.lat[:, 0], self.lon[0], whole)
         small = self.lat.size <= _MOST_TRIANGULATED
         if self._is_sheet and len(shape) == 2 and not (small and self.worldwide):
-            return locators.Sheet(unit_vectors(self.lat, self.lon))
+            return locators.Sheet(vectors_at(self.lat, self.lon))
         if self._stacked is not None:
             return self._stacked
         if small:
             return locators.Triangles(cast(Gathered, self.grid.cells))
-        return locators.Cloud(unit_vectors(self.lat, self.lon))
+        return locators.Cloud(vectors_at(self.lat, self.lon))
 
     def stencil(self, lat: np.ndarray, lon: np.ndarray) -> Stencil:
         """Return the stencil at places in degrees, which are NaN off the globe."""
@@ -142,7 +143,7 @@ class Sampler:
         if self._is_rectilinear or self.lat.ndim < 2 or min(self.lat.shape[-2:]) < 2:
             return self._is_rectilinear
         middle = tuple(slice(max(n // 2 - 50, 0), n // 2 + 50) for n in self.lat.shape)
-        vectors = unit_vectors(self.lat[middle], self.lon[middle])
+        vectors = vectors_at(self.lat[middle], self.lon[middle])
         return all(
             np.median(np.linalg.norm(np.diff(vectors, 2, axis), axis=-1))
             <= np.median(np.linalg.norm(np.diff(vectors, 1, axis), axis=-1))

@@ -12,9 +12,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.ndimage import gaussian_filter
 
 from sphxr.core import checks
+from sphxr.grids.voronoi import vectors_at
 from sphxr.plot import colors, figures, labels
 from sphxr.plot.fields import Source, variables_of
-from sphxr.plot.locators import unit_vectors
 from sphxr.plot.maps import closing_on_error
 from sphxr.plot.sampling import Sampler
 
@@ -66,7 +66,7 @@ def plot_surface(
     for pole in (0, -1):  # a grid without the poles would leave a slit there
         known = values[pole][~np.isnan(values[pole])]
         values[pole] = known.mean() if known.size else np.nan
-    radius, directions = _radius(values, lat, relief), unit_vectors(lat, lon)
+    radius, directions = _radius(values, lat, relief), vectors_at(lat, lon)
     quads = _corners(radius[..., None] * directions)
     # Only for the lighting, which would show a coarse grid's cells as facets.
     cell = _ROWS / np.sqrt(np.prod(source.grid.shape) / 2)
@@ -116,7 +116,7 @@ def _lit(rgb: np.ndarray, quads: np.ndarray, elev: float, azim: float) -> np.nda
     quads = quads / np.abs(quads).max()
     normals = np.cross(quads[:, 2] - quads[:, 0], quads[:, 3] - quads[:, 1])
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    eye, lamp = unit_vectors(np.array([elev, elev + 28]), np.array([azim, azim - 38]))
+    eye, lamp = vectors_at(np.array([elev, elev + 28]), np.array([azim, azim - 38]))
     halfway = (eye + lamp) / np.linalg.norm(eye + lamp)
     diffuse = 0.42 + 0.62 * np.clip(normals @ lamp, 0, 1)
     gleam = 0.16 * np.clip(normals @ halfway, 0, 1) ** 24

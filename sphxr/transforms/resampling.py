@@ -16,7 +16,8 @@ from sphxr.core import maps, metadata
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids import missing as gaps
-from sphxr.grids.mesh import Mesh, Rings
+from sphxr.grids.mesh import Rings
+from sphxr.grids.voronoi import unit_vectors
 from sphxr.transforms import engines
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.engines.alm import from_alm
@@ -63,7 +64,10 @@ class Resampled:
             return self.smooth
         from scipy.spatial import KDTree
 
-        nearest = KDTree(_unit_vectors(self.mesh)).query(_unit_vectors(self.grid.mesh))[1]
+        theirs, ours = (
+            unit_vectors(*m.angles()).reshape(-1, 3) for m in (self.mesh, self.grid.mesh)
+        )
+        nearest = KDTree(theirs).query(ours)[1]
         return self.given[nearest].reshape(self.grid.mesh.shape)
 
     def weights(self) -> np.ndarray:
@@ -107,10 +111,3 @@ def _decoded(name: str, field: xr.DataArray) -> xr.DataArray:
     values = gaps.decoded(field)
     maps.refuse_gaps(name, gaps.is_missing(values))
     return xr.DataArray(values.astype(np.float64), field.coords, field.dims)
-
-
-def _unit_vectors(mesh: Mesh) -> np.ndarray:
-    theta, phi = (np.broadcast_to(angle, mesh.shape).ravel() for angle in mesh.angles())
-    return np.column_stack(
-        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
-    )

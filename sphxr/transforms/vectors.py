@@ -18,9 +18,9 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.grids import latitudes, poles
-from sphxr.grids.mesh import Gathered, Healpix, Mesh, Rings, mirror_signs
-from sphxr.transforms.engines.alm import from_alm, to_alm
+from sphxr.grids import poles
+from sphxr.grids.mesh import Gathered, Healpix, Mesh, Rings
+from sphxr.transforms.engines.alm import to_alm
 
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
@@ -66,23 +66,13 @@ def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) ->
 
 
 def _exactly(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
-    import ducc0
+    from sphxr.transforms.engines.ducc import by_quadrature
 
-    # Interpolating rules alias the degrees they are not asked for, so ask for all of them.
-    stored = layout.lmax if mesh.rule in latitudes.QUADRATURES else mesh.lmax
-    field = mesh.to_standard(field).astype(np.float64, copy=False)
-    alm = ducc0.sht.analysis_2d(
-        map=field[:, ::-1] * [[[1]], [[-1]]] if mesh.mirrored else field,
-        lmax=stored,
-        mmax=layout.lmax,
-        spin=1,
-        geometry=mesh.rule,
-        phi0=mesh.phi0,
-        nthreads=threads,
-    )
-    modes = from_alm(alm, layout.lmax, stored)
-    # A mirror reverses the sense of rotation.
-    return modes * np.outer([-1, 1], mirror_signs(layout)) if mesh.mirrored else modes
+    field = mesh.to_standard(field)
+    if not mesh.mirrored:
+        return by_quadrature(field, layout, mesh, threads)
+    # A mirror turns north to south, and reverses the sense of rotation.
+    return by_quadrature(field * [[[1]], [[-1]]], layout, mesh, threads) * [[-1], [1]]
 
 
 def _by_least_squares(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.voronoi import unit_vectors
+from sphxr.grids.voronoi import unit_vectors, vectors_at
 from sphxr.spectra.tails import Floats
 
 _OVERLAP = 8  # patches that cover a place, on average
@@ -27,8 +27,7 @@ def flat(values: Floats, grid: LabelledMesh) -> Floats:
 
 def positions(grid: LabelledMesh) -> Floats:
     """Return the unit vector of each place."""
-    lat, lon = (np.deg2rad(flat(angle, grid), dtype=float) for angle in grid.points())
-    return unit_vectors(np.pi / 2 - lat, lon)
+    return vectors_at(*(flat(angle, grid).astype(float) for angle in grid.points()))
 
 
 def weights(places: Floats, radius: float) -> Any:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from sphxr.core.jit import inline, kernel
+from sphxr.core.products import Run, eight_rows
 from sphxr.core.simd import (
     LANES,
     add,
@@ -31,34 +32,8 @@ DEGREES = 16
 
 
 @inline
-def _product(
-    out: np.ndarray,
-    at: int,
-    step: int,
-    matrix: np.ndarray,
-    corner: int,
-    row: int,
-    vectors: np.ndarray,
-    first: int,
-    count: int,
-) -> None:
-    """Multiply eight rows of `matrix`, `row` apart from `corner` on, with `count` vectors.
-
-    Those are read from the `first` on, and the results are the vectors `at`, `at + step`, ...
-    """
-    a = b = c = d = e = f = g = h = zero(vectors)
-    for i in range(count):
-        vector, column = load(vectors, (first + i) * LANES), corner + i
-        a = add(a, multiply(vector, splat(matrix, column)))
-        b = add(b, multiply(vector, splat(matrix, column + row)))
-        c = add(c, multiply(vector, splat(matrix, column + 2 * row)))
-        d = add(d, multiply(vector, splat(matrix, column + 3 * row)))
-        e = add(e, multiply(vector, splat(matrix, column + 4 * row)))
-        f = add(f, multiply(vector, splat(matrix, column + 5 * row)))
-        g = add(g, multiply(vector, splat(matrix, column + 6 * row)))
-        h = add(h, multiply(vector, splat(matrix, column + 7 * row)))
-    for index, total in enumerate((a, b, c, d, e, f, g, h)):
-        store(out, (at + index * step) * LANES, total)
+def _from(work: np.ndarray, vector: int) -> Run:
+    return work, vector * LANES, LANES
 
 
 @kernel
@@ -98,9 +73,11 @@ def legendre_integrals(
         for parity in range(2 if rank else 0):
             corner, own = (2 * (m % 2) + parity) * rank * rings, plain + parity * rings
             for r in range(0, rank, 8):
-                _product(work, reduced + r, 1, right, corner + r * rings, rings, work, own, rings)
+                rows = right, corner + r * rings, rings
+                eight_rows(_from(work, reduced + r), rows, _from(work, own), rings)
             for r in range(0, rings, 8):
-                _product(work, own + r, 1, left, corner + r * rank, rank, work, reduced, rank)
+                rows = left, corner + r * rank, rank
+                eight_rows(_from(work, own + r), rows, _from(work, reduced), rank)
             for ring in range(parity * rings, (parity + 1) * rings):
                 total = add(load(work, ring * LANES), load(work, (plain + ring) * LANES))
                 store(work, ring * LANES, total)
@@ -123,6 +100,8 @@ def legendre_integrals(
                 if first >= low:
                     start = (tile * orders + m) * 2 * LANES
                     before, now = load(starts, start), load(starts, start + LANES)
+                    for line in range(0, 2 * LANES, 8):  # those of the next order
+                        prefetch(starts, start + 2 * LANES + line)
                 else:
                     before, now = load(work, state), load(work, state + LANES)
                 whole, rest = load(x, tile * LANES), load(x, rings + tile * LANES)
@@ -136,7 +115,8 @@ def legendre_integrals(
             for parity in range(2):
                 at, step = (m + low + parity) * sums.shape[1] + m % LANES, 2 * sums.shape[1]
                 corner, own = parity * width + skipped, parity * rings + skipped
-                _product(sums, at, step, table, corner, 2 * width, work, own, rings - skipped)
+                results, functions = (sums, at * LANES, step * LANES), (table, corner, 2 * width)
+                eight_rows(results, functions, _from(work, own), rings - skipped)
 
         if m % LANES == LANES - 1 or m == orders - 1:
             _write(modes, sums, scales, phases, m - m % LANES, m + 1)
@@ -150,6 +130,8 @@ def _write(
     cosine, sine = load(phases, low), load(phases, phases.shape[1] + low)
     for l in range(low, len(scales)):
         square, count = l * sums.shape[1] * LANES, min(high, l + 1) - low
+        for line in range(0, LANES * LANES, 8):  # two degrees on
+            prefetch(sums, square + 2 * sums.shape[1] * LANES + line)
         for m in range(low, low + count):
             at = square + (m - low) * LANES
             store(sums, at, multiply(load(sums, at), splat(scales, m * scales.shape[1] + l - m)))

@@ -105,23 +105,25 @@ def _at_points(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> n
     return values
 
 
-def _exactly(values: np.ndarray, layout: Layout, mesh: Any, threads: int) -> Iterator[np.ndarray]:
+def by_quadrature(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+    """Return packed coefficients for rows with a rule: of one scalar, or E and B of two parts."""
     # Interpolating rules alias the degrees they are not asked for, so ask for all of them.
     stored = layout.lmax if mesh.rule in latitudes.QUADRATURES else mesh.lmax
-    if mesh.mirrored:
-        values, signs = values[:, ::-1], mirror_signs(layout)
-    for field in values:
-        alm = ducc0.sht.analysis_2d(
-            map=field[None].astype(np.float64, copy=False),
-            lmax=stored,
-            mmax=layout.lmax,
-            spin=0,
-            geometry=mesh.rule,
-            phi0=mesh.phi0,
-            nthreads=threads,
-        )
-        modes = from_alm(alm[0], layout.lmax, stored)
-        yield modes * signs if mesh.mirrored else modes
+    alm = ducc0.sht.analysis_2d(
+        map=(field[:, ::-1] if mesh.mirrored else field).astype(np.float64, copy=False),
+        lmax=stored,
+        mmax=layout.lmax,
+        spin=len(field) - 1,
+        geometry=mesh.rule,
+        phi0=mesh.phi0,
+        nthreads=threads,
+    )
+    modes = from_alm(alm, layout.lmax, stored)
+    return modes * mirror_signs(layout) if mesh.mirrored else modes
+
+
+def _exactly(values: np.ndarray, layout: Layout, mesh: Any, threads: int) -> Iterator[np.ndarray]:
+    return (by_quadrature(field[None], layout, mesh, threads)[0] for field in values)
 
 
 def _by_least_squares(
