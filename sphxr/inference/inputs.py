@@ -21,7 +21,5 @@ def real_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
 def mean_power(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
     """Return the mean square of each degree over all packed fields, in double precision."""
     shape = (layout.lmax + 1,)
-    power = map_fields(
-        packed_power, modes.data, layout, shape=shape, dtype=float, name="power"
-    )
+    power = map_fields(packed_power, modes.data, layout, shape=shape, dtype=float, name="power")
     return xr.DataArray(power.mean(axis=tuple(range(modes.ndim - 1))), dims="l")

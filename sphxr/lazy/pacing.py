@@ -86,19 +86,23 @@ def gated(graph: Graph, steps: list[Key], wanted: set[Key], window: int, token: 
         for number, key in enumerate(graph)
         if key not in tasks and key not in wanted
     }
-    gate = f"gate-{token}"
     for turn, keys in enumerate(turns(graph, steps)):
         for key in keys:
             name = names.get(key, key)
             tasks[name] = node = graph[key].substitute(names, key=name)
             if turn >= window and not isinstance(node, DataNode):
-                tasks[name] = Task(name, _first, node, TaskRef((gate, turn - window)))
+                tasks[name] = Task(name, _first, node, TaskRef(gate(token, turn - window)))
         # Only the turn's last tasks, since a gate keeps what it waits for in memory.
         used = {need for key in keys for need in graph[key].dependencies}
         done: list[Key] = [names.get(key, key) for key in keys if key not in used]
-        done += [(gate, turn - 1)] if turn else []
-        tasks[gate, turn] = Task((gate, turn), _first, None, *map(TaskRef, done))
+        done += [gate(token, turn - 1)] if turn else []
+        tasks[gate(token, turn)] = Task(gate(token, turn), _first, None, *map(TaskRef, done))
     return tasks
+
+
+def gate(token: str, turn: int) -> Key:
+    """Return the key of the task that is done when all turns up to this one are."""
+    return f"gate-{token}", turn
 
 
 def turns(graph: Graph, steps: Iterable[Key]) -> Iterator[list[Key]]:

@@ -1,6 +1,7 @@
 """The data that a scheduler holds does not grow with members or times, under a slow writer."""
 
 import time
+import weakref
 
 import dask
 import pytest
@@ -10,6 +11,7 @@ from zarr_support import heat
 
 import sphxr as sx
 from sphxr.core import limits
+from sphxr.simulate.schemes.markov import MarkovScheme
 from sphxr.store.stores import Folder
 
 THREADS = 2
@@ -32,6 +34,21 @@ def slow_writer(monkeypatch):
     monkeypatch.setattr(Folder, "write", slowly)
 
 
+@pytest.fixture
+def alive(monkeypatch):
+    """How many of a run's blocks exist as each is made: a bundle's are hidden from Dask."""
+    advance, blocks, counts = MarkovScheme.advance, [], []
+
+    def counted(*args):
+        state, block = advance(*args)
+        blocks.append(weakref.ref(block.base))
+        counts.append(sum(each() is not None for each in blocks))
+        return state, block
+
+    monkeypatch.setattr(MarkovScheme, "advance", counted)
+    return counts
+
+
 def run(times, samples, **options):
     return heat(times, samples, chunks={"time": 8, "sample": 2}, **options)
 
@@ -52,12 +69,18 @@ CASES = [(size, "maps") for size in SIZES] + [
 
 
 @pytest.mark.parametrize(("size", "step"), CASES)
-def test_few_blocks_are_alive(tmp_path, slow_writer, size, step):
+def test_few_blocks_are_alive(tmp_path, slow_writer, alive, size, step):
     # Of 160 blocks. The window is four writes, and unpacked blocks are twice the size.
     # A shifted write straddles two blocks, so with any timing it holds at most twice that.
     most = 32 if step == "shifted" else 16
     data = STEPS[step](run(*SIZES[size]))
-    assert 0.5 <= peak_blocks(lambda: data.sphere.to_zarr(tmp_path)) <= most
+    assert 0 < peak_blocks(lambda: data.sphere.to_zarr(tmp_path)) <= most
+    assert len(alive) == 160 and max(alive) <= most / 2
+
+
+def test_a_bundle_holds_one_block_at_a_time_and_leaves_one_state(tmp_path, alive):
+    assert peak_blocks(lambda: run(640, 2).sphere.to_zarr(tmp_path), 1) <= 3 / 8
+    assert max(alive) == 1
 
 
 def test_a_slower_variable_holds_back_the_other(tmp_path, slow_writer):

@@ -1,7 +1,8 @@
 """What goes into a store comes back, through sphxr and through xarray alone."""
 
+from unittest.mock import patch
+
 import cftime
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from zarr_support import assert_holds, chunk_files, files, heat, numbers
 
 import sphxr as sx
 from sphxr.core import limits
+from sphxr.simulate.schemes.markov import MarkovScheme
 from sphxr.store.encoding import bounded_chunks
 
 
@@ -243,10 +245,11 @@ def test_variables_that_share_tasks_compute_them_once(store):
 
 def test_a_wave_is_advanced_once(store):
     wave = heat(equation=sx.Wave()).sphere.to_grid()
-    keys = []
-    with dask.callbacks.Callback(pretask=lambda key, *_: keys.append(key)):
+    with patch.object(
+        MarkovScheme, "advance", autospec=True, side_effect=MarkovScheme.advance
+    ) as spy:
         wave.sphere.to_zarr(store)
-    assert sum("advance" in str(key) for key in keys) == wave["position"].data.npartitions
+    assert spy.call_count == wave["position"].data.npartitions
     xr.testing.assert_identical(sx.open_zarr(store).compute(), wave.compute())
 
 

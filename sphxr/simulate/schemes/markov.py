@@ -14,6 +14,7 @@ from sphxr.noise.source import Response
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
+from sphxr.transforms.engines import memory
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class MarkovScheme(Scheme):
     def advance(
         self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        block = np.zeros((span.stop - span.start, *state.shape))
+        (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
+        block[...] = 0
         for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
             active = np.array(self.steps.active[index, span])
             if index not in self.knots:
@@ -98,4 +100,6 @@ class MarkovScheme(Scheme):
         propagators = tabulate(self.propagator, self.layout, self.steps.lengths[span])
         state = np.require(state, requirements=["C", "W"])  # one compiled version serves all
         scan(block, state, np.ascontiguousarray(propagators), self.layout.offsets)
-        return block[-1].copy(), block
+        (state,) = memory.empty(np.float64, state.shape)
+        state[...] = block[-1]
+        return state, block
