@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Hashable
 from typing import Any
 
@@ -24,7 +23,7 @@ from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import ensemble
-from sphxr.simulate.joint import split
+from sphxr.simulate.joint import split, taken
 from sphxr.spectra import Spectrum, variances
 from sphxr.spectra.asymptotics import last_degree
 from sphxr.spectra.joint import JointSpectrum, Law, law_of
@@ -219,11 +218,7 @@ def joint_modes(
     members = {name: coord.variable for name, coord in drawn.coords.items()}
     results = {}
     for name, rows in law.rows.variables.items():
-        # Dask's own slicing would copy the rows.
-        first, blocks = int(rows.values.flat[0]), (*drawn.data.chunks[:-2], rows.size, layout.size)
-        own = (..., slice(first, first + rows.size), slice(None))
-        data = drawn.data.map_blocks(operator.getitem, own, chunks=blocks, dtype=dtype)
-        data = data.reshape(*data.shape[:-2], *rows.shape, layout.size)
+        data = taken(drawn.data, int(rows.values.flat[0]), rows.shape)
         dims = (*drawn.dims[:-2], *rows.dims, MODE)
         modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
         modes = modes.assign_coords(rows.coords).assign_coords(members)

@@ -1,15 +1,18 @@
 """Runs whose Wiener noise has a joint spectrum.
 
-Each variable is run on its own, and draws all the independent noises again. The fields of one
-member share a key and a block, which is how `JointBrownian` finds those that belong together.
+The fields of one member share a key and a block, which is how `JointBrownian` finds those that
+belong together. A run draws all the independent noises, however few of the fields it carries.
 """
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -26,7 +29,10 @@ from sphxr.simulate.run import Run
 from sphxr.simulate.valid_time import at_one_time
 from sphxr.spectra.joint import JointSpectrum, law_of
 from sphxr.spectra.rows import Rows, gathered, require_same_dims
+from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, spherical_dims
+
+_ROW = "sphxr_row"
 
 
 def spanned(obj: Any, terms: Sequence[Term], equation: Equation) -> Any:
@@ -72,25 +78,77 @@ def solve(
 ) -> list[xr.DataArray]:
     """Return `run.solve`, for initial values that have the dims of any joint noises."""
     first = next(modes for modes in initial if modes is not None)
-    terms, streams, room = list(run.terms), run.streams(), map_size
-    whole: dict[Hashable, int] = {}
-    for index, term in enumerate(run.terms):
-        if (rows := _rows_of(term)) is not None:
-            own = rows.of(first)
-            if run.sample_dim in own.coords or run.sample_dim in own.dims:
-                raise ValueError(f"sample_dim={run.sample_dim!r} belongs to the joint spectrum")
-            terms[index] = _at_rows(term, own.values.ravel())
-            name, shared = None if rows.is_dataset else run.name, (*own.dims, *run.squeezed)
-            streams[index] = _SharedStream(run.seed, streams[index].purpose, name, shared)
-            whole |= dict.fromkeys(own.dims, -1)
-            room = max(room, 2 * layout.size * rows.size // own.size)  # for the other rows' draws
-    if terms == list(run.terms):
+    own = {index: rows.of(first) for index, t in enumerate(run.terms) if (rows := _rows_of(t))}
+    if not own:
         return run.solve(initial, layout, map_size, precision)
+    results = _solve_rows(run, initial, own, layout, map_size, precision)
+    whole = [dim for rows in own.values() for dim in rows.dims]
+    return [split(modes, whole, layout, map_size, run.chunks) for modes in results]
+
+
+def solve_variables(
+    run: Run,
+    initial: Mapping[Hashable, xr.DataArray],
+    layout: Layout,
+    map_size: int,
+    precision: np.dtype,
+) -> dict[Hashable, xr.DataArray]:
+    """Return `solve` of each variable under one noise. They go in one run, which draws it once."""
+    (name, first), *others = initial.items()
+    if not others:
+        return {name: solve(run, [first], layout, map_size, precision)[0]}
+    rows: Any = _rows_of(*run.terms)
+    own = {name: rows.of(modes) for name, modes in initial.items()}
+    shared = first.isel(dict.fromkeys(own[name].dims, 0), drop=True)
+    lead, shape = shared.dims[:-1], (*shared.shape[:-1], -1, layout.size)
+    parts = [x.transpose(*lead, *own[k].dims, MODE).data.reshape(shape) for k, x in initial.items()]
+    stacked = xr.DataArray(np.concatenate(parts, -2), shared.coords, (*lead, _ROW, MODE))
+    numbers = xr.DataArray(np.concatenate([x.values for x in own.values()], None), dims=_ROW)
+    (solved,) = _solve_rows(run, [stacked], {0: numbers}, layout, map_size, precision)
+    results, start = {}, 0
+    for name, modes in initial.items():
+        dims, data = own[name].dims, taken(solved.data, start, own[name].shape)
+        result = xr.DataArray(data, solved.coords, (*solved.dims[:-2], *dims, MODE))
+        labels = {key: x.variable for key, x in modes.coords.items() if {*x.dims} & {*dims}}
+        order = dict.fromkeys(["time", "sample", *modes.dims])
+        result = result.assign_coords(labels).transpose(*order, missing_dims="ignore")
+        results[name] = split(result, dims, layout, map_size, run.chunks)
+        start += own[name].size
+    return results
+
+
+def taken(data: da.Array, first: int, shape: tuple[int, ...]) -> da.Array:
+    """Return rows from the `first` on in a `shape`, for (..., row, size) with whole rows."""
+    count, size = math.prod(shape), data.shape[-1]
+    # Dask's own slicing would copy the rows.
+    own, chunks = (..., slice(first, first + count), slice(None)), (*data.chunks[:-2], count, size)
+    data = data.map_blocks(operator.getitem, own, chunks=chunks, dtype=data.dtype)
+    return data.reshape(*data.shape[:-2], *shape, size)
+
+
+def _solve_rows(
+    run: Run,
+    initial: Sequence[xr.DataArray | None],
+    wanted: Mapping[int, xr.DataArray],
+    layout: Layout,
+    map_size: int,
+    precision: np.dtype | None,
+) -> list[xr.DataArray]:
+    """Solve with whole members in a block, given the rows that are `wanted` of each joint term."""
+    terms, streams, room, chunks = list(run.terms), run.streams(), map_size, dict(run.chunks)
+    for index, own in wanted.items():
+        if run.sample_dim in own.coords or run.sample_dim in own.dims:
+            raise ValueError(f"sample_dim={run.sample_dim!r} belongs to the joint spectrum")
+        rows: Any = _rows_of(terms[index])
+        terms[index] = _at_rows(terms[index], own.values.ravel())
+        name, shared = None if rows.is_dataset else run.name, (*own.dims, *run.squeezed)
+        streams[index] = _SharedStream(run.seed, streams[index].purpose, name, shared)
+        chunks |= dict.fromkeys(own.dims, -1)
+        room = max(room, 2 * layout.size * rows.size // own.size)  # for the other rows' draws
     if run.method == "exact" and has_geography(run.equation, terms):
         raise not_exact("a joint spectrum together with maps or added terms", None)
-    placed = replace(run, terms=tuple(terms), chunks=run.chunks | whole)
-    results = _KeyedRun(**vars(placed), keyed=streams).solve(initial, layout, room, precision)
-    return [split(modes, list(whole), layout, map_size, run.chunks) for modes in results]
+    placed = replace(run, terms=tuple(terms), chunks=chunks)
+    return _KeyedRun(**vars(placed), keyed=streams).solve(initial, layout, room, precision)
 
 
 def split(

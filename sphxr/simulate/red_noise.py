@@ -129,18 +129,21 @@ def red_noise(
     )
     recipe = {"seed": seed, "model": repr(equation), "noise": f"red noise of {spectrum!r}"}
 
-    def solved(first: xr.DataArray, source: Expansion | None) -> xr.DataArray:
-        target = grid or (source and source.grid)
-        (modes,) = joint.solve(
-            run, [first], layout, math.prod(target.shape) if target else 0, dtype
-        )
+    target = grid or next((source.grid for source in sources.values()), None)
+    runs = joint.solve_variables(
+        run, starts, layout, math.prod(target.shape) if target else 0, dtype
+    )
+
+    def restored(modes: xr.DataArray, first: xr.DataArray, source: Expansion | None) -> Any:
         modes.name = first.name
         modes.attrs = metadata.recorded(first.attrs, **recipe)
         if grid is not None:
             return synthesise(modes, layout, grid)
         return unpacked(modes, layout) if source is None else in_form_of(source, modes)
 
-    results = {name: solved(first, sources.get(name)) for name, first in starts.items()}
+    results = {
+        name: restored(runs[name], first, sources.get(name)) for name, first in starts.items()
+    }
     return gathered(results, metadata.recorded(**recipe))
 
 
