@@ -1,11 +1,15 @@
-"""Exponential methods beside their peers: python tests/benchmarks/stepped.py
+"""Exponential methods beside their peers: python tests/benchmarks/stepped.py [--dedalus PYTHON]
 
 Allen-Cahn is a stochastic ensemble on every core, against a loop of SHTns and NumPy on the same
-grid. The barotropic equation runs on one core, alone and in an ensemble.
+grid. The barotropic equation runs on one core, against Dedalus if PYTHON has it.
 """
 
+import argparse
+import os
+import subprocess
 import time
 from functools import cache, partial
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -13,8 +17,6 @@ import numpy as np
 import sphxr as sx
 
 LMAX, MEMBERS, STEPS, DT, DIFFUSIVITY = 127, 16, 100, 0.02, 1e-3
-DEDALUS = 0.147
-"""Seconds for a step of RK443 at this lmax on one core, measured apart from this script."""
 
 
 def reaction(u):
@@ -78,12 +80,28 @@ def medians(*functions, repeats=5):
     return np.median(np.reshape(times, (repeats, -1)), axis=0), results
 
 
-if __name__ == "__main__":
-    times, squares = medians(sphxr_allen_cahn, shtns_allen_cahn, repeats=3)
+def dedalus_step(python):
+    script = Path(__file__).with_name("stepped_dedalus.py")
+    alone = os.environ | {"OMP_NUM_THREADS": "1", "NUMEXPR_MAX_THREADS": "1"}
+    return float(subprocess.check_output([python, script], env=alone).split()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dedalus", metavar="PYTHON", help="an interpreter that has Dedalus 3")
+    python = parser.parse_args().dedalus
+    times, squares = medians(sphxr_allen_cahn, shtns_allen_cahn)
+    np.testing.assert_allclose(*squares, rtol=0.1)  # of 16 members, with other random numbers
     ours, theirs = 1e3 * times / (MEMBERS * STEPS)
     print(f"Allen-Cahn, a member's step: sphxr {ours:.2f} ms, SHTns {theirs:.2f} ms")
-    print(f"  {theirs / ours:.2f} times as fast; mean squared norms {np.round(squares, 2)}")
+    print(f"  {theirs / ours:.2f} times as fast")
     times, _ = medians(*(partial(sphxr_barotropic, members) for members in (1, 4)))
+    theirs = python and dedalus_step(python)
     for members, step in zip((1, 4), times / 48, strict=True):
         print(f"Barotropic, a step of 1 in {members} members: {1e3 * step:.2f} ms")
-        print(f"  {DEDALUS / step:.1f} times as fast as Dedalus")
+        if theirs:
+            print(f"  Dedalus {1e3 * theirs:.0f} ms; {theirs / step:.1f} times as fast")
+
+
+if __name__ == "__main__":
+    main()
