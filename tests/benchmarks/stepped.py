@@ -17,6 +17,7 @@ import numpy as np
 import sphxr as sx
 
 LMAX, MEMBERS, STEPS, DT, DIFFUSIVITY = 127, 16, 100, 0.02, 1e-3
+FLOW_STEPS = 288  # two days, so that the set-up counts little, as that of Dedalus does not at all
 
 
 def reaction(u):
@@ -59,12 +60,12 @@ def shtns_allen_cahn():
     return total / MEMBERS
 
 
-def sphxr_barotropic(members=1, steps=48):
+def sphxr_barotropic(members):
     radius = sx.EARTH_RADIUS
     flow = sx.Heat(1e15, order=2, radius=radius) + sx.Barotropic(7.292e-5, radius=radius)
     start = 1e-5 * sx.gaussian_field(sx.PowerLaw(2), lmax=LMAX, samples=members, seed=0)
     run = start.sphere.evolve(
-        flow, f"{10 * steps // members}min", method="exponential-rk4", dt="10min"
+        flow, f"{10 * FLOW_STEPS // members}min", method="exponential-rk4", dt="10min"
     )
     with dask.config.set(scheduler="synchronous", num_workers=1):
         return (run.values**2).sum()
@@ -97,7 +98,7 @@ def main():
     print(f"  {theirs / ours:.2f} times as fast")
     times, _ = medians(*(partial(sphxr_barotropic, members) for members in (1, 4)))
     theirs = python and dedalus_step(python)
-    for members, step in zip((1, 4), times / 48, strict=True):
+    for members, step in zip((1, 4), times / FLOW_STEPS, strict=True):
         print(f"Barotropic, a step of 1 in {members} members: {1e3 * step:.2f} ms")
         if theirs:
             print(f"  Dedalus {1e3 * theirs:.0f} ms; {theirs / step:.1f} times as fast")
