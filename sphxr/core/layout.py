@@ -80,7 +80,8 @@ class Layout:
     @property
     def counts(self) -> NDArray[np.int64]:
         """The number of coefficients of each degree."""
-        return np.diff(self.offsets)
+        offsets = self.offsets
+        return offsets[1:] - offsets[:-1]
 
     def spread(self, per_degree: ArrayLike) -> np.ndarray:
         """Repeat values along a last axis of degrees for each of the degree's coefficients."""

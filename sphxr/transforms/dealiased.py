@@ -86,9 +86,9 @@ class ProductGrid:
 
     def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the upward component of ∇first × ∇second, from packed coefficients."""
-        a, b = np.split(self._slopes(np.concatenate([first, second])), 2)
-        a[:, 0] *= b[:, 1]
-        a[:, 1] *= b[:, 0]
+        slopes = self._slopes(np.concatenate([first, second]))
+        a, b = slopes[: len(first)], slopes[len(first) :]
+        a *= b[:, ::-1]
         cross = np.subtract(a[:, 0], a[:, 1], out=a[:, 0])
         cross *= self._secants**2
         return cross
