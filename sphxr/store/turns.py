@@ -65,13 +65,14 @@ class Turns:
     def _stretches(
         self, lanes: Callable[[], int], may_bundle: Callable[[], bool]
     ) -> Iterator[list[Key]]:
+        most = min(_BUNDLED_LINKS, max(1, len(self.jobs) // 8))  # a progress bar needs some steps
         waiting = deque(map(deque, self.chains))
         active: deque[deque[Key]] = deque()
         while waiting or active:
             while waiting and len(active) < lanes():
                 active.append(waiting.popleft())
             chain = active.popleft()
-            length = _BUNDLED_LINKS if self.are_small and may_bundle() else 1
+            length = most if self.are_small and may_bundle() else 1
             yield [chain.popleft() for _ in range(min(length, len(chain)))]
             if chain:
                 active.append(chain)
