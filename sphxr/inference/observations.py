@@ -78,7 +78,7 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
         )
     given = (_column(given) if isinstance(given, xr.Dataset) else given).compute()
     angles = {name: _coordinate(given, name) for name in _NAMES}
-    along = _station_dims(given, **angles)
+    along = _station_dims(given, split, **angles)
     array = given.transpose(..., *along)
     lat, lon, values = (
         real_array(name, column.set_dims(array.sizes).values)
@@ -139,7 +139,9 @@ def _coordinate(observations: xr.DataArray, name: str) -> xr.Variable:
     )
 
 
-def _station_dims(array: xr.DataArray, lat: xr.Variable, lon: xr.Variable) -> list[Hashable]:
+def _station_dims(
+    array: xr.DataArray, split: bool, lat: xr.Variable, lon: xr.Variable
+) -> list[Hashable]:
     """Return the dim along which the stations lie, or none for a lone station."""
     dims = [dim for dim in array.dims if dim in (*lat.dims, *lon.dims)]
     if len(dims) > 1 and (times := valid_time(array)) is not None and times.ndim == 1:
@@ -152,9 +154,13 @@ def _station_dims(array: xr.DataArray, lat: xr.Variable, lon: xr.Variable) -> li
             f"the stations must lie along one dim, but their positions vary along {tuple(dims)}; "
             f"join those with .stack(station={tuple(dims)})"
         )
-    if not dims and array.size > 1 and valid_time(array) is None:
-        return list(array.dims[-1:])  # repeated measurements at one place
-    return dims
+    if dims:
+        return dims
+    # Repeated measurements at one place, unless they are a series that may be split.
+    dims, times = [dim for dim, size in array.sizes.items() if size > 1], valid_time(array)
+    if times is not None and (split or len(dims) > 1):
+        dims = [dim for dim in dims if dim not in times.dims]
+    return dims[-1:]
 
 
 def _varies(angle: xr.Variable, dim: Hashable) -> bool:

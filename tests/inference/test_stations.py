@@ -335,3 +335,17 @@ def test_bad_input():
         good[0].sphere.cross_validate(SPECTRUM, mean=None)
     with pytest.raises(ValueError, match="diverges"):
         good.sphere.krige(sx.PowerLaw(2), good)
+
+
+def test_repeated_measurements_at_one_place():
+    listed = stations(4).assign_coords(lat=("station", [3.0] * 4), lon=("station", [5.0] * 4))
+    repeats = listed.assign_coords(lat=3.0, lon=5.0, time=DAYS[0])
+    prior = sx.gaussian_field(SPECTRUM, 15, seed=0).compute()
+    options = {"error": 0.3, "seed": 1}
+    expected = prior.sphere.condition(listed, SPECTRUM, **options)
+    for observed in repeats, repeats.expand_dims("level", -1):
+        xr.testing.assert_equal(prior.sphere.condition(observed, SPECTRUM, **options), expected)
+    assert repeats.sphere.krige(SPECTRUM, sx.Grid.healpix(1), error=0.3)["std"].dims == ("cell",)
+    record = repeats.assign_coords(time=("station", DAYS))
+    with pytest.warns(UserWarning, match="from several times"):
+        xr.testing.assert_equal(prior.sphere.condition(record, SPECTRUM, **options), expected)
