@@ -26,7 +26,7 @@ from sphxr.inference.stations import warn_of_outliers
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.simulate.members import check_sample_dim, labels_members, warn_of_shared_draws
-from sphxr.simulate.valid_time import differ, valid_time, with_time_coords
+from sphxr.simulate.valid_time import decoded, differ, valid_time, with_time_coords
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results
@@ -129,6 +129,10 @@ def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
     """Return which of the observed fields belongs to each of the prior's labels, or -1."""
     seen, sampled = valid_time(places), valid_time(prior)
     if seen is not None and sampled is not None and seen.ndim == 1 and sampled.ndim <= 1:
+        if seen.dtype.kind not in "iuf" and sampled.dtype.kind == "M":
+            dates = decoded(seen)  # a table may have text, or a time zone
+            seen = seen if dates is None else xr.DataArray(dates, dims=seen.dims, name=seen.name)
+            places = places.assign_coords({seen.name: seen.variable})
         # The two may have different names for their times.
         own, (dim,) = seen.dims[0], sampled.dims or (sampled.name,)
         if own != dim and own not in prior.dims:
@@ -153,7 +157,8 @@ def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
         if (found < 0).all():
             raise ValueError(
                 f"the samples and the observations have no label along {dim!r} in common: they "
-                f"begin at {np.ravel(wanted)[0]} and {index[0]}; give both the same labels"
+                f"begin at {np.ravel(wanted)[0]} and {index[0]}; give both the same labels, and "
+                "dates the same calendar"
             )
         if (found < 0).any() and (unused := index.size - np.unique(found[found >= 0]).size):
             checks.warn(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sphxr.core import checks
@@ -77,6 +78,8 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
             f".to_xarray(), but got {checks.describe(given)}"
         )
     given = (_column(given) if isinstance(given, xr.Dataset) else given).compute()
+    if _is_nullable(given):
+        given = given.copy(data=_numbers(given))
     angles = {name: _coordinate(given, name) for name in _NAMES}
     along = _station_dims(given, split, **angles)
     array = given.transpose(..., *along)
@@ -95,6 +98,8 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
     rows = [(i, np.flatnonzero(~np.isnan(row))) for i, row in enumerate(columns[2])]
     if split and array.ndim == 1 and (series := _series(array, lat, lon, rows[0][1])):
         lead, rows = series[0], [(0, index) for index in series[1]]
+    elif array.ndim == 1 and valid_time(array) is None:
+        _warn_of_repeats(*(column[0, rows[0][1]] for column in columns[:3]))
     fields, marks = [], [(dim, lead[dim].to_index()) for dim in lead.dims]
     for (i, index), place in zip(rows, np.ndindex(lead.shape), strict=True):
         when = "".join(f", {dim} {mark[j]}" for (dim, mark), j in zip(marks, place, strict=True))
@@ -108,18 +113,42 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
 def _column(table: xr.Dataset) -> xr.DataArray:
     """Return the one column of values in a table, with the others as its coordinates."""
     table = table.set_coords([k for k, v in table.data_vars.items() if _axis(k, v)])
-    names = [
-        name
+    if lacking := set(_NAMES) - {_axis(k, v) for k, v in table.coords.items()}:
+        raise ValueError(
+            f"a table of observations needs a column {min(lacking)!r} in degrees, but has only "
+            f"{list(table.variables)}; name it with .rename"
+        )
+    columns = {
+        name: column
         for name, column in table.data_vars.items()
-        if column.ndim and column.dtype.kind in "iufc" and str(name).lower() not in _LABELS
+        if column.ndim and str(name).lower() not in _LABELS
         if valid_time(xr.DataArray(column.variable, {name: column.variable})) is None
-    ]
+    }
+    for name, column in columns.items():
+        # One "n/a" in a file turns the values into text, and another column would pass for them.
+        if column.dtype.kind in "OU" and np.mean(_numbers(column) % 1 > 0) > 0.25:
+            raise TypeError(
+                f"the column {name!r} holds numbers as text; convert it with "
+                "pd.to_numeric(..., errors='coerce'), or drop it"
+            )
+    names = [name for name, column in columns.items() if column.dtype.kind in "iufc"]
     if len(names) != 1:
         raise ValueError(
             f"a table of observations needs one column of numbers besides lat, lon and time, but "
-            f"has {names}; choose one, as in table.set_coords(['lat', 'lon'])[name]"
+            f"has {names}; leave the others out with .drop_vars"
         )
     return table.set_coords([name for name in table.data_vars if name != names[0]])[names[0]]
+
+
+def _is_nullable(column: xr.DataArray) -> bool:
+    """Tell whether these are numbers of one of pandas' own types, such as Float64."""
+    return not isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+
+
+def _numbers(column: xr.DataArray) -> Floats:
+    """Return a column's values, with NaN for any that is missing or no number."""
+    values = pd.to_numeric(pd.Series(column.values.ravel()), errors="coerce")
+    return np.asarray(values, float).reshape(column.shape)
 
 
 def _axis(name: Hashable, column: xr.DataArray) -> str | None:
@@ -131,7 +160,7 @@ def _coordinate(observations: xr.DataArray, name: str) -> xr.Variable:
     for key, coordinate in observations.coords.items():
         if _axis(key, coordinate) == name:
             radians = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
-            values = coordinate.values
+            values = _numbers(coordinate) if _is_nullable(coordinate) else coordinate.values
             return xr.Variable(coordinate.dims, np.rad2deg(values) if radians else values)
     raise ValueError(
         f"observations need a coordinate {name!r} in degrees, but have only "
@@ -196,6 +225,17 @@ def _series(
             f"or drop {label.name!r} if that is meant"
         )
     return None
+
+
+def _warn_of_repeats(lat: Floats, lon: Floats, values: Floats) -> None:
+    """Warn of what looks like a long table whose times have an unknown name, or were dropped."""
+    places, rows = (len(np.unique(x, axis=1).T) for x in ([lat, lon], [lat, lon, values]))
+    if places >= 10 and rows > 1.5 * places:
+        checks.warn(
+            f"these {values.size} observations are at only {places} places, and are taken as "
+            "repeated measurements of one field; give them a column or coordinate named 'time', "
+            "with a single value if that is meant"
+        )
 
 
 def _errors(error: Any, array: xr.DataArray, along: list[Hashable]) -> Floats:

@@ -349,3 +349,29 @@ def test_repeated_measurements_at_one_place():
     record = repeats.assign_coords(time=("station", DAYS))
     with pytest.warns(UserWarning, match="from several times"):
         xr.testing.assert_equal(prior.sphere.condition(record, SPECTRUM, **options), expected)
+
+
+def test_untidy_tables():
+    observed, grid = series().dropna("time", how="all"), sx.Grid.healpix(1)
+    rows = observed.to_dataframe().reset_index()
+
+    def kriged(frame):
+        return frame.to_xarray().sphere.krige(SPECTRUM, grid, error=0.3)
+
+    xr.testing.assert_equal(kriged(rows.convert_dtypes()), kriged(rows))
+    for frame in rows.rename(columns={"time": "taken"}), rows.drop(columns="time"):
+        with pytest.warns(UserWarning, match="113 observations are at only 40 places"):
+            kriged(frame)
+    kriged(rows.assign(time=DAYS[0], code="01234"))
+    with pytest.raises(ValueError, match="needs a column 'lon'"):
+        kriged(rows.rename(columns={"lon": "lng"}))
+    with pytest.raises(TypeError, match="'t' holds numbers as text"):
+        kriged(rows.assign(t=rows.t.astype(str), height=1.0))
+
+    prior = sx.red_noise(SPECTRUM, "1D", DAYS, 15, seed=0).compute()
+    options = {"error": 0.3, "seed": 0}
+    expected = prior.sphere.condition(rows.to_xarray(), SPECTRUM, **options)
+    for time in rows.time.astype(str), rows.time.dt.date, rows.time.dt.tz_localize("UTC"):
+        for name in "time", "date":
+            table = rows.drop(columns="time").assign(**{name: time}).to_xarray()
+            xr.testing.assert_equal(prior.sphere.condition(table, SPECTRUM, **options), expected)
