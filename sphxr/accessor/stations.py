@@ -44,7 +44,8 @@ class Stations(Methods):
         Spectrum
             Of the class `model`, with ``mean`` and ``error`` in the observations' units, and
             ``log_likelihood``. Its ``standard_errors``, from the Fisher information, is a dict
-            by parameter name that includes "mean" and "error".
+            by parameter name that includes "mean" and "error". Those of the length scale and the
+            variance are widened, to cover the longer side of their skewed distribution.
 
         Examples
         --------

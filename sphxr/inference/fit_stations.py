@@ -58,7 +58,11 @@ def fit_stations(obj: Any, model: Any, *, radius: float = 1.0) -> Spectrum:
     mean, error = centre + unit * found.mean, unit * math.sqrt(best.noise)
     relative = _relative_errors(found.information)
     sizes = [getattr(spectrum, name) - 2 * (name == "alpha") for name in names]
-    errors = dict(zip(names, sizes * relative[:-1], strict=True))
+    # One field's scales come out too small more often than too large, and their errors with them.
+    # So two standard errors reach as far as two of the logarithm's do on the upper side.
+    is_scale, share = ~np.isin(names, ["nu", "alpha"]), relative[:-1]
+    share = np.maximum(share, is_scale * np.expm1(2 * share.clip(max=3)) / 2)
+    errors = dict(zip(names, sizes * share, strict=True))
     # To first order this is half the variance's relative error, and it stays finite at error = 0.
     errors |= {"mean": unit * found.mean_error, "error": error * (math.sqrt(1 + relative[-1]) - 1)}
     for name, value in {

@@ -375,3 +375,15 @@ def test_untidy_tables():
         for name in "time", "date":
             table = rows.drop(columns="time").assign(**{name: time}).to_xarray()
             xr.testing.assert_equal(prior.sphere.condition(table, SPECTRUM, **options), expected)
+
+
+def test_standard_errors_cover_the_scales_of_a_single_field():
+    where, truth = stations(100, width=15), sx.SquaredExponential(0.15, variance=4)
+    covariance = truth.covariance(angles(where, where)) + 0.09 * np.eye(100)
+    model, seeds = sx.SquaredExponential, range(100)
+    fits = [drawn(where, covariance, seed=seed).sphere.fit_stations(model) for seed in seeds]
+    for name in "length_scale", "variance":
+        misses = [
+            abs(getattr(x, name) - getattr(truth, name)) / x.standard_errors[name] for x in fits
+        ]
+        assert np.mean(np.less(misses, 2)) > 0.88
