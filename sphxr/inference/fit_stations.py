@@ -80,6 +80,9 @@ def fit_stations(obj: Any, model: Any, *, radius: float = 1.0) -> Spectrum:
             "standard errors mean little; they may be too few or too far apart, or another "
             "model may suit them"
         )
+    # A code for gaps would hide in a spread that it widens, so the two extreme values are left out.
+    if (usual := np.unique(values)[1:-1]).size >= 10:
+        centre, unit = usual.mean(), usual.std()
     for stations in fields:
         if warn_of_outliers(stations, (stations.values - centre) / unit, "mean"):
             break

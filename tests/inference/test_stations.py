@@ -387,3 +387,11 @@ def test_standard_errors_cover_the_scales_of_a_single_field():
             abs(getattr(x, name) - getattr(truth, name)) / x.standard_errors[name] for x in fits
         ]
         assert np.mean(np.less(misses, 2)) > 0.88
+
+
+@pytest.mark.filterwarnings("ignore:these stations do not determine", "ignore:the search")
+def test_a_fit_warns_of_a_code_for_gaps():
+    observed = series()[3]
+    observed[[4, 9, 20]] = -999
+    with pytest.warns(UserWarning, match="station s04 .* over 10 standard deviations"):
+        observed.sphere.fit_stations(sx.SquaredExponential)
