@@ -15,7 +15,7 @@ from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.factor import Factor
-from sphxr.inference.observations import Observations, read_observations, warn_of_unused_fit
+from sphxr.inference.observations import ZERO, Observations, read_observations, warn_of_unused_fit
 from sphxr.inference.stations import Stations, by_network, warn_of_outliers
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.tails import Floats
@@ -32,6 +32,7 @@ def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None)
     if clash := [name for name in (*grid.dims, *coords) if name in places.dims]:
         raise ValueError(f"the grid and the observations both use {clash[0]!r}; rename one")
     lat, lon = grid.points()
+    _warn_if_swapped(max(observed.fields, key=len), lat, lon)
     means, stds = np.empty((2, places.size, lat.size), _dtype(observed))
     means[:], stds[:] = (np.nan, np.nan) if mean is None else (mean, math.sqrt(table.variance))
     for group, network in _networks(observed.fields, table, mean):
@@ -93,6 +94,12 @@ class _Network:
     def _weights(self) -> Floats:
         return np.array([self.factor.solve(row) for row in self.values - self.means[:, None]])
 
+    def is_off_centre(self) -> bool:
+        """Tell whether the fields' own means are over 5 standard errors from those assumed."""
+        offsets = np.mean((self.ones @ self.whitened) ** 2) / (self.ones @ self.ones)
+        rest = (np.sum(self.whitened**2, axis=0).mean() - offsets) / max(self.ones.size - 1, 1)
+        return bool(offsets > 25 * max(rest, 1))  # the rest is 1 if the spectrum is right
+
     def at(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean of each field at unit vectors, and their one standard deviation."""
         cross = self.factor.whiten(self.table.between(self.points, points))
@@ -121,7 +128,8 @@ def _read(
     obj: Any, spectrum: Spectrum, error: Any, mean: float | None
 ) -> tuple[Observations, CovarianceTable, float | None]:
     warn_of_unused_fit(spectrum, error=error, mean=mean)
-    mean = None if mean is None else checks.finite("mean", mean)
+    if mean is not None and (mean is not ZERO or spectrum.mean):
+        mean = checks.finite("mean", mean)  # else it stays ZERO, for the observations to check
     observed, table = read_observations(obj, error), CovarianceTable.whole(spectrum)
     if not table.variance:
         raise ValueError("the spectrum is zero: the field is its mean everywhere")
@@ -132,13 +140,43 @@ def _networks(
     fields: Sequence[Stations], table: CovarianceTable, mean: float | None
 ) -> Iterator[tuple[list[int], _Network]]:
     """Factorise one network after another."""
+    is_unchecked = mean is ZERO
     for stations in filter(len, fields):
         misfit = stations.values - (np.median(stations.values) if mean is None else mean)
         spread = np.hypot(math.sqrt(table.variance), stations.errors)
         if warn_of_outliers(stations, misfit / spread, "mean"):
+            is_unchecked = False
             break
     for group in by_network(fields):
-        yield group, _Network([fields[i] for i in group], table, mean)
+        network = _Network([fields[i] for i in group], table, mean)
+        if is_unchecked and network.is_off_centre():
+            is_unchecked = False
+            checks.warn(
+                f"the observations average {network.values.mean():.3g}, but the field is taken to "
+                "have the default mean of 0; pass mean=None to estimate it, or 0 if that is meant"
+            )
+        yield group, network
+
+
+def _warn_if_swapped(stations: Stations, lat: Floats, lon: Floats) -> None:
+    """Warn if the stations are far from a regional grid, and would be on it with swapped angles."""
+
+    def cap(lat: Floats, lon: Floats) -> tuple[Floats, float]:
+        points = vectors_at(lat, lon)
+        centre = points.mean(axis=0)
+        return centre, np.linalg.norm(points - centre, axis=1).max()
+
+    some = np.linspace(0, lat.size - 1, 997).astype(int)
+    (centre, radius), east = cap(lat.flat[some], lon.flat[some]), (stations.lon + 180) % 360 - 180
+    given, swapped = (
+        np.linalg.norm(other - centre) / max(radius, size, 1e-12)
+        for other, size in (cap(stations.lat, east), cap(east, stations.lat))
+    )
+    if np.abs(east).max() <= 90 and given > 1 and swapped < min(1, given / 3):
+        checks.warn(
+            f"the stations, such as {stations.describe(0)}, lie far from the grid, but would lie "
+            "on it with lat and lon swapped; check their names in both"
+        )
 
 
 def _blocks(count: int, rows: int) -> Iterator[slice]:

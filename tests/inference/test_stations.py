@@ -395,3 +395,17 @@ def test_a_fit_warns_of_a_code_for_gaps():
     observed[[4, 9, 20]] = -999
     with pytest.warns(UserWarning, match="station s04 .* over 10 standard deviations"):
         observed.sphere.fit_stations(sx.SquaredExponential)
+
+
+def test_kriging_warns_of_a_forgotten_mean_and_of_swapped_angles():
+    observed = series()[3]
+    with pytest.warns(UserWarning, match="default mean of 0"):
+        (observed + 6).sphere.krige(SPECTRUM, observed, error=0.3)
+    (observed + 6).sphere.krige(SPECTRUM, observed, error=0.3, mean=0)
+    europe = xr.Dataset(coords={"lat": np.arange(35, 71, 5), "lon": np.arange(-10, 41, 5)})
+    observed = stations(30, width=10)
+    observed["lat"] = observed.lat + 30
+    observed.sphere.krige(SPECTRUM, europe, error=1)
+    observed.sphere.krige(SPECTRUM, europe.assign_coords(lon=europe.lon + 100), error=1)
+    with pytest.warns(UserWarning, match="lat and lon swapped"):
+        observed.rename(lat="lon", lon="lat").sphere.krige(SPECTRUM, europe, error=1)
