@@ -350,3 +350,14 @@ def test_a_grid_with_a_hole():
     for options in ({"missing": "skip"}, EMPIRICAL):
         run = ocean.sphere.fit_emulator(**options).simulate([0], samples=100, seed=0)
         assert float(run.std()) == pytest.approx(float(ocean.std()), rel=0.1)
+
+
+def test_an_unsmoothed_global_mean_as_predictor_warns():
+    series = sx.red_noise(sx.Matern(1, 0.5), 2, np.arange(60), 7, seed=0).sphere.to_grid().compute()
+    series = series + series.time / 30
+    mean = series.weighted(np.cos(np.deg2rad(series.lat))).mean(["lat", "lon"])
+    with pytest.warns(UserWarning, match="even its weather"):
+        series.sphere.fit_emulator(covariance="empirical", predictors=mean)
+    smooth = mean.rolling(time=11, center=True, min_periods=1).mean()
+    series.sphere.fit_emulator(covariance="empirical", predictors=smooth)
+    (series - mean).sphere.fit_emulator(covariance="empirical", predictors=smooth)

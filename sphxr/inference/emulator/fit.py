@@ -117,6 +117,8 @@ def _in_memory(
     grid = record.grid
     places, areas = patches.positions(grid), patches.flat(grid.cells.areas(), grid)
     areas = areas * varies / (varies @ areas)[:, None] / len(varies)  # variables count alike
+    if series:
+        forced.warn_of_own_mean(fit, design, areas, data.attrs["mean_waves"])
     memory = Persistence.about_a_fit(steps, record.elapsed[-1], design.basis)
     pairs = zip(fit.change, areas, strict=True)
     change = np.array([empirical.denoised(*pair, places, linked.sum()) for pair in pairs])

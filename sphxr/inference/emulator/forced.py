@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from sphxr.core import checks
 from sphxr.inference.emulator import predictors, seasons
 from sphxr.inference.emulator.record import MIN_TIMES, doubles
 from sphxr.spectra.tails import Floats
@@ -94,6 +95,23 @@ class Regression:
         if len(spread) > 1:
             maps["seasonal_std"] = ("part_of_year", *dims), spread
         return xr.Dataset(maps)
+
+
+def warn_of_own_mean(fit: Regression, design: Design, areas: Floats, first: int) -> None:
+    """Warn if the predictors, whose terms begin at `first`, have taken the area mean's weather."""
+    shares = seasons.shares(design.phases, design.parts)
+    for index, weights in enumerate(areas):
+        spread = fit.spread[:, index] * weights
+        left = np.sum(shares * (fit.anomalies[:, index] @ spread.T.astype(np.float32)), axis=1)
+        taken = (design.triangle @ (np.nan_to_num(fit.response[:, index]) @ weights))[first:]
+        # Independent places would give the mean this variance, and real weather gives it more.
+        least = np.mean(spread**2, axis=0).sum()
+        if np.mean(left**2) < 0.1 * least and taken @ taken / len(left) > least:
+            checks.warn(
+                "the predictors explain all of the data's area mean, even its weather, which every "
+                "member will then repeat; if one is that mean, smooth it first, as with .rolling"
+            )
+            return
 
 
 def regress(
