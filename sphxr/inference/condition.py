@@ -130,7 +130,8 @@ def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
     seen, sampled = valid_time(places), valid_time(prior)
     if seen is not None and sampled is not None and seen.ndim == 1 and sampled.ndim <= 1:
         if seen.dtype.kind not in "iuf" and sampled.dtype.kind == "M":
-            dates = decoded(seen)  # a table may have text, or a time zone
+            # A table may have text, or a time zone.
+            dates = decoded(xr.Variable(seen.dims, seen.to_index().to_numpy()))
             seen = seen if dates is None else xr.DataArray(dates, dims=seen.dims, name=seen.name)
             places = places.assign_coords({seen.name: seen.variable})
         # The two may have different names for their times.

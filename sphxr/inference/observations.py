@@ -13,7 +13,7 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.stations import Stations, first_at_place
-from sphxr.simulate.valid_time import valid_time
+from sphxr.simulate.valid_time import decoded, valid_time
 from sphxr.spectra import Spectrum
 from sphxr.spectra.arrays import real_array
 from sphxr.spectra.tails import Floats
@@ -209,6 +209,9 @@ def _series(
     label = valid_time(array)
     if label is None or not label.ndim:
         return None
+    if label.dtype.kind in "OM" and (dates := decoded(label)) is not None:
+        # Python's dates, and those with a time zone, could not be saved.
+        label = xr.DataArray(dates, name=label.name, attrs=label.attrs)
     which, times = label[index].to_index().factorize(sort=True)
     with np.errstate(invalid="ignore"):  # positions are checked later
         place = first_at_place(vectors_at(lat[index], lon[index]))

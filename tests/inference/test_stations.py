@@ -375,6 +375,9 @@ def test_untidy_tables():
         for name in "time", "date":
             table = rows.drop(columns="time").assign(**{name: time}).to_xarray()
             xr.testing.assert_equal(prior.sphere.condition(table, SPECTRUM, **options), expected)
+        xr.testing.assert_equal(kriged(rows.assign(time=time)), kriged(rows))
+        table = rows.assign(time=time).set_index(["time", "station"]).to_xarray()
+        assert prior.sphere.condition(table, SPECTRUM, **options).time.equals(prior.time)
 
 
 def test_standard_errors_cover_the_scales_of_a_single_field():
