@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 
 from sphxr.core import checks
 from sphxr.equations.base import Equation
@@ -19,6 +20,8 @@ def warn_of_missing_radius(equation: Equation) -> None:
     for name, large in _LARGE.items():
         value = getattr(equation, name, None)
         radius = getattr(equation, "radius", None)
+        if isinstance(value, xr.DataArray) and value.dtype.kind == "f":  # integers may be packed
+            value = float(value.max())
         if not (isinstance(value, float) and isinstance(radius, float)):
             continue
         if isinstance(equation, Heat):

@@ -68,6 +68,11 @@ class Impulses(Term):
             )
 
     def _source(self, layout: Layout) -> Source:
+        if self.width < 1 and self.width * (layout.lmax + 1) < 20:
+            checks.warn(
+                f"width is in degrees, and at lmax={layout.lmax} bumps of width={self.width:g} "
+                "keep under 6% of their peak; convert radians with np.degrees, or raise lmax"
+            )
         return Bumps(self.rate, bump_profile(self, layout.lmax, layout.dimension))
 
 

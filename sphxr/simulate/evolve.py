@@ -14,13 +14,12 @@ from sphxr.equations import Advection, Equation
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.relaxation import is_timed
 from sphxr.equations.terms import added_terms, linear_part
-from sphxr.equations.units import warn_of_missing_radius
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term, terms_of
 from sphxr.noise.scaled import unscaled
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import joint, metadata, methods
+from sphxr.simulate import joint, metadata, methods, slips
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
 from sphxr.simulate.run import Run
@@ -68,8 +67,9 @@ def evolve(
     first = next(iter(fields.values()))
     line = timeline(times, start, first)
     line.require_unit("the equation's timescale", is_timed(linear_part(equation)))
-    if line.is_timed:
-        warn_of_missing_radius(linear_part(equation))
+    slips.check_run(equation, terms, line, fields.values())
+    if start is None:
+        slips.warn_of_standstill(line, first)
     is_random = len(forcings) < len(terms)
     drivers: list[Any] = _forcings(terms)
     drivers += [term.winds for term in added_terms(equation) if isinstance(term, Advection)]
@@ -98,6 +98,8 @@ def evolve(
         chunking.requested(chunks, dims),
         sample_dim=sample_dim,
     )
+    if method == "exponential-euler" and run.dt is not None:
+        slips.warn_of_rossby_growth(equation, line, run.dt)
     recipe = {
         "seed": seed,
         "model": repr(equation),

@@ -14,7 +14,7 @@ from sphxr.noise import Noise
 from sphxr.noise.base import terms_of
 from sphxr.noise.scaled import scale_of
 from sphxr.random.stream import choose_seed
-from sphxr.simulate import joint, metadata
+from sphxr.simulate import joint, metadata, slips
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.run import Run
 from sphxr.simulate.timeline import timeline
@@ -26,6 +26,8 @@ def sample_path(
 ) -> Any:
     """Return L(t) as coefficients; see `Noise.path`."""
     line, seed = timeline(times, start), choose_seed(seed)
+    if start is None:
+        slips.warn_of_standstill(line)
     terms = terms_of(noise)
     factors = [by for term in terms for by in scale_of(term)]
     if not all(map(is_map, factors)):

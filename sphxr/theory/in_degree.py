@@ -13,6 +13,7 @@ from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation, Heat
 from sphxr.noise import Impulses, NormalInverseGaussian
+from sphxr.simulate import slips
 from sphxr.theory import rates
 from sphxr.theory.convergence_table import check_time, convergence_table, levels
 from sphxr.theory.error_measure import ErrorMeasure, error_measure
@@ -108,6 +109,7 @@ def in_degree(
     degrees = DegreeRange(highest if reference is None else reference, reference, dimension)
     ivp = pose(equation, time, initial, noise, "exact", None, degrees).loaded()
     check_time(ivp.line)
+    slips.check_run(ivp.equation, (), ivp.line, ())
     measure.check(ivp)
 
     @functools.cache

@@ -16,7 +16,7 @@ from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import unscaled
-from sphxr.simulate import methods
+from sphxr.simulate import methods, slips
 from sphxr.simulate.schemes.euler import substep_counts
 from sphxr.simulate.timeline import Timeline
 from sphxr.theory import rates
@@ -106,6 +106,7 @@ def in_time(
     values = initial_values(equation, initial)
     line = line_of(equation, time, values)
     check_time(line)
+    slips.check_run(equation, terms_with_a_law(noise), line, values.values())
     labels = levels("steps", clock.parse("steps", steps))
     counts = [_count(line, "steps", step) for step in labels]
     taken = line.elapsed[0] / np.array(counts)

@@ -20,7 +20,7 @@ from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.forcing import is_changing
 from sphxr.noise.scaled import scale_of, unscaled
-from sphxr.simulate import metadata, methods
+from sphxr.simulate import metadata, methods, slips
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.run import Run
@@ -129,6 +129,12 @@ def moments(
     is_coupled = has_geography(equation, [term for term in terms if not _is_driven(term)])
     ivp = _posed(equation, times, initial, terms, method, dt, layout, is_coupled)
     line = ivp.line
+    values = initial_values(equation, initial).values()
+    slips.check_run(equation, terms, line, values)
+    if lag is None:
+        slips.warn_of_standstill(
+            line, next((x for x in values if isinstance(x, xr.DataArray)), None)
+        )
     if (entries := line.labels.size * (layout.lmax + 1) * ivp.width**2) > _MAX_ENTRIES:
         raise ValueError(
             f"these times and degrees make {entries:,} covariances, past the limit of "

@@ -80,6 +80,7 @@ def test_centuries_do_not_overflow_nanoseconds():
 
 
 @pytest.mark.parametrize("time", [2.5, DAY, EVE, days360(0)[0], run([1, 2]).time[1]])
+@pytest.mark.filterwarnings("ignore:the run has no date to start from")
 def test_a_scalar_gives_a_scalar_time(time):
     found = run(time)
     assert found.dims == ("l", "m")
