@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sphxr.core import limits
+from sphxr.core import checks, limits
 from sphxr.core import times as clock
 from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
@@ -22,6 +22,7 @@ from sphxr.noise.scaled import scale_of, unscaled
 from sphxr.simulate.chunks import Chunks
 from sphxr.simulate.geography import Scale, scale_for
 from sphxr.simulate.timeline import Timeline, opening_timeline
+from sphxr.simulate.valid_time import decoded
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.expansion import expand, resized, resolution
@@ -117,7 +118,17 @@ def during(series: xr.DataArray, line: Timeline, what: str) -> tuple[xr.DataArra
 
 def _times_of(series: xr.DataArray, line: Timeline, what: str) -> np.ndarray:
     owner = what + ("'" if what.endswith("s") else "'s")
-    labels = line.locate(f"{owner} times", series["time"].values)
+    times: Any = series["time"].values
+    units = series["time"].attrs.get("units")
+    if times.dtype.kind in "iuf" and units:
+        if line.is_timed:
+            times = decoded(series["time"])
+        elif line.attrs.get("units", units) != units:
+            checks.warn(
+                f"{owner} times are in {units!r}, but are read as {line.attrs['units']!r}, like "
+                "the run's; decode both with xr.decode_cf"
+            )
+    labels = line.locate(f"{owner} times", times)
     try:
         opening_timeline(labels)
     except ValueError as error:

@@ -126,3 +126,13 @@ def test_a_width_in_radians_leaves_nearly_nothing():
 def test_a_profile_is_refused_by_name(run, equation, noise, name):
     with pytest.raises(ValueError, match=f"{name} has the dims .* xr.zeros_like"):
         run(equation, 1, noise=noise)
+
+
+def test_undecoded_times_of_a_forcing():
+    hours = xr.Variable("time", [0, 48], {"units": "hours since 2000-01-01"})
+    ramp = sx.Forcing(GLOBE + xr.DataArray([0, 2], {"time": hours}))
+    found = GLOBE.sphere.evolve(sx.Heat(0), ["2000-01-01", "2000-01-02"], noise=ramp)
+    np.testing.assert_allclose(found[-1], 86400 / 2)
+    days = xr.DataArray([0, 2], dims="time", attrs={"units": "days since 2000-01-01"})
+    with pytest.warns(UserWarning, match="are in 'hours since 2000-01-01', but are read as 'days"):
+        GLOBE.sphere.evolve(sx.Heat(0), days, noise=ramp)
