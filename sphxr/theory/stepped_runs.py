@@ -12,20 +12,25 @@ from collections.abc import Iterator, Sequence
 import dask
 import numpy as np
 
+from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.core.maps import is_map
+from sphxr.equations import Advection
 from sphxr.equations.base import modes_of
 from sphxr.equations.heat import has_maps
-from sphxr.equations.terms import linear_part
+from sphxr.equations.terms import added_terms, linear_part
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, unscaled
+from sphxr.simulate.drivers import during
 from sphxr.simulate.schemes.integrators import INTEGRATORS
+from sphxr.simulate.valid_time import over_time
 from sphxr.theory.coupling import Runs
 from sphxr.theory.error_measure import ErrorMeasure
 from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.monte_carlo import Batch
 from sphxr.theory.samples import rows_per_block, solution
+from sphxr.transforms.winds import Winds
 
 _MAX_CELLS = 2**20
 
@@ -83,9 +88,25 @@ def predicted_order(
     if modes_of(linear, np.arange(lmaxes[0] + 1), ivp.dimension).speeds.max() * steps.min() > 1:
         return math.nan
     if not noises:
-        return INTEGRATORS[method].order
+        order = INTEGRATORS[method].order
+        return math.nan if order > 1 and _has_kink_within(ivp, terms, steps) else float(order)
     is_additive = all(is_map(by) for term in noises for by in scale_of(term))
     if measure.kind in ("strong", "max", "path"):
         return 1.0 if is_additive else 0.5
     # The fourth-order stages see additive noise halfway, and gain on that.
     return 1.0 if not is_additive or INTEGRATORS[method].order == 1 else math.nan
+
+
+def _has_kink_within(ivp: InitialValueProblem, terms: Sequence[Term], steps: np.ndarray) -> bool:
+    """Tell whether a forcing sets in, or winds or a forcing turn, in the middle of a step."""
+    line, added = ivp.line, added_terms(ivp.equation)
+    onsets = (line.locate("onset", term.onset) for term in terms if term.onset is not None)
+    kinks = [float(clock.between(line.start, onset)) for onset in onsets]
+    fields = [Winds.of(term.winds).u for term in added if isinstance(term, Advection)]
+    fields += [term.field for term in map(unscaled, terms) if isinstance(term, Forcing)]
+    for series in map(over_time, fields):
+        if series.sizes.get("time", 1) > 1:
+            knots = during(series, line, "the series")[1]
+            kinks.extend(knots.times - knots.edges[0])
+    counts = np.divide.outer([time for time in kinks if 0 < time < line.elapsed[0]], steps)
+    return bool(np.any(np.abs(counts - counts.round()) > 1e-6))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from geography_support import EULER, RK4, SMOOTH, angles, field
 
 import sphxr as sx
@@ -70,3 +71,17 @@ def test_runs_share_their_noise_exactly(method):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         study(**options)
+
+
+@pytest.mark.parametrize("cause", ["winds", "onset"])
+@pytest.mark.parametrize(("kink", "order"), [(0.75, 4), (0.7, np.nan)])
+def test_the_fourth_order_needs_kinks_at_the_ends_of_steps(cause, kink, order):
+    field = sx.gaussian_field(sx.PowerLaw(3), lmax=3, seed=0).sphere.to_grid().compute()
+    winds = xr.Dataset({"u": 0 * field + np.cos(np.radians(field.lat)), "v": 0 * field})
+    if cause == "winds":
+        winds = winds * xr.DataArray([1, -1, 2], {"time": [0, kink, 3]})
+    noise = sx.Forcing(field, onset=kink) if cause == "onset" else None
+    options = {"method": "exponential-rk4", "initial": field, "noise": noise}
+    study = sx.convergence.in_time(sx.Advection(winds), 1, [1 / 4, 1 / 8, 1 / 16], **options)
+    np.testing.assert_equal(study.predicted_rate.values, order)
+    assert (study.rate > 3.5) == (order == 4)
