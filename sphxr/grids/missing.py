@@ -26,6 +26,10 @@ ADVICE = (
 
 # HEALPix's UNSEEN, and the value of what was never written to a NetCDF file.
 _SENTINELS = (-1.6375e30, 9.969209968386869e36)
+# What files often put in gaps without saying so, to six digits. Data can have these values too.
+_NINES = (-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -9.99e8, -9e33, -9.99e33)
+_HUGE = (1e20, -1e20, 1e30, -1e30, -1e34, 1e35, 1e36, 3.40282e38, -3.40282e38)
+_SUSPECTS = frozenset(f"{value:g}" for value in (*_NINES, *_HUGE, -32767, -32768))
 # Entries of the largest factorisation that a thread keeps, at about 12 bytes each.
 _KEPT_ENTRIES = 2**25
 
@@ -71,16 +75,42 @@ def is_missing(values: Any) -> Any:
     return found
 
 
+def is_suspect(value: Any) -> bool:
+    """Tell whether a number is one that often marks gaps."""
+    return f"{value:g}" in _SUSPECTS
+
+
+def warn_of_markers(values: np.ndarray) -> None:
+    """Warn if the least or greatest of real values often marks gaps, and is far from the rest."""
+    if values.dtype.kind not in "if" or not values.size:
+        return
+    for end in filter(is_suspect, (np.fmin.reduce(values, None), np.fmax.reduce(values, None))):
+        limit = round(np.clip(float(end) / 2, -1e10, 1e10))
+        beyond, sign = (values <= limit, ">") if end < 0 else (values >= limit, "<")
+        if np.all(values[beyond] == end) and not beyond.all():
+            checks.warn(
+                f"the value {end:g} lies far from all others and often marks gaps, but no "
+                "_FillValue says so, and it is taken as data; if it does mark gaps, make them NaN "
+                f"with .where(field {sign} {limit:g})"
+            )
+
+
+def _are_plain(values: np.ndarray) -> bool:
+    low, high = float(values.min()), float(values.max())
+    return low > -1e30 and high < 1e19 and not is_suspect(low)
+
+
 def complete(values: np.ndarray, mesh: Mesh, missing: str) -> np.ndarray:
     """Return a batch of fields without gaps, or refuse those that have some."""
-    if values.dtype.kind in "biu":
+    if values.dtype.kind in "bu":
         return values
-    if values.dtype.kind == "f":
+    if values.dtype.kind in "if":
         # A few fields at a time, so that the second pass over them reads from the cache.
         parts = np.array_split(values, max(1, min(len(values), values.size // 2**16)))
-        if all(float(part.min()) > -1e30 and float(part.max()) < 1e36 for part in parts):
+        if all(map(_are_plain, parts)):
             return values
     gaps = is_missing(values)
+    warn_of_markers(values[~gaps])
     if not gaps.any():
         return values
     if missing == "raise":

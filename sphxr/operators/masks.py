@@ -90,7 +90,9 @@ def _flatten(values: np.ndarray, mesh: Mesh, needed: Floats | None, threads: int
             f"found {count} missing values where the weights are not zero; "
             "pass missing='skip' to leave them out"
         )
-    return np.where(absent, np.nan, flat)
+    flat = np.where(absent, np.nan, flat)
+    gaps.warn_of_markers(flat if needed is None else flat[:, needed > 0])
+    return flat
 
 
 def _flat_weights(weights: Any, array: xr.DataArray, grid: LabelledMesh) -> Floats:

@@ -239,7 +239,7 @@ def _analyse(
         piece = piece if solved is base else poles.completed(piece, base)
         with np.errstate(invalid="ignore", over="ignore"):
             modes = engines.analyse(piece, module, layout, solved, threads)
-        if checks_late and not np.abs(modes[:, 0]).max() < 1e15:
+        if checks_late and _may_have_gaps(piece, modes[:, 0]):
             gaps.complete(piece, base, missing)
         if may_lose_degrees:
             poles.warn_of_lost_degrees(piece, modes, base)
@@ -258,6 +258,13 @@ def _analyse(
 
     in_pieces(fill, len(values), step, threads)
     return result
+
+
+def _may_have_gaps(fields: np.ndarray, means: np.ndarray) -> bool:
+    """Tell by the means. A marker such as -999 lowers one, so the lowest field is searched."""
+    if not np.abs(means).max() < 1e11:
+        return True
+    return gaps.is_suspect(fields[means.real.argmin()].real.min())
 
 
 def _meant_as_coefficients(obj: xr.DataArray) -> bool:

@@ -38,6 +38,32 @@ def test_gaps_are_counted(marker, dtype, no_compute):
     assert masked.isnull().sum() == 3 and masked[1, 2:5].isnull().all() and abs(masked).max() < 9
 
 
+@pytest.mark.parametrize(
+    ("marker", "dtype"), [(1e20, "f4"), (-999.9, "f4"), (-9.99e33, "f8"), (-9999, "i2")]
+)
+@pytest.mark.parametrize("grid", [sx.Grid.gaussian(32), sx.Grid.healpix(4)], ids=repr)
+def test_undeclared_markers_warn(marker, dtype, grid):
+    fields = (20 + random_coeffs(4, time=8).sphere.to_grid(grid)).astype(dtype)
+    fields[5, ..., 50] = marker
+    for call in (
+        fields.sphere.to_coeffs,
+        fields[5].sphere.global_mean,
+        lambda: fields.where(fields.lat < 60).sphere.global_mean(missing="skip"),
+        lambda: fields.where(fields.lon < 300).sphere.smooth(5, missing="fill"),
+        xr.Dataset({"u": fields, "v": fields}).sphere.kinetic_energy_spectrum,
+    ):
+        with pytest.warns(UserWarning, match="often marks gaps"):
+            call()
+
+
+def test_data_that_reach_a_marker_do_not_warn():
+    field = random_coeffs(6, time=8).sphere.to_grid(sx.Grid.gaussian(32))
+    for data in ((-9999 * field).clip(-9999), (1e20 * field).clip(max=1e20), 0 * field + 1e20):
+        data.sphere.to_coeffs()
+        data.sphere.global_mean(missing="skip")
+    field.where(field.lat > 0, -999).sphere.power_spectrum(weights=field.lat > 0, bins=[4, 20])
+
+
 def test_large_values_are_not_gaps():
     field = -1e31 * (2 + random_coeffs(3).sphere.to_grid(sx.Grid.healpix(2)) / 10)
     assert_allclose(field.sphere.smooth(0), field)
