@@ -24,6 +24,7 @@ from sphxr.grids.mesh import (
 Floats = NDArray[np.float64]
 Kind = Literal["whole", "partial", "regional"]
 """A partial grid spans the globe but has holes, as an ocean grid has over Antarctica."""
+_SPARSEST = 8  # positions of a grid for each one that is left of it
 
 
 def kind_of(points: Points) -> Kind:
@@ -75,12 +76,37 @@ def cells_of(points: Points) -> Gathered:
     index = voronoi.distinct(voronoi.unit_vectors(theta, phi)).reshape(points.shape)
     theta, phi = (angle[chosen_copies(index)] for angle in (theta, phi))
     found = voronoi.tessellate(Points(theta, phi))
-    areas, hole = found.areas, found.hole
+    areas, degree, hole = found.areas, found.degree, found.hole
+    # Voronoi cells spill into small holes, as dropna leaves them. Their own grid knows better,
+    # unless the points are too sparse on it to be what is left of it.
+    own = hole and (_on_healpix(theta, phi) or _on_rows_and_columns(theta, phi))
+    if own and own[0].sum() > 0.6 * areas.sum():
+        areas, degree = own[0], max(own[1], degree)
     if isinstance(points, SomePixels):  # a hole of a few pixels is too small to show as one
         areas = np.full(theta.size, np.pi / 3 / points.nside**2)
         centre = np.rad2deg(Healpix(points.nside).base().pix2ang(np.array([points.absent]))[0])
         hole = hole or (90 - centre[0], centre[1], math.degrees(areas[0] ** 0.5))
-    return Gathered(Cells(theta, phi, areas, found.degree, hole), index)
+    return Gathered(Cells(theta, phi, areas, degree, hole), index)
+
+
+def _on_healpix(theta: Floats, phi: Floats) -> tuple[Floats, int] | None:
+    """Return the areas and the degree of points that are a good part of a HEALPix grid."""
+    angles = np.column_stack([theta, phi])
+    for nside in (2**k for k in range(14) if theta.size <= 12 * 4**k <= _SPARSEST * theta.size):
+        base = Healpix(nside).base()
+        if np.allclose(base.pix2ang(base.ang2pix(angles)), angles, rtol=0, atol=2e-6):
+            return np.full(theta.size, np.pi / 3 / nside**2), 2 * nside
+    return None
+
+
+def _on_rows_and_columns(theta: Floats, phi: Floats) -> tuple[Floats, int] | None:
+    """Return the same for points that are a good part of their rows times their columns."""
+    (rows, row), (columns, column) = (np.unique(x, return_inverse=True) for x in (theta, phi))
+    if min(rows.size, columns.size) < 3 or rows.size * columns.size > _SPARSEST * theta.size:
+        return None
+    whole = _of_rows_and_columns(Points(rows[:, None], columns[None]))
+    assert isinstance(whole.base, Cells)
+    return whole.base.solid_angles[whole.index[row, column]], whole.base.degree
 
 
 def _of_rows_and_columns(points: Points) -> Gathered:

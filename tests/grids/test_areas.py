@@ -112,3 +112,12 @@ def test_an_ocean_mesh_with_islands_and_lakes():
     shares = ocean.sphere.areas() * lat.size / (4 * np.pi)
     assert abs(shares.mean() - 1) < 0.01 and shares.max() < 3
     assert ocean.sphere.lmax > 0.6 * meshes.field_at(COEFFS, lat, lon).sphere.lmax
+
+
+@pytest.mark.parametrize("grid", [sx.Grid.regular(4), sx.Grid.healpix(16)], ids=repr)
+def test_what_dropna_leaves_of_a_grid_keeps_its_areas_and_degree(grid):
+    height = random_coeffs(25, seed=1).sphere.to_grid(grid)
+    height = height.stack(cell=height.dims) if height.ndim > 1 else height
+    wet = ((height < np.quantile(height, 0.7)) & (abs(height.lat) + height.lon > 30)).values
+    assert_allclose(height[wet].sphere.areas(), height.sphere.areas()[wet], rtol=1e-9)
+    assert height[wet].sphere.lmax == height.sphere.lmax
