@@ -14,11 +14,18 @@ from sphxr.grids.mesh import Cells, Gathered, Points
 @lru_cache(maxsize=2)
 def closed(points: Points) -> Gathered:
     """Return the cells of a partial grid, followed by as many more as make it whole."""
-    from scipy.spatial import KDTree
-
     own = coverage.cells_of(points)
     cells = own.base
     assert isinstance(cells, Cells)
+    theta, phi = map(np.append, cells.angles(), in_holes(cells))
+    areas = voronoi.tessellate(Points(theta, phi)).areas
+    return Gathered(Cells(theta, phi, areas, cells.degree), own.index)
+
+
+def in_holes(cells: Cells) -> tuple[voronoi.Floats, voronoi.Floats]:
+    """Return the colatitudes and longitudes of even points where there are no cells."""
+    from scipy.spatial import KDTree
+
     # Where there are cells, no place is further than this from one. A Fibonacci lattice of the
     # same spacing supports their degree with room to spare.
     spacing = 2.2 / (cells.degree + 1)
@@ -32,6 +39,4 @@ def closed(points: Points) -> Gathered:
         0
     ]
     added = np.isfinite(to_deep) & (distance > spacing / 2)
-    theta, phi = np.append(cells.theta, theta[added]), np.append(cells.phi, phi[added])
-    areas = voronoi.tessellate(Points(theta, phi)).areas
-    return Gathered(Cells(theta, phi, areas, cells.degree), own.index)
+    return theta[added], phi[added]

@@ -16,7 +16,8 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 
 from sphxr.core.layout import Layout
-from sphxr.grids.mesh import Healpix, Mesh
+from sphxr.grids.holes import in_holes
+from sphxr.grids.mesh import Cells, Healpix, Mesh
 from sphxr.grids.voronoi import unit_vectors
 
 Floats = NDArray[np.float64]
@@ -80,11 +81,17 @@ def tapered(window: Window, top: int) -> Window:
     from scipy.spatial import KDTree
 
     mesh, valid = window.mesh, window.weights > 0
-    if valid.all() or np.ptp(window.weights[valid]):  # graded weights are the user's own taper
+    if np.ptp(window.weights[valid]):  # graded weights are the user's own taper
+        return window
+    holes = (
+        unit_vectors(*in_holes(mesh)) if isinstance(mesh, Cells) and mesh.hole else np.empty((0, 3))
+    )
+    if valid.all() and not holes.size:
         return window
     widest = max(_TAPER, 4 * np.pi / max(top, 8))
     points = mesh.to_standard(np.moveaxis(unit_vectors(*mesh.angles()), -1, 0)).reshape(3, -1).T
-    gaps, distances = KDTree(points[~valid], balanced_tree=False), np.zeros(valid.size)
+    gaps = KDTree(np.concatenate([points[~valid], holes]), balanced_tree=False)
+    distances = np.zeros(valid.size)
     distances[valid] = gaps.query(points[valid], eps=0.2, distance_upper_bound=2 * widest)[0]
     for width in widest / 2 ** np.arange(6):
         soft = Window(mesh, np.sin(np.pi / 2 * np.minimum(distances / width, 1)) ** 2)

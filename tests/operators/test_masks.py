@@ -224,3 +224,15 @@ GAPPY = FIELD.where(FIELD.lat < 70)
 def test_refusals_name_the_cause(field, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         field.sphere.power_spectrum(**options)
+
+
+def test_the_coasts_of_a_mesh_without_land_cells_are_faded_too():
+    mesh = spiral(20_000)
+    height = sx.gaussian_field(sx.PowerLaw(2), 8, grid=mesh, seed=0).compute()
+    wet = (height < np.quantile(height, 0.7)).values
+    field = sx.gaussian_field(sx.PowerLaw(3), 40, grid=mesh, seed=1).compute()
+    field = field + 30 * np.cos(np.deg2rad(mesh.lat)) ** 2
+    cut, masked = (
+        x.sphere.power_spectrum(bins=[24, 40], **SKIP) for x in (field[wet], field.where(wet))
+    )
+    assert_allclose(cut, masked, rtol=0.15)
