@@ -46,6 +46,11 @@ def _from_bounds(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Flo
     lat, lon = (x.set_dims((*grid.dims, _CORNER)).values for x in (found[0], found[1]))
     if lat.shape[-1] != lon.shape[-1]:
         return None
+    if len(grid.dims) > 1 and any(map(_are_stale, found)):
+        checks.warn(
+            "the cells' bounds overlap or leave gaps, as they do after interp, coarsen or a slice "
+            "with a step; for areas from the present positions, call areas on one variable"
+        )
     if locate.are_bare_radians(names[0], *(field[name].variable for name in names)):
         lat, lon = np.rad2deg(lat), np.rad2deg(lon)
     values, middles = (
@@ -82,6 +87,14 @@ def _corners(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
     attrs = {"units": coord.attrs.get("units")} | edges.attrs
     variable = xr.Variable((*coord.dims, _CORNER), values, attrs)
     return variable.copy(data=locate.in_degrees(variable))
+
+
+def _are_stale(edges: xr.Variable | None) -> bool:
+    """Tell whether most cells along an axis fail to meet the next."""
+    if edges is None or edges.shape[1:] != (2,) or len(edges) < 4:
+        return False
+    low, high = np.sort(edges.values)[np.argsort(edges.values.sum(axis=1))].T
+    return bool(np.mean(np.abs(low[1:] - high[:-1]) > 0.1 * (high - low)[1:]) > 0.5)
 
 
 def _boxes(lat: Floats, lon: Floats, centres: Floats) -> tuple[Floats, Floats]:

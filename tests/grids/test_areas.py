@@ -71,6 +71,16 @@ def test_bounds_of_rows_and_columns(decode_coords):
         ds.assign(lon_bnds=0 * ds.lon_bnds).sphere.areas()
 
 
+def test_bounds_that_regridding_left_behind_warn():
+    ds = field_on(COEFFS, np.arange(85, -90, -10), np.arange(0, 360, 10)).to_dataset(name="f")
+    for axis in ("lat", "lon"):
+        ds[f"{axis}_bnds"] = ds[axis] + xr.DataArray([-5, 5], dims="two")
+    ds.roll(lon=7, roll_coords=True).sel(lat=abs(ds.lat) > 50).sphere.areas()
+    for stale in (ds.thin(lat=2), ds.coarsen(lon=2).mean(), ds.interp(lon=np.arange(350))):
+        with pytest.warns(UserWarning, match="overlap or leave gaps"):
+            stale.sphere.areas()
+
+
 def test_bounds_of_polygons_in_radians():
     corners = {
         "clat_bnds": (("n", "v"), np.deg2rad([[0, 0, 90, np.nan], [0, -90, 0, 0]])),
