@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sphxr.core import metadata
+from sphxr.core import checks, metadata
 from sphxr.grids import locate
 from sphxr.grids.mesh import Mesh, Points, Vectors
 from sphxr.grids.templates import LATITUDE, LONGITUDE
@@ -47,6 +47,8 @@ def from_angles(lat: Any, lon: Any) -> Positions:
         angles.append(degrees.set_dims(dims).values)
         if not (array.name in coords and coords[array.name].equals(array.variable)):
             coords[name] = degrees
+    if lat.size and lon.size and locate.are_bare_radians(lat.name, lat.variable, lon.variable):
+        checks.warn("lat and lon are taken as degrees, but look like radians; use np.degrees")
     return Positions(Points.from_degrees(*angles), 2, dims, coords)
 
 

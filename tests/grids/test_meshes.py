@@ -280,6 +280,14 @@ def test_what_leaves_part_of_the_globe_out_is_refused_with_the_reason():
             part.sphere.to_coeffs()
 
 
+def test_at_warns_of_positions_that_a_template_would_read_as_radians():
+    lat, lon = np.deg2rad(meshes.spiral(50))
+    for places in ((lat, lon), (xr.DataArray(lat[:2], name="latCell"), lon[:2])):
+        with pytest.warns(UserWarning, match="look like radians"):
+            COEFFS.sphere.at(*places)
+    COEFFS.sphere.at([-1.5, 0, 1.5], [0, 3, 6])
+
+
 def test_random_points_have_no_holes():
     rng = np.random.default_rng(0)
     for count in (200, 5000):
