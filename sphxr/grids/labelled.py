@@ -96,7 +96,9 @@ class LabelledMesh:
             raise ValueError(
                 f"this field is regional ({size}, {self._extent()}), but spherical harmonic "
                 "analysis needs the whole globe; regrid it first, or use it only as a template "
-                "for output, with an explicit lmax"
+                "for output, with an explicit lmax. For its mean, use "
+                ".weighted(field.sphere.areas()).mean(). If it was cut from a global field, cut "
+                "it with .where(...) instead, which keeps the other cells as NaN"
             )
         if with_holes:
             return cast(Cells, base_of(self.cells)).degree

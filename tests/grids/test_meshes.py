@@ -269,7 +269,7 @@ def test_what_leaves_part_of_the_globe_out_is_refused_with_the_reason():
         (field[abs(field.lat) < 30], "regional", "regional"),
         (field[abs(field.lon - 180) > 140], "regional", "longitudes 320.* to 39.9"),
         (field[field.lat > -70], "partial", "no cells on (2.[89]|3)% of the globe.*within 20° of"),
-        (field[:3], "regional", "regional"),
+        (field[:3], "regional", r"regional.*weighted.*areas.*\.where"),
         (cube[0], "regional", "regional"),
         (cube[:5], "partial", "no cells on 1[67]% of the globe"),
         (stacked, "partial", "no cells on 11%"),
