@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from dask.base import compute
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogFormatter
 
 from sphxr.core import checks
 from sphxr.core.sphere import area, multiplicity
@@ -65,6 +65,12 @@ def plot_spectrum(
     models = _model_curves(model, lmax, dimension)
     names = [str(spectrum.name) for spectrum in spectra] if len(spectra) > 1 else [""]
     spectra = list(compute(*spectra))
+    yscale = view.pop("yscale", "log")
+    if yscale == "log" and any((spectrum < 0).mean() > 0.5 for spectrum in spectra):
+        checks.warn(
+            "most of this spectrum is negative, which a logarithmic axis cannot show; "
+            "draw its abs(), or pass yscale='symlog'"
+        )
     quantity = "kinetic energy per degree" if energy else "power per coefficient"
     if per == "degree" and not energy:
         quantity = "degree variance"
@@ -74,7 +80,7 @@ def plot_spectrum(
     if ax is None:
         figsize = figures.figure_size((1, 1), 1.5, (0, 0), **{"size": 4.2, **size})
         _, ax = plt.subplots(figsize=figsize, layout="tight")
-    ax.set(xscale="log", yscale="log")
+    ax.set(xscale="log", yscale=yscale)
     earlier = len(ax.lines)
     _draw_all(ax, dict(zip(names, spectra, strict=True)), hue, cmap, options)
     points = _above_rounding(ax.lines[earlier:])
@@ -87,8 +93,10 @@ def plot_spectrum(
     for number, (text, degrees, values) in enumerate(models):
         style = _MODEL_STYLES[number % len(_MODEL_STYLES)]
         ax.plot(degrees, _positive(values), style, color="0.1", lw=1.1, zorder=3, label=text)
-    if ax.get_autoscaley_on() and view.get("yscale", "log") == "log":
-        _trim(ax, lowest)
+    if ax.get_autoscaley_on() and yscale == "log":
+        # Variables in other units may lie any distance apart, and each gets its room.
+        peaks = [peak for spectrum in spectra if (peak := float(spectrum.max())) > 0]
+        _trim(ax, lowest, min(peaks) / 1e6 if len(peaks) > 1 and not energy else np.inf)
     ax.set(**view)
     _decorate(ax, spectra, quantity, title)
     if add_legend:
@@ -96,10 +104,10 @@ def plot_spectrum(
     return ax
 
 
-def _trim(ax: Any, lowest: float) -> None:
+def _trim(ax: Any, lowest: float, needed: float) -> None:
     """Keep a model or a diffused field that dives to 1e-300 from flattening the rest."""
     top = ax.dataLim.y1
-    bottom = max(top / 10.0**_DECADES, lowest / 100)
+    bottom = min(max(top / 10.0**_DECADES, lowest / 100), needed)
     if ax.dataLim.minposy < bottom < top:
         ax.set_ylim(bottom, top * (top / bottom) ** 0.05, auto=None)
 
@@ -216,9 +224,13 @@ def _draw(
     table = power.transpose(*[hue] * (hue in power.dims), ..., "l").values
     table = table.astype(np.float64).reshape(count, -1, power.sizes["l"])
     style = {key: value for key, value in style.items() if key != "label"}
+    drawable: Any = _positive if ax.get_yscale() == "log" else np.asarray
     for index, members in enumerate(table):
         colour = {"color": shades[index]} if count > 1 else {}
-        (line,) = ax.plot(power["l"], _positive(members.mean(axis=0)), **colour | style)
+        values = drawable(members.mean(axis=0))
+        (line,) = ax.plot(power["l"], values, **colour | style)
+        if "marker" not in style and (alone := _alone(values)).any():
+            line.set(marker=".", markevery=alone)
         words = [name] if name else []
         if count > 1 and not many:
             words.append(f"{hue} = {labels.value_of(power[hue][index])}")
@@ -227,7 +239,7 @@ def _draw(
         if words and (index == 0 or not many):
             line.set_label(", ".join(words))
         if pooled and not many:
-            low, high = _positive(np.percentile(members, _BAND, axis=0))
+            low, high = drawable(np.percentile(members, _BAND, axis=0))
             band = ax.fill_between(power["l"], low, high, color=line.get_color(), alpha=0.22, lw=0)
             if index == count - 1:
                 band.set_label(f"{_BAND[0]}–{_BAND[1]}% of {len(members)}")
@@ -275,6 +287,12 @@ def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
+def _alone(values: np.ndarray) -> np.ndarray:
+    """Return where a value has no neighbour, so that a line would not show it."""
+    shown = np.pad(np.isfinite(values), 1)
+    return shown[1:-1] & ~shown[:-2] & ~shown[2:]
+
+
 def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | None) -> None:
     units = {labels.units_of(spectrum) for spectrum in spectra}
     unit = units.pop() if len(units) == 1 else ""
@@ -282,6 +300,7 @@ def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | 
     ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **labels.LITERAL)
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_formatter(FuncFormatter(lambda degree, _: f"{degree:g}"))
+        ax.xaxis.set_minor_formatter(LogFormatter())  # the default's 3 × 10¹ runs into 4 × 10¹
     heading = labels.title_of(spectra[0]) if title is None else str(title)
     if heading:
         ax.set_title(heading, fontsize="medium", **labels.LITERAL)

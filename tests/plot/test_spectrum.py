@@ -149,3 +149,23 @@ def test_variables_share_one_colour_bar_and_differ_by_dashes():
     assert legend(ax) == ["a", "b", "c"]
     assert_array_equal(ax.lines[4].get_color(), ax.lines[13].get_color())
     assert ax.lines[4].get_linestyle() != ax.lines[13].get_linestyle()
+
+
+def test_a_value_between_negative_ones_shows():
+    cross = xr.DataArray([-1.0, 5, -1, 2, 3, -1, 1], {"l": np.arange(1, 8)})
+    line = cross.sphere.plot_spectrum().lines[0]
+    assert line.get_marker() == "." and list(cross.l[line.get_markevery()]) == [2, 7]
+    with pytest.warns(UserWarning, match="negative"):
+        (-cross).sphere.plot_spectrum()
+    assert_array_equal((-cross).sphere.plot_spectrum(yscale="symlog").lines[0].get_ydata(), -cross)
+
+
+def test_variables_in_other_units_are_all_in_view():
+    ax = winds().sphere.helmholtz(radius=sx.EARTH_RADIUS).sphere.plot_spectrum()
+    assert all(line.get_ydata().max() > 100 * ax.get_ylim()[0] for line in ax.lines)
+
+
+def test_a_short_axis_has_plain_degrees():
+    ax = xr.DataArray([3.0, 2, 1], {"l": [12, 30, 62]}).sphere.plot_spectrum()
+    ax.figure.canvas.draw()
+    assert {"20", "30", "40"} <= {text.get_text() for text in ax.get_xticklabels(minor=True)}
