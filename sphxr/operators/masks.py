@@ -11,6 +11,7 @@ import xarray as xr
 
 from sphxr.core import checks, metadata
 from sphxr.core.layout import Layout
+from sphxr.grids import locate
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
@@ -109,6 +110,13 @@ def _flat_weights(weights: Any, array: xr.DataArray, grid: LabelledMesh) -> Floa
             "for a mask that changes, use .where(mask) and missing='skip'"
         )
     metadata.check_aligned(array, weights, "the weights")
+    for name in set(locate.find(array)) & set(weights.coords):
+        offsets = (weights[name].variable - array[name].variable + 180) % 360 - 180
+        if np.abs(offsets.values).max() > 0.051:  # more than rounding
+            raise ValueError(
+                f"the weights have other values of {name!r} than the field; put their cells in "
+                "the field's order, as for nested and ring HEALPix, or regrid them"
+            )
     sizes: dict[Hashable, int] = dict(zip(grid.dims, grid.shape, strict=True))
     values = xr.Variable(weights.dims, np.asarray(gaps.decoded(weights))).set_dims(sizes).values
     flat = np.nan_to_num(_flatten(values[None].astype(np.float64), grid.cells, None, 1)[0])

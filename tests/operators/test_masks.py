@@ -236,3 +236,10 @@ def test_the_coasts_of_a_mesh_without_land_cells_are_faded_too():
         x.sphere.power_spectrum(bins=[24, 40], **SKIP) for x in (field[wet], field.where(wet))
     )
     assert_allclose(cut, masked, rtol=0.15)
+
+
+def test_weights_in_another_order_of_cells_are_refused():
+    ring = sx.gaussian_field(sx.PowerLaw(3), grid=sx.Grid.healpix(4), seed=0)
+    nested = ring[healpy.nest2ring(4, np.arange(ring.size))]
+    with pytest.raises(ValueError, match="other values of 'l(at|on)'"):
+        nested.sphere.power_spectrum(weights=ring.lat > -30)
