@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from sphxr.core import checks
+from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.terms import EquationTerm, Solution
 
@@ -59,8 +61,12 @@ class SelfTransport:
     rotation: float
 
     def __call__(self, u: Solution) -> np.ndarray:
-        layout = u.grid.layout
-        stream = u.modes / layout.spread(-eigenvalue(layout.degrees).clip(1))
+        stream = u.modes * _inverse_laplacian(u.grid.layout)
         absolute = u.modes.copy()
         absolute[:, 2:3] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
         return u.grid.jacobian(absolute, stream)
+
+
+@lru_cache(maxsize=4)
+def _inverse_laplacian(layout: Layout) -> np.ndarray:
+    return layout.spread(-1 / eigenvalue(layout.degrees).clip(1))

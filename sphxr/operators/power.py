@@ -162,14 +162,12 @@ def _mean_over_orders(values: np.ndarray, layout: Layout, threads: int) -> np.nd
 
 def packed_power(modes: np.ndarray, layout: Layout, threads: int) -> np.ndarray:
     """Return the mean square of each degree, for a batch of packed fields."""
-    power = np.empty((len(modes), layout.lmax + 1))
-    step = max(1, 2**17 // layout.size)  # the squares stay in the cache
-    for first in range(0, len(modes), step):
-        part = modes[first : first + step]
-        squares = np.square(part.real, dtype=np.float64)
-        if part.dtype.kind == "c":
-            squares += np.square(part.imag, dtype=np.float64)
-        power[first : first + step] = layout.sum_orders(squares)
+    from sphxr.transforms.kernels import add_squares
+
+    power = np.zeros((len(modes), layout.lmax + 1))
+    modes = modes.astype(checks.working_dtype(modes.dtype), copy=False)
+    for part in (modes.real, modes.imag) if modes.dtype.kind == "c" else (modes,):
+        add_squares(power, np.ascontiguousarray(part), layout.offsets)
     return power / layout.counts
 
 

@@ -86,27 +86,25 @@ class ProductGrid:
 
     def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the upward component of ∇first × ∇second, from packed coefficients."""
-        slopes = self._slopes(np.concatenate([first, second]))
-        a, b = slopes[: len(first)], slopes[len(first) :]
-        a *= b[:, ::-1]
-        cross = np.subtract(a[:, 0], a[:, 1], out=a[:, 0])
-        cross *= self._secants**2
-        return cross
+        from sphxr.transforms.kernels import cross
+
+        slopes, count = self._slopes(first, second), len(first)
+        values = np.empty((count, *self.mesh.shape), slopes.dtype)
+        cross(values, slopes[:count], slopes[count:], self._secants[:, 0] ** 2)
+        return values
 
     @cached_property
     def _secants(self) -> np.ndarray:
         return 1 / np.sin(self.mesh.theta)[:, None]
 
-    def _slopes(self, modes: np.ndarray) -> np.ndarray:
+    def _slopes(self, *batches: np.ndarray) -> np.ndarray:
         """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
-        wider = Layout(self.layout.lmax + 1)
-        matrix = _derivatives(self.layout.lmax)
-        # Row by row, large fields are spared two transposes.
-        rows = (
-            np.array([matrix @ row for row in modes]) if wider.size > 1000 else (matrix @ modes.T).T
-        )
-        slopes = rows.reshape(-1, wider.size)
-        values = self._transformed("synthesise", slopes, wider)
+        from sphxr.transforms.kernels import derivatives
+
+        modes, wider = np.concatenate(batches), Layout(self.layout.lmax + 1)
+        slopes = np.zeros((len(modes), 2, wider.size), np.result_type(modes, np.float64))
+        derivatives(slopes, modes, _steps(wider))
+        values = self._transformed("synthesise", slopes.reshape(-1, wider.size), wider)
         return values.reshape(len(modes), 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
@@ -120,18 +118,10 @@ class ProductGrid:
 
 
 @lru_cache(maxsize=4)
-def _derivatives(lmax: int) -> Any:
-    """Return ∂/∂lon above cos(lat) ∂/∂lat, as a sparse matrix into the degrees up to lmax + 1."""
-    from scipy import sparse
-
-    layout, wider = Layout(lmax), (lmax + 2) ** 2
-    at, l = np.arange(layout.size), layout.spread(layout.degrees)
-    m = at - l * (l + 1)
-    up, down = (np.sqrt((n**2 - m**2) / np.abs(4 * n**2 - 1)) for n in (l + 1, l))
-    values = np.concatenate([-m, -l * up, (l + 1) * down])
-    rows = np.concatenate([at - 2 * m, wider + at + 2 * l + 2, wider + at - 2 * l])
-    where = np.array([rows, np.tile(at, 3)], np.int32)
-    return sparse.coo_array((values, tuple(where)), (2 * wider, layout.size)).tocsc()
+def _steps(layout: Layout) -> np.ndarray:
+    l = layout.spread(layout.degrees)
+    m = np.arange(layout.size) - l * (l + 1)
+    return np.sqrt((l**2 - m**2) / np.abs(4 * l**2 - 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,10 @@ def legendre_integrals(
     plain, reduced, states = 2 * rings, 4 * rings, 5 * rings
     for m in range(orders):
         ring_size, place = fourier.shape[1] * GROUP, max(2 * m - 1, 0) * GROUP
-        for ring in range(rings):
+        polar = 0  # rings on which this order has no weight
+        while not rank and polar < rings and firsts[polar // LANES, m] >= orders - m:
+            polar += LANES
+        for ring in range(polar, rings):
             here, there = ring * ring_size + place, (len(fourier) - 1 - ring) * ring_size + place
             north, south = load(fourier, here), load(fourier, there)
             even, odd, weight = add(north, south), subtract(north, south), splat(diagonal, ring)
@@ -85,9 +88,8 @@ def legendre_integrals(
         for low in range(0, orders - m, DEGREES):
             high, skipped = min(low + DEGREES, orders - m), 0
             # The next order is asked for a few rings at a time, so that arithmetic hides the wait.
-            for ring in range(
-                low * len(fourier) // (orders - m), high * len(fourier) // (orders - m)
-            ):
+            share = (len(fourier) - 2 * polar) / (orders - m)
+            for ring in range(polar + int(low * share), polar + int(high * share)):
                 for ahead in range(LANES, 2 * LANES, 8):
                     prefetch(fourier, ring * ring_size + place + ahead)
             for tile in range(tiles):
