@@ -44,8 +44,8 @@ class Stations(Methods):
         Spectrum
             Of the class `model`, with ``mean`` and ``error`` in the observations' units, and
             ``log_likelihood``. Its ``standard_errors``, from the Fisher information, is a dict
-            by parameter name that includes "mean" and "error". Those of the length scale and the
-            variance are widened, to cover the longer side of their skewed distribution.
+            by parameter name that includes "mean" and "error". Where the likelihood is skewed,
+            they are widened so that two of them reach the far end of its 95% interval.
 
         Examples
         --------

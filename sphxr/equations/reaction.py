@@ -54,6 +54,11 @@ class Reaction(EquationTerm):
             raise TypeError(
                 f"function must be one such as lambda u: u - u**3, not {checks.describe(function)}"
             )
+        if isinstance(function, np.ufunc) and function.nin <= len(maps):  # it would write to one
+            raise TypeError(
+                f"{function.__name__} takes {function.nin} values, but would get u and {len(maps)} "
+                "maps; pass a function such as lambda u, a: a * np.sin(u)"
+            )
         check = parameters.number_or_map(checks.finite)
         checked = (check(f"Reaction's map {i}", given) for i, given in enumerate(maps, 1))
         vars(self).update(function=function, maps=tuple(checked))

@@ -18,6 +18,7 @@ from sphxr.inference.factor import Factor
 from sphxr.inference.observations import ZERO, Observations, read_observations, warn_of_unused_fit
 from sphxr.inference.stations import Stations, by_network, warn_of_outliers
 from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra.models import warn_if_flat
 from sphxr.spectra.tails import Floats
 
 _ADVICE = "give a larger error=, or a rougher spectrum"
@@ -128,6 +129,7 @@ def _read(
     obj: Any, spectrum: Spectrum, error: Any, mean: float | None
 ) -> tuple[Observations, CovarianceTable, float | None]:
     warn_of_unused_fit(spectrum, error=error, mean=mean)
+    warn_if_flat(spectrum)
     if mean is not None and (mean is not ZERO or spectrum.mean):
         mean = checks.finite("mean", mean)  # else it stays ZERO, for the observations to check
     observed, table = read_observations(obj, error), CovarianceTable.whole(spectrum)

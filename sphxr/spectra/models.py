@@ -96,10 +96,8 @@ class _Normalised(Spectrum):
         # A fit to maps sees only their degrees, whereas stations see the whole variance.
         if (fitted and self.error is None) or not self.variance:
             return
-        # A fit tries lengths up to 100 radii, so only a draw can object to those.
-        if 2 * math.pi < self._angle <= _FLAT and not fitted:
-            self._warn_of_flat_maps()
-        elif (kept := self.pointwise_variance(lmax, dimension) / self.variance) < 0.5:
+        warn_if_flat(self)
+        if (kept := self.pointwise_variance(lmax, dimension) / self.variance) < 0.5:
             cause = (
                 f"length_scale is only {self._angle:.2g} of the radius: is it in km, and the "
                 "radius in m? If not, raise lmax"
@@ -226,6 +224,14 @@ class SquaredExponential(_Normalised):
 
     def _log_shape(self, l: Floats, dimension: int) -> Floats:
         return eigenvalue(l, dimension) * (-(self._angle**2) / 2)
+
+
+def warn_if_flat(model: Spectrum) -> None:
+    """Warn of a length past the circumference. A fit tries those, so only their use can object."""
+    if not isinstance(model, _Normalised) or model.standard_errors is not None:
+        return
+    if 2 * math.pi < model._angle <= _FLAT:
+        model._warn_of_flat_maps()
 
 
 def log_shape(model: PowerLaw | _Normalised, l: Floats, dimension: int) -> Floats:

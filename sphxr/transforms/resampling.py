@@ -16,6 +16,7 @@ from sphxr.core import maps, metadata
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids import missing as gaps
+from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Rings
 from sphxr.grids.voronoi import unit_vectors
 from sphxr.transforms import engines
@@ -32,6 +33,11 @@ class Resampled:
     def __init__(
         self, name: str, field: xr.DataArray, grid: ProductGrid, check: Check | None = None
     ) -> None:
+        if not metadata.is_coefficients(field) and labelled_mesh(field).coverage == "partial":
+            raise ValueError(
+                f"{name} needs a value everywhere, but its grid lacks part of the globe, as an "
+                "ocean's does; put it on a whole grid first, and say what holds in the holes"
+            )
         self.grid, self.own = grid, resolution(field)
         if self.own.dimension != 2:
             raise ValueError(f"{name} is on S^{self.own.dimension}, but maps have to be on S^2")

@@ -329,3 +329,9 @@ def test_an_ocean_grid_is_neither_regional_nor_whole(data):
     assert_allclose(ds.sphere.areas()[0], np.full(320, row * 2 * np.pi / 320), rtol=0.03)
     back = ds.t.sphere.smooth(0, missing="fill")
     assert back.isnull().sum() == 36_526 and (back - ds.t).std() < 0.02 * ds.t.std()
+
+
+def test_an_ocean_grid_is_no_map_for_an_equation(data):
+    capacity = xr.where(xr.load_dataset(data / "pop.nc").t.isnull(), 5e6, 3e8)
+    with pytest.raises(ValueError, match="capacity needs a value everywhere"):
+        sx.zeros(7).sphere.evolve(sx.Heat(capacity=capacity), 1)

@@ -99,6 +99,12 @@ def test_variance_below_the_resolution_is_warned_of(short):
         noise.sphere.fit_emulator()
 
 
+@pytest.mark.parametrize("covariance", ["isotropic", "empirical"])
+def test_a_marker_of_gaps_is_warned_of(short, covariance):
+    with pytest.warns(UserWarning, match="-999 lies far from all others"):
+        short.where(short.lat > -60, -999).sphere.fit_emulator(covariance=covariance)
+
+
 def test_points_that_never_change_stay_so():
     emulator = series(np.arange(60), grid=sx.Grid.gaussian(48)).where(lambda x: x.lat < 30, 271.35)
     emulator = emulator.sphere.fit_emulator()

@@ -7,11 +7,12 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize
 from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 import sphxr as sx
-from sphxr.inference import fit_stations
+from sphxr.inference import scoring
 
 SPECTRUM = sx.Matern(1, 0.4, variance=2)
 DAYS = pd.date_range("2020-01-01", periods=4)
@@ -176,7 +177,7 @@ def test_wind_speeds_along_tracks_exactly_and_approximately(data, monkeypatch):
     checked = table.sphere.cross_validate(fit, error=fit.error, mean=fit.mean)
     assert 0.9 < ((table.windspeed - checked["mean"]) / checked["std"]).std() < 1.1
 
-    monkeypatch.setattr(fit_stations, "MAX_EXACT", 500)
+    monkeypatch.setattr(scoring, "MAX_EXACT", 500)
     rough = table.sphere.fit_stations(sx.Matern, radius=sx.EARTH_RADIUS)
     assert 0 < abs(rough.log_likelihood - fit.log_likelihood) < 0.5
     for name, error in fit.standard_errors.items():
@@ -385,11 +386,29 @@ def test_standard_errors_cover_the_scales_of_a_single_field():
     covariance = truth.covariance(angles(where, where)) + 0.09 * np.eye(100)
     model, seeds = sx.SquaredExponential, range(100)
     fits = [drawn(where, covariance, seed=seed).sphere.fit_stations(model) for seed in seeds]
-    for name in "length_scale", "variance":
-        misses = [
-            abs(getattr(x, name) - getattr(truth, name)) / x.standard_errors[name] for x in fits
-        ]
-        assert np.mean(np.less(misses, 2)) > 0.88
+    true = {"length_scale": 0.15, "variance": 4, "mean": 0, "error": 0.3}
+    misses = [[abs(getattr(x, k) - true[k]) / x.standard_errors[k] for k in true] for x in fits]
+    covered = np.less(misses, 2).mean(axis=0)
+    assert covered.min() > 0.88 and covered.mean() == pytest.approx(0.954, abs=0.03)
+
+
+def test_two_standard_errors_reach_the_end_of_the_profile_likelihood():
+    where, model = stations(100, width=15), sx.SquaredExponential
+    covariance = model(0.15, variance=4).covariance(angles(where, where)) + 0.09 * np.eye(100)
+    observed = drawn(where, covariance)
+    fit = observed.sphere.fit_stations(model)
+    far = fit.variance + 2 * fit.standard_errors["variance"]
+
+    def loss(x):
+        return fit.log_likelihood - log_likelihood([observed], model(x[0], far), x[1], x[2])
+
+    start, options = [fit.length_scale, fit.mean, fit.error], {"fatol": 0.01, "xatol": 0.1}
+    assert minimize(loss, start, method="Nelder-Mead", options=options).fun == pytest.approx(2, 0.2)
+
+
+def test_a_length_in_kilometres_without_its_radius():
+    with pytest.warns(UserWarning, match="radius"):
+        stations(8).sphere.krige(sx.Matern(1, 637), stations(3, seed=1), error=1)
 
 
 @pytest.mark.filterwarnings("ignore:these stations do not determine", "ignore:the search")

@@ -324,6 +324,7 @@ class TestBadInput:
             (lambda: sx.Heat() + sx.Wave(), TypeError, "both whole equations"),
             (lambda: sx.Advection(angles(4)[0]), TypeError, "must be a Dataset"),
             (lambda: sx.Reaction(2), TypeError, "function must be"),
+            (lambda: sx.Reaction(np.sin, continents(4)), TypeError, "sin takes 1 values"),
             (lambda: sx.Wiener(SMOOTH).scaled(2), TypeError, "scale its spectrum"),
             (lambda: sx.Wiener(SMOOTH).scaled(np.sin).path(1, 2), ValueError, "has no path"),
             (

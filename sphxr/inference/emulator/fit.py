@@ -12,7 +12,7 @@ import xarray as xr
 from sphxr.core import checks, metadata
 from sphxr.core.layout import Layout
 from sphxr.core.metadata import is_coefficients
-from sphxr.grids.missing import is_missing
+from sphxr.grids.missing import is_missing, warn_of_markers
 from sphxr.inference.emulator import (
     draws,
     empirical,
@@ -58,6 +58,7 @@ def fit_emulator(
         data = _plain(record)
     else:
         data = _in_memory(record, covariance, series, seasonal, skip)
+    warn_of_markers(data["mean"].values.astype(np.float32))  # which hides the fit's rounding
     return Emulator._new(_described(data, record))
 
 
