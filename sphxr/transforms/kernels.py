@@ -6,6 +6,8 @@ import numpy as np
 
 from sphxr.core.jit import kernel
 
+_U = np.uint64  # an unsigned index needs no wraparound
+
 
 @kernel(fastmath={"reassoc", "contract"})
 def add_squares(sums: np.ndarray, modes: np.ndarray, offsets: np.ndarray) -> None:
@@ -25,17 +27,16 @@ def derivatives(slopes: np.ndarray, modes: np.ndarray, steps: np.ndarray) -> Non
     `steps` is √((l² - m²) / (4l² - 1)), packed like `slopes`.
     """
     for field in range(len(modes)):
-        for l in range(int(np.sqrt(modes.shape[1]))):
-            given = modes[field, l * l : (l + 1) ** 2]
-            east, above = slopes[field, 0, l * l :], slopes[field, 1, (l + 1) ** 2 + 1 :]
-            up = steps[(l + 1) ** 2 + 1 :]
-            for i in range(2 * l + 1):
-                east[i] += (i - l) * given[2 * l - i]
-            for i in range(2 * l + 1):
-                above[i] -= l * up[i] * given[i]
-            below, down, inner = slopes[field, 1, (l - 1) ** 2 :], steps[l * l + 1 :], given[1:]
-            for i in range(2 * l - 1):
-                below[i] += (l + 1) * down[i] * inner[i]
+        given, east, north = modes[field], slopes[field, 0], slopes[field, 1]
+        for l in range(int(np.sqrt(given.size))):
+            centre = l * l + l
+            for m in range(-l, l + 1):
+                east[_U(centre + m)] += m * given[_U(centre - m)]
+            for at in range(centre - l, centre + l + 1):
+                above = _U(at + 2 * l + 2)
+                north[above] -= l * steps[above] * given[_U(at)]
+            for at in range(centre - l + 1, centre + l):
+                north[_U(at - 2 * l)] += (l + 1) * steps[_U(at)] * given[_U(at)]
 
 
 @kernel

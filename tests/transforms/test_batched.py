@@ -14,6 +14,7 @@ from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Healpix, Rings
+from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.engines import batched, ducc
 
 GRIDS = {
@@ -209,3 +210,12 @@ def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
     coefficients, grid = white(40, 13), sx.Grid.gaussian(64)
     expected = coefficients.sphere.to_grid(grid, engine="ducc")
     xr.testing.assert_allclose(coefficients.sphere.to_grid(grid), expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(("lmax", "count"), [(0, 1), (7, 2), (20, 1), (33, 2), (127, 1)])
+def test_the_grid_for_products_analyses_single_maps_as_ducc0_does(lmax, count):
+    grid = ProductGrid(Layout(lmax))
+    values = np.random.default_rng(lmax).normal(size=(count, *grid.mesh.shape))
+    expected = ducc.analyse(values, grid.layout, grid.mesh, 1)
+    np.testing.assert_allclose(grid.analyse(values), expected, rtol=0, atol=1e-13)
+    assert not batched._failures

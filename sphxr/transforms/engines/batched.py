@@ -81,7 +81,10 @@ def synthesise(
 def analyse(
     values: np.ndarray, layout: Layout, mesh: Rings | Healpix, threads: int, repeated: bool = False
 ) -> np.ndarray:
-    """Return the packed coefficients of fields. If `repeated`, even small batches pay."""
+    """Return the packed coefficients of fields.
+
+    If `repeated`, the grid is a plain Gaussian one, and even a single map pays.
+    """
     from sphxr.transforms.engines import ducc
 
     def by_kernels() -> np.ndarray:
@@ -89,6 +92,8 @@ def analyse(
 
         if isinstance(mesh, Healpix):
             fill = partial(batched_healpix.analyse, mesh)
+        elif len(values) < _MIN_MAPS:
+            fill = partial(batched_rows.analyse_singly, layout.lmax, mesh)
         else:
             fill = partial(batched_rows.analyse, layout.lmax, mesh)
         modes = np.empty((len(values), layout.size))
@@ -96,8 +101,10 @@ def analyse(
         return modes
 
     by_ducc = partial(ducc.analyse, values, layout, mesh, threads)
+    if repeated:
+        return _faster(by_kernels, by_ducc, _MIN_MAPS, _MIN_VALUES)
     computed = Layout(mesh.lmax) if isinstance(mesh, Healpix) else layout
-    return _faster(by_kernels, by_ducc, len(values), _MIN_VALUES if repeated else computed.size)
+    return _faster(by_kernels, by_ducc, len(values), computed.size)
 
 
 def _faster(

@@ -34,3 +34,13 @@ def analyse(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> No
 
     weights = quadrature.weights(mesh.rule, theta.tobytes(), mesh.nlon, legendre.padded(theta))
     legendre.integrals(modes, lmax, theta, mesh.phi0, mesh.nlon, weights, transform)
+
+
+def analyse_singly(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> None:
+    """Fill `modes` one map at a time, on a Gaussian grid with each longitude once and in order."""
+    theta = mesh.theta
+    weights = quadrature.weights(mesh.rule, theta.tobytes(), mesh.nlon, legendre.padded(theta))
+    fourier = np.empty((mesh.nlon, theta.size))
+    for packed, field in zip(modes, values, strict=True):
+        r2r_fftpack(np.require(field, np.float64, "A"), (1,), True, True, out=fourier.T)
+        legendre.single_integrals(packed, lmax, theta, mesh.phi0, weights, fourier)

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from sphxr.core.simd import LANES
-from sphxr.transforms.engines import analysis_kernels, memory, synthesis_kernels
+from sphxr.transforms.engines import analysis_kernels, memory, single_kernels, synthesis_kernels
 from sphxr.transforms.engines.quadrature import Weights
 from sphxr.transforms.engines.recurrence import recurrence
 
@@ -84,6 +84,21 @@ def integrals(
         maps = slice(start, start + group)
         fill(maps, fourier[:, :-1, : len(modes[maps])])
         analysis_kernels.legendre_integrals(modes[maps], fourier, phases, *work, *weights, *tables)
+
+
+def single_integrals(
+    modes: np.ndarray,
+    lmax: int,
+    theta: np.ndarray,
+    phi0: float,
+    weights: Weights,
+    fourier: np.ndarray,
+) -> None:
+    """Fill one field's `modes` from `fourier` (FFTPACK's order, ring), for diagonal weights."""
+    tables = recurrence(lmax, theta[: padded(theta)].tobytes(), LANES)
+    (sums,) = memory.empty(np.float64, (lmax + 1, 2, LANES))
+    phases = _phases(lmax, phi0, math.sqrt(2))
+    single_kernels.legendre_integrals(modes, fourier, phases, sums, weights.diagonal, *tables)
 
 
 @lru_cache(maxsize=8)
