@@ -65,15 +65,18 @@ class Turns:
     def _stretches(
         self, lanes: Callable[[], int], may_bundle: Callable[[], bool]
     ) -> Iterator[list[Key]]:
-        most = min(_BUNDLED_LINKS, max(1, len(self.jobs) // 8))  # a progress bar needs some steps
+        left = len(self.jobs)
         waiting = deque(map(deque, self.chains))
         active: deque[deque[Key]] = deque()
         while waiting or active:
             while waiting and len(active) < lanes():
                 active.append(waiting.popleft())
             chain = active.popleft()
-            length = most if self.are_small and may_bundle() else 1
-            yield [chain.popleft() for _ in range(min(length, len(chain)))]
+            # They shorten towards the end, so that the threads finish together.
+            most = _BUNDLED_LINKS if self.are_small and may_bundle() else 1
+            length = max(1, min(most, len(chain), left // (2 * lanes())))
+            left -= length
+            yield [chain.popleft() for _ in range(length)]
             if chain:
                 active.append(chain)
 
