@@ -8,17 +8,11 @@ import logging
 import tempfile
 import time
 
-import dask
 import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client
 
 import sphxr as sx
-
-# Dask has its workers give freed memory back at once, so each block comes as fresh pages.
-# A cluster leaves that setting in this process, so the one without it comes first.
-TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
-CLUSTERS = {"workers that keep freed memory": {TRIM: None}, "workers": {}}
 
 
 def seconds(maps, folder, repeats):
@@ -37,7 +31,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the script")
     parser.add_argument("--times", type=int, default=128, help="the length of the run")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--folder", help="where to put the stores")
     arguments = parser.parse_args()
     lmax, repeats = (15, 1) if arguments.quick else (255, arguments.repeats)
@@ -47,25 +41,13 @@ def main():
     maps = x0.sphere.evolve(sx.Heat(), times, noise=noise, seed=2).sphere.to_grid()
     on_threads, expected = seconds(maps, arguments.folder, repeats)
 
-    def report(name, taken):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=CPU_COUNT, threads_per_worker=1, silence_logs=logging.ERROR, **options):
+        on_workers, last = seconds(maps, arguments.folder, repeats)
+    np.testing.assert_allclose(last, expected, atol=1e-12)
+    for name, taken in ("threads", on_threads), ("workers", on_workers):
         per_map = 1e3 * taken / (maps.sizes["time"] * maps.sizes["sample"])
-        print(f"{name:36} {per_map:6.2f} ms a map   speed x{on_threads / taken:.2f}", flush=True)
-
-    report(f"{CPU_COUNT} threads", on_threads)
-    for name, config in CLUSTERS.items():
-        with (
-            dask.config.set(config),
-            Client(
-                n_workers=CPU_COUNT,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                silence_logs=logging.ERROR,
-            ),
-        ):
-            taken, last = seconds(maps, arguments.folder, repeats)
-        np.testing.assert_allclose(last, expected, atol=1e-12)
-        report(f"{CPU_COUNT} {name}", taken)
+        print(f"{CPU_COUNT} {name} {per_map:6.2f} ms a map   speed x{on_threads / taken:.2f}")
 
 
 if __name__ == "__main__":
