@@ -160,7 +160,8 @@ def test_memory_is_flat_as_members_grow(ensemble):
 
 
 def test_memory_is_flat_as_reduced_times_grow():
-    assert peak(maps(120, 4), "time") <= 1.3 * peak(maps(12, 4), "time")
+    # One block of members: with two, a tie in Dask's order decides if their sums are held at once.
+    assert peak(maps(120, 2), "time") <= 1.3 * peak(maps(12, 2), "time")
 
 
 def test_a_long_run_of_few_members_goes_time_by_time(monkeypatch):
