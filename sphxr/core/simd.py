@@ -101,28 +101,45 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+def _masked(context: Any, builder: Any, kind: Any, args: Any, action: str) -> Any:
+    """Load or store some lanes. `args` are the array, an index, a vector, and the lanes' range."""
+    array, index, vector, *ends = args
+    lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
+    low, high = (
+        _shuffle(builder, builder.insert_element(lanes, builder.trunc(end, _INDEX), _INDEX(0)))
+        for end in ends
+    )
+    mask = builder.and_(*map(builder.icmp_signed, (">=", "<"), (lanes, lanes), (low, high)))
+    view = context.make_array(kind)(context, builder, array)
+    for lane in range(LANES) if context.enable_boundscheck else ():
+        with builder.if_then(builder.extract_element(mask, _INDEX(lane))):
+            at = builder.add(index, index.type(lane))
+            cgutils.do_boundscheck(context, builder, at, view.nitems)
+    place = [builder.bitcast(builder.gep(view.data, [index]), vector.type.as_pointer()), _INDEX(1)]
+    operands = [*place, mask, vector] if action == "load" else [vector, *place, mask]
+    result = vector.type if action == "load" else ir.VoidType()
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    name = f"llvm.masked.{action}.v{LANES}f{kind.dtype.bitwidth}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+@intrinsic
+def load_lanes(typing: Any, array: Any, index: Any, low: Any, high: Any) -> Any:
+    """Return the lanes from `low` up to `high` of what `load` would, and zeros in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zeros = context.get_value_type(signature.return_type)(None)
+        return _masked(context, builder, array, [*args[:2], zeros, *args[2:]], "load")
+
+    return Vector(array.dtype)(array, types.intp, types.intp, types.intp), emit
+
+
 @intrinsic
 def store_lanes(typing: Any, array: Any, index: Any, vector: Any, low: Any, high: Any) -> Any:
     """Write the lanes from `low` up to `high` to where `store` would, and touch nothing else."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
-        low, high = (
-            _shuffle(builder, builder.insert_element(lanes, builder.trunc(end, _INDEX), _INDEX(0)))
-            for end in args[3:]
-        )
-        mask = builder.and_(*map(builder.icmp_signed, (">=", "<"), (lanes, lanes), (low, high)))
-        view = context.make_array(array)(context, builder, args[0])
-        if context.enable_boundscheck:
-            width = args[4].type(LANES)
-            end = builder.select(builder.icmp_signed("<", args[4], width), args[4], width)
-            for lane in (args[3], builder.sub(end, end.type(1))):
-                cgutils.do_boundscheck(context, builder, builder.add(args[1], lane), view.nitems)
-        pointer = builder.bitcast(builder.gep(view.data, [args[1]]), args[2].type.as_pointer())
-        operands = [args[2], pointer, _INDEX(1), mask]
-        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
-        name = f"llvm.masked.store.v{LANES}f{array.dtype.bitwidth}.p0"
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+        _masked(context, builder, array, args, "store")
 
     return types.void(array, types.intp, Vector(array.dtype), types.intp, types.intp), emit
 

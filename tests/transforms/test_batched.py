@@ -97,6 +97,8 @@ def test_few_longitudes_limit_the_degree_of_a_quadrature(nlon, rule, rows, monke
     monkeypatch.setattr(batched, "_faster", lambda by_kernels, *args: by_kernels())
     found = batched.analyse(values, layout, mesh, 1)
     np.testing.assert_allclose(found, ducc.analyse(values, layout, mesh, 1), rtol=0, atol=1e-14)
+    back = batched.synthesise(found, layout, mesh, 1)
+    np.testing.assert_allclose(back, ducc.synthesise(found, layout, mesh, 1), rtol=0, atol=1e-13)
 
 
 def test_analysis_agrees_with_pyshtools_and_threads_leave_its_bits_alone():

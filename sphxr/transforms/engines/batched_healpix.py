@@ -24,7 +24,7 @@ def synthesise(lmax: int, mesh: Healpix, values: np.ndarray, modes: np.ndarray) 
     theta, dtype = rings.pop("theta"), np.result_type(modes.dtype, np.complex64)
     for maps, ring, spectra in legendre.sums(modes, lmax, theta, 0.0, 2 * lmax + 1):
         parts = np.zeros((len(spectra), LANES, 2 * lmax + 2), modes.dtype)
-        parts[..., 0], parts[..., 2:] = spectra[..., 0], spectra[..., 1:]
+        parts[..., 0], parts[..., 2:] = spectra[:, 0], spectra[:, 1:-1].swapaxes(1, 2)
         tile = {name: array[ring : ring + LANES] for name, array in rings.items()}
         leg2map(leg=parts.view(dtype), map=values[maps], **tile)
 
@@ -51,7 +51,7 @@ def analyse(mesh: Healpix, modes: np.ndarray, values: np.ndarray) -> None:
     def of_modes(trials: np.ndarray, fourier: np.ndarray) -> None:
         for maps, first, spectra in legendre.sums(trials, *geometry):
             for member, tile in enumerate(spectra, maps.start):  # NumPy is slow on short rows
-                fourier[first : first + LANES, :, member] = tile
+                fourier[first : first + LANES, :, member] = tile[:-1].T
         fourier[ring, place] += aliasing @ fourier[ring, place]
 
     for start in range(0, len(values), GROUP):

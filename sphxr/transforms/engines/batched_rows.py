@@ -5,19 +5,26 @@ from __future__ import annotations
 import numpy as np
 from ducc0.fft import r2r_fftpack
 
+from sphxr.core.simd import LANES
 from sphxr.grids.mesh import Rings
-from sphxr.transforms.engines import legendre, quadrature
+from sphxr.transforms.engines import legendre, memory, quadrature
+from sphxr.transforms.engines.fourier_kernels import plan, to_rows
 from sphxr.transforms.engines.recurrence import symmetric
 
 
 def synthesise(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -> None:
     """Fill `values`, with each longitude once and in order."""
     theta, first = symmetric(mesh.theta)
-    for maps, ring, spectra in legendre.sums(modes, lmax, theta, mesh.phi0, mesh.nlon):
+    steps = plan(mesh.nlon, values.dtype)
+    (work,) = memory.empty(values.dtype, (mesh.nlon + 16, LANES))
+    for maps, ring, fourier in legendre.sums(modes, lmax, theta, mesh.phi0, mesh.nlon):
         row = ring - first
-        low, high = max(row, 0), min(row + spectra.shape[1], values.shape[1])
-        source = spectra[:, low - row : high - row]
-        r2r_fftpack(source, (2,), False, False, out=values[maps, low:high])
+        if steps:
+            to_rows(values[maps], row, fourier, work, *steps)
+        else:
+            low, high = max(row, 0), min(row + LANES, values.shape[1])
+            spectra = fourier[:, :-1, low - row : high - row].swapaxes(1, 2)
+            r2r_fftpack(spectra, (2,), False, False, out=values[maps, low:high])
 
 
 def analyse(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) -> None:

@@ -29,31 +29,33 @@ def padded(theta: np.ndarray) -> int:
 def sums(
     modes: np.ndarray, lmax: int, theta: np.ndarray, phi0: float, length: int
 ) -> Iterator[tuple[slice, int, np.ndarray]]:
-    """Yield some maps, a first ring, and from it on the coefficients (map, ring, `length`).
+    """Yield some maps, a first ring, and from it on the coefficients (map, `length` + 1, ring).
 
-    Each is valid until the next, and small enough never to leave the cache.
+    Each is valid until the next, and small enough never to leave the cache. Its last row is
+    spare: it keeps the maps from competing for the same cache sets.
     """
     group = synthesis_kernels.GROUP
-    x, slopes, scales, firsts, starts = recurrence(lmax, theta[: padded(theta)].tobytes(), LANES)
-    phases = _phases(lmax, phi0, math.sqrt(0.5))
+    tables = recurrence(lmax, theta[: padded(theta)].tobytes(), LANES)
+    phases = _phases(lmax, phi0, math.sqrt(0.5)).astype(modes.dtype)
     wanted = _CACHE_BYTES // (2 * LANES * length * modes.itemsize)
+    wanted = max(wanted, min(2 * wanted, 4 * group))  # sharing the recurrence repays a spill
     groups = max(1, min(wanted // group, math.ceil(len(modes) / group)))
-    fourier, table, columns = memory.empty(
+    fourier, table, work, columns = memory.empty(
         modes.dtype,
-        # The spare row keeps the maps from competing for the same cache sets.
-        (groups * group, 2, length + 1, LANES),
+        (2, groups * group, length + 1, LANES),
         (lmax + 1, LANES),
+        (2 * group * synthesis_kernels.DEGREES, LANES),
         (groups, (lmax + 1) * (lmax + 2) // 2, 2 * group),
     )
     fourier[:, :, 2 * lmax + 1 :] = 0
     for start in range(0, len(modes), groups * group):
         maps = slice(start, start + groups * group)
         count = len(modes[maps])
-        synthesis_kernels.by_order(columns, modes[maps], scales, phases)
+        synthesis_kernels.by_order(columns, modes[maps], phases, work)
         used = columns[: math.ceil(count / group)]
-        north, south = fourier[:count, :, :-1].transpose(1, 0, 3, 2)
-        for tile in range(len(firsts)):
-            synthesis_kernels.legendre_sums(fourier, used, table, tile, x, slopes, firsts, starts)
+        north, south = fourier[:, :count]
+        for tile in range(len(tables.firsts)):
+            synthesis_kernels.legendre_sums(fourier, used, table, tile, *tables)
             yield maps, tile * LANES, north
             yield maps, theta.size - (tile + 1) * LANES, south
 

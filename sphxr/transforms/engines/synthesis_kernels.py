@@ -16,48 +16,55 @@ from sphxr.core.simd import (
     LANES,
     add,
     load,
+    load_lanes,
     multiply,
     prefetch,
     reverse,
     splat,
     store,
+    store_lanes,
     subtract,
+    transpose,
     zero,
 )
 
 GROUP = 4
 """Maps whose cosine and sine sums share the registers."""
-
-_U = np.uint64  # an unsigned index needs no wraparound
+DEGREES = 8
+"""Degrees reordered at a time, so that both the reads and the writes come in runs."""
 
 
 @kernel
-def by_order(
-    columns: np.ndarray, modes: np.ndarray, scales: np.ndarray, phases: np.ndarray
-) -> None:
-    """Lay out packed `modes` as (group, m and then l, map and part), scaled for the FFT."""
-    orders, last = len(scales), len(modes) - 1
+def by_order(columns: np.ndarray, modes: np.ndarray, phases: np.ndarray, work: np.ndarray) -> None:
+    """Lay out packed `modes` as (group, m and then l, map and part), turned by `phases`."""
+    orders, size = phases.shape[1] - LANES + 1, modes.shape[1]
     for group in range(-(-len(modes) // GROUP)):
-        # A few degrees at a time, so that both the reads and the writes come in runs.
-        for low in range(0, orders, 16):
-            high = min(low + 16, orders)
-            for m in range(high):
-                cosine, sine, start = phases[0, m], phases[1, m], _start(m, orders)
-                for member in range(GROUP):  # this m's share of the next few degrees
-                    ahead = (GROUP * group + member) * modes.shape[1] + high * high + 32 * m
-                    for line in range(0, 32, 8):
-                        prefetch(modes, ahead + line)
-                ahead = 8 * (group * columns.shape[1] + _start(m + 2, orders) + low - m - 2)
-                for line in range(0, 128, 64 // columns.itemsize):  # and where they will go
-                    prefetch(columns, ahead + line)
-                for l in range(max(low, m), high):
-                    scale, row = scales[m, _U(l - m)], _U(start + l - m)
+        for low in range(0, orders, DEGREES):
+            high = min(low + DEGREES, orders)
+            for first in range(0, high, LANES):
+                cosine, sine = load(phases, first), load(phases, phases.shape[1] + first)
+                for l in range(low, high):
+                    count = l + 1 - first
                     for member in range(GROUP):
-                        field = _U(min(GROUP * group + member, last))
-                        c = modes[field, _U(l * l + l + m)] * scale
-                        s = modes[field, _U(l * l + l - m)] * scale
-                        columns[group, row, 2 * member] = c * cosine + s * sine
-                        columns[group, row, 2 * member + 1] = c * sine - s * cosine
+                        field = min(GROUP * group + member, len(modes) - 1) * size
+                        ahead = field + high * high + 2 * (first * DEGREES + (l - low) * LANES)
+                        for line in range(0, 2 * LANES, 8):  # a share of the next degrees
+                            prefetch(modes, ahead + line)
+                        up, down = field + l * l + l + first, field + l * l + l - first - LANES + 1
+                        c = load_lanes(modes, up, 0, count)
+                        s = reverse(load_lanes(modes, down, LANES - count, LANES))
+                        at = (8 * (l - low) + 2 * member) * LANES
+                        store(work, at, add(multiply(c, cosine), multiply(s, sine)))
+                        store(work, at + LANES, subtract(multiply(c, sine), multiply(s, cosine)))
+                for square in range(0, 8 * (high - low), LANES):
+                    transpose(work, square * LANES)
+                for m in range(first, min(first + LANES, high)):
+                    row = 8 * (group * columns.shape[1] + _start(m, orders) - m)
+                    for at in range(8 * low, 8 * high, LANES):
+                        for line in range(0, LANES, 8):  # where the next degrees will go
+                            prefetch(columns, row + at + 8 * DEGREES + line)
+                        vector = load(work, (at - 8 * low + m - first) * LANES)
+                        store_lanes(columns, row + at, vector, 8 * m - at, 8 * high - at)
 
 
 @inline
@@ -100,18 +107,22 @@ def legendre_sums(
     tile: int,
     x: np.ndarray,
     slopes: np.ndarray,
+    scales: np.ndarray,
     firsts: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Fill `out` (map, hemisphere, FFTPACK's order, ring) for one tile and its mirror image."""
+    """Fill `out` (hemisphere, map, FFTPACK's order, ring) for one tile and its mirror image."""
     tiles, orders = firsts.shape
-    half = out.shape[2] * LANES
+    each, half = out.shape[2] * LANES, out.size // 2
     whole, rest = load(x, tile * LANES), load(x, (tiles + tile) * LANES)
     for m in range(orders):
         first, count, start = firsts[tile, m], orders - m, (tile * orders + m) * 2 * LANES
         before, now = load(values, start), load(values, start + LANES)
+        for line in range(first, count + 8, 8):  # the next order
+            prefetch(slopes, (m + 1) * slopes.shape[1] + line)
+            prefetch(scales, (m + 1) * scales.shape[1] + line)
         for k in range(first, count):
-            store(table, k * LANES, now)
+            store(table, k * LANES, multiply(now, splat(scales, m * scales.shape[1] + k)))
             slope = splat(slopes, m * slopes.shape[1] + k)
             slope = add(multiply(slope, whole), multiply(slope, rest))
             before, now = now, subtract(multiply(slope, now), before)
@@ -119,9 +130,9 @@ def legendre_sums(
             offset = 8 * (group * columns.shape[1] + _start(m, orders))
             even = _sums(table, columns, offset, first, count)
             odd = _sums(table, columns, offset, first + 1, count)
-            sine = 2 * GROUP * group * half + 2 * m * LANES
+            sine = GROUP * group * each + 2 * m * LANES
             cosine = sine - LANES if m else sine
             _put(out, cosine, sine, half, even[0:2], odd[0:2])
-            _put(out, cosine + 2 * half, sine + 2 * half, half, even[2:4], odd[2:4])
-            _put(out, cosine + 4 * half, sine + 4 * half, half, even[4:6], odd[4:6])
-            _put(out, cosine + 6 * half, sine + 6 * half, half, even[6:8], odd[6:8])
+            _put(out, cosine + each, sine + each, half, even[2:4], odd[2:4])
+            _put(out, cosine + 2 * each, sine + 2 * each, half, even[4:6], odd[4:6])
+            _put(out, cosine + 3 * each, sine + 3 * each, half, even[6:8], odd[6:8])
