@@ -92,9 +92,14 @@ def _on_threads(get: Any, turns: Turns, finish: Any) -> None:
     threads, chains = schedulers.thread_count(), len(turns.chains)
     # A turn of many tasks, as in a reduction, keeps the threads busy by itself.
     window = _DEPTH * threads if threads > 1 and turns.are_small else min(threads, chains)
+    lanes, bundled = window, chains >= threads
+    if bundled and turns.are_small and threads > 1:
+        # Dask takes the newest ready task, so a chain too many would be left until the others
+        # wait for it at a gate. Only the threads hold blocks, so the gates can be further apart.
+        lanes, window = threads, window + threads
     graph: Graph = {}
     blocks: dict[Key, list[Block]] = {}
-    for turn in turns.in_order(lambda: window, lambda: chains >= threads):
+    for turn in turns.in_order(lambda: lanes, lambda: bundled):
         graph |= turn.tasks
         blocks[turn.key] = turn.blocks
     token = uuid.uuid4().hex

@@ -69,7 +69,8 @@ class Turns:
         waiting = deque(map(deque, self.chains))
         active: deque[deque[Key]] = deque()
         while waiting or active:
-            while waiting and len(active) < lanes():
+            # The last chains start together, since a few left over would not fill the lanes.
+            while waiting and (len(active) < lanes() or len(waiting) + len(active) < 2 * lanes()):
                 active.append(waiting.popleft())
             chain = active.popleft()
             # They shorten towards the end, so that the threads finish together.
