@@ -115,7 +115,10 @@ class Store:
 
     def write(self, key: str, content: bytes) -> None:
         """Store `content` under `key`."""
-        _wait((self.root / key).set(default_buffer_prototype().buffer.from_bytes(content)))
+        if isinstance(self.zarr, Folder):
+            self.zarr.write(key, content)
+        else:
+            _wait((self.root / key).set(default_buffer_prototype().buffer.from_bytes(content)))
 
     def delete(self, key: str) -> None:
         """Remove a key, if it is there."""
@@ -136,6 +139,11 @@ class Store:
 
     def children(self, prefix: str) -> list[str]:
         """Return the names directly under `prefix`."""
+        if self.is_folder:
+            try:
+                return os.listdir(self.zarr.root / prefix)
+            except (FileNotFoundError, NotADirectoryError):
+                return []
 
         async def names() -> list[str]:
             return [name async for name in self.zarr.list_dir((self.root / prefix).path) if name]
