@@ -130,6 +130,14 @@ def test_synthesises_on_healpix_as_ducc_does(nside, lmax, dtype, monkeypatch):
     assert np.abs(found - expected).max() < (1e-13 if dtype == "f8" else 1e-6) * expected.max()
 
 
+def test_single_precision_keeps_six_digits_beside_a_large_mean():
+    coefficients = sx.gaussian_field(sx.PowerLaw(3), 255, samples=4, seed=0).compute()
+    coefficients.loc[{"l": 0, "m": 0}] = 1000
+    expected = coefficients.sphere.to_grid(engine="ducc")
+    found = coefficients.astype("float32").sphere.to_grid()
+    xr.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_default_blocks_of_large_maps_are_batches_as_far_as_the_engine_goes():
     def members(lmax, **options):
         return sx.gaussian_field(sx.PowerLaw(3), lmax, samples=48, **options).sphere.to_grid()

@@ -76,7 +76,8 @@ def _start(m: int, orders: int) -> int:
 def _sums(table: np.ndarray, columns: np.ndarray, offset: int, first: int, count: int) -> Any:
     """Return the eight sums of a group over every other degree from `first`."""
     a = b = c = d = e = f = g = h = zero(table)
-    for k in range(first, count, 2):
+    # Downwards, so that small terms are not each rounded against a large mean.
+    for k in range(count - 1 - (count - 1 - first) % 2, first - 1, -2):
         p, at = load(table, k * LANES), offset + 8 * k
         prefetch(columns, at + 8 * count)  # the next order
         a = add(a, multiply(p, splat(columns, at)))
