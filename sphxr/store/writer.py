@@ -76,11 +76,11 @@ class Writer:
                 "processes, use a path or URL that all of them reach"
             )
 
-    def check(self, blocks: Sequence[Block]) -> None:
+    def check(self, blocks: Sequence[Block], slack: float = 1) -> None:
         """Raise OtherValues unless the store holds these blocks."""
         shown = self.progress if _nbytes(blocks) > 2**26 else False
         with progress_bar(shown, "Checking", _nbytes(blocks)) as tick:
-            schedule.run(blocks, check_block, tick)
+            schedule.run(blocks, partial(check_block, slack), tick)
 
     def left_to_write(
         self, stored: dict[str, Any], finished: bool = False
@@ -104,8 +104,11 @@ class Writer:
         renamed = recipe.renamed(stored, self.recipe)
         latest = {block.place.array.basename: block for block in written}
         doubtful = [block for block in written if block.place.array.basename in renamed]
+        doubtful += [block for name, block in latest.items() if name not in renamed]
+        # Another release may transform by another engine: up to 3 times rounding at lmax 1279.
+        slack = 1 if stored["sphxr_version"] == self.recipe["sphxr_version"] else 10
         try:
-            self.check(doubtful + [block for name, block in latest.items() if name not in renamed])
+            self.check(doubtful, slack)
         except OtherValues as error:
             raise recipe.OtherRecipe(
                 f"input, or in a step or setting after it (the values of {error.args[0]!r} "

@@ -271,6 +271,21 @@ def test_an_input_that_another_processor_rounds_differently_is_accepted(store, w
     np.testing.assert_allclose(sx.open_zarr(store)["field"], _maps(), rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize(("dtype", "rounding"), [("float64", 1e-12), ("float32", 1e-6)])
+def test_another_release_may_round_more_differently(store, watch, dtype, rounding):
+    maps = _maps().astype(dtype)
+    interrupt(watched(maps, watch), store, watch)
+    near, far = (_times(maps, 1 + times * rounding) for times in (3, 30))
+    with pytest.raises(ValueError, match="input"):
+        near.sphere.to_zarr(store, mode="resume")
+    record = store / "zarr.json"
+    record.write_text(record.read_text().replace(sx.__version__, "0.1.0"))
+    with pytest.raises(ValueError, match="not those already written"):
+        far.sphere.to_zarr(store, mode="resume")
+    near.sphere.to_zarr(store, mode="resume")
+    np.testing.assert_allclose(sx.open_zarr(store)["field"], maps, rtol=4 * rounding)
+
+
 @pytest.mark.parametrize("factor", [-1, 1 + 1e-9])
 def test_an_input_of_the_same_magnitude_is_refused_by_its_values(store, watch, factor):
     interrupt(watched(_maps(), watch), store, watch)
