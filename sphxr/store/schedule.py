@@ -31,6 +31,8 @@ Job = Callable[[Place, Any], Any]
 
 # Turns under way for each thread: one block being written and one being made.
 _DEPTH = 2
+# Links of a chain in one task. A cluster spends more on each task.
+_THREAD_LINKS, _CLUSTER_LINKS = 4, 8
 
 
 def run(blocks: Sequence[Block], job: Job, tick: Any = None, is_done: Any = None) -> None:
@@ -99,7 +101,7 @@ def _on_threads(get: Any, turns: Turns, finish: Any) -> None:
         lanes, window = threads, window + threads
     graph: Graph = {}
     blocks: dict[Key, list[Block]] = {}
-    for turn in turns.in_order(lambda: lanes, lambda: bundled):
+    for turn in turns.in_order(lambda: lanes, lambda: _THREAD_LINKS * bundled):
         graph |= turn.tasks
         blocks[turn.key] = turn.blocks
     token = uuid.uuid4().hex
@@ -119,7 +121,8 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
     from distributed import as_completed
 
     chains, threads, counted = len(turns.chains), 1, -1.0
-    order = turns.in_order(lambda: _DEPTH * threads, lambda: may_bundle and chains >= threads)
+    links = _CLUSTER_LINKS * may_bundle
+    order = turns.in_order(lambda: _DEPTH * threads, lambda: links * (chains >= threads))
     users, homes = turns.users, turns.homes
     held: dict[Key, Any] = {}  # the futures that keep alive what later turns will need
     load: dict[Key, float] = {}
@@ -142,11 +145,13 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
             if started:
                 kept = [key for key in kept if users[key] > 0]
                 wanted = list({*started, *(homes.get(key, key) for key in kept)})
-                futures = dict(zip(wanted, client.get(tasks, wanted, sync=False), strict=True))
+                # First come, first served, or a chain falls behind and finishes alone.
+                found = client.get(tasks, wanted, sync=False, fifo_timeout=0)
+                futures = dict(zip(wanted, found, strict=True))
                 running.update(futures[key] for key in started)
                 held = {key: future for key, future in held.items() if users[key] > 0}
                 held.update((key, futures[homes.get(key, key)]) for key in kept)
-                del futures
+                del found, futures
             if running.is_empty():
                 return
             for future in running.next_batch():

@@ -21,7 +21,6 @@ from sphxr.store.blocks import Block, Place
 
 # A turn of at most this many tasks is one link of a chain, and not a reduction over many.
 _LINK_TASKS = 24
-_BUNDLED_LINKS = 4
 
 
 class Turn(NamedTuple):
@@ -50,21 +49,19 @@ class Turns:
         self.homes: dict[Key, Key] = {}
         """The bundle that has such a result."""
 
-    def in_order(self, lanes: Callable[[], int], may_bundle: Callable[[], bool]) -> Iterator[Turn]:
-        """Yield the turns of as many chains at a time as `lanes()` says."""
-        stretches, ahead = itertools.tee(self._stretches(lanes, may_bundle))
+    def in_order(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[Turn]:
+        """Yield the turns of `lanes()` chains at a time, in bundles of up to `links()`, if any."""
+        stretches, ahead = itertools.tee(self._stretches(lanes, links))
         needed = pacing.turns(self.graph, itertools.chain.from_iterable(ahead))
         for jobs in stretches:
             each = [next(needed) for _ in jobs]
-            if may_bundle() and all(map(self._is_link, each)):
+            if links() and all(map(self._is_link, each)):
                 yield self._bundled(jobs, [key for keys in each for key in keys])
                 continue
             for job, keys in zip(jobs, each, strict=True):
                 yield Turn(job, [self.jobs[job]], keys, self._tasks(keys), self._is_link(keys))
 
-    def _stretches(
-        self, lanes: Callable[[], int], may_bundle: Callable[[], bool]
-    ) -> Iterator[list[Key]]:
+    def _stretches(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[list[Key]]:
         left = len(self.jobs)
         waiting = deque(map(deque, self.chains))
         active: deque[deque[Key]] = deque()
@@ -74,8 +71,7 @@ class Turns:
                 active.append(waiting.popleft())
             chain = active.popleft()
             # They shorten towards the end, so that the threads finish together.
-            most = _BUNDLED_LINKS if self.are_small and may_bundle() else 1
-            length = max(1, min(most, len(chain), left // (2 * lanes())))
+            length = max(1, min(self.are_small * links(), len(chain), left // (2 * lanes())))
             left -= length
             yield [chain.popleft() for _ in range(length)]
             if chain:
