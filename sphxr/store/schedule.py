@@ -32,7 +32,7 @@ Job = Callable[[Place, Any], Any]
 # Turns under way for each thread: one block being written and one being made.
 _DEPTH = 2
 # Links of a chain in one task. A cluster spends more on each task.
-_THREAD_LINKS, _CLUSTER_LINKS = 4, 8
+_THREAD_LINKS, _CLUSTER_LINKS = 4, 16
 
 
 def run(blocks: Sequence[Block], job: Job, tick: Any = None, is_done: Any = None) -> None:
@@ -121,8 +121,12 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
     from distributed import as_completed
 
     chains, threads, counted = len(turns.chains), 1, -1.0
-    links = _CLUSTER_LINKS * may_bundle
-    order = turns.in_order(lambda: _DEPTH * threads, lambda: links * (chains >= threads))
+
+    def links() -> int:
+        return _CLUSTER_LINKS if may_bundle and chains >= threads else 0
+
+    # With bundles, one chain for each thread stays on its worker.
+    order = turns.in_order(lambda: threads * (1 if links() and turns.are_small else _DEPTH), links)
     users, homes = turns.users, turns.homes
     held: dict[Key, Any] = {}  # the futures that keep alive what later turns will need
     load: dict[Key, float] = {}
