@@ -1,6 +1,6 @@
 """Joint fields on 13 levels of 5 variables, streamed to Zarr, beside as many independent fields.
 
-python tests/benchmarks/joint.py [--quick] [--members N] [--red] [--folder SCRATCH]
+python tests/benchmarks/joint.py [--quick] [--members N] [--red] [--repeats 5] [--folder SCRATCH]
 """
 
 import argparse
@@ -40,6 +40,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the script")
     parser.add_argument("--members", type=int, default=4, help="or times, with --red")
     parser.add_argument("--red", action="store_true", help="red noise, not Gaussian fields")
+    parser.add_argument("--repeats", type=int, default=5, help="of which the best counts")
     parser.add_argument("--folder", help="where to put the stores")
     arguments = parser.parse_args()
     count = arguments.members
@@ -53,7 +54,7 @@ def main():
     step = 15 if arguments.quick else 0.25
     lat, lon = np.arange(90, -90 - step / 2, -step), np.arange(0, 360, step)
     grid = sx.Grid.of(xr.Dataset(coords={"lat": lat, "lon": lon}))
-    joint, seconds = estimate(grid.lmax), {}
+    joint, peaks = estimate(grid.lmax), {}
     cases = {
         "independent": lambda: xr.Dataset(
             {name: draw(SPECTRUM, grid, LEVELS, k) for k, name in enumerate(VARIABLES)}
@@ -63,9 +64,12 @@ def main():
     for name, make in cases.items():
         tracemalloc.start()  # the first write, which loads the kernels, is for the memory
         write(make, arguments.folder)
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        peaks[name] = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-        seconds[name] = write(make, arguments.folder)
+    repeats = range(1 if arguments.quick else arguments.repeats)
+    rounds = [[write(make, arguments.folder) for make in cases.values()] for _ in repeats]
+    seconds = dict(zip(cases, np.min(rounds, axis=0), strict=True))
+    for name, peak in peaks.items():
         each = 1e3 * seconds[name] / (count * len(VARIABLES) * LEVELS)
         print(f"{name:12} {each:6.1f} ms a map   peak {peak:5.0f} MiB")
     print(f"joint over independent: {seconds['joint'] / seconds['independent']:.2f}")
