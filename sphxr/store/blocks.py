@@ -16,6 +16,7 @@ from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from sphxr.core import limits
 from sphxr.store.stores import Folder, Store
+from sphxr.transforms.engines import memory
 
 
 class OtherValues(ValueError):
@@ -89,8 +90,13 @@ def cut(array: zarr.Array, path: str, data: Any, starts: dict[Any, int]) -> list
 def write_block(place: Place, values: Any) -> None:
     """Write a block into its chunk."""
     array, values = place.array, _checked(place, values)
-    if isinstance(array.store, Folder) and values.shape == array.chunks and _is_raw(array):
+    if isinstance(array.store, Folder) and not place.is_shared and _is_raw(array):
         # The chunk is the block's own bytes, and this thread still has them in its cache.
+        if values.shape != array.chunks:  # at the array's edge
+            (chunk,) = memory.empty(array.dtype, array.chunks)
+            chunk[...] = array.fill_value
+            chunk[tuple(map(slice, values.shape))] = values
+            values = chunk
         little = np.ascontiguousarray(values, array.dtype.newbyteorder("<"))
         array.store.write(place.key, little.reshape(-1).view(np.uint8))
     else:  # a store in memory would keep a view of the caller's array

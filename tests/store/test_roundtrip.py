@@ -69,6 +69,17 @@ def test_coefficients_are_compressed_and_maps_are_not(tmp_path):
     assert size["field"] == maps.nbytes
 
 
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_chunks_at_the_edges_have_the_bytes_that_zarr_writes(store, dtype):
+    field = xr.DataArray(np.arange(35).reshape(5, 7).astype(dtype), name="field").chunk(3)
+    documents = {}
+    for target in (store, zarr.storage.MemoryStore(documents)):
+        field.sphere.to_zarr(target)
+    keys = [key for key in documents if key.startswith("field/c/")]
+    assert len(keys) == 6
+    assert all((store / key).read_bytes() == documents[key].to_bytes() for key in keys)
+
+
 def test_a_large_chunk_is_exactly_its_values(store):
     values = np.random.default_rng(0).normal(size=(301, 601))
     xr.DataArray(values, dims=("lat", "lon")).sphere.to_zarr(store)
