@@ -108,23 +108,23 @@ def _is_raw(array: zarr.Array) -> bool:
     return array.dtype.kind in "fc" and codecs == (BytesCodec(endian="little"),)
 
 
-def check_block(slack: float, place: Place, values: Any) -> None:
-    """Raise OtherValues unless the store holds this block, to `slack` times rounding."""
+def check_block(rounding: tuple[float, float], place: Place, values: Any) -> None:
+    """Raise OtherValues unless the store holds this block, to `rounding`."""
     array, values = place.array, _checked(place, values)
     stored = np.asarray(array[place.region])
-    if not _agree(stored, values, slack):
+    if not _agree(stored, values, rounding):
         scratch = bind(array.metadata, StorePath(MemoryStore()))  # the codecs may be lossy
         scratch[place.region] = values
-        if not _agree(stored, np.asarray(scratch[place.region]), slack):
+        if not _agree(stored, np.asarray(scratch[place.region]), rounding):
             raise OtherValues(array.basename)
 
 
-def _agree(stored: np.ndarray, values: np.ndarray, slack: float) -> bool:
+def _agree(stored: np.ndarray, values: np.ndarray, rounding: tuple[float, float]) -> bool:
     if stored.dtype.kind not in "fc":
         return np.array_equal(stored, values)
     scale = float(np.abs(stored).max(where=np.isfinite(stored), initial=0))
-    rounding = 1e-12 if np.finfo(stored.dtype).bits == 64 else 1e-6
-    return np.allclose(stored, values, rtol=0, atol=slack * rounding * scale, equal_nan=True)
+    share = rounding[np.finfo(stored.dtype).bits < 64]
+    return np.allclose(stored, values, rtol=0, atol=share * scale, equal_nan=True)
 
 
 def _checked(place: Place, values: Any) -> np.ndarray:

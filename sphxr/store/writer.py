@@ -23,6 +23,11 @@ from sphxr.store.encoding import Draft
 from sphxr.store.group import DOCUMENTS, Group
 from sphxr.store.stores import Store
 
+# By how much of their largest value equal chunks may differ, in double and in single precision.
+_ROUNDING = 1e-12, 1e-6
+# Another release may transform by another engine, and a derivative magnifies the difference.
+_ROUNDING_BETWEEN_RELEASES = 1e-8, 1e-5
+
 
 class Writer:
     """Writes what the recipe `made` lists of a draft, into the `stored` arrays or new ones.
@@ -76,11 +81,11 @@ class Writer:
                 "processes, use a path or URL that all of them reach"
             )
 
-    def check(self, blocks: Sequence[Block], slack: float = 1) -> None:
+    def check(self, blocks: Sequence[Block], rounding: tuple[float, float] = _ROUNDING) -> None:
         """Raise OtherValues unless the store holds these blocks."""
         shown = self.progress if _nbytes(blocks) > 2**26 else False
         with progress_bar(shown, "Checking", _nbytes(blocks)) as tick:
-            schedule.run(blocks, partial(check_block, slack), tick)
+            schedule.run(blocks, partial(check_block, rounding), tick)
 
     def left_to_write(
         self, stored: dict[str, Any], finished: bool = False
@@ -105,10 +110,9 @@ class Writer:
         latest = {block.place.array.basename: block for block in written}
         doubtful = [block for block in written if block.place.array.basename in renamed]
         doubtful += [block for name, block in latest.items() if name not in renamed]
-        # Another release may transform by another engine: up to 3 times rounding at lmax 1279.
-        slack = 1 if stored["sphxr_version"] == self.recipe["sphxr_version"] else 10
+        same_release = stored["sphxr_version"] == self.recipe["sphxr_version"]
         try:
-            self.check(doubtful, slack)
+            self.check(doubtful, _ROUNDING if same_release else _ROUNDING_BETWEEN_RELEASES)
         except OtherValues as error:
             raise recipe.OtherRecipe(
                 f"input, or in a step or setting after it (the values of {error.args[0]!r} "

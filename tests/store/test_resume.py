@@ -271,7 +271,7 @@ def test_an_input_that_another_processor_rounds_differently_is_accepted(store, w
     np.testing.assert_allclose(sx.open_zarr(store)["field"], _maps(), rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize(("dtype", "rounding"), [("float64", 1e-12), ("float32", 1e-6)])
+@pytest.mark.parametrize(("dtype", "rounding"), [("float64", 1e-9), ("float32", 1e-6)])
 def test_another_release_may_round_more_differently(store, watch, dtype, rounding):
     maps = _maps().astype(dtype)
     interrupt(watched(maps, watch), store, watch)
