@@ -43,7 +43,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=5, help="of which the best counts")
     parser.add_argument("--folder", help="where to put the stores")
     arguments = parser.parse_args()
-    count = arguments.members
+    count, repeats = arguments.members, 1 if arguments.quick else arguments.repeats
 
     def draw(spectrum, grid, fields, seed=0):
         options = {"grid": grid, "seed": seed, "dtype": "float32"}
@@ -54,7 +54,7 @@ def main():
     step = 15 if arguments.quick else 0.25
     lat, lon = np.arange(90, -90 - step / 2, -step), np.arange(0, 360, step)
     grid = sx.Grid.of(xr.Dataset(coords={"lat": lat, "lon": lon}))
-    joint, peaks = estimate(grid.lmax), {}
+    joint, seconds = estimate(grid.lmax), {}
     cases = {
         "independent": lambda: xr.Dataset(
             {name: draw(SPECTRUM, grid, LEVELS, k) for k, name in enumerate(VARIABLES)}
@@ -64,12 +64,10 @@ def main():
     for name, make in cases.items():
         tracemalloc.start()  # the first write, which loads the kernels, is for the memory
         write(make, arguments.folder)
-        peaks[name] = tracemalloc.get_traced_memory()[1] / 2**20
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-    repeats = range(1 if arguments.quick else arguments.repeats)
-    rounds = [[write(make, arguments.folder) for make in cases.values()] for _ in repeats]
-    seconds = dict(zip(cases, np.min(rounds, axis=0), strict=True))
-    for name, peak in peaks.items():
+        # In a row, since a write is slow on memory that the one before has not used.
+        seconds[name] = min(write(make, arguments.folder) for _ in range(repeats))
         each = 1e3 * seconds[name] / (count * len(VARIABLES) * LEVELS)
         print(f"{name:12} {each:6.1f} ms a map   peak {peak:5.0f} MiB")
     print(f"joint over independent: {seconds['joint'] / seconds['independent']:.2f}")
