@@ -72,7 +72,7 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
         if dim in new["sizes"]:
             note(meaning(dim), f"{size} along {dim}", f"{new['sizes'][dim]} along {dim}")
     # Another release may choose other chunks, and put other arrays into the graph.
-    same_release = "code" in stored and stored["sphxr_version"] == new["sphxr_version"]
+    same_release = of_one_release(stored, new)
     advice = ""
     for name, there in stored["variables"].items():
         here = new["variables"].get(name, there)
@@ -89,6 +89,11 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
         found.append("input (the arrays that it starts from hold other values)")
     if found:
         raise OtherRecipe(", and in its ".join(dict.fromkeys(found)) + advice)
+
+
+def of_one_release(stored: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Tell whether the same release of sphxr made both recipes."""
+    return "code" in stored and stored["sphxr_version"] == new["sphxr_version"]
 
 
 def renamed(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:

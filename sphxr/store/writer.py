@@ -110,7 +110,7 @@ class Writer:
         latest = {block.place.array.basename: block for block in written}
         doubtful = [block for block in written if block.place.array.basename in renamed]
         doubtful += [block for name, block in latest.items() if name not in renamed]
-        same_release = stored["sphxr_version"] == self.recipe["sphxr_version"]
+        same_release = recipe.of_one_release(stored, self.recipe)
         try:
             self.check(doubtful, _ROUNDING if same_release else _ROUNDING_BETWEEN_RELEASES)
         except OtherValues as error:
