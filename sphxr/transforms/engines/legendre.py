@@ -31,7 +31,7 @@ def sums(
 ) -> Iterator[tuple[slice, int, np.ndarray]]:
     """Yield some maps, a first ring, and from it on the coefficients (map, `length` + 1, ring).
 
-    Each is valid until the next, and small enough never to leave the cache. Its last row is
+    Each is valid until the next, and about the size of a core's cache. Its last row is
     spare: it keeps the maps from competing for the same cache sets.
     """
     group = synthesis_kernels.GROUP
