@@ -69,7 +69,7 @@ def chains(
             blocks = List(*(_block(array, (t, *index)) for array in series))
             arguments = TaskRef(model), TaskRef(state.key), span, shape, blocks, picked
             step = Task((link, t, *index), _advance, *arguments)
-            block = Task((output, t, *index), operator.getitem, TaskRef(step.key), 1)
+            block = Task((output, t, *index, 0), operator.getitem, TaskRef(step.key), 1)
             # With the block as its only input, Dask would order block and state by chance.
             both = List(None, TaskRef(block.key), TaskRef(step.key))
             note = Task((receipt, t, *index), operator.getitem, both, 0)
@@ -79,20 +79,23 @@ def chains(
 
     lazy: list[Any] = [array for array in (*initial, *inputs) if isinstance(array, da.Array)]
     graph = HighLevelGraph.from_collections(output, tasks, dependencies=lazy)
-    links = da.Array(graph, output, tuple(chunks), meta=np.empty((0,) * len(chunks), object))
+    size = next(array for array in initial if array is not None).shape[-1]
+    meta = np.empty((0,) * (len(chunks) + 1))
+    entries = da.Array(graph, output, (*chunks, (scheme.size * size,)), meta=meta)
+    if scheme.size == 1 and dtype == entries.dtype:
+        return [entries]
     if scheme.is_complex:
         dtype = np.result_type(dtype, np.complex64)
-    size = next(array for array in initial if array is not None).shape[-1]
     return [
         da.map_blocks(
             _pick,
-            links,
+            entries,
             entry,
+            size,
             dtype.str,
             name=f"sphxr-run-{tokenize(token, entry, dtype.str)}",
-            new_axis=links.ndim,
             chunks=(*chunks, (size,)),
-            meta=np.empty((0,) * (links.ndim + 1), dtype),
+            meta=meta.astype(dtype),
         )
         for entry in range(len(initial))
     ]
@@ -157,10 +160,11 @@ def _advance(
     series = (_series(block, shape) for block in blocks)
     given = [next(series) if steady is None else steady for steady in inputs]
     state, block = scheme.advance(state, span, given)
-    return (state, inputs), block.reshape(len(block), *shape, *block.shape[2:])
+    return (state, inputs), block.reshape(len(block), *shape, -1)
 
 
-def _pick(block: np.ndarray, entry: int, dtype: str) -> np.ndarray:
+def _pick(block: np.ndarray, entry: int, size: int, dtype: str) -> np.ndarray:
+    block = block.reshape(*block.shape[:-1], -1, size)
     if np.dtype(dtype).kind != "c":
         return np.ascontiguousarray(block[..., entry, :], dtype)
     values = np.empty((*block.shape[:-2], block.shape[-1]), dtype)

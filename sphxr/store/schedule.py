@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -75,18 +76,25 @@ def _can_travel(*objects: Any) -> bool:
 
 def _graph(blocks: Sequence[Block], job: Job | None) -> tuple[Graph, dict[Key, Block]]:
     """Return one graph for all variables, which may share tasks, and the block of each job."""
-    name = f"sphxr-write-{uuid.uuid4().hex}"
-    tasks: Graph = {}
+    name, sources = f"sphxr-write-{uuid.uuid4().hex}", [block.source for block in blocks]
+    arrays: Any = {block.data.name: block.data for block in blocks}.values()
+    with dask.config.set({"optimization.fuse.active": True}):
+        graph = da.optimize(HighLevelGraph.merge(*(array.dask for array in arrays)), sources)
+    users = Counter([*sources, *(need for node in graph.values() for need in node.dependencies)])
+
+    def nested(key: Key) -> Any:
+        node = graph.get(key)
+        if users[key] > 1 or not isinstance(node, Alias | Task) or node.block_fusion:
+            return TaskRef(key)
+        del graph[key]
+        return nested(node.target) if isinstance(node, Alias) else node
+
+    # Inside its job, a block never leaves the thread that made it. Dask's fusion would do that
+    # too, but sorts the fused tasks again each time they run.
     for k, block in enumerate(blocks):
         call = partial(job, block.place) if job else np.asanyarray
-        tasks[name, k] = Task((name, k), call, TaskRef(block.source))
-    arrays: Any = {block.data.name: block.data for block in blocks}.values()
-    merged = HighLevelGraph.from_collections(name, tasks, list(arrays))
-    # Fused with its job, a block never leaves the thread that made it.
-    with dask.config.set({"optimization.fuse.active": True}):
-        graph = da.optimize(merged, list(tasks))
-    keys = [graph.pop(key).target if isinstance(graph[key], Alias) else key for key in tasks]
-    return graph, dict(zip(keys, blocks, strict=True))
+        graph[name, k] = Task((name, k), call, nested(block.source))
+    return graph, {(name, k): block for k, block in enumerate(blocks)}
 
 
 def _on_threads(get: Any, turns: Turns, finish: Any) -> None:
