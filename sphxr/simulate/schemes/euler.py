@@ -15,7 +15,7 @@ from sphxr.core import limits
 from sphxr.equations.modes import Decay
 from sphxr.noise.source import Response, Substeps
 from sphxr.simulate.schemes.base import InitialValueProblem
-from sphxr.simulate.schemes.markov import MarkovScheme, Span
+from sphxr.simulate.schemes.markov import MarkovScheme, Operator, Span
 
 _SLACK = 1e-9  # rounding in the times must not add a substep
 _AT_ONCE = 1024  # substeps
@@ -63,6 +63,11 @@ class EulerRule:
         sign = np.where((factor < 0) & (n % 2 == 1), -1.0, 1.0)
         return np.where(n == 1, factor, sign * np.exp(self.log_power(index, h, n)))
 
+    def propagator(self, index: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """Return the factor over all substeps of a step of that `length`: (..., 1, 1)."""
+        counts = self.counts(length)
+        return self.power(index, length / counts, counts)[..., None, None]
+
     def geometric(self, index: np.ndarray, h: np.ndarray, n: np.ndarray) -> np.ndarray:
         """Return 1 + ξ + ... + ξ^(n-1)."""
         loss = self.loss(index, h)
@@ -108,9 +113,9 @@ class EulerScheme(MarkovScheme):
         self.rule.check_stability(float((self.steps.lengths / counts).max()))
         self.effort = max(1.0, counts.mean() / 8)  # a substep moves no memory
 
-    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        counts = self.rule.counts(h)
-        return self.rule.power(index, h / counts, counts)[..., None, None]
+    @property
+    def propagator(self) -> Operator:
+        return self.rule.propagator
 
     def response(self, span: slice, active: np.ndarray) -> Response:
         numbers, lengths = np.array(self.steps.numbers[span]), self.steps.lengths[span]

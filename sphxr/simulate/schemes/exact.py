@@ -8,14 +8,15 @@ import numpy as np
 
 from sphxr.equations.modes import Modes
 from sphxr.noise.source import Response, Substeps
-from sphxr.simulate.schemes.markov import MarkovScheme, Span, tabulate
+from sphxr.simulate.schemes.markov import MarkovScheme, Operator, Span, tabulate
 
 
 class ExactScheme(MarkovScheme):
     """Φ = exp(D h); a source adds the integral of exp(D (h - s)) b dL(s)."""
 
-    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return self.modes.propagator(index, h)
+    @property
+    def propagator(self) -> Operator:
+        return self.modes.propagator
 
     def response(self, span: slice, active: np.ndarray) -> Response:
         numbers, lengths = np.array(self.steps.numbers[span]), self.steps.lengths[span]

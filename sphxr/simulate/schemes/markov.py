@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.engines import memory
+
+Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,17 @@ class Span:
         return harmonics_at(points, self.layout)
 
 
-def tabulate(
-    operator: Callable[[np.ndarray, np.ndarray], np.ndarray], layout: Layout, times: np.ndarray
-) -> np.ndarray:
+def tabulate(operator: Operator, layout: Layout, times: np.ndarray) -> np.ndarray:
     """Return `operator` as (times, degrees, ...), evaluating equal times once."""
+    if (times == times[0]).all():
+        return _row(operator, layout, times[0]).repeat(times.size, axis=0)
     distinct, which = np.unique(times, return_inverse=True)
     return operator(layout.degrees, distinct[:, None])[which]
+
+
+@lru_cache(maxsize=8)  # with even steps, every block of a run asks for the same few
+def _row(operator: Operator, layout: Layout, time: float) -> np.ndarray:
+    return operator(layout.degrees, np.array([[time]]))
 
 
 class MarkovScheme(Scheme):
@@ -53,9 +61,10 @@ class MarkovScheme(Scheme):
         self.knots = dict(initial_value_problem.knots)
         self.size, self.is_complex = self.modes.size, self.modes.is_complex
 
+    @property
     @abstractmethod
-    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return Φ over steps of length `h`: (..., k, k)."""
+    def propagator(self) -> Operator:
+        """Φ (..., k, k) for degrees and steps' lengths. It must not keep the scheme alive."""
 
     @abstractmethod
     def response(self, span: slice, active: np.ndarray) -> Response:
