@@ -18,6 +18,8 @@ from sphxr.core import limits
 from sphxr.store.stores import Folder, Store
 from sphxr.transforms.engines import memory
 
+_RAW = (BytesCodec(endian="little"),)
+
 
 class OtherValues(ValueError):
     """A chunk in the store differs from the data. The argument is the array's name."""
@@ -105,7 +107,7 @@ def write_block(place: Place, values: Any) -> None:
 
 def _is_raw(array: zarr.Array) -> bool:
     codecs = getattr(array.metadata, "codecs", None)
-    return array.dtype.kind in "fc" and codecs == (BytesCodec(endian="little"),)
+    return array.dtype.kind in "fc" and codecs == _RAW
 
 
 def check_block(rounding: tuple[float, float], place: Place, values: Any) -> None:

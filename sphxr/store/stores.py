@@ -7,7 +7,6 @@ import ctypes
 import os
 import re
 import sys
-import uuid
 from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from functools import cache
@@ -24,6 +23,7 @@ from sphxr.core import checks
 
 PARTIAL = ".partial"
 
+_INDICES = re.compile(r"/c(/[0-9]+)+$")
 _REQUESTS = 64
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 
@@ -36,9 +36,9 @@ class Folder(LocalStore):
 
     def write(self, key: str, content: Any) -> None:
         """Write a file so that it appears whole or not at all."""
-        path = self.root / key
-        temporary = self.root / f"{re.sub(r'/c(/[0-9]+)+$', '/c', key)}.{uuid.uuid4().hex}{PARTIAL}"
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path = f"{self.root}/{key}"
+        temporary = f"{self.root}/{_INDICES.sub('/c', key)}.{os.urandom(16).hex()}{PARTIAL}"
+        os.makedirs(os.path.dirname(path), exist_ok=True)
         try:
             with open(temporary, "wb", buffering=0) as file:
                 rest = memoryview(content)
@@ -47,11 +47,12 @@ class Folder(LocalStore):
                     reserve(file.fileno(), _KEEP_SIZE, 0, rest.nbytes)
                 while rest.nbytes:
                     rest = rest[os.write(file.fileno(), rest) :]
-                if path.exists():  # a new file can be made again, but not what this replaces
+                if os.path.exists(path):  # a new file can be made again, but not what this replaces
                     os.fsync(file.fileno())
             os.replace(temporary, path)
         except BaseException:
-            temporary.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.unlink(temporary)
             raise
 
 
@@ -105,7 +106,7 @@ class Store:
         """Return what is under `key`, or its first `length` bytes, or None."""
         if self.is_folder:
             try:
-                with open(self.zarr.root / key, "rb") as file:
+                with open(f"{self.zarr.root}/{key}", "rb") as file:
                     return file.read(length)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None

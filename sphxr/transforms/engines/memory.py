@@ -32,8 +32,9 @@ class _Loan:
 def empty(dtype: Any, *shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Return uninitialised arrays that start on cache lines."""
     sizes = [64 * math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / 64) for shape in shapes]
-    raw = np.asarray(_Loan(_take(sum(sizes) + 64)))
-    starts = itertools.accumulate(sizes, initial=-raw.ctypes.data % 64)
+    loan = _Loan(_take(sum(sizes) + 64))
+    raw = np.asarray(loan)
+    starts = itertools.accumulate(sizes, initial=-loan.__array_interface__["data"][0] % 64)
     return [np.ndarray(shape, dtype, raw, at) for shape, at in zip(shapes, starts, strict=False)]
 
 
