@@ -107,7 +107,7 @@ def write_block(place: Place, values: Any) -> None:
 
 def _is_raw(array: zarr.Array) -> bool:
     codecs = getattr(array.metadata, "codecs", None)
-    return array.dtype.kind in "fc" and codecs == _RAW
+    return array.dtype.kind in "iufc" and codecs == _RAW
 
 
 def check_block(rounding: tuple[float, float], place: Place, values: Any) -> None:

@@ -18,7 +18,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 from zarr.abc.store import Store as ZarrStore
 from zarr.storage import StorePath
 
@@ -27,6 +27,7 @@ from sphxr.store.stores import PARTIAL, Store
 
 _STORES = (zarr.Array, StorePath, ZarrStore)
 _PLAIN = (str, bytes, int, float, slice, np.ndarray, np.generic, type(None), os.PathLike)
+_LEAVES = (TaskRef, type, ModuleType, *_PLAIN, *_STORES)
 _INSTALLED = (
     *site.getsitepackages(),
     site.getusersitepackages(),
@@ -134,7 +135,9 @@ def _contents(objects: list[Any]) -> list[Any]:
 def _carried(obj: Any) -> Iterable[Any]:
     if isinstance(obj, list | tuple | set | frozenset | dict):
         return obj.values() if isinstance(obj, dict) else obj
-    if isinstance(obj, (*_PLAIN, *_STORES, TaskRef, type, ModuleType)):
+    if isinstance(obj, Task):  # most of a graph, and slow to take apart as a pickle
+        return obj.func, *obj.args, *obj.kwargs.values()
+    if isinstance(obj, _LEAVES):
         return ()
     if isinstance(obj, FunctionType):
         carried: list[Any] = [obj.__defaults__, obj.__kwdefaults__]
