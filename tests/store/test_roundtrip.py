@@ -69,7 +69,7 @@ def test_coefficients_are_compressed_and_maps_are_not(tmp_path):
     assert size["field"] == maps.nbytes
 
 
-@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("dtype", ["float32", "complex128", "uint8", ">i2", "int64"])
 def test_chunks_at_the_edges_have_the_bytes_that_zarr_writes(store, dtype):
     field = xr.DataArray(np.arange(35).reshape(5, 7).astype(dtype), name="field").chunk(3)
     documents = {}
