@@ -22,7 +22,7 @@ def best(run, rounds=5):
 
 
 def race(title, contenders, check, count, rounds, clean=lambda: None):
-    """Check each contender's output. Then print its median time a field, and over the first's."""
+    """Check each contender's output. Then print its median and best times, and over the first's."""
     contenders = {name: run for name, run in contenders.items() if HAS_SHTNS or name != "SHTns"}
     for name, run in contenders.items():
         check(name, run())
@@ -30,17 +30,16 @@ def race(title, contenders, check, count, rounds, clean=lambda: None):
     times = {name: [] for name in contenders}
     for _ in range(rounds):  # in turn, so that a busy moment slows them alike
         for name, run in contenders.items():
-            # A quick run depends on what memory another has freed, and on its spinning threads.
-            if not times[name] or times[name][0] < 2:
-                run()
-                clean()
+            run()  # untimed: a run depends on what memory the last one freed, and on its threads
+            clean()
             times[name].append(seconds(run))
             clean()
-    medians = {name: np.median(taken) for name, taken in times.items()}
-    print(f"\n{title}")
-    for name, median in medians.items():
-        ratio = median / next(iter(medians.values()))
-        print(f"  {name:18} {1e3 * median / count:9.3f} ms a field {ratio:7.2f} ×", flush=True)
+    found = {name: np.array([np.median(taken), min(taken)]) for name, taken in times.items()}
+    print(f"\n{title}\n  {'ms a field':18} {'median':>9} {'best':>19}")
+    for name, pair in found.items():
+        ratios = pair / next(iter(found.values()))
+        cells = (f"{1e3 * t / count:9.3f} {x:7.2f} ×" for t, x in zip(pair, ratios, strict=True))
+        print(f"  {name:18}", *cells, flush=True)
 
 
 def main(description, jobs):
