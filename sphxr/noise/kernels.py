@@ -51,8 +51,14 @@ def accumulate(
     weights: np.ndarray,
     offsets: np.ndarray,
     shape: float,
+    state: np.ndarray,
+    decay: np.ndarray,
 ) -> None:
-    """Add the increments that `Substeps` describes to `block`, one tile at a time."""
+    """Add the increments that `Substeps` describes to `block`, one tile at a time.
+
+    Unless `decay` (steps, degrees) is empty, k is 1 and every step has noise. A tile is then first
+    set to `decay` times that of the step before, or of `state`.
+    """
     steps, rows, k, size = block.shape
     z, total, nu, coin = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
     keep, scales, work = np.empty(TILE), np.empty((k, TILE)), scratch()
@@ -72,6 +78,13 @@ def accumulate(
                 n = min(TILE, size - first)
                 while offsets[degree + 1] <= first:
                     degree += 1
+                if decay.size:
+                    _spread(z, decay[step], offsets, degree, first, n)
+                    for row in range(rows):
+                        target = block[step, row, 0, first : first + n]
+                        before = (block[step - 1] if step else state)[row, 0, first : first + n]
+                        for i in range(n):
+                            target[i] = z[i] * before[i]
                 if count > 1:
                     _spread(keep, carry[step], offsets, degree, first, n)
                 for entry in range(top, k):

@@ -69,7 +69,7 @@ class Brownian(Source):
     amplitudes: Amplitudes
 
     def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        add_increments(block, response, rows, self.amplitudes, shape=np.inf)
+        add_increments(block, response, rows, self.amplitudes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +90,18 @@ class JointBrownian(Brownian):
 
 
 def add_increments(
-    block: np.ndarray, response: Response, keys: np.ndarray, amplitudes: Amplitudes, shape: float
+    block: np.ndarray,
+    response: Response,
+    keys: np.ndarray,
+    amplitudes: Amplitudes,
+    shape: float = np.inf,
+    start: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
-    """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`."""
+    """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`.
+
+    With `start`, a state of real scalars and its decay over each step, `block` is overwritten
+    with the solution instead. The source has to be on in every step.
+    """
     from sphxr.noise.kernels import accumulate
 
     plan = response.substeps()
@@ -109,4 +118,5 @@ def add_increments(
         np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
         response.layout.offsets,
         shape,
+        *(start or (np.empty((0, 0, 0)), np.empty((0, 0)))),
     )

@@ -68,6 +68,21 @@ def test_any_chunks_threads_and_seed(times, members, threads, seed):
     xr.testing.assert_identical(found, simulate(case, 4, 7, seed).compute())
 
 
+@given(
+    st.sampled_from(["heat", "backward"]),
+    st.sampled_from([SPECTRUM, abs(sx.gaussian_field(SPECTRUM, 40, seed=99))]),
+    st.sampled_from([None, 0.05, 0.25]),
+    st.integers(0, 40),
+    st.integers(1, 5),
+)
+def test_a_silent_second_noise_changes_no_bit(model, spectrum, onset, lmax, times):
+    # Wiener noise alone is drawn and propagated in one pass, and a sum in several.
+    noise, chunks = sx.Wiener(spectrum, onset=onset), {"time": times}
+    alone = simulate({**MODELS[model], "noise": noise}, lmax, chunks=chunks)
+    both = simulate({**MODELS[model], "noise": noise + sx.Wiener(np.zeros(41))}, lmax)
+    xr.testing.assert_equal(alone, both)
+
+
 def test_processes_give_the_same_bits():
     case = {"equation": MODELS["relaxation"]["equation"], "noise": sum(list(NOISES.values())[:6])}
     run = simulate(case, chunks={"time": 2, "sample": 2})

@@ -12,6 +12,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.equations.base import modes_of
 from sphxr.noise.source import Response
+from sphxr.noise.wiener import Brownian, add_increments
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
@@ -81,6 +82,13 @@ class MarkovScheme(Scheme):
         self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
+        alone = self.sources[0] if len(self.sources) == self.size == 1 else None
+        if type(alone) is Brownian and self.steps.active[0, span].min() > 0:
+            # The commonest run. Memory limits its speed, so it takes one pass and not three.
+            start = _plain(state), self._propagators(span)[..., 0, 0]
+            response = self.response(span, np.array(self.steps.active[0, span]))
+            add_increments(block, response, inputs[0], alone.amplitudes, start=start)
+            return _last(block), block
         block.view(np.uint8).fill(0)  # as bytes, which is three times as fast
         for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
             active = np.array(self.steps.active[index, span])
@@ -106,9 +114,18 @@ class MarkovScheme(Scheme):
         """Turn `block` from each step's additions into the solution, in place."""
         from sphxr.simulate.schemes.kernels import scan
 
-        propagators = tabulate(self.propagator, self.layout, self.steps.lengths[span])
-        state = np.require(state, requirements=["C", "W"])  # one compiled version serves all
-        scan(block, state, np.ascontiguousarray(propagators), self.layout.offsets)
-        (state,) = memory.empty(np.float64, state.shape)
-        state[...] = block[-1]
-        return state, block
+        scan(block, _plain(state), self._propagators(span), self.layout.offsets)
+        return _last(block), block
+
+    def _propagators(self, span: slice) -> np.ndarray:
+        return _plain(tabulate(self.propagator, self.layout, self.steps.lengths[span]))
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return np.require(array, requirements=["C", "W"])  # one compiled version serves all
+
+
+def _last(block: np.ndarray) -> np.ndarray:
+    (state,) = memory.empty(np.float64, block.shape[1:])
+    state[...] = block[-1]
+    return state
