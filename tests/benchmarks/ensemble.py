@@ -3,7 +3,7 @@
 Run `python tests/benchmarks/ensemble.py` on an idle machine, or name some of the jobs.
 SHTns is left out unless it is installed (`pip install shtns`, which needs FFTW's headers).
 Each contender's output is checked for its variance first. Then they take turns, and the
-median counts. Only the ratios within one run mean anything.
+median and the best time are shown. Only the ratios within one run mean anything.
 """
 
 import os
@@ -83,7 +83,11 @@ def to_zarr(lmax, members, times, rounds):
             "SHTns": lambda: peers.to_zarr(peers.shtns_maps(*size), store),
         }
         title = f"To Zarr: lmax {lmax}, {members} members, {times} times"
-        race(title, contenders, check, members * times, rounds, lambda: shutil.rmtree(store))
+        terms = check, members * times, rounds, partial(shutil.rmtree, store)
+        race(f"{title}, repeated", contenders, *terms)
+        # A virtual machine may give idle memory back to its host, and a write then waits for it.
+        pair = {name: contenders[name] for name in ("sphxr", "SHTns")}
+        race(f"{title}, after a pause", pair, *terms, pause=5 if rounds > 1 else 0)
 
 
 def euler(lmax, members, substeps, rounds):

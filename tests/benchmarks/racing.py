@@ -21,8 +21,12 @@ def best(run, rounds=5):
     return min(seconds(run) for _ in range(rounds))
 
 
-def race(title, contenders, check, count, rounds, clean=lambda: None):
-    """Check each contender's output. Then print its median and best times, and over the first's."""
+def race(title, contenders, check, count, rounds, clean=lambda: None, pause=None):
+    """Check each contender's output. Then print its median and best times, and over the first's.
+
+    A run depends on what memory the last one freed, and on its spinning threads. So each follows
+    an untimed run of its own, or a `pause` of some seconds.
+    """
     contenders = {name: run for name, run in contenders.items() if HAS_SHTNS or name != "SHTns"}
     for name, run in contenders.items():
         check(name, run())
@@ -30,8 +34,11 @@ def race(title, contenders, check, count, rounds, clean=lambda: None):
     times = {name: [] for name in contenders}
     for _ in range(rounds):  # in turn, so that a busy moment slows them alike
         for name, run in contenders.items():
-            run()  # untimed: a run depends on what memory the last one freed, and on its threads
-            clean()
+            if pause is None:
+                run()
+                clean()
+            else:
+                time.sleep(pause)
             times[name].append(seconds(run))
             clean()
     found = {name: np.array([np.median(taken), min(taken)]) for name, taken in times.items()}
