@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -95,16 +96,16 @@ def add_increments(
     keys: np.ndarray,
     amplitudes: Amplitudes,
     shape: float = np.inf,
-    start: tuple[np.ndarray, np.ndarray] | None = None,
+    start: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> None:
     """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`.
 
-    With `start`, a state of real scalars and its decay over each step, `block` is overwritten
-    with the solution instead. The source has to be on in every step.
+    With `start`, which returns a state of real scalars and its decay over each step, `block` is
+    overwritten with the solution instead. The source has to be on in every step.
     """
     from sphxr.noise.kernels import accumulate
 
-    plan = response.substeps()
+    plan = response.substeps()  # before `start`, as it explains an overflow
     accumulate(
         block,
         keys,
@@ -118,5 +119,5 @@ def add_increments(
         np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
         response.layout.offsets,
         shape,
-        *(start or (np.empty((0, 0, 0)), np.empty((0, 0)))),
+        *(start() if start else (np.empty((0, 0, 0)), np.empty((0, 0)))),
     )

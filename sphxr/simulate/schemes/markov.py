@@ -85,9 +85,13 @@ class MarkovScheme(Scheme):
         alone = self.sources[0] if len(self.sources) == self.size == 1 else None
         if type(alone) is Brownian and self.steps.active[0, span].min() > 0:
             # The commonest run. Memory limits its speed, so it takes one pass and not three.
-            start = _plain(state), self._propagators(span)[..., 0, 0]
-            response = self.response(span, np.array(self.steps.active[0, span]))
-            add_increments(block, response, inputs[0], alone.amplitudes, start=start)
+            add_increments(
+                block,
+                self.response(span, np.array(self.steps.active[0, span])),
+                inputs[0],
+                alone.amplitudes,
+                start=lambda: (_plain(state), self._propagators(span)[..., 0, 0]),
+            )
             return _last(block), block
         block.view(np.uint8).fill(0)  # as bytes, which is three times as fast
         for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
