@@ -19,9 +19,12 @@ from numba.extending import models, register_model
 
 from sphxr.core.jit import intrinsic
 
-_FEATURES = getattr(numba.config, "CPU_FEATURES", None)
-LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 4
-"""As many as let eight vectors of float64 fill half of the registers."""
+_CHOSEN = getattr(numba.config, "CPU_FEATURES", None)
+_FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
+LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
+"""Two registers of float64, so that each value that is loaded feeds two products."""
+FEW_REGISTERS = LANES == 8
+"""Whether half of the registers hold only four vectors, where others hold eight."""
 
 _INDEX = ir.IntType(32)
 
@@ -139,7 +142,17 @@ def store_lanes(typing: Any, array: Any, index: Any, vector: Any, low: Any, high
     """Write the lanes from `low` up to `high` to where `store` would, and touch nothing else."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _masked(context, builder, array, args, "store")
+        low, high = args[3:]
+        whole = builder.and_(
+            builder.icmp_signed("<=", low, low.type(0)),
+            builder.icmp_signed(">=", high, high.type(LANES)),
+        )
+        # AMD's masked stores take many times as long as plain ones, before AVX-512.
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(args[2], _address(context, builder, array, args, LANES), align=1)
+            with masked:
+                _masked(context, builder, array, args, "store")
 
     return types.void(array, types.intp, Vector(array.dtype), types.intp, types.intp), emit
 
@@ -149,12 +162,7 @@ def transpose(typing: Any, array: Any, index: Any) -> Any:
     """Transpose in place the square of `LANES` vectors from a flat index on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        # In squares of eight, which fit the registers: three rounds of interleaving each.
-        side = min(LANES, 8)
-        zips = [
-            ir.VectorType(_INDEX, side)([half + k // 2 + k % 2 * side for k in range(side)])
-            for half in (0, side // 2)
-        ]
+        side = LANES // 2 if LANES > 4 else LANES  # squares that fit the registers
 
         def places(top: int, left: int) -> list[Any]:
             offsets = (args[1].type(row * LANES + left) for row in range(top, top + side))
@@ -163,9 +171,14 @@ def transpose(typing: Any, array: Any, index: Any) -> Any:
 
         def transposed(top: int, left: int) -> list[Any]:
             rows = [builder.load(place, align=1) for place in places(top, left)]
-            for _ in range(side.bit_length() - 1):
-                pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
-                rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in zips]
+            for size in (2**k for k in range(side.bit_length() - 1)):
+                # Exchange the blocks of this size that lie off the diagonal, in pairs of rows.
+                upper = [k + (side - size) * bool(k & size) for k in range(side)]
+                orders = [ir.VectorType(_INDEX, side)([k + n for k in upper]) for n in (0, size)]
+                rows = [
+                    builder.shuffle_vector(rows[k & ~size], rows[k | size], orders[bool(k & size)])
+                    for k in range(side)
+                ]
             return rows
 
         for corner in combinations_with_replacement(range(0, LANES, side), 2):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sphxr.core.jit import inline, kernel
+from sphxr.core.products import eight_sums
 from sphxr.core.simd import (
     LANES,
     add,
@@ -72,7 +73,7 @@ def _start(m: int, orders: int) -> int:
     return m * (2 * orders + 1 - m) // 2
 
 
-@inline
+@eight_sums
 def _sums(table: np.ndarray, columns: np.ndarray, offset: int, first: int, count: int) -> Any:
     """Return the eight sums of a group over every other degree from `first`."""
     a = b = c = d = e = f = g = h = zero(table)
