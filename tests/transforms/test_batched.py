@@ -15,7 +15,7 @@ from sphxr.grids import latitudes
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Healpix, Rings
 from sphxr.transforms.dealiased import ProductGrid
-from sphxr.transforms.engines import batched, ducc
+from sphxr.transforms.engines import batched, ducc, legendre
 
 GRIDS = {
     "gaussian": lambda n: sx.Grid.gaussian(n),
@@ -204,6 +204,12 @@ def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_un
         above = np.sqrt(((m + k + 1) ** 2 - m**2) / (4 * (m + k + 1) ** 2 - 1))
         before, now, below = now, (np.cos(theta) * now - below * before) / above, above
     assert np.abs(found[rows, 0] - total).max() < 1e-12 * np.abs(found).max()
+
+
+def test_single_precision_sums_hold_no_subnormal_numbers():
+    modes, theta = np.ones((4, 256**2), np.float32), labelled_mesh(sx.Grid.gaussian(256)).mesh.theta
+    for _, _, fourier in legendre.sums(modes, 255, theta, 0, 512):
+        assert np.abs(fourier[fourier != 0]).min() >= np.finfo(np.float32).smallest_normal
 
 
 def test_leaves_uneven_and_coarse_meshes_to_ducc():

@@ -117,6 +117,7 @@ def legendre_sums(
     tiles, orders = firsts.shape
     each, half = out.shape[2] * LANES, out.size // 2
     whole, rest = load(x, tile * LANES), load(x, (tiles + tile) * LANES)
+    one = splat(scales, 0)  # every order starts unscaled
     for m in range(orders):
         first, count, start = firsts[tile, m], orders - m, (tile * orders + m) * 2 * LANES
         before, now = load(values, start), load(values, start + LANES)
@@ -124,7 +125,10 @@ def legendre_sums(
             prefetch(slopes, (m + 1) * slopes.shape[1] + line)
             prefetch(scales, (m + 1) * scales.shape[1] + line)
         for k in range(first, count):
-            store(table, k * LANES, multiply(now, splat(scales, m * scales.shape[1] + k)))
+            value = multiply(now, splat(scales, m * scales.shape[1] + k))
+            if table.itemsize < 8:  # what is below 1e-16 goes, since subnormal numbers are slow
+                value = subtract(add(value, one), one)
+            store(table, k * LANES, value)
             slope = splat(slopes, m * slopes.shape[1] + k)
             slope = add(multiply(slope, whole), multiply(slope, rest))
             before, now = now, subtract(multiply(slope, now), before)
