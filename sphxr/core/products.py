@@ -2,48 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sphxr.core.jit import inline
-from sphxr.core.simd import FEW_REGISTERS, add, load, multiply, splat, store, zero
+from sphxr.core.simd import FEW_REGISTERS, add, load, multiply, prefetch, splat, store, zero
 
 Run = tuple[np.ndarray, int, int]
 """An array, a flat index into it, and the distance from one item to the next."""
-
-
-def eight_sums(loop: Callable[..., Any]) -> Any:
-    """Inline a loop that returns eight vectors, in the precision of its first argument.
-
-    Where they would not fit the registers it runs twice, and the compiler drops from each pass
-    the four sums that are not used.
-    """
-    once = inline(loop)
-
-    def twice(source: np.ndarray, *others: Any) -> Any:
-        if source.itemsize < 8:
-            return once(source, *others)
-        return once(source, *others)[:4] + once(source, *others)[4:]
-
-    return inline(twice) if FEW_REGISTERS else once
 
 
 @inline
 def eight_rows(results: Run, rows: Run, vectors: Run, count: int) -> None:
     """Multiply eight `rows` of a matrix with `count` `vectors`, and store the eight `results`."""
     out, at, step = results
-    for index, total in enumerate(_sums(vectors[0], vectors[1], vectors[2], rows, count)):
+    for index, total in enumerate(eight_sums(rows, 1, vectors, count, None)):
         store(out, at + index * step, total)
 
 
-@eight_sums
-def _sums(source: np.ndarray, first: int, stride: int, rows: Run, count: int) -> Any:
-    matrix, corner, row = rows
+@inline
+def eight_sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None) -> Any:
+    """Return the products of eight `rows`, whose columns are `step` apart, with the `vectors`.
+
+    Meanwhile the matrix is fetched from `ahead` values further on.
+    """
+    if FEW_REGISTERS and vectors[0].itemsize == 8:
+        # The compiler drops from each pass the four sums that are not used.
+        if count > 128:  # main memory loses requests, so for a large matrix both passes ask
+            first = _sums(rows, step, vectors, count, ahead)[:4]
+        else:
+            first = _sums(rows, step, vectors, count, None)[:4]
+        return first + _sums(rows, step, vectors, count, ahead)[4:]
+    return _sums(rows, step, vectors, count, ahead)
+
+
+@inline
+def _sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None) -> Any:
+    (matrix, corner, row), (source, first, stride) = rows, vectors
     a = b = c = d = e = f = g = h = zero(source)
     for i in range(count):
-        vector, column = load(source, first + i * stride), corner + i
+        vector, column = load(source, first + i * stride), corner + i * step
+        if ahead is not None:
+            prefetch(matrix, column + ahead)
         a = add(a, multiply(vector, splat(matrix, column)))
         b = add(b, multiply(vector, splat(matrix, column + row)))
         c = add(c, multiply(vector, splat(matrix, column + 2 * row)))

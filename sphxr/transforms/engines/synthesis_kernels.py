@@ -73,23 +73,14 @@ def _start(m: int, orders: int) -> int:
     return m * (2 * orders + 1 - m) // 2
 
 
-@eight_sums
+@inline
 def _sums(table: np.ndarray, columns: np.ndarray, offset: int, first: int, count: int) -> Any:
     """Return the eight sums of a group over every other degree from `first`."""
-    a = b = c = d = e = f = g = h = zero(table)
     # Downwards, so that small terms are not each rounded against a large mean.
-    for k in range(count - 1 - (count - 1 - first) % 2, first - 1, -2):
-        p, at = load(table, k * LANES), offset + 8 * k
-        prefetch(columns, at + 8 * count)  # the next order
-        a = add(a, multiply(p, splat(columns, at)))
-        b = add(b, multiply(p, splat(columns, at + 1)))
-        c = add(c, multiply(p, splat(columns, at + 2)))
-        d = add(d, multiply(p, splat(columns, at + 3)))
-        e = add(e, multiply(p, splat(columns, at + 4)))
-        f = add(f, multiply(p, splat(columns, at + 5)))
-        g = add(g, multiply(p, splat(columns, at + 6)))
-        h = add(h, multiply(p, splat(columns, at + 7)))
-    return a, b, c, d, e, f, g, h
+    terms = (count - first + 1) // 2
+    last = first + 2 * (terms - 1)
+    rows, functions = (columns, offset + 8 * last, 1), (table, last * LANES, -2 * LANES)
+    return eight_sums(rows, -16, functions, terms, 8 * count)  # the next order follows this one
 
 
 @inline
