@@ -79,10 +79,20 @@ def uniform(bits: np.uint64) -> float:
 @inline
 def log(x: float) -> float:
     """Return the logarithm of a positive normal number."""
+    return _logarithm(*_reduced(x))
+
+
+@inline
+def _reduced(x: float) -> tuple[float, float]:
+    """Return the whole number e and the small s for which x = 2^e (1 + s) / (1 - s)."""
     shifted = _as_bits(x) + (_ONE - _ROOT_HALF)
     exponent = _as_float(_TWO_TO_52 | (shifted >> _U(52))) - (2.0**52 + 1023)
     fraction = _as_float((shifted & _MANTISSA) + _ROOT_HALF)  # within a factor √2 of 1
-    s = (fraction - 1) / (fraction + 1)
+    return exponent, (fraction - 1) / (fraction + 1)
+
+
+@inline
+def _logarithm(exponent: float, s: float) -> float:
     return exponent * math.log(2) + 2 * (s + s * (s * s) * _horner(_ATANH, s * s))
 
 
@@ -117,17 +127,21 @@ def normal_tile(
     substep: int,
     slot: int,
 ) -> None:
-    """Put the `count` normals from the even entry `first` on into `out`, of length TILE."""
+    """Put the `count` normals from the even entry `first` on into `out`, in whole pairs."""
     pairs = (count + 1) // 2
-    radii, angles = work[0], work[1]
-    # Three short loops overlap in the processor far better than one long one.
+    radii, angles, half = work[0], work[1], (pairs + 1) // 2
+    # Short loops, and two counters at a time, overlap in the processor far better than one loop.
+    for p in range(half):
+        for q in (_U(p), _U(p + half)):
+            radii[q], angles[q] = philox(key, _U(first // 2) + q, _U(step), _U(substep), _U(slot))
     for p in range(pairs):
-        radii[p], angles[p] = philox(key, _U(first // 2 + p), _U(step), _U(substep), _U(slot))
+        exponent, out[p] = _reduced(uniform(radii[p]))
+        radii[p] = _as_bits(exponent)
     for p in range(pairs):
-        radii[p] = _as_bits(math.sqrt(-2 * log(uniform(radii[p]))))
+        radii[p] = _as_bits(-2 * _logarithm(_as_float(radii[p]), out[p]))
     for p in range(pairs):
         cosine, sine = _direction(angles[p])
-        radius = _as_float(radii[p])
+        radius = math.sqrt(_as_float(radii[p]))
         out[2 * p] = radius * cosine
         out[2 * p + 1] = radius * sine
 
