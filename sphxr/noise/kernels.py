@@ -51,14 +51,8 @@ def accumulate(
     weights: np.ndarray,
     offsets: np.ndarray,
     shape: float,
-    state: np.ndarray,
-    decay: np.ndarray,
 ) -> None:
-    """Add the increments that `Substeps` describes to `block`, one tile at a time.
-
-    Unless `decay` (steps, degrees) is empty, k is 1 and every step has noise. A tile is then first
-    set to `decay` times that of the step before, or of `state`.
-    """
+    """Add the increments that `Substeps` describes to `block`, one tile at a time."""
     steps, rows, k, size = block.shape
     z, total, nu, coin = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
     keep, scales, work = np.empty(TILE), np.empty((k, TILE)), scratch()
@@ -78,13 +72,6 @@ def accumulate(
                 n = min(TILE, size - first)
                 while offsets[degree + 1] <= first:
                     degree += 1
-                if decay.size:
-                    _spread(z, decay[step], offsets, degree, first, n)
-                    for row in range(rows):
-                        target = block[step, row, 0, first : first + n]
-                        before = (block[step - 1] if step else state)[row, 0, first : first + n]
-                        for i in range(n):
-                            target[i] = z[i] * before[i]
                 if count > 1:
                     _spread(keep, carry[step], offsets, degree, first, n)
                 for entry in range(top, k):
@@ -111,6 +98,42 @@ def accumulate(
                         target, scale = block[step, row, entry, first : first + n], scales[entry]
                         for i in range(n):
                             target[i] += scale[i] * total[i]
+
+
+@kernel
+def autoregress(
+    block: np.ndarray,
+    state: np.ndarray,
+    keys: np.ndarray,
+    numbers: np.ndarray,
+    decay: np.ndarray,
+    gain: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Fill `block` (steps, rows, 1, size) from `state` by u ← `decay`·u + `gain`·z, tile by tile.
+
+    The factors are (steps, degrees), and z are the normals that `accumulate` would draw.
+    """
+    steps, rows, _, size = block.shape
+    keep, scale, spare, work = np.empty(TILE), np.empty(TILE), np.empty(TILE), scratch()
+    degree = 0
+    for first in range(0, size, TILE):
+        n = min(TILE, size - first)
+        while offsets[degree + 1] <= first:
+            degree += 1
+        for step in range(steps):
+            number = numbers[step]
+            _spread(keep, decay[step], offsets, degree, first, n)
+            _spread(scale, gain[step], offsets, degree, first, n)
+            for row in range(rows):
+                target = block[step, row, 0, first : first + n]
+                before = (block[step - 1] if step else state)[row, 0, first : first + n]
+                # Drawing in place hides the wait for memory, but normals come in pairs.
+                normal_tile(spare if n % 2 else target, work, keys[row], first, n, number, 0, 0)
+                for i in range(n if n % 2 else 0):
+                    target[i] = spare[i]
+                for i in range(n):
+                    target[i] = keep[i] * before[i] + scale[i] * target[i]
 
 
 @kernel

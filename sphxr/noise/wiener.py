@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -70,7 +69,7 @@ class Brownian(Source):
     amplitudes: Amplitudes
 
     def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        add_increments(block, response, rows, self.amplitudes)
+        add_increments(block, response, rows, self.amplitudes, shape=np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,21 +90,12 @@ class JointBrownian(Brownian):
 
 
 def add_increments(
-    block: np.ndarray,
-    response: Response,
-    keys: np.ndarray,
-    amplitudes: Amplitudes,
-    shape: float = np.inf,
-    start: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
+    block: np.ndarray, response: Response, keys: np.ndarray, amplitudes: Amplitudes, shape: float
 ) -> None:
-    """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`.
-
-    With `start`, which returns a state of real scalars and its decay over each step, `block` is
-    overwritten with the solution instead. The source has to be on in every step.
-    """
+    """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`."""
     from sphxr.noise.kernels import accumulate
 
-    plan = response.substeps()  # before `start`, as it explains an overflow
+    plan = response.substeps()
     accumulate(
         block,
         keys,
@@ -119,5 +109,4 @@ def add_increments(
         np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
         response.layout.offsets,
         shape,
-        *(start() if start else (np.empty((0, 0, 0)), np.empty((0, 0)))),
     )

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sphxr.equations.modes import Modes
 from sphxr.noise.source import Response, Substeps
-from sphxr.simulate.schemes.markov import MarkovScheme, Operator, Span, tabulate
+from sphxr.noise.wiener import Brownian
+from sphxr.simulate.schemes.markov import MarkovScheme, Operator, Span, last_of, plain, tabulate
+from sphxr.transforms.engines import memory
 
 
 class ExactScheme(MarkovScheme):
@@ -24,6 +28,24 @@ class ExactScheme(MarkovScheme):
 
     def ramps(self, lengths: np.ndarray, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
         return ramps_after(self.modes, self.layout.degrees, widths, lags)
+
+    def advance(
+        self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        noise: Any = self.sources[0] if len(self.sources) == self.size == 1 else None
+        is_isotropic = type(noise) is Brownian and noise.amplitudes.weights is None
+        if not is_isotropic or not self.steps.active[0, span].all():
+            return super().advance(state, span, inputs)
+        # The commonest run. Memory limits its speed, so it takes one pass and not three.
+        from sphxr.noise.kernels import autoregress
+
+        (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
+        response = self.response(span, np.array(self.steps.active[0, span]))
+        gain = response.substeps().gain[..., 0, 0] * noise.amplitudes.degrees
+        decay = self._propagators(span)[..., 0, 0]
+        offsets = self.layout.offsets
+        autoregress(block, plain(state), inputs[0], response.numbers, decay, gain, offsets)
+        return last_of(block), block
 
 
 def ramps_after(

@@ -12,7 +12,6 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.equations.base import modes_of
 from sphxr.noise.source import Response
-from sphxr.noise.wiener import Brownian, add_increments
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
@@ -82,17 +81,6 @@ class MarkovScheme(Scheme):
         self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
-        alone = self.sources[0] if len(self.sources) == self.size == 1 else None
-        if type(alone) is Brownian and self.steps.active[0, span].min() > 0:
-            # The commonest run. Memory limits its speed, so it takes one pass and not three.
-            add_increments(
-                block,
-                self.response(span, np.array(self.steps.active[0, span])),
-                inputs[0],
-                alone.amplitudes,
-                start=lambda: (_plain(state), self._propagators(span)[..., 0, 0]),
-            )
-            return _last(block), block
         block.view(np.uint8).fill(0)  # as bytes, which is three times as fast
         for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
             active = np.array(self.steps.active[index, span])
@@ -118,18 +106,20 @@ class MarkovScheme(Scheme):
         """Turn `block` from each step's additions into the solution, in place."""
         from sphxr.simulate.schemes.kernels import scan
 
-        scan(block, _plain(state), self._propagators(span), self.layout.offsets)
-        return _last(block), block
+        scan(block, plain(state), self._propagators(span), self.layout.offsets)
+        return last_of(block), block
 
     def _propagators(self, span: slice) -> np.ndarray:
-        return _plain(tabulate(self.propagator, self.layout, self.steps.lengths[span]))
+        return plain(tabulate(self.propagator, self.layout, self.steps.lengths[span]))
 
 
-def _plain(array: np.ndarray) -> np.ndarray:
-    return np.require(array, requirements=["C", "W"])  # one compiled version serves all
+def plain(array: np.ndarray) -> np.ndarray:
+    """Return `array` contiguous and writable, so that one compiled version serves all."""
+    return np.require(array, requirements=["C", "W"])
 
 
-def _last(block: np.ndarray) -> np.ndarray:
+def last_of(block: np.ndarray) -> np.ndarray:
+    """Return a copy of the last step, so that a state does not keep its block alive."""
     (state,) = memory.empty(np.float64, block.shape[1:])
     state[...] = block[-1]
     return state
