@@ -26,7 +26,6 @@ from sphxr.core.simd import (
     store_lanes,
     subtract,
     transpose,
-    zero,
 )
 
 GROUP = 4
