@@ -65,7 +65,9 @@ def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataAr
 
 def zero_modes(layout: Layout, dtype: Any = np.float64) -> xr.DataArray:
     """Return lazy packed zeros."""
-    return xr.DataArray(xr.Variable(MODE, da.zeros(layout.size, chunks=-1, dtype=dtype)))
+    # Dask would find a name by pickling a function of its own, which takes milliseconds.
+    name = f"zeros-{tokenize(layout.size, np.dtype(dtype).str)}"
+    return xr.DataArray(xr.Variable(MODE, da.zeros(layout.size, chunks=-1, dtype=dtype, name=name)))
 
 
 def gaussian_field(
