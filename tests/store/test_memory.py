@@ -11,7 +11,7 @@ from zarr_support import heat
 
 import sphxr as sx
 from sphxr.core import limits
-from sphxr.simulate.schemes.markov import MarkovScheme
+from sphxr.simulate.schemes.exact import ExactScheme
 from sphxr.store.stores import Folder
 
 THREADS = 2
@@ -37,7 +37,7 @@ def slow_writer(monkeypatch):
 @pytest.fixture
 def alive(monkeypatch):
     """How many of a run's blocks exist as each is made: a bundle's are hidden from Dask."""
-    advance, blocks, counts = MarkovScheme.advance, [], []
+    advance, blocks, counts = ExactScheme.advance, [], []
 
     def counted(*args):
         state, block = advance(*args)
@@ -45,7 +45,7 @@ def alive(monkeypatch):
         counts.append(sum(each() is not None for each in blocks))
         return state, block
 
-    monkeypatch.setattr(MarkovScheme, "advance", counted)
+    monkeypatch.setattr(ExactScheme, "advance", counted)
     return counts
 
 
