@@ -5,6 +5,7 @@ this package adds to every DataArray and Dataset. The subpackages are private.
 """
 
 from sphxr import accessor, convergence  # noqa: F401
+from sphxr.core.checks import SphxrWarning
 from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.core.version import __version__
 from sphxr.equations import (
@@ -52,6 +53,7 @@ __all__ = [
     "Relaxation",
     "Schrodinger",
     "Spectrum",
+    "SphxrWarning",
     "SquaredExponential",
     "Wave",
     "Wiener",

@@ -111,12 +111,31 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(np.float32 if found.kind == "f" and found.itemsize <= 4 else np.float64)
 
 
+class SphxrWarning(UserWarning):
+    """The class of all of sphxr's warnings.
+
+    Each one says that a result may not be what you meant, and names the way out. Ordinary
+    calls give none, so a script can safely turn them into errors.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import sphxr as sx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sx.SphxrWarning)
+    ...     sx.zeros(7).sphere.smooth(np.radians(10))
+    Traceback (most recent call last):
+    sphxr.core.checks.SphxrWarning: fwhm is in degrees, but 0.174533 looks like 10° in radians
+    """
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "sphxr":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, SphxrWarning, stacklevel=level)
 
 
 def describe(value: Any) -> str:

@@ -37,6 +37,6 @@ def warn(message: str) -> None:
     if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):  # not in a worker
             distributed.get_worker()
-            distributed.warn(message, UserWarning)
+            distributed.warn(message, checks.SphxrWarning)
             return
     checks.warn(message)
