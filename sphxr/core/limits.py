@@ -10,6 +10,7 @@ MAX_DEGREE = 21_600
 MAX_FIELD_BYTES = 8 * 2**30
 MAX_TASKS = 1_000_000
 MAX_MEMBERS = 10_000_000
+MAX_STEP = 2**32 - 1  # a word of the random stream's counter
 MAX_SUBSTEPS = 10**9
 MAX_JUMPS = 10**9
 MAX_JUMP_WORK = 10**12

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sphxr.core import checks, maps
+from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, refuse_drift
+from sphxr.labels import maps
 
 
 @dataclass(frozen=True, repr=False, eq=False)

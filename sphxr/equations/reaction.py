@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sphxr.core import checks
-from sphxr.core import maps as parameters
 from sphxr.core.pointwise import Pointwise
 from sphxr.core.reprs import short
 from sphxr.equations.terms import EquationTerm, Solution
+from sphxr.labels import maps as parameters
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)

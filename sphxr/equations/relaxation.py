@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sphxr.core import times
 from sphxr.equations.base import Equation
+from sphxr.labels import times
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from sphxr.core import checks, metadata
+from sphxr.core import Floats, checks
 from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.grids import locate, templates, voronoi
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
-
-Floats = NDArray[np.float64]
+from sphxr.labels import metadata
 
 _CORNER = "__corner__"
 

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.grids import latitudes, voronoi
 from sphxr.grids.mesh import (
     Cells,
@@ -21,7 +22,6 @@ from sphxr.grids.mesh import (
     chosen_copies,
 )
 
-Floats = NDArray[np.float64]
 Kind = Literal["whole", "partial", "regional"]
 """A partial grid spans the globe but has holes, as an ocean grid has over Antarctica."""
 _SPARSEST = 8  # positions of a grid for each one that is left of it

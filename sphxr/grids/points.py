@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import checks
 from sphxr.grids import locate
 from sphxr.grids.mesh import Mesh, Points, Vectors
 from sphxr.grids.templates import LATITUDE, LONGITUDE
+from sphxr.labels import metadata
 
 
 class Positions(NamedTuple):

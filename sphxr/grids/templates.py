@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sphxr.core import metadata
-from sphxr.core.metadata import is_coefficients
 from sphxr.grids import latitudes, locate, pixels, recognise
 from sphxr.grids.mesh import Mesh, ReducedRings, Rings
+from sphxr.labels import metadata
+from sphxr.labels.metadata import is_coefficients
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}

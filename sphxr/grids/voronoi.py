@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.grids.mesh import Mesh
-
-Floats = NDArray[np.float64]
 
 REGIONAL_GAP = np.deg2rad(50)
 """Points that leave a cap of this radius empty are regional. Land alone leaves less."""

@@ -23,13 +23,13 @@ from sphxr.inference.inputs import real_variable
 from sphxr.inference.kriging import Kriging
 from sphxr.inference.observations import read_observations, warn_of_unused_fit
 from sphxr.inference.stations import warn_of_outliers
+from sphxr.labels.members import check_sample_dim, labels_members, warn_of_shared_draws
+from sphxr.labels.valid_time import decoded, differ, valid_time
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
-from sphxr.simulate.members import check_sample_dim, labels_members, warn_of_shared_draws
-from sphxr.simulate.valid_time import decoded, differ, valid_time, with_time_coords
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.coefficients import MODE
-from sphxr.transforms.datasets import require_spherical, with_results
+from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
 from sphxr.transforms.expansion import expand
 
 

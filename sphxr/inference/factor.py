@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.stations import Stations
-from sphxr.spectra.tails import Floats
 
 # A station with less than this share of its variance left is determined by the others.
 _DETERMINED = 1e-13

@@ -16,14 +16,13 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.inference.inputs import mean_power, real_variable
 from sphxr.inference.masked_fit import Mixing, common_window, pseudo_modes
 from sphxr.operators.masks import masked, skips
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
-from sphxr.spectra.tails import Floats
 from sphxr.transforms.expansion import expand
 
 # The parameters of the shape, then the one that scales it.

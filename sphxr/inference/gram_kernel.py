@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from sphxr.core.jit import kernel
+from sphxr.compiled.jit import kernel
 
 
 @kernel

@@ -14,7 +14,7 @@ import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
-from sphxr.simulate import metadata
+from sphxr.labels import metadata
 from sphxr.spectra.joint import JointSpectrum, tabulated, with_law
 from sphxr.spectra.rows import Rows, require_same_dims
 from sphxr.transforms.coefficients import MODE

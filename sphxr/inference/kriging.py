@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Points
 from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.factor import Factor
 from sphxr.inference.stations import Stations
-from sphxr.spectra.tails import Floats
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.engines.alm import from_alm, to_alm
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.factor import Factor
-from sphxr.spectra.tails import Floats
 
 _GROUP, _NEIGHBOURS = 64, 256
 

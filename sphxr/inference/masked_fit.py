@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from sphxr.core import metadata
+from sphxr.core import Floats
 from sphxr.core.layout import Layout
+from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators import bands
-from sphxr.operators.coupling import Floats, Window, coupling, tapered, top_degree
+from sphxr.operators.coupling import Window, coupling, tapered, top_degree
 from sphxr.operators.masks import Masked
 
 _DRAWS = 64  # of the fitted model, which give its standard errors to a tenth

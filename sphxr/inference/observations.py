@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.stations import Stations, first_at_place
-from sphxr.simulate.valid_time import decoded, valid_time
+from sphxr.labels.valid_time import decoded, valid_time
 from sphxr.spectra import Spectrum
 from sphxr.spectra.arrays import real_array
-from sphxr.spectra.tails import Floats
 
 _NAMES = {"lat": ("lat", "latitude"), "lon": ("lon", "longitude")}
 _LABELS = ("station", "station_id", "id")

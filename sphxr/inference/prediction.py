@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, limits, metadata
+from sphxr.core import Floats, checks, limits
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
@@ -17,9 +17,9 @@ from sphxr.inference.covariance_table import CovarianceTable
 from sphxr.inference.factor import Factor
 from sphxr.inference.observations import ZERO, Observations, read_observations, warn_of_unused_fit
 from sphxr.inference.stations import Stations, by_network, warn_of_outliers
+from sphxr.labels import metadata
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.models import warn_if_flat
-from sphxr.spectra.tails import Floats
 
 _ADVICE = "give a larger error=, or a rougher spectrum"
 

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.inference.covariance_table import SAME_PLACE, CovarianceTable
 from sphxr.inference.fit_spectrum import parameters_of
 from sphxr.inference.likelihood import Block, Likelihood, approximated, likelihood
 from sphxr.spectra import PowerLaw
-from sphxr.spectra.tails import Floats
 
 MAX_EXACT = 2500
 _PILOT = 1000  # stations that are enough to come near the maximum

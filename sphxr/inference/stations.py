@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.grids.voronoi import vectors_at
-from sphxr.spectra.tails import Floats
 
 MAX_STATIONS = 20_000
 

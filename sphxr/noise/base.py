@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from sphxr.core import checks, times
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import dataclass_repr
+from sphxr.labels import times
 from sphxr.noise.source import Source
 
 if TYPE_CHECKING:

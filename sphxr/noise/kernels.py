@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
+from sphxr.compiled.jit import inline, kernel
 from sphxr.random.kernels import TILE, log, normal_tile, philox, scratch, uniform, uniform_tile
 
 _U = np.uint64

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
+from sphxr.compiled.jit import inline, kernel
 from sphxr.random.kernels import TILE, normal_tile, scratch
 
 _WIDTH = 128

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sphxr.core import checks, maps
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import short
+from sphxr.labels import maps
 from sphxr.noise.base import Term, source_of
 from sphxr.noise.source import Source
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.core import checks
-from sphxr.operators.coupling import Coupling, Floats
+from sphxr.core import Floats, checks
+from sphxr.operators.coupling import Coupling
 
 Edges = tuple[int, ...]
 """Band i holds the degrees from edge i up to, but without, edge i + 1."""

@@ -13,14 +13,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from dask.base import tokenize
-from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.core.layout import Layout
 from sphxr.grids.holes import in_holes
 from sphxr.grids.mesh import Cells, Healpix, Mesh
 from sphxr.grids.voronoi import unit_vectors
-
-Floats = NDArray[np.float64]
 
 MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)

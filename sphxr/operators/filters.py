@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, limits, metadata, units
+from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import EARTH_RADIUS, eigenvalue
+from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators.gains import gains
 from sphxr.transforms import engines

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from sphxr.core import checks, units
+from sphxr.core import checks
+from sphxr.labels import units
 from sphxr.transforms.datasets import require_spherical
 
 

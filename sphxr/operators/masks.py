@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Cells, Gathered, Mesh, base_of
+from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators import bands, valid_part
-from sphxr.operators.coupling import Floats, cell_areas, top_degree
+from sphxr.operators.coupling import cell_areas, top_degree
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.expansion import expand, of_field, resolution, synthesise
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area, eigenvalue
+from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators import bands, masks
 from sphxr.transforms.coefficients import MODE, coordinates

@@ -15,8 +15,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from sphxr.core import metadata
 from sphxr.grids.missing import decoded
+from sphxr.labels import metadata
 from sphxr.lazy import moments, schedulers
 from sphxr.lazy.pacing import Paced
 from sphxr.transforms.datasets import spherical_dims

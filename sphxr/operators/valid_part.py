@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Mesh
 from sphxr.operators import bands
-from sphxr.operators.coupling import Floats, Window, cell_areas, coupling, tapered
+from sphxr.operators.coupling import Window, cell_areas, coupling, tapered
 from sphxr.transforms import engines
 
 _SHARP_DEGREES = 16  # below this, a taper costs more area than it saves in leaks

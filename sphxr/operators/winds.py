@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata, units
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.templates import spatial_dims
+from sphxr.labels import metadata, units
 from sphxr.operators import flow_scalars
 from sphxr.operators.filters import inverse_eigenvalues, scaled
 from sphxr.operators.flow_scalars import PARTS, SCALARS

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from sphxr.core.jit import inline, intrinsic, kernel
+from sphxr.compiled.jit import inline, intrinsic, kernel
 from sphxr.random.philox import philox as _philox
 
 TILE = 512

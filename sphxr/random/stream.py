@@ -27,8 +27,6 @@ from numpy.typing import ArrayLike, NDArray
 from sphxr.core import checks
 from sphxr.random.philox import philox
 
-MAX_STEP = 2**32 - 1
-
 
 def choose_seed(seed: Any) -> int:
     """Return the seed to use and record: the one given, or a fresh one for None."""

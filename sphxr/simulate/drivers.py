@@ -12,17 +12,17 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
-from sphxr.core import times as clock
 from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
-from sphxr.core.maps import is_map
+from sphxr.labels import times as clock
+from sphxr.labels.maps import is_map
+from sphxr.labels.timeline import Timeline, opening_timeline
+from sphxr.labels.valid_time import decoded
 from sphxr.lazy.blocks import map_fields
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, unscaled
 from sphxr.simulate.chunks import Chunks
 from sphxr.simulate.geography import Scale, scale_for
-from sphxr.simulate.timeline import Timeline, opening_timeline
-from sphxr.simulate.valid_time import decoded
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.expansion import expand, resized, resolution

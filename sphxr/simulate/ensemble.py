@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
+from sphxr.labels.members import check_distinct, draw_labels
+from sphxr.labels.valid_time import stale_labels
 from sphxr.random.stream import Stream
-from sphxr.simulate.members import check_distinct, draw_labels
-from sphxr.simulate.valid_time import stale_labels
 from sphxr.transforms.coefficients import MODE
 
 

@@ -14,23 +14,20 @@ from sphxr.equations import Advection, Equation
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.relaxation import is_timed
 from sphxr.equations.terms import added_terms, linear_part
+from sphxr.labels import metadata
+from sphxr.labels.members import check_sample_dim, warn_of_shared_draws
+from sphxr.labels.metadata import ORIGIN
+from sphxr.labels.timeline import timeline
+from sphxr.labels.valid_time import at_one_time, over_time, squeezed_dims
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term, terms_of
 from sphxr.noise.scaled import unscaled
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import joint, metadata, methods, slips
+from sphxr.simulate import joint, methods, slips
 from sphxr.simulate.forcing import in_time
-from sphxr.simulate.members import check_sample_dim, warn_of_shared_draws
 from sphxr.simulate.run import Run
-from sphxr.simulate.timeline import ORIGIN, timeline
-from sphxr.simulate.valid_time import (
-    at_one_time,
-    over_time,
-    squeezed_dims,
-    with_time_coords,
-)
-from sphxr.transforms.datasets import require_spherical, with_results
+from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
 from sphxr.transforms.expansion import Expansion, expand
 
 

@@ -17,11 +17,11 @@ from sphxr.core.reprs import short
 from sphxr.core.sphere import area
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
+from sphxr.labels import metadata
 from sphxr.noise.amplitudes import amplitudes_of, as_variances
 from sphxr.noise.mixing import Mixing
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import metadata
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.joint import split, taken
 from sphxr.spectra import Spectrum, variances

@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 
 from sphxr.core import checks
+from sphxr.labels.valid_time import at_one_time, over_time, valid_time
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, scaled, unscaled
-from sphxr.simulate.valid_time import at_one_time, over_time, valid_time
 
 
 def in_time(term: Term) -> Term:

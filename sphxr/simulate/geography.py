@@ -12,7 +12,6 @@ import numpy as np
 from sphxr.core import checks
 from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
-from sphxr.core.maps import is_map
 from sphxr.core.pointwise import Pointwise
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations import Barotropic, Equation, Heat, Reaction
@@ -21,6 +20,7 @@ from sphxr.equations.base import is_plain
 from sphxr.equations.heat import has_maps
 from sphxr.equations.reaction import LocalRate
 from sphxr.equations.terms import Tendency, added_terms, factors_of, linear_part
+from sphxr.labels.maps import is_map
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of
 from sphxr.transforms.dealiased import ProductGrid

@@ -18,6 +18,7 @@ import xarray as xr
 
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
+from sphxr.labels.valid_time import at_one_time
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, scaled, unscaled
 from sphxr.noise.wiener import WienerRows
@@ -26,7 +27,6 @@ from sphxr.simulate import chunks as chunking
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.methods import not_exact
 from sphxr.simulate.run import Run
-from sphxr.simulate.valid_time import at_one_time
 from sphxr.spectra.joint import JointSpectrum, law_of
 from sphxr.spectra.rows import Rows, gathered, require_same_dims
 from sphxr.transforms.coefficients import MODE

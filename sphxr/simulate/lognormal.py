@@ -12,7 +12,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import short
 from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.simulate import metadata
+from sphxr.labels import metadata
 from sphxr.simulate.fields import gaussian_field, resolve
 from sphxr.spectra import as_spectrum, variances
 from sphxr.spectra.joint import JointSpectrum, law_of, tabulated, with_law

@@ -6,18 +6,19 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.core.maps import is_map
 from sphxr.equations import Heat
+from sphxr.labels import metadata
+from sphxr.labels import times as clock
+from sphxr.labels.maps import is_map
+from sphxr.labels.timeline import timeline
 from sphxr.noise import Noise
 from sphxr.noise.base import terms_of
 from sphxr.noise.scaled import scale_of
 from sphxr.random.stream import choose_seed
-from sphxr.simulate import joint, metadata, slips
+from sphxr.simulate import joint, slips
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.run import Run
-from sphxr.simulate.timeline import timeline
 from sphxr.transforms.coefficients import packed, unpacked
 
 

@@ -14,16 +14,17 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.equations import Relaxation
 from sphxr.equations.relaxation import is_timed
+from sphxr.labels import metadata
+from sphxr.labels.members import warn_of_shared_draws
+from sphxr.labels.timeline import Timeline, opening_timeline, timeline
+from sphxr.labels.valid_time import at_one_time, squeezed_dims
 from sphxr.noise import Wiener
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
-from sphxr.simulate import joint, metadata
+from sphxr.simulate import joint
 from sphxr.simulate.evolve import in_form_of, warn_of_replay
 from sphxr.simulate.fields import gaussian_modes, joint_modes, resolve
-from sphxr.simulate.members import warn_of_shared_draws
 from sphxr.simulate.run import Run
-from sphxr.simulate.timeline import Timeline, opening_timeline, timeline
-from sphxr.simulate.valid_time import at_one_time, squeezed_dims
 from sphxr.spectra import as_spectrum, variances
 from sphxr.spectra.joint import JointSpectrum, Law, law_of, with_law
 from sphxr.spectra.rows import gathered

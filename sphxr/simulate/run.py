@@ -11,10 +11,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.equations import Advection, Equation
 from sphxr.equations.terms import added_terms, linear_part
+from sphxr.labels import times as clock
+from sphxr.labels.timeline import Timeline
+from sphxr.labels.valid_time import SQUEEZED
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term, source_of, stream_names
 from sphxr.noise.scaled import unscaled
@@ -27,8 +29,6 @@ from sphxr.simulate.graph import chains, check_finite
 from sphxr.simulate.methods import EXPONENTIAL, not_exact, obstacle, scheme_for, too_large
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.blow_up import Watch
-from sphxr.simulate.timeline import Timeline
-from sphxr.simulate.valid_time import SQUEEZED
 from sphxr.simulate.winds import packed_winds, suggested_dt, warn_of_instability
 from sphxr.transforms.coefficients import MODE
 

@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, units
-from sphxr.core import times as clock
-from sphxr.core.maps import is_map
-from sphxr.core.metadata import is_coefficients
+from sphxr.core import checks
 from sphxr.equations import Advection, Barotropic, Equation, Heat, Reaction, Relaxation
 from sphxr.equations.heat import has_maps
 from sphxr.equations.terms import added_terms, linear_part
 from sphxr.equations.units import warn_of_missing_radius
 from sphxr.grids import locate
 from sphxr.grids.templates import spatial_dims
+from sphxr.labels import times as clock
+from sphxr.labels import units
+from sphxr.labels.maps import is_map
+from sphxr.labels.metadata import is_coefficients
+from sphxr.labels.timeline import Timeline
+from sphxr.labels.valid_time import over_time, valid_time
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, unscaled
 from sphxr.operators.flow_scalars import SCALARS
 from sphxr.simulate.schemes.euler import substep_counts
-from sphxr.simulate.timeline import Timeline
-from sphxr.simulate.valid_time import over_time, valid_time
 from sphxr.transforms.winds import Winds
 
 _CALENDAR = ("t", "year", "season", "month", "dayofyear", "day", "hour")

@@ -16,12 +16,12 @@ from sphxr.equations import Advection
 from sphxr.equations.base import modes_of
 from sphxr.equations.heat import has_maps
 from sphxr.equations.modes import Decay
+from sphxr.labels.timeline import Timeline
+from sphxr.labels.valid_time import at_one_time, over_time
 from sphxr.simulate.drivers import Driver, during
 from sphxr.simulate.schemes.base import InitialValueProblem
 from sphxr.simulate.schemes.euler import substep_counts
 from sphxr.simulate.schemes.integrators import INTEGRATORS
-from sphxr.simulate.timeline import Timeline
-from sphxr.simulate.valid_time import at_one_time, over_time
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.expansion import resized

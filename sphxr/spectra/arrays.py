@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats, checks
 
 
 def real_array(name: str, value: Any) -> Floats:

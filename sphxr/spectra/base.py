@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.reprs import dataclass_repr
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.arrays import check_values, read_table, real_array, shaped_like
 from sphxr.spectra.from_covariance import spectrum_of
 from sphxr.spectra.regularity import Regularity, regularity_of
-from sphxr.spectra.tails import Floats, tail_sum, window
+from sphxr.spectra.tails import tail_sum, window
 
 Weight = Callable[[Floats], Floats]
 

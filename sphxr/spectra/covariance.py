@@ -14,8 +14,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
 
+from sphxr.core import Floats
 from sphxr.core.sphere import area, multiplicity
-from sphxr.spectra.tails import Floats, window
+from sphxr.spectra.tails import window
 
 # A window across this many radians of an oscillation leaves 1e-16 of it.
 _PHASE = 150.0

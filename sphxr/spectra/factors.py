@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats
 
 # The root of an eigenvalue that is only rounding would be 1e-8, and differ between machines.
 # So eigenvalues fade out between twice this share of the largest, and this share.

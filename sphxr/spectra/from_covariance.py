@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from sphxr.core import checks, limits
+from sphxr.core import Floats, checks, limits
 from sphxr.core.sphere import area
-from sphxr.spectra.tails import Floats, gauss_panels
+from sphxr.spectra.tails import gauss_panels
 
 _SMALLEST = 1e-10  # formulas such as θ^ν K_ν(θ) cannot be evaluated at 0
 _CHECKED_DEGREES = 512

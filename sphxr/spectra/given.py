@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.reprs import short
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.arrays import check_values, real_array
 from sphxr.spectra.base import Spectrum, Table, Weight
-from sphxr.spectra.tails import Floats, tail_sum, window
+from sphxr.spectra.tails import tail_sum, window
 
 _FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
 

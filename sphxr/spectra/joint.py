@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import Floats, checks
+from sphxr.labels import metadata
 from sphxr.spectra import joint_file
 from sphxr.spectra.arrays import by_degree
 from sphxr.spectra.base import Spectrum, Table
 from sphxr.spectra.factors import factors_of
 from sphxr.spectra.given import Joint, as_spectrum, variances
 from sphxr.spectra.rows import Rows
-from sphxr.spectra.tails import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata, netcdf
+from sphxr.core import checks, netcdf
 from sphxr.core.version import __version__
+from sphxr.labels import metadata
 from sphxr.spectra.rows import Rows
 
 FORMAT_KEY, FORMAT = "sphxr_joint_spectrum_format", 1

@@ -20,10 +20,11 @@ from typing import Any
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.core.sphere import multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.factors import nearest_valid
-from sphxr.spectra.tails import Floats, gauss_panels
+from sphxr.spectra.tails import gauss_panels
 
 _MAX_VARIANCE = 1e6
 _MAX_STEPS = 200

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.sphere import area, eigenvalue
 from sphxr.spectra.base import Spectrum
-from sphxr.spectra.tails import Floats, log_multiplicity, tail_sum
+from sphxr.spectra.tails import log_multiplicity, tail_sum
 
 _FLAT = 1e3  # radii: a longer length scale is most likely in metres
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import Floats, checks
+from sphxr.labels import metadata
 from sphxr.spectra.arrays import real_array
-from sphxr.spectra.tails import Floats
 
 _RESERVED = ("time", "sample", "l", "m", "other")
 

@@ -11,9 +11,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from sphxr.core import Floats
 
 _DIRECT_TERMS = 512
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)

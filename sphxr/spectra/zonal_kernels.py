@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
+from sphxr.compiled.jit import inline, kernel
 
 _BLOCK = 256
 

@@ -21,7 +21,7 @@ from zarr.storage import MemoryStore
 
 from sphxr.core import checks
 from sphxr.core.limits import BLOCK_BYTES
-from sphxr.core.metadata import is_coefficients
+from sphxr.labels.metadata import is_coefficients
 from sphxr.store.group import OWN_ATTRS, check_name
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")

@@ -10,8 +10,8 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.reprs import short
-from sphxr.simulate import metadata
-from sphxr.simulate.timeline import Timeline
+from sphxr.labels import metadata
+from sphxr.labels.timeline import Timeline
 from sphxr.theory.error_measure import ErrorMeasure
 from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.jump_counts import ENOUGH

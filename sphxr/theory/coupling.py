@@ -18,6 +18,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.equations import Heat
 from sphxr.equations.modes import mean_decay
+from sphxr.labels.timeline import timeline
 from sphxr.noise import NormalInverseGaussian, Wiener
 from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of
 from sphxr.noise.base import source_of
@@ -26,7 +27,6 @@ from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.run import Run
 from sphxr.simulate.schemes.base import InitialValueProblem as Stepped
 from sphxr.simulate.schemes.euler import EulerScheme
-from sphxr.simulate.timeline import timeline
 from sphxr.theory.euler_error import Stepping, common_grid, scatter
 from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.monte_carlo import Batch, Pair, inner

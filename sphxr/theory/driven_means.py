@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
+from sphxr.labels import times as clock
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.methods import EULER
 from sphxr.simulate.run import Run

@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
-from sphxr.core import times as clock
 from sphxr.equations import Equation, Relaxation
 from sphxr.equations.base import modes_of
 from sphxr.equations.modes import Decay
+from sphxr.labels import times as clock
+from sphxr.labels.timeline import Timeline
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import unscaled
 from sphxr.simulate import methods, slips
 from sphxr.simulate.schemes.euler import substep_counts
-from sphxr.simulate.timeline import Timeline
 from sphxr.theory import rates
 from sphxr.theory.convergence_table import check_time, convergence_table, levels
 from sphxr.theory.coupling import coupled_runs

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import multiplicity
 from sphxr.equations import Equation
@@ -18,13 +17,14 @@ from sphxr.equations.base import tabulate
 from sphxr.equations.fractional import has_memory
 from sphxr.equations.relaxation import is_timed
 from sphxr.equations.terms import linear_part
+from sphxr.labels import times as clock
+from sphxr.labels.timeline import Timeline, timeline
+from sphxr.labels.valid_time import differ, valid_time
 from sphxr.noise import NormalInverseGaussian
 from sphxr.noise.base import Term, terms_of
 from sphxr.simulate import methods
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.graph import check_finite
-from sphxr.simulate.timeline import Timeline, timeline
-from sphxr.simulate.valid_time import differ, valid_time
 from sphxr.theory.inputs import DegreeRange, Input, initial_values, product
 from sphxr.transforms.coefficients import MODE
 

@@ -16,6 +16,7 @@ from sphxr.core.sphere import area
 from sphxr.equations import Equation
 from sphxr.equations.fractional import has_memory
 from sphxr.grids.templates import spatial_dims
+from sphxr.labels.valid_time import at_one_time, stale_labels
 from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of, is_anisotropic, rates_of
 from sphxr.noise.base import Term
@@ -23,11 +24,10 @@ from sphxr.noise.forcing import is_changing
 from sphxr.noise.impulses import bump_profile
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.graph import check_finite
-from sphxr.simulate.valid_time import at_one_time, stale_labels
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.asymptotics import last_degree
 from sphxr.transforms.coefficients import MODE
-from sphxr.transforms.datasets import require_spherical
+from sphxr.transforms.datasets import require_spherical, with_time_coords
 from sphxr.transforms.expansion import expand, resolution
 
 _MAX_PROFILE = 2**22
@@ -90,7 +90,7 @@ def initial_values(equation: Equation, initial: Any) -> dict[int, xr.DataArray |
     """Return the field or the spectrum of each component that has one, by position."""
     name, components = type(equation).__name__, equation.components
     if isinstance(initial, xr.Dataset):
-        initial, names = require_spherical(at_one_time(initial))
+        initial, names = require_spherical(at_one_time(with_time_coords(initial)))
         initial = {key: initial[key] for key in names}
     if not isinstance(initial, Mapping):
         given = {0: initial}

@@ -11,20 +11,21 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import limits
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.core.maps import is_map
 from sphxr.equations import Equation
 from sphxr.grids.grid import labelled_mesh
+from sphxr.labels import metadata
+from sphxr.labels import times as clock
+from sphxr.labels.maps import is_map
+from sphxr.labels.timeline import Timeline
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.forcing import is_changing
 from sphxr.noise.scaled import scale_of, unscaled
-from sphxr.simulate import metadata, methods, slips
+from sphxr.simulate import methods, slips
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.run import Run
-from sphxr.simulate.timeline import Timeline
 from sphxr.spectra import variances
 from sphxr.theory.driven_means import driven_mean, later_mean
 from sphxr.theory.expectation import is_lazy, mean_field, squared_norm

@@ -12,19 +12,19 @@ from collections.abc import Iterator, Sequence
 import dask
 import numpy as np
 
-from sphxr.core import times as clock
 from sphxr.core.layout import Layout
-from sphxr.core.maps import is_map
 from sphxr.equations import Advection
 from sphxr.equations.base import modes_of
 from sphxr.equations.heat import has_maps
 from sphxr.equations.terms import added_terms, linear_part
+from sphxr.labels import times as clock
+from sphxr.labels.maps import is_map
+from sphxr.labels.valid_time import over_time
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, unscaled
 from sphxr.simulate.drivers import during
 from sphxr.simulate.schemes.integrators import INTEGRATORS
-from sphxr.simulate.valid_time import over_time
 from sphxr.theory.coupling import Runs
 from sphxr.theory.error_measure import ErrorMeasure
 from sphxr.theory.initial_value_problem import InitialValueProblem

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
+from sphxr.compiled.jit import inline, kernel
 
 _BIG = 2.0**500
 _SMALL = 2.0**-500

@@ -15,7 +15,7 @@ from dask.base import tokenize
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.core.metadata import ending_with, labelled
+from sphxr.labels.metadata import ending_with, labelled
 from sphxr.lazy import schedulers
 
 MODE = "_sphxr_mode"

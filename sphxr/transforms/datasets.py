@@ -7,9 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.core import metadata
-from sphxr.core.metadata import is_coefficients
 from sphxr.grids import locate, templates
+from sphxr.labels import metadata
+from sphxr.labels.metadata import is_coefficients
+from sphxr.labels.valid_time import role_of
 from sphxr.transforms.coefficients import layout_of
 
 _OF_THE_FILE = ("chunks", "chunksizes", "preferred_chunks", "shards", "coordinates")
@@ -136,3 +137,11 @@ def _bounds(ds: xr.Dataset, name: Hashable) -> str | None:
     variable = ds.variables[name]
     edges = variable.attrs.get("bounds", variable.encoding.get("bounds"))
     return edges if isinstance(edges, str) else None
+
+
+def with_time_coords(obj: Any) -> Any:
+    """Return a Dataset with times that were data variables as coordinates."""
+    if not isinstance(obj, xr.Dataset):
+        return obj
+    times = (name for name in obj.data_vars if role_of(name, obj.variables[name]))
+    return obj.set_coords([name for name in times if not spherical_dims(obj[name])])

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, limits, metadata
+from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
-from sphxr.core.metadata import is_coefficients
 from sphxr.grids import missing as gaps
 from sphxr.grids import pixels, poles, templates
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Gathered, Mesh, Rings, base_of
+from sphxr.labels import metadata
+from sphxr.labels.metadata import is_coefficients
 from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines

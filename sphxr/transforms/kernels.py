@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import kernel
+from sphxr.compiled.jit import kernel
 
 _U = np.uint64  # an unsigned index needs no wraparound
 

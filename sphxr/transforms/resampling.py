@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import maps, metadata
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Rings
 from sphxr.grids.voronoi import unit_vectors
+from sphxr.labels import maps, metadata
 from sphxr.transforms import engines
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.engines.alm import from_alm

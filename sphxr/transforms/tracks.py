@@ -8,10 +8,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Mesh, Points, Vectors
 from sphxr.grids.points import Positions
+from sphxr.labels import metadata
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 

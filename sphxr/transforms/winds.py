@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata, units
+from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.mesh import Gathered, Mesh
+from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
 from sphxr.transforms import components, engines, vectors
 from sphxr.transforms.engines import memory

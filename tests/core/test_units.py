@@ -1,6 +1,6 @@
 import pytest
 
-from sphxr.core import units
+from sphxr.labels import units
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,12 @@ from zarr_support import interrupt, watched
 
 import sphxr as sx
 from sphxr.core.layout import Layout
+from sphxr.labels.timeline import timeline
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate.dense.algebra import product
 from sphxr.simulate.dense.system import System
 from sphxr.simulate.run import Run
 from sphxr.simulate.schemes import coupled
-from sphxr.simulate.timeline import timeline
 
 RANDOM = np.random.default_rng(0)
 START, PUSH, RATES = (

@@ -9,11 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from sphxr.core import Floats
 from sphxr.equations.fractional.mittag_leffler import log, mittag_leffler
-
-Floats = NDArray[np.float64]
 
 # In log r the integrands are analytic within π/2 of the real axis: on panels of this width
 # the rule is good to 1e-12. So is leaving out r below e^-_DEPTH of the shortest scale.

@@ -5,14 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NoReturn
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, repr=False)

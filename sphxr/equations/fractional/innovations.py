@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.equations.fractional.mixture import FORGOTTEN, mixture
-
-Floats = NDArray[np.float64]
 
 FEW = 20
 """Up to this many steps, the past normals take less room than the modes would."""

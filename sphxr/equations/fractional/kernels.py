@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
+from sphxr.compiled.jit import inline, kernel
 
 # Coefficients advanced together, few enough for their modes to stay in the cache.
 _TILE = 256

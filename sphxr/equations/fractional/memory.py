@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sphxr.core import Floats
 from sphxr.equations.base import tabulate
 from sphxr.equations.fractional.covariance import covariance, increment_variance
-from sphxr.equations.fractional.diffusion import Floats, FractionalDiffusion
+from sphxr.equations.fractional.diffusion import FractionalDiffusion
 from sphxr.equations.fractional.mittag_leffler import forced, log, relaxation
 
 

@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.equations.fractional.covariance import e_folds_to_relaxation
 from sphxr.equations.fractional.mittag_leffler import mittag_leffler
-
-Floats = NDArray[np.float64]
 
 FORGOTTEN = 19.0
 """A mode keeps nothing over a step of more than FORGOTTEN / rate: e^-19 is 6e-9."""

@@ -16,16 +16,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from sphxr.core import Floats
 from sphxr.grids.grid import labelled_mesh
 from sphxr.inference.emulator import patches
+from sphxr.labels.timeline import opening_timeline
 from sphxr.lazy.blocks import map_fields
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.graph import chains
 from sphxr.simulate.schemes.base import Scheme
-from sphxr.simulate.timeline import opening_timeline
-from sphxr.spectra.tails import Floats
 
 _UNIT = 2**14  # what stands for one standard deviation in a pattern
 _FINEST = 2.0**-24

@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
+from sphxr.core import Floats
 from sphxr.inference.emulator import matrices, patches
 from sphxr.inference.emulator.persistence import Persistence
 from sphxr.random.stream import Stream, normals
-from sphxr.spectra.tails import Floats
 
 RADII = (9, 13, 18, 25, 36, 50, 70, 100, 140, math.inf)
 MOST_GLOBAL = 10

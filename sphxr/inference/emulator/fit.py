@@ -9,9 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
+from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.core.metadata import is_coefficients
 from sphxr.grids.missing import is_missing, warn_of_markers
 from sphxr.inference.emulator import (
     draws,
@@ -27,9 +26,10 @@ from sphxr.inference.emulator.model import Emulator
 from sphxr.inference.emulator.persistence import Persistence
 from sphxr.inference.emulator.record import Record, doubles, read, refuse_gaps
 from sphxr.inference.inputs import mean_power
+from sphxr.labels import metadata
+from sphxr.labels.metadata import is_coefficients, recorded
 from sphxr.operators.masks import skips
 from sphxr.operators.power import global_mean
-from sphxr.simulate.metadata import recorded
 from sphxr.transforms.expansion import expand
 
 _LARGE_SCALES = Layout(10).size  # the coefficients that are searched for trends and cycles

@@ -13,10 +13,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.inference.emulator import predictors, seasons
 from sphxr.inference.emulator.record import MIN_TIMES, doubles
-from sphxr.spectra.tails import Floats
 
 LEAST_VALID = 0.9
 """The share of the times at which a place needs a value. Gaps weaken its correlations."""

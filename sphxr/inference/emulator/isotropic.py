@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids.grid import labelled_mesh
 from sphxr.inference.emulator import matrices
@@ -21,7 +21,6 @@ from sphxr.operators.coupling import Window, coupling, top_degree
 from sphxr.operators.masks import masked
 from sphxr.random.stream import Stream
 from sphxr.simulate.red_noise import red_noise
-from sphxr.spectra.tails import Floats
 from sphxr.transforms.expansion import expand, synthesise
 
 _UNMASKING_STEPS = 30

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats
 
 
 def power(covariance: Floats, exponent: float) -> Floats:

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
-from sphxr.core import times as clock
+from sphxr.core import checks
 from sphxr.inference.emulator import draws, files, forced, isotropic, seasons
 from sphxr.inference.emulator.predictors import names, scenario
+from sphxr.labels import metadata
+from sphxr.labels import times as clock
+from sphxr.labels.members import labels_members
+from sphxr.labels.metadata import recorded
+from sphxr.labels.timeline import opening_timeline
+from sphxr.labels.valid_time import stale_labels
 from sphxr.random.stream import choose_seed
 from sphxr.simulate.ensemble import sample_labels
-from sphxr.simulate.members import labels_members
-from sphxr.simulate.metadata import recorded
-from sphxr.simulate.timeline import opening_timeline
-from sphxr.simulate.valid_time import stale_labels
 from sphxr.transforms.conversions import to_coeffs
 
 

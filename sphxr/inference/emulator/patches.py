@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sphxr.core import Floats
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.voronoi import unit_vectors, vectors_at
-from sphxr.spectra.tails import Floats
 
 _OVERLAP = 8  # patches that cover a place, on average
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats
 
 _LONGEST = 1 / 4  # as a share of the record: more cannot be told from a drift
 

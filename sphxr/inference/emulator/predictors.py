@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
-from sphxr.core import times as clock
+from sphxr.core import Floats, checks
 from sphxr.grids.missing import decoded
 from sphxr.inference.emulator.record import along_sample, doubles
-from sphxr.simulate.valid_time import over_time, with_time_coords
-from sphxr.spectra.tails import Floats
+from sphxr.labels import times as clock
+from sphxr.labels.valid_time import over_time
+from sphxr.transforms.datasets import with_time_coords
 
 Series = dict[str, xr.DataArray]
 """Predictors by name, over (sample, time), in order of time. Dates have become months."""

@@ -12,18 +12,18 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks, metadata
-from sphxr.core import times as clock
-from sphxr.core.metadata import is_coefficients
+from sphxr.core import Floats, checks
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.labelled import LabelledMesh
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.inference.inputs import real_variable
-from sphxr.simulate.members import labels_members
-from sphxr.simulate.valid_time import over_time, with_time_coords
-from sphxr.spectra.tails import Floats
+from sphxr.labels import metadata
+from sphxr.labels import times as clock
+from sphxr.labels.members import labels_members
+from sphxr.labels.metadata import is_coefficients
+from sphxr.labels.valid_time import over_time
 from sphxr.transforms.conversions import to_grid
-from sphxr.transforms.datasets import require_spherical
+from sphxr.transforms.datasets import require_spherical, with_time_coords
 
 MIN_TIMES = 8
 _MAX_VALUES = 2**31

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from sphxr.core import times as clock
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats
+from sphxr.labels import times as clock
 
 PARTS = {"none": 1, "month": 12, "day": 24}
 """The equal parts of the year that have a spread of their own, for each kind of season."""

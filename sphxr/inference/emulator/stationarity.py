@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core import checks
-from sphxr.spectra.tails import Floats
+from sphxr.core import Floats, checks
 
 _FALSE_ALARM = 1e-3
 _SHARE = 0.02

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import kernel
-from sphxr.core.products import eight_rows
-from sphxr.core.simd import LANES
+from sphxr.compiled.jit import kernel
+from sphxr.compiled.products import eight_rows
+from sphxr.compiled.simd import LANES
 
 _CACHED = 2**16  # values of the rows that are held while the matrix passes by
 

@@ -16,24 +16,9 @@ import numpy as np
 from sphxr.core.knots import Knots
 from sphxr.core.layout import Layout
 from sphxr.equations import Equation
+from sphxr.labels.timeline import Steps
 from sphxr.noise.source import Source
 from sphxr.simulate.geography import Geography
-
-
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """The n steps of a run; step i ends at output time i. Only the first may have no length."""
-
-    lengths: np.ndarray
-    """(n,) the length of each step."""
-    elapsed: np.ndarray
-    """(n,) the time from the start to each step's end."""
-    numbers: np.ndarray
-    """(n,) each step's `noise_step`: the `step` of its draws."""
-    since: np.ndarray
-    """(sources, n) how long each source has been on at each step's end; 0 before its onset."""
-    active: np.ndarray
-    """(sources, n) how long each source is on within each step."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sphxr.core import times as clock
+from sphxr.labels import times as clock
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
-from sphxr.core.products import Run, eight_rows
-from sphxr.core.simd import (
+from sphxr.compiled.jit import inline, kernel
+from sphxr.compiled.products import Run, eight_rows
+from sphxr.compiled.simd import (
     LANES,
     add,
     load,

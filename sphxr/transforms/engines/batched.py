@@ -114,7 +114,7 @@ def _faster(
     if _failures or maps < _MIN_MAPS or maps * size < _MIN_VALUES:
         return by_ducc()
     try:
-        from sphxr.core import jit
+        from sphxr.compiled import jit
 
         if not jit.DISABLED:
             return by_kernels()

@@ -10,8 +10,8 @@ import numpy as np
 from ducc0.sht import leg2map, map2leg
 from scipy import sparse
 
+from sphxr.compiled.simd import LANES
 from sphxr.core.layout import Layout
-from sphxr.core.simd import LANES
 from sphxr.grids.mesh import Healpix
 from sphxr.transforms.engines import least_squares, legendre, quadrature
 from sphxr.transforms.engines.analysis_kernels import GROUP

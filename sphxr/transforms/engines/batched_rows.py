@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from ducc0.fft import r2r_fftpack
 
-from sphxr.core.simd import LANES
+from sphxr.compiled.simd import LANES
 from sphxr.grids.mesh import Rings
 from sphxr.transforms.engines import legendre, memory, quadrature
 from sphxr.transforms.engines.fourier_kernels import plan, to_rows

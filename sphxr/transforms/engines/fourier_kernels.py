@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
-from sphxr.core.simd import (
+from sphxr.compiled.jit import inline, kernel
+from sphxr.compiled.simd import (
     LANES,
     add,
     load,

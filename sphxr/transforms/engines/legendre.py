@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sphxr.core.simd import LANES
+from sphxr.compiled.simd import LANES
 from sphxr.transforms.engines import analysis_kernels, memory, single_kernels, synthesis_kernels
 from sphxr.transforms.engines.quadrature import Weights
 from sphxr.transforms.engines.recurrence import recurrence

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.core.jit import kernel
-from sphxr.core.simd import LANES, add, load, multiply, reverse, splat, store, subtract, zero
+from sphxr.compiled.jit import kernel
+from sphxr.compiled.simd import LANES, add, load, multiply, reverse, splat, store, subtract, zero
 
 
 @kernel

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.core.jit import inline, kernel
-from sphxr.core.products import eight_sums
-from sphxr.core.simd import (
+from sphxr.compiled.jit import inline, kernel
+from sphxr.compiled.products import eight_sums
+from sphxr.compiled.simd import (
     LANES,
     add,
     load,

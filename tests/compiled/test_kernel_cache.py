@@ -8,10 +8,10 @@ from pathlib import Path
 import numba
 import pytest
 
-from sphxr.core import kernel_cache
+from sphxr.compiled import kernel_cache
 
 KERNEL = """
-from sphxr.core.jit import kernel
+from sphxr.compiled.jit import kernel
 from toy.helper import STEP
 
 @kernel
@@ -94,7 +94,7 @@ def test_kernels_run_with_nowhere_to_write(toy, tmp_path):
 @pytest.mark.parametrize("broken", ["import", "__init__", "load"])
 def test_the_stock_cache_serves_when_ours_no_longer_fits_numba(toy, monkeypatch, broken):
     if broken == "import":
-        monkeypatch.setitem(sys.modules, "sphxr.core.kernel_cache", None)
+        monkeypatch.setitem(sys.modules, "sphxr.compiled.kernel_cache", None)
     else:
         monkeypatch.setattr(kernel_cache._Entries, broken, lambda self: None)
     assert [session(), session()] == [(11, False), (11, True)]

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
-from sphxr.core.jit import intrinsic
+from sphxr.compiled.jit import intrinsic
 
 _CHOSEN = getattr(numba.config, "CPU_FEATURES", None)
 _FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")

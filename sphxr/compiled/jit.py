@@ -55,7 +55,7 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
         return numba.njit(function, **options)
     # Our cache builds on numba's private one. If that has changed, the stock cache stays.
     with contextlib.suppress(Exception):
-        from sphxr.core.kernel_cache import KernelCache
+        from sphxr.compiled.kernel_cache import KernelCache
 
         vars(compiled)["_cache"] = KernelCache(function)
     return compiled

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sphxr.core.jit import inline
-from sphxr.core.simd import FEW_REGISTERS, add, load, multiply, prefetch, splat, store, zero
+from sphxr.compiled.jit import inline
+from sphxr.compiled.simd import FEW_REGISTERS, add, load, multiply, prefetch, splat, store, zero
 
 Run = tuple[np.ndarray, int, int]
 """An array, a flat index into it, and the distance from one item to the next."""

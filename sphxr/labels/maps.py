@@ -10,7 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from sphxr.core import checks
-from sphxr.core.metadata import is_coefficients
+from sphxr.labels.metadata import is_coefficients
 
 
 def is_map(value: Any) -> bool:

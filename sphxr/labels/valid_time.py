@@ -14,8 +14,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.core import times as clock
-from sphxr.transforms.datasets import spherical_dims
+from sphxr.labels import times as clock
 
 _VALID = r"valid(ity)?_?time|time"
 # These names are also given to other things, so they count only if they hold dates.
@@ -35,7 +34,7 @@ def valid_time(obj: xr.DataArray) -> xr.DataArray | None:
     stated = next((label for label in valid if label.name != "time"), None)
     origin = reference[0] if reference else time
     total = _sum(origin, lead[0]) if origin is not None and lead else None
-    if time is None or _role("time", time.variable) == "reference":
+    if time is None or role_of("time", time.variable) == "reference":
         return next((label for label in (stated, total, time) if label is not None), None)
     if stated is None or not re.fullmatch(_VALID, str(stated.name).lower()):
         is_valid = reference or total is None or time.attrs.get("standard_name") == "time"
@@ -85,14 +84,6 @@ def stale_labels(obj: xr.DataArray | xr.Dataset) -> list[Hashable]:
     return [label.name for role in ("valid", "lead") for label in _labels(obj, role)]
 
 
-def with_time_coords(obj: Any) -> Any:
-    """Return a Dataset with times that were data variables as coordinates."""
-    if not isinstance(obj, xr.Dataset):
-        return obj
-    times = (name for name in obj.data_vars if _role(name, obj.variables[name]))
-    return obj.set_coords([name for name in times if not spherical_dims(obj[name])])
-
-
 def at_one_time(obj: Any) -> Any:
     """Return `obj` without time dims of length 1. A longer dim `time` is refused."""
     if obj.sizes.get("time", 1) != 1:
@@ -100,7 +91,6 @@ def at_one_time(obj: Any) -> Any:
             f"the initial state must be at one time, but has {obj.sizes['time']}; "
             "select one with .isel(time=...), or rename that dim to evolve them all"
         )
-    obj = with_time_coords(obj)
     obj = obj.squeeze(_single_time_dims(obj))
     if isinstance(obj, xr.Dataset):
         labels = [obj.variables[name] for name in stale_labels(obj)]
@@ -148,7 +138,7 @@ def _is_run(obj: xr.DataArray | xr.Dataset) -> bool:
     return "time" in obj.coords and "noise_step" in obj.coords
 
 
-def _role(name: Hashable, label: xr.Variable) -> str | None:
+def role_of(name: Hashable, label: xr.Variable) -> str | None:
     """Return "valid", "reference" or "lead" for a label of time."""
     standard_name, word = str(label.attrs.get("standard_name")), str(name).lower()
     if standard_name == "forecast_reference_time":
@@ -173,14 +163,14 @@ def _kind(label: xr.Variable) -> str | None:
 
 def _labels(obj: xr.DataArray | xr.Dataset, role: str) -> list[xr.DataArray]:
     """Return the coordinates in a role, those with the plainest names first."""
-    names = [name for name, label in obj.coords.variables.items() if _role(name, label) == role]
+    names = [name for name, label in obj.coords.variables.items() if role_of(name, label) == role]
     names.sort(key=lambda name: not re.fullmatch(_VALID, str(name).lower()))
     return [obj.coords[name] for name in names]
 
 
 def _time_dims(obj: xr.DataArray | xr.Dataset) -> list[Hashable]:
     """Return the dims that are named as times, or have no other labels than times."""
-    labels = {name: v for name, v in obj.coords.variables.items() if _role(name, v)}
+    labels = {name: v for name, v in obj.coords.variables.items() if role_of(name, v)}
     bare = {dim for label in labels.values() for dim in label.dims if dim not in obj.coords}
     return [d for d in obj.dims if d in labels or d in bare or str(d).lower() == "time"]
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sphxr.core.simd import LANES
+from sphxr.compiled.simd import LANES
 
 # Only the choice of width is deceived: LLVM splits any vector into this processor's registers.
 SCRIPT = """
@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 with mock.patch("numba.core.codegen.get_host_cpu_features", return_value=sys.argv[1]):
-    from sphxr.core.simd import LANES
+    from sphxr.compiled.simd import LANES
 from sphxr.core.layout import Layout
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.transforms.engines import batched_rows, ducc

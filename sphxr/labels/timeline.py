@@ -10,14 +10,28 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.core import times as clock
-from sphxr.random.stream import MAX_STEP
-from sphxr.simulate.schemes.base import Steps
-from sphxr.simulate.valid_time import decoded, valid_time
+from sphxr.core.limits import MAX_STEP
+from sphxr.labels import times as clock
+from sphxr.labels.metadata import ORIGIN
+from sphxr.labels.valid_time import decoded, valid_time
 
 _NAMES = {"number": "numbers", "timedelta": "timedeltas", "datetime": "dates"}
-ORIGIN = "onset_origin"
-"""The attribute with the date from which a dated run's timedelta onsets count."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The n steps of a run; step i ends at output time i. Only the first may have no length."""
+
+    lengths: np.ndarray
+    """(n,) the length of each step."""
+    elapsed: np.ndarray
+    """(n,) the time from the start to each step's end."""
+    numbers: np.ndarray
+    """(n,) each step's `noise_step`: the `step` of its draws."""
+    since: np.ndarray
+    """(sources, n) how long each source has been on at each step's end; 0 before its onset."""
+    active: np.ndarray
+    """(sources, n) how long each source is on within each step."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ def test_without_the_compiler_draws_keep_their_bits_and_the_rest_its_values():
 
 def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
     (tmp_path / "toy.py").write_text(
-        "from sphxr.core.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+        "from sphxr.compiled.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     )
     script = (
         f"import sys; sys.path.append({str(tmp_path)!r}); import toy; toy.twice(1); toy.twice(0.5)"

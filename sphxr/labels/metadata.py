@@ -1,4 +1,4 @@
-"""Which attributes and encodings a result inherits: only those that stay true."""
+"""The attributes of a result: those of its input that stay true, and how it was made."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
+
+from sphxr.core.version import __version__
 
 _PACKING = "scale_factor add_offset _FillValue missing_value _Unsigned least_significant_digit"
 _RANGES = (
@@ -22,6 +24,9 @@ _STALE = frozenset(f"{_PACKING} {_RANGES} {_REFERENCES}".split())
 _GRIB_GRID = re.compile(
     r"GRIB_(N[xy]?$|pl$|grid|missingValue|numberOfPoints|[ij][A-Z]|l\w+GridPoint)"
 )
+ORIGIN = "onset_origin"
+"""The attribute with the date from which a dated run's timedelta onsets count."""
+_OF_ONE_RUN = ("model", "noise", "method", "dt", "path_start", ORIGIN)
 _DESCRIPTIONS = ("units", "long_name", "standard_name", "short_name", "GRIB_units")
 
 
@@ -119,3 +124,21 @@ def check_aligned(data: xr.DataArray, other: xr.DataArray, what: str) -> None:
 def ending_with(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     """Return `array` with `dims` last: itself, if they already are."""
     return array if array.dims[-len(dims) :] == tuple(dims) else array.transpose(..., *dims)
+
+
+def recorded(attrs: Mapping[Any, Any] | None = None, /, **recipe: Any) -> dict[Hashable, Any]:
+    """Return `attrs` with a new recipe in place of an earlier one; None is left out."""
+    kept = {key: value for key, value in (attrs or {}).items() if key not in _OF_ONE_RUN}
+    given = {key: value for key, value in recipe.items() if value is not None}
+    return {**kept, **given, "sphxr_version": __version__}
+
+
+def of_companion(attrs: Mapping[Any, Any], component: str, is_timed: bool) -> dict[Hashable, Any]:
+    """Return what the first component's `attrs` imply for one that the input lacks."""
+    implied: dict[Hashable, Any] = {}
+    if component == "velocity":
+        if "long_name" in attrs:
+            implied["long_name"] = f"rate of change of {attrs['long_name']}"
+        if is_timed and "units" in attrs:
+            implied["units"] = f"{attrs['units']} s-1"
+    return implied

@@ -1,0 +1,1 @@
+"""What compiled kernels are built with: the decorators, their cache, and vectors."""

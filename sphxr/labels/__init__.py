@@ -1,0 +1,1 @@
+"""What coordinates and attributes say: times, members and units."""
