@@ -1,34 +1,18 @@
-"""The `.sphere` accessor: one-line methods with their docstrings, a file for each group."""
+"""The `.sphere` accessor: one-line methods with their docstrings, a file for each subject."""
 
 import xarray as xr
 
-from sphxr.accessor.evolution import Evolution
-from sphxr.accessor.inference import Inference
-from sphxr.accessor.interop import Interop
-from sphxr.accessor.joint import JointFields
-from sphxr.accessor.operators import Operators
-from sphxr.accessor.plots import Plots
-from sphxr.accessor.results import Results
-from sphxr.accessor.stations import Stations
-from sphxr.accessor.storage import Storage
-from sphxr.accessor.transforms import Transforms
-from sphxr.accessor.winds import Winds
+from sphxr.accessor.evolution import EvolutionMethods
+from sphxr.accessor.inference import InferenceMethods
+from sphxr.accessor.operators import OperatorMethods
+from sphxr.accessor.plots import PlotMethods
+from sphxr.accessor.results import ResultMethods
 
 
 @xr.register_dataset_accessor("sphere")
 @xr.register_dataarray_accessor("sphere")
 class SphereAccessor(
-    Evolution,
-    Transforms,
-    Operators,
-    Winds,
-    JointFields,
-    Inference,
-    Stations,
-    Results,
-    Storage,
-    Plots,
-    Interop,
+    EvolutionMethods, OperatorMethods, InferenceMethods, ResultMethods, PlotMethods
 ):
     """The methods under `.sphere`, on a DataArray or a Dataset.
 

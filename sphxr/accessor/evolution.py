@@ -10,7 +10,9 @@ from sphxr.equations import Equation
 from sphxr.simulate.evolve import evolve
 
 
-class Evolution(Methods):
+class EvolutionMethods(Methods):
+    """The methods that solve equations."""
+
     def evolve(
         self,
         equation: Equation,

@@ -1,22 +1,29 @@
-"""Fitting models to fields."""
+"""Learning from data: fits, joint spectra, emulators and stations."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from sphxr.accessor.base import Methods
+from sphxr.inference.condition import condition
 from sphxr.inference.emulator.fit import fit_emulator
 from sphxr.inference.fit_spectrum import fit_spectrum
+from sphxr.inference.fit_stations import fit_stations
+from sphxr.inference.joint_spectrum import joint_spectrum
+from sphxr.inference.observations import ZERO
+from sphxr.inference.prediction import cross_validate, krige
+from sphxr.spectra import JointSpectrum
 
 if TYPE_CHECKING:
     from sphxr.inference.emulator import Emulator
     from sphxr.spectra import Spectrum
 
 
-class Inference(Methods):
-    """The methods that learn from data."""
+class InferenceMethods(Methods):
+    """The methods that learn from fields and from observations at points."""
 
     def fit_spectrum(
         self,
@@ -112,3 +119,204 @@ class Inference(Methods):
         <Emulator (lat: 16, lon: 32), empirical with ..., predictors warming>
         """
         return fit_emulator(self._scalars, covariance, predictors, seasonal, missing)
+
+    def joint_spectrum(self, dims: Any = ()) -> JointSpectrum:
+        r"""Estimate the covariances between levels and variables, at each degree.
+
+        .. math:: C_l^{ij} = \frac{1}{2l + 1} \sum_m \overline{c^i_{lm}\, c^j_{lm}}
+
+        The bar is the mean over all other dims, such as time. No mean is removed, so subtract a
+        climatology first. Lazy data is computed, block by block.
+
+        Parameters
+        ----------
+        dims : str or sequence of str
+            The dims along which fields vary together. The variables of a `Dataset` always do,
+            and a surface variable may lack these dims.
+
+        Returns
+        -------
+        JointSpectrum
+            Up to the degree that all variables resolve. Its draws have the data's variables,
+            labels and units.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr as sx
+        >>> t = sx.gaussian_field([1.0, 1.0], samples=5000, seed=0)
+        >>> joint = xr.Dataset({"t": t, "q": -2 * t}).sphere.joint_spectrum()
+        >>> joint.matrix.sel(l=1).values.round(1)
+        array([[ 1., -2.],
+               [-2.,  4.]])
+        """
+        return joint_spectrum(self._scalars, dims)
+
+    def fit_stations(self, model: type[Spectrum], *, radius: float = 1.0) -> Spectrum:
+        """Fit a spectrum, a mean and a measurement error to stations, by maximum likelihood.
+
+        The observations are y = mean + u(x) + ε, where u is a Gaussian field with the whole,
+        untruncated spectrum, and ε is independent noise of standard deviation `error`. They
+        lie along one dim, with ``lat`` and ``lon`` in degrees, and NaN values are left out.
+        Along other dims, such as ``time``, the fields are independent and share all parameters.
+        A Dataset is a table with one column of values. Lazy observations are loaded.
+
+        The likelihood is exact for up to 2,500 stations at a time. Past that it is Vecchia's
+        approximation: groups of up to 64 stations, each given the 256 nearest earlier ones.
+
+        Parameters
+        ----------
+        model : type
+            ``sx.Matern``, ``sx.SquaredExponential`` or ``sx.PowerLaw`` (whose shift stays 1).
+        radius : float
+            The radius of the sphere, in the units wanted for ``length_scale``.
+
+        Returns
+        -------
+        Spectrum
+            Of the class `model`, with ``mean`` and ``error`` in the observations' units, and
+            ``log_likelihood``. Its ``standard_errors``, from the Fisher information, is a dict
+            by parameter name that includes "mean" and "error". Where the likelihood is skewed,
+            they are widened so that two of them reach the far end of its 95% interval.
+
+        Examples
+        --------
+        >>> import numpy as np, sphxr as sx
+        >>> rng = np.random.default_rng(0)
+        >>> field = sx.gaussian_field(sx.Matern(1.5, 0.3), 127, mean=10, seed=0)
+        >>> observed = field.sphere.at(*rng.uniform(-60, 60, (2, 300))) + rng.normal(0, 0.2, 300)
+        >>> fit = observed.sphere.fit_stations(sx.Matern)
+        >>> round(fit.mean), round(fit.error, 1), round(fit.standard_errors["error"], 2)
+        (10, 0.2, 0.02)
+        """
+        return fit_stations(self._obj, model, radius=radius)
+
+    def krige(
+        self, spectrum: Any, grid: Any, *, error: Any = ZERO, mean: float | None = ZERO
+    ) -> xr.Dataset:
+        """Return the exact mean and standard deviation of the field, given these observations.
+
+        With y observed at the stations X, R the variances of its errors, k the untruncated
+        covariance of `spectrum` and K = k(X, X) + R, the field at x has the mean
+        μ + k(x, X) K⁻¹ (y - μ) and the variance k(x, x) - k(x, X) K⁻¹ k(X, x). The observations
+        are as `fit_stations` takes them, and each time is kriged by itself.
+
+        Parameters
+        ----------
+        spectrum : Spectrum, array_like or callable
+            The spectrum of the field about its mean. With one from `fit_stations`, pass its
+            ``error`` and ``mean`` too: leaving them out gets a warning.
+        grid : Grid, DataArray or Dataset
+            Where to estimate the field: any grid or list of points, global or regional.
+        error : float or array_like
+            The standard deviation of the observations, for all or for each, in their units.
+        mean : float or None
+            μ, in the observations' units. None estimates it at each time (ordinary kriging),
+            and adds its uncertainty to ``std``. A time without observations is then NaN.
+
+        Returns
+        -------
+        Dataset
+            ``mean`` and ``std`` of the field itself, without the error of a new measurement.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr as sx
+        >>> where = {"lat": ("station", [52.0, -34.0]), "lon": ("station", [5.0, 151.0])}
+        >>> observed = xr.DataArray([1.0, -2.0], where, "station")
+        >>> region = xr.Dataset(coords={"lat": [52.0, 60.0], "lon": [5.0]})
+        >>> observed.sphere.krige(sx.Matern(1.5, 0.3), region)["std"].values.round(2)
+        array([[0.  ],
+               [0.59]])
+        """
+        return krige(self._obj, spectrum, grid, error=error, mean=mean)
+
+    def cross_validate(
+        self, spectrum: Any, *, error: Any = ZERO, mean: float | None = ZERO
+    ) -> xr.Dataset:
+        """Predict each observation from all the others at its time.
+
+        With K as in `krige`, observation i has the mean y_i - [K⁻¹ (y - μ)]_i / [K⁻¹]_ii and
+        the variance 1 / [K⁻¹]_ii, so one factorisation gives them all. If the model is right,
+        (y - mean) / std is standard normal. Exact duplicates are left out together.
+
+        Parameters
+        ----------
+        spectrum, error, mean
+            As for `krige`. With ``mean=None``, μ too is estimated from the others.
+
+        Returns
+        -------
+        Dataset
+            ``mean`` and ``std``, the measurement error included, on the observations' own
+            coordinates. They are NaN where the observation is.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr as sx
+        >>> where = {"lat": ("station", [0.0, 0.0, 0.0]), "lon": ("station", [0.0, 5.0, 10.0])}
+        >>> observed = xr.DataArray([1.0, 2.5, 3.0], where, "station")
+        >>> checked = observed.sphere.cross_validate(sx.Matern(1.5, 0.3), error=0.3, mean=None)
+        >>> round(float(checked["mean"][1]), 2)
+        2.0
+        """
+        return cross_validate(self._obj, spectrum, error=error, mean=mean)
+
+    def condition(
+        self,
+        observations: xr.DataArray | xr.Dataset,
+        spectrum: Any,
+        *,
+        error: Any = ZERO,
+        seed: int | None = None,
+        lmax: int | None = None,
+        sample_dim: Hashable | None = None,
+    ) -> Any:
+        """Turn prior samples into exact samples given observations at points.
+
+        Each sample u becomes u + k(·, X) (k(X, X) + R)⁻¹ (y - u(X) - ε), where y is observed
+        at the stations X, ε is a draw of its errors, of variance R, and k is the covariance
+        of `spectrum` up to the samples' lmax. Lazy samples stay lazy.
+
+        Observations over ``(time, station)`` are applied time by time, to the samples with the
+        same label, or to copies of samples that have no time. Others apply to every field, with
+        a warning if that ignores their times. A prior that is plainly no sample warns too, when
+        it is computed.
+
+        Parameters
+        ----------
+        observations : DataArray or Dataset
+            As `fit_stations` takes them. If the samples are a Dataset, the observations' name
+            says which variable they measure.
+        spectrum : Spectrum, array_like or callable
+            The spectrum of the samples about their mean, which may be any field.
+        error : float or array_like
+            The standard deviation of the observations, for all or for each, in their units.
+        seed : int, optional
+            For ε. By default a fresh one, which ``attrs["seed"]`` records; the samples' own
+            moves to ``attrs["prior_seed"]``.
+        lmax : int, optional
+            The degree of the samples, if they are on a grid that resolves more.
+        sample_dim : str, optional
+            The dim or scalar coordinate that labels the members, as for `evolve`.
+
+        Examples
+        --------
+        >>> import xarray as xr, sphxr as sx
+        >>> spectrum = sx.Matern(1.5, 0.3)
+        >>> where = {"lat": ("station", [52.0, -34.0]), "lon": ("station", [5.0, 151.0])}
+        >>> observed = xr.DataArray([1.0, -2.0], where, "station")
+        >>> prior = sx.gaussian_field(spectrum, 31, samples=2, seed=0)
+        >>> posterior = prior.sphere.condition(observed, spectrum)
+        >>> posterior.sphere.at(observed.lat, observed.lon).values.round(6)
+        array([[ 1., -2.],
+               [ 1., -2.]])
+        """
+        return condition(
+            self._scalars,
+            observations,
+            spectrum,
+            error=error,
+            seed=seed,
+            lmax=lmax,
+            sample_dim=sample_dim,
+        )

@@ -1,18 +1,148 @@
-"""Filters, rotation, spectra and norms."""
+"""Transforms, filters, spectra and winds."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from sphxr.accessor.base import Methods
-from sphxr.operators import filters, power
-from sphxr.transforms import components
+from sphxr.grids.areas import areas
+from sphxr.operators import filters, power, winds
+from sphxr.transforms import components, conversions
 
 
-class Operators(Methods):
-    """Filters, rotation, spectra and norms. All are lazy on lazy input."""
+class OperatorMethods(Methods):
+    """Transforms, filters, spectra and winds. All are lazy on lazy input."""
+
+    def to_coeffs(
+        self, lmax: int | None = None, *, missing: str = "raise", engine: str = "auto"
+    ) -> Any:
+        """Return the spherical harmonic coefficients c_lm = ∫ f·Y_lm over the unit sphere.
+
+        The harmonics are real and orthonormal, without the Condon-Shortley phase; m ≥ 0
+        is cosine and m < 0 is sine. The result is exact for a field that has no degrees
+        above what its grid resolves. Any other field is projected onto those degrees.
+
+        Parameters
+        ----------
+        lmax : int, optional
+            The last degree, by default the highest that the grid resolves. More than that
+            is refused, except that a regular grid without a pole row takes the degree of the
+            full grid. Coefficients are truncated or padded to it.
+        missing : {"raise", "fill"}, default "raise"
+            Whether NaN and HEALPix's UNSEEN are an error, or are first filled smoothly
+            from the valid values around them.
+        engine : {"auto", "ducc", "pyshtools"}, default "auto"
+            "pyshtools" works on Gaussian and Driscoll-Healy grids only.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Coefficients in the field's units, with last dims ``l`` and ``m``; lazy if the
+            input is.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(-90, 91, 10), "lon": np.arange(0, 360, 10)}
+        >>> coeffs = xr.DataArray(1.0, coords, ("lat", "lon")).sphere.to_coeffs()
+        >>> coeffs.shape
+        (18, 35)
+        >>> round(coeffs.sel(l=0, m=0).item() ** 2 / np.pi, 12)
+        4.0
+        """
+        return conversions.to_coeffs(self._scalars, lmax, missing=missing, engine=engine)
+
+    def to_grid(self, grid: Any = None, *, engine: str = "auto") -> Any:
+        """Return the field f = Σ c_lm·Y_lm on a grid.
+
+        The values are those at the grid's points, also on a grid too coarse to resolve
+        them. A field is expanded first, so this regrids it.
+
+        Parameters
+        ----------
+        grid : Grid, DataArray or Dataset, optional
+            A grid, or a template whose coordinates the result takes, which may be regional
+            or curvilinear. The default is ``Grid.gaussian(lmax + 1)``.
+        engine : {"auto", "ducc", "pyshtools"}, default "auto"
+            "pyshtools" works on Gaussian and Driscoll-Healy grids that resolve lmax.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The field, with the grid's dims last; lazy if the input is.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> sx.zeros(15).sphere.to_grid().sizes
+        Frozen({'lat': 16, 'lon': 32})
+        >>> sx.zeros(15).sphere.to_grid(sx.Grid.healpix(8)).sizes
+        Frozen({'cell': 768})
+        """
+        return conversions.to_grid(self._scalars, grid, engine=engine)
+
+    def at(self, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any:
+        """Return the values f = Σ c_lm·Y_lm at any positions.
+
+        Parameters
+        ----------
+        lat, lon : float, array_like or DataArray
+            Degrees north and east. Plain arrays pair up along a new dim ``point``.
+            DataArrays keep their dims and labels, and broadcast against each other. Along
+            a dim that the data has too, such as a track's ``time``, each field is evaluated
+            at its own position.
+        points : array_like or DataArray, optional
+            In place of `lat` and `lon`: unit vectors in rows, with n + 1 components on
+            S^n. On S², (0, 0, 1) is the north pole and (1, 0, 0) is 0°N 0°E.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The values, with the positions' new dims last; lazy if the input is.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(-90, 91, 20), "lon": np.arange(0, 360, 20)}
+        >>> ones = xr.DataArray(1.0, coords, ("lat", "lon"))
+        >>> height = ones * np.sin(np.deg2rad(ones.lat))
+        >>> height.sphere.at([30, -90], [12.5, 0]).values.round(12)
+        array([ 0.5, -1. ])
+        """
+        return conversions.at(self._scalars, lat, lon, points=points)
+
+    def areas(self, radius: float = 1) -> Any:
+        """Return the area that each position stands for, ready for xarray's ``weighted``.
+
+        A Dataset's cell bounds are used if it has any. Otherwise a cell reaches halfway to
+        its neighbours, and as far beyond the edge of a region as it does inside. Gaussian
+        rows have their quadrature weights. Repeated positions share their area, so a global
+        grid sums to 4π·radius².
+
+        Parameters
+        ----------
+        radius : float, default 1
+            The radius of the sphere. With 1 the areas are steradians, and with
+            ``EARTH_RADIUS`` square metres.
+
+        Returns
+        -------
+        DataArray
+            Positive areas on the grid's own dims and coordinates, also for a Dataset.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(5, 90, 10), "lon": np.arange(0, 360, 10)}
+        >>> north = xr.DataArray(1.0, coords, ("lat", "lon"))
+        >>> round(north.sphere.areas().sum().item() / np.pi, 12)
+        2.0
+        """
+        return areas(self._obj, radius)
 
     @property
     def lmax(self) -> int:
@@ -276,3 +406,126 @@ class Operators(Methods):
         0.5642
         """
         return power.global_mean(self._obj, missing=missing)
+
+    def helmholtz(self, u: Hashable = None, v: Hashable = None, *, radius: float = 1) -> xr.Dataset:
+        """Split winds into a rotational and a divergent part: (u, v) = k × ∇ψ + ∇χ.
+
+        The vorticity is Δψ and the divergence is Δχ. All four have mean zero, and hold the
+        degrees that the grid resolves.
+
+        Parameters
+        ----------
+        u, v : str, optional
+            The names of the eastward and northward components, on one global grid and
+            without gaps. By default they are found by their CF standard names or by the usual
+            names, such as ``u``, ``ua``, ``uwnd`` or ``u10``.
+        radius : float, default 1
+            The sphere's radius, in the winds' unit of length: ``sx.EARTH_RADIUS`` for m/s.
+
+        Returns
+        -------
+        Dataset
+            ``vorticity`` and ``divergence``, in s⁻¹ for winds in m/s, and ``streamfunction``
+            ψ and ``velocity_potential`` χ, in m² s⁻¹, on the winds' own coordinates.
+
+        Examples
+        --------
+        A rigid rotation has twice its angular velocity as the vorticity at the north pole.
+
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(-90, 91, 30), "lon": np.arange(0, 360, 30)}
+        >>> calm = xr.DataArray(0.0, coords, ("lat", "lon"))
+        >>> winds = xr.Dataset({"u": calm + np.cos(np.deg2rad(calm.lat)), "v": calm})
+        >>> winds.sphere.helmholtz().vorticity.sel(lat=[30, 90], lon=0).values.round(12)
+        array([1., 2.])
+        """
+        return winds.helmholtz(self._obj, u, v, radius=radius)
+
+    def to_winds(self, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
+        """Return the winds (u, v) = k × ∇ψ + ∇χ of the scalars that ``helmholtz`` gives.
+
+        The rotational part comes from ``vorticity`` or ``streamfunction``, and the divergent
+        part from ``divergence`` or ``velocity_potential``, as fields or as coefficients. CF
+        standard names and the usual short names serve too. An absent part is zero, and means
+        play no part. If a part is given in both forms, the first counts, and a second whose
+        winds differ by more than 1% warns when the values are computed.
+
+        Parameters
+        ----------
+        grid : Grid, DataArray or Dataset, optional
+            As in ``to_grid``. The default is the fields' own grid, or for coefficients
+            ``Grid.gaussian(lmax + 1)``.
+        radius : float, default 1
+            The sphere's radius: ``sx.EARTH_RADIUS`` for winds in m/s from SI units.
+
+        Returns
+        -------
+        Dataset
+            The eastward ``u`` and the northward ``v``. At a pole, they are the limits along
+            each position's own meridian.
+
+        Examples
+        --------
+        >>> import sphxr as sx
+        >>> psi = sx.gaussian_field(sx.PowerLaw(5), lmax=15, seed=0).rename("streamfunction")
+        >>> winds = psi.sphere.to_winds(sx.Grid.regular(10))
+        >>> bool(abs(winds.sphere.helmholtz().divergence).max() < 1e-12)
+        True
+        """
+        return winds.to_winds(self._obj, grid, radius=radius)
+
+    def kinetic_energy_spectrum(self, u: Hashable = None, v: Hashable = None) -> xr.Dataset:
+        """Return the kinetic energy per unit mass in each degree.
+
+        For the vorticity ζ on a sphere of radius R, the rotational energy of degree l is
+        R²·Σ_m ζ_lm² / (8π·l(l+1)), and likewise for the divergence. It does not depend on R.
+
+        Parameters
+        ----------
+        u, v : str, optional
+            The names of the components, as in ``helmholtz``.
+
+        Returns
+        -------
+        Dataset
+            ``rotational``, ``divergent`` and their sum ``total``, along a last dim ``l``, in the
+            winds' units squared. ``total`` sums to the area mean of (u² + v²)/2, less what lies
+            in degrees that the grid does not resolve.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(-90, 91, 45), "lon": np.arange(0, 360, 45)}
+        >>> calm = xr.DataArray(0.0, coords, ("lat", "lon"))
+        >>> winds = xr.Dataset({"u": calm + 3 * np.cos(np.deg2rad(calm.lat)), "v": calm})
+        >>> winds.sphere.kinetic_energy_spectrum().rotational.values.round(12)
+        array([0., 3., 0., 0.])
+        """
+        return winds.kinetic_energy_spectrum(self._obj, u, v)
+
+    def gradient(self, radius: float = 1) -> xr.Dataset:
+        """Return the gradient of one scalar: (∂f/∂lon / cos lat, ∂f/∂lat) / radius.
+
+        Parameters
+        ----------
+        radius : float, default 1
+            The sphere's radius. The result is in the field's units over those of `radius`,
+            and so per radian by default.
+
+        Returns
+        -------
+        Dataset
+            ``east`` and ``north``, on the field's own grid, or for coefficients on
+            ``Grid.gaussian(lmax + 1)``. At a pole, they are the limits along each position's
+            own meridian.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sphxr
+        >>> coords = {"lat": np.arange(-90, 91, 30), "lon": np.arange(0, 360, 30)}
+        >>> ones = xr.DataArray(1.0, coords, ("lat", "lon"))
+        >>> height = ones * np.sin(np.deg2rad(ones.lat))
+        >>> height.sphere.gradient().north.sel(lat=[0, 60], lon=0).values.round(12)
+        array([1. , 0.5])
+        """
+        return winds.gradient(self._scalars, radius)

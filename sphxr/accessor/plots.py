@@ -8,7 +8,7 @@ from typing import Any
 from sphxr.accessor.base import Methods
 
 
-class Plots(Methods):
+class PlotMethods(Methods):
     """Methods that draw."""
 
     def plot(
