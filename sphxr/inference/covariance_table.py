@@ -11,8 +11,7 @@ import numpy as np
 
 from sphxr.core import Floats
 from sphxr.spectra import Spectrum, covariance
-from sphxr.spectra.asymptotics import last_degree
-from sphxr.spectra.given import Function
+from sphxr.spectra.base import Function, last_degree
 
 # Twelve nodes interpolate to rounding on an eighth of the shortest wave, and on a piece that is
 # four times its width from the cusp at θ = 0.

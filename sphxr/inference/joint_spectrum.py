@@ -15,8 +15,7 @@ import xarray as xr
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.labels import metadata
-from sphxr.spectra.joint import JointSpectrum, tabulated, with_law
-from sphxr.spectra.rows import Rows, require_same_dims
+from sphxr.spectra.joint import JointSpectrum, Rows, require_same_dims, tabulated, with_law
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical
 from sphxr.transforms.expansion import expand, resolution

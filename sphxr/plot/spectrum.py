@@ -22,7 +22,7 @@ from sphxr.operators.power import power_spectrum
 from sphxr.operators.winds import ENERGIES, kinetic_energy_spectrum
 from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
-from sphxr.spectra.asymptotics import last_degree
+from sphxr.spectra.base import last_degree
 from sphxr.transforms import components
 from sphxr.transforms.datasets import spherical_variables
 

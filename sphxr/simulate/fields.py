@@ -25,9 +25,8 @@ from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.joint import split, taken
 from sphxr.spectra import Spectrum, variances
-from sphxr.spectra.asymptotics import last_degree
-from sphxr.spectra.joint import JointSpectrum, Law, law_of
-from sphxr.spectra.rows import gathered
+from sphxr.spectra.base import last_degree
+from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
 

@@ -27,8 +27,7 @@ from sphxr.simulate import chunks as chunking
 from sphxr.simulate.geography import has_geography
 from sphxr.simulate.methods import not_exact
 from sphxr.simulate.run import Run
-from sphxr.spectra.joint import JointSpectrum, law_of
-from sphxr.spectra.rows import Rows, gathered, require_same_dims
+from sphxr.spectra.joint import JointSpectrum, Rows, gathered, law_of, require_same_dims
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, spherical_dims
 

@@ -15,9 +15,8 @@ from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.labels import metadata
 from sphxr.simulate.fields import gaussian_field, resolve
 from sphxr.spectra import as_spectrum, variances
-from sphxr.spectra.joint import JointSpectrum, law_of, tabulated, with_law
+from sphxr.spectra.joint import JointSpectrum, Rows, gathered, law_of, tabulated, with_law
 from sphxr.spectra.lognormal import gaussian_matrices
-from sphxr.spectra.rows import Rows, gathered
 
 _NEGLIGIBLE_MISFIT = 1e-5
 

@@ -26,8 +26,7 @@ from sphxr.simulate.evolve import in_form_of, warn_of_replay
 from sphxr.simulate.fields import gaussian_modes, joint_modes, resolve
 from sphxr.simulate.run import Run
 from sphxr.spectra import as_spectrum, variances
-from sphxr.spectra.joint import JointSpectrum, Law, law_of, with_law
-from sphxr.spectra.rows import gathered
+from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of, with_law
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.expansion import Expansion, expand, resolution, synthesise
 

@@ -1,7 +1,6 @@
 """Angular power spectra: models, tables and functions, and what follows from them."""
 
-from sphxr.spectra.base import Spectrum
-from sphxr.spectra.given import as_spectrum, variances
+from sphxr.spectra.base import Spectrum, as_spectrum, variances
 from sphxr.spectra.joint import JointSpectrum
 from sphxr.spectra.models import Matern, PowerLaw, SquaredExponential
 

@@ -1,4 +1,4 @@
-"""Spectra in general and as tables, with the quantities that follow from A_l."""
+"""Spectra in general, as tables and as functions, with the quantities that follow from A_l."""
 
 from __future__ import annotations
 
@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 
 from sphxr.core import Floats, checks
-from sphxr.core.reprs import dataclass_repr
+from sphxr.core.reprs import dataclass_repr, short
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.arrays import check_values, read_table, real_array, shaped_like
-from sphxr.spectra.from_covariance import spectrum_of
-from sphxr.spectra.regularity import Regularity, regularity_of
 from sphxr.spectra.tails import tail_sum, window
 
 Weight = Callable[[Floats], Floats]
 
+_FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
 _MAX_TERMS = 10**7
 _MAX_TAIL_START = 10**15
 
@@ -110,7 +109,7 @@ class Spectrum(ABC):
         >>> print(f"{spectrum(0):.6f}")
         0.062210
         """
-        return Spectrum.from_values(spectrum_of(k, lmax, dimension))
+        return Spectrum.from_values(covariance.spectrum_of(k, lmax, dimension))
 
     def covariance(self, theta: Any, lmax: int | None = None, dimension: int = 2) -> Any:
         """Return the covariance: on S², k(θ) = Σ A_l (2l + 1) / 4π · P_l(cos θ).
@@ -227,7 +226,7 @@ class Spectrum(ABC):
         Regularity(holder=1.5, derivatives=1, sobolev=1.5)
         """
         dimension = checks.integer("dimension", dimension, 1)
-        return regularity_of(self._excess(dimension), self._estimated)
+        return _regularity(self._excess(dimension), self._estimated)
 
     @abstractmethod
     def _values(self, l: Floats, dimension: int) -> Floats:
@@ -341,3 +340,179 @@ class Table(Spectrum):
         if l.size < 3:
             return math.inf
         return -float(np.polyfit(np.log(l + (dimension - 1) / 2), np.log(self._table[l]), 1)[0])
+
+
+class Joint:
+    """The base of `JointSpectrum`, by which it is refused where one spectrum is needed."""
+
+
+def as_spectrum(spectrum: Any) -> Spectrum:
+    """Return a spectrum, a 1-D array, a DataArray over l or a function as a `Spectrum`."""
+    if isinstance(spectrum, Spectrum):
+        return spectrum
+    if isinstance(spectrum, Joint):
+        raise TypeError(
+            "a JointSpectrum serves gaussian_field, lognormal_field, red_noise, and Wiener in "
+            "evolve and path, but here one field's spectrum is needed; take it from the diagonal, "
+            "as in joint.matrix.sel(level=500, other=500)"
+        )
+    if isinstance(spectrum, type):
+        raise TypeError(
+            f"the spectrum is the class {spectrum.__name__} itself; "
+            "call it with its parameters, as in PowerLaw(3)"
+        )
+    return Function(spectrum) if callable(spectrum) else Table(spectrum)
+
+
+def variances(spectrum: Any, lmax: int, dimension: int = 2) -> Floats:
+    """Return A_0 .. A_lmax to draw fields from, checked, in a new array."""
+    spectrum, lmax = as_spectrum(spectrum), checks.integer("lmax", lmax)
+    spectrum._check_drawn(lmax, dimension)
+    return spectrum(np.arange(lmax + 1), dimension)
+
+
+@dataclass(frozen=True, repr=False)
+class Function(Spectrum):
+    """A spectrum given as a function of l, vectorised or not."""
+
+    _function: Callable[..., Any]
+
+    _estimated = True
+    _split = 2**17  # it may have a cut-off or peaks at any degree that can be simulated
+
+    def __repr__(self) -> str:
+        return short(self._function)
+
+    def _values(self, l: Floats, dimension: int) -> Floats:
+        try:
+            # Floats, because NumPy refuses negative powers of integers.
+            found = self._function(l.copy())
+        except (TypeError, ValueError, IndexError, KeyError, AttributeError):
+            found = [self._at(degree) for degree in l.tolist()]
+        values = np.asarray(found)
+        values = real_array("a spectrum", values * 1 if values.dtype == bool else found)
+        if values.shape not in ((), l.shape):
+            raise ValueError(
+                f"a spectrum function must give one value per degree, but gave shape "
+                f"{values.shape} for {l.size} degrees"
+            )
+        return np.broadcast_to(values, l.shape).copy()
+
+    def _at(self, degree: float) -> Any:
+        try:
+            value = self._function(int(degree) if degree.is_integer() else degree)
+        except (ZeroDivisionError, OverflowError):
+            return math.inf
+        except (ValueError, LookupError) as error:
+            raise ValueError(f"the spectrum has no value at l = {degree:.15g}: {error}") from error
+        return float(value) if isinstance(value, int) else value
+
+    def _of_parity(self, l: Floats, parity: int, dimension: int) -> Floats:
+        """Interpolate between even or odd degrees: a function may mean nothing in between."""
+        below = np.maximum(2 * np.floor((l - parity) / 2), 0) + parity
+        low, high = self._values(below, dimension), self._values(below + 2, dimension)
+        check_values(below[low < 0], low[low < 0])
+        return multiplicity(l, dimension) * (low + (high - low) * (l - below) / 2)
+
+    def _terms(self, l: Floats, dimension: int) -> Floats:
+        return (self._of_parity(l, 0, dimension) + self._of_parity(l, 1, dimension)) / 2
+
+    def _high_degrees(self, theta: Floats, dimension: int) -> Floats:
+        def alternating(l: Floats) -> Floats:
+            return (self._of_parity(l, 0, dimension) - self._of_parity(l, 1, dimension)) / 2
+
+        antipodal = covariance.high_degrees(alternating, self._split, np.pi - theta, dimension)
+        if (theta == np.pi).any():
+            excess = self._excess(dimension)
+            antipodal[theta == np.pi] = tail_sum(
+                lambda l: alternating(l) * window(1 - l / self._split), 0, excess=excess, far=_FAR
+            ) / area(dimension)
+        return super()._high_degrees(theta, dimension) + antipodal
+
+    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
+        # Fade from the values themselves to their smooth part, so that what alternates cancels.
+        last, width = max(lmax, self._split), 64
+
+        def weigh(l: Floats) -> Floats:
+            return weight(l) if weight else np.ones_like(l)
+
+        def fading(l: Floats) -> Floats:
+            return weigh(l) * window((l - last) / width)
+
+        def smooth(l: Floats) -> Floats:
+            return self._terms(l, dimension) * weigh(l) * window(1 - (l - last) / width)
+
+        head = self._sum(lmax + 1, last + width, dimension, fading)
+        return head + tail_sum(smooth, last, far=_FAR)
+
+    def _decay(self, dimension: int = 2) -> float:
+        # The furthest pair of degrees at which the function has not underflowed.
+        l = np.array([1e6, 2e6, 1e9, 2e9, 1e12, 2e12])
+        with np.errstate(all="ignore"):
+            pairs = (self._terms(l, dimension) / multiplicity(l, dimension)).reshape(-1, 2)
+        pairs = pairs[(np.isfinite(pairs) & (pairs > 1e-300)).all(axis=1)]
+        if not pairs.size:
+            return -math.inf if self._tail(0, dimension) == math.inf else math.inf
+        return round(math.log2(pairs[-1, 0] / pairs[-1, 1]), 8)
+
+
+@dataclass(frozen=True, repr=False)
+class Regularity:
+    """How smooth the samples of a field are, almost surely.
+
+    Attributes
+    ----------
+    holder : float
+        Samples are C^γ for every γ below this, which may exceed 1. It is 0 if the variance
+        diverges: samples are then distributions, not functions.
+    derivatives : int or float
+        The number of continuous derivatives; ``inf`` for smooth samples.
+    sobolev : float
+        Samples are in H^s for every s below this, which may be negative.
+    estimated : bool
+        Whether the decay was fitted to a table or function, rather than known.
+    """
+
+    holder: float
+    derivatives: int | float
+    sobolev: float
+    estimated: bool
+
+    def __repr__(self) -> str:
+        text = (
+            f"Regularity(holder={self.holder:.4g}, derivatives={self.derivatives}, "
+            f"sobolev={self.sobolev:.4g})"
+        )
+        if self.estimated:
+            text += ", an estimate from the fitted tail"
+        if self.sobolev <= 0:
+            text += ": the variance diverges, so samples are not functions"
+        return text
+
+
+def _regularity(excess: float, estimated: bool) -> Regularity:
+    """Return the regularity on S^n of A_l ~ l^-(n + excess), by Lang and Schwab (2015)."""
+    order = excess / 2
+    if order == math.inf:
+        return Regularity(order, order, order, estimated)
+    # An estimate just past a whole number is no evidence of one more derivative.
+    margin = 0.02 if estimated else 0.0
+    return Regularity(max(order, 0.0), math.ceil(max(order - margin, 1)) - 1, order, estimated)
+
+
+# What other layers ask of a spectrum, without adding to its public names.
+
+
+def last_degree(spectrum: Spectrum) -> int | None:
+    """Return the last degree of a table, or None for a series without end."""
+    return spectrum._lmax
+
+
+def decay(spectrum: Spectrum, dimension: int = 2) -> float:
+    """Return α in A_l ~ l^-α: inf if it falls faster than any power."""
+    return spectrum._decay(dimension)
+
+
+def smooth_from(spectrum: Spectrum) -> int:
+    """Return the degree from which A_l may be summed as a smooth function of l."""
+    return spectrum._split

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sphxr.core import Floats, checks
+from sphxr.core import Floats, checks, netcdf
+from sphxr.core.version import __version__
 from sphxr.labels import metadata
-from sphxr.spectra import joint_file
-from sphxr.spectra.arrays import by_degree
-from sphxr.spectra.base import Spectrum, Table
-from sphxr.spectra.factors import factors_of
-from sphxr.spectra.given import Joint, as_spectrum, variances
-from sphxr.spectra.rows import Rows
+from sphxr.spectra.arrays import by_degree, real_array
+from sphxr.spectra.base import Joint, Spectrum, Table, as_spectrum, variances
+
+# The root of an eigenvalue that is only rounding would be 1e-8, and differ between machines.
+# So eigenvalues fade out between twice this share of the largest, and this share.
+_FLOOR = 1e-13
+_RESERVED = ("time", "sample", "l", "m", "other")
+FORMAT_KEY, FORMAT = "sphxr_joint_spectrum_format", 1
+_MATRIX, _LONE, _NAME = "sphxr_matrix", "sphxr_rows", "sphxr_name"
+_PREFIX = "field_"  # the attributes describe the draws, and not the row numbers that hold them
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,12 +126,12 @@ class JointSpectrum(Joint):
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save it as a NetCDF file, replacing any at `path`."""
-        joint_file.write(self._table(), self._law.rows, path)
+        _save(self._table(), self._law.rows, path)
 
     @staticmethod
     def from_netcdf(path: str | os.PathLike[str]) -> JointSpectrum:
         """Load what `to_netcdf` saved. A seed then gives the values that it gave before."""
-        return with_law(tabulated(*joint_file.read(path)))
+        return with_law(tabulated(*_load(path)))
 
     def _table(self) -> np.ndarray:
         law = self._law
@@ -194,3 +201,234 @@ def _paired(matrix: xr.DataArray, dim: Hashable, other: Hashable) -> xr.DataArra
     if not np.array_equal(np.sort(order), np.arange(order.size)):
         raise ValueError(f"the labels along {dim!r} and {other!r} must be the same, but differ")
     return matrix.isel({other: np.argsort(order)})
+
+
+def factors_of(matrices: np.ndarray, what: Callable[[int], str]) -> Floats:
+    """Return F with C = F Fᵀ for each of (count, n, n) matrices. `what` names one in a refusal.
+
+    F is the standard deviations times the symmetric root of the correlations, and a seed's values
+    depend on this choice. It exists for a singular C, and follows a change of units or of the
+    order of the fields. It is a function of C alone, whichever eigenvectors LAPACK picks, and is
+    continuous where the variances are positive.
+    """
+    tolerance = max(1e-10, 4 * float(np.finfo(matrices.dtype).eps)) * matrices.shape[-1]
+    factors = np.empty(matrices.shape)
+    for index, matrix in enumerate(matrices):
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{what(index)} has entries that are NaN or infinite")
+        if (least := matrix.diagonal().min()) < 0:
+            raise ValueError(
+                f"{what(index)} is not positive semidefinite: it has the variance {least:g}"
+            )
+        deviations, correlations = _correlations(matrix)
+        if np.abs(correlations - correlations.T).max() > tolerance:
+            raise ValueError(f"{what(index)} is not symmetric; fill in both of its triangles")
+        values, vectors = np.linalg.eigh((correlations + correlations.T) / 2)
+        if values[0] < -tolerance:
+            raise ValueError(
+                f"{what(index)} is not positive semidefinite: its correlations have the "
+                f"eigenvalue {values[0]:.3g}, so no fields have these covariances"
+            )
+        floor = _FLOOR * max(values[-1], 1)
+        roots = np.sqrt(values.clip(0)) * np.clip(values / floor - 1, 0, 1)
+        factors[index] = deviations[:, None] * ((vectors * roots) @ vectors.T)
+    return factors
+
+
+def nearest_valid(matrix: Floats) -> Floats:
+    """Return a matrix with the same variances, and no negative eigenvalue of its correlations."""
+    deviations, correlations = _correlations(matrix)
+    values, vectors = np.linalg.eigh(correlations)
+    _, correlations = _correlations((vectors * values.clip(0)) @ vectors.T)
+    return deviations[:, None] * correlations * deviations
+
+
+def _correlations(matrix: np.ndarray) -> tuple[Floats, Floats]:
+    """Return the standard deviations, and the matrix divided by them."""
+    variances = matrix.diagonal().astype(np.float64)
+    # Entries that have underflowed have lost digits, which must not look like correlations.
+    scale = np.sqrt(variances + float(np.finfo(matrix.dtype).tiny))
+    with np.errstate(over="ignore"):
+        correlations = np.clip(matrix / scale / scale[:, None], -1e100, 1e100)
+    return np.where(variances > 0, scale, 0), correlations
+
+
+def _save(matrices: np.ndarray, rows: Rows, path: str | os.PathLike[str]) -> None:
+    """Save the matrices, and each variable's row numbers with its labels."""
+    data = xr.Dataset(attrs={FORMAT_KEY: FORMAT, "sphxr_version": __version__})
+    for name, numbers in rows.variables.items():
+        attrs = {f"{_PREFIX}{key}": value for key, value in numbers.attrs.items()}
+        if name is None and numbers.name is not None:
+            attrs[_NAME] = numbers.name
+        labels = metadata.plain_labels(numbers, numbers.coords)
+        stored = xr.DataArray(numbers.values, labels, numbers.dims, attrs=attrs)
+        data[_LONE if name is None else name] = stored
+    data[_MATRIX] = ("l", "sphxr_row", "sphxr_column"), matrices
+    netcdf.save(data, path)
+
+
+def _load(path: str | os.PathLike[str]) -> tuple[np.ndarray, Rows]:
+    """Return what `_save` wrote."""
+    # Labels that were plain numbers stay so, even if their units are hours.
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    data = xr.load_dataset(Path(path).expanduser(), engine="netcdf4", decode_timedelta=durations)
+    if FORMAT_KEY not in data.attrs or _MATRIX not in data:
+        raise ValueError(
+            f"{path} is not a saved joint spectrum; make one with JointSpectrum.to_netcdf, or if "
+            "it holds a matrix, use JointSpectrum(xr.load_dataarray(path))"
+        )
+    if (found := checks.unwrap(data.attrs[FORMAT_KEY])) != FORMAT:
+        raise ValueError(
+            f"{path} is a joint spectrum of format {found}, but sphxr {__version__} reads "
+            f"format {FORMAT}; upgrade sphxr"
+        )
+    variables = {}
+    for name, numbers in data.drop_vars(_MATRIX).data_vars.items():
+        attrs = dict(numbers.attrs)
+        numbers.name = attrs.pop(_NAME, None) if name == _LONE else name
+        numbers.attrs = {key.removeprefix(_PREFIX): value for key, value in attrs.items()}
+        variables[None if name == _LONE else name] = numbers
+    order = np.array([row for numbers in variables.values() for row in numbers.values.flat])
+    matrices = data[_MATRIX].values
+    is_whole = np.array_equal(np.sort(order), np.arange(order.size))
+    if not is_whole or matrices.shape[1:] != (order.size, order.size):
+        raise ValueError(f"{path} is damaged: its variables do not match the rows of its matrices")
+    return matrices[:, order[:, None], order], Rows.like(variables)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """For each variable, the numbers of its rows, with the dims, labels and units of its draws.
+
+    A Dataset's variables are listed by name, and a lone array under None.
+    """
+
+    variables: Mapping[Hashable, xr.DataArray]
+
+    @classmethod
+    def like(cls, arrays: Mapping[Hashable, xr.DataArray]) -> Rows:
+        """Give each entry of the `arrays` a row, in their order."""
+        variables, start = {}, 0
+        for name, array in arrays.items():
+            for dim in array.dims:
+                _check_dim(array, dim)
+            numbers = start + np.arange(array.size).reshape(array.shape)
+            scalars = [key for key, coord in array.coords.items() if not coord.ndim]
+            labels = array.coords.to_dataset().drop_vars(scalars).compute().coords
+            rows = xr.DataArray(numbers, metadata.standalone_coords(labels), array.dims, array.name)
+            variables[name], start = rows.assign_attrs(array.attrs), start + array.size
+        return cls(variables)
+
+    @property
+    def size(self) -> int:
+        return sum(rows.size for rows in self.variables.values())
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return {dim: n for rows in self.variables.values() for dim, n in rows.sizes.items()}
+
+    @property
+    def is_dataset(self) -> bool:
+        return None not in self.variables
+
+    def __str__(self) -> str:
+        names = [str(name) for name in self.variables if name is not None]
+        return ", ".join([*names, *(f"{dim}: {size}" for dim, size in self.sizes.items())])
+
+    def names(self) -> list[str]:
+        """Return a name for each row, such as "T level=500"."""
+        names: list[str] = []
+        for name, rows in self.variables.items():
+            words = [[] if name is None else [str(name)]]
+            words += [[f"{dim}={label}" for label in rows[dim].values] for dim in rows.dims]
+            names += map(" ".join, itertools.product(*filter(None, words)))
+        return names
+
+    def like_for(self, field: xr.DataArray) -> xr.DataArray:
+        """Return all rows of the variable that a user's field is."""
+        if self.is_dataset and field.name not in self.variables:
+            raise ValueError(
+                f"the joint spectrum has the variables {tuple(self.variables)}, and none named "
+                f"{field.name!r}; select or rename the variables"
+            )
+        return self.variables[field.name if self.is_dataset else None]
+
+    def of(self, field: xr.DataArray) -> xr.DataArray:
+        """Return the rows of a user's field, which may hold any selection of the labels."""
+        rows = self.like_for(field)
+        for dim in rows.dims:
+            rows = rows.isel({dim: _positions(rows, field, dim)})
+        return rows.transpose(*(dim for dim in field.dims if dim in rows.dims))
+
+    def numbers(self, what: str, given: Any, check: Callable[[str, Any], float]) -> Floats:
+        """Return a number for each row: from one, a DataArray, or either for each variable."""
+        values = np.empty(self.size)
+        for name, rows in self.variables.items():
+            own = given
+            if self.is_dataset and isinstance(given, Mapping):
+                if name not in given:
+                    raise ValueError(f"{what} lacks the variable {name!r}")
+                own = given[name]
+            if isinstance(own, xr.DataArray) and own.ndim:
+                if not set(own.dims) <= set(rows.dims):
+                    raise ValueError(
+                        f"{what} may vary along {rows.dims}, but has the dims {own.dims}"
+                    )
+                metadata.check_aligned(rows, own, what)
+                own = real_array(what, own.variable.set_dims(rows.sizes).values).ravel()
+                values[rows.values.ravel()] = [check(what, number) for number in own]
+            else:
+                values[rows.values] = check(what, own)
+        return values
+
+    def labelled(self, values: Floats) -> Any:
+        """Return a number for each row in the form that `numbers` takes."""
+        arrays = {
+            name: rows.copy(data=values[rows.values]) for name, rows in self.variables.items()
+        }
+        return gathered(arrays, {})
+
+
+def gathered(results: Mapping[Hashable, xr.DataArray], attrs: Any) -> Any:
+    """Return a result for each variable as a Dataset with `attrs`, or the lone array."""
+    return results[None] if None in results else xr.Dataset(results, attrs=attrs)
+
+
+def _check_dim(array: xr.DataArray, dim: Hashable) -> None:
+    if dim in _RESERVED:
+        raise ValueError(f"the name {dim!r} is reserved, so fields cannot vary along it; rename it")
+    if array.sizes[dim] == 0:
+        raise ValueError(f"the dim {dim!r} is empty")
+    if dim in array.indexes and not (index := array.indexes[dim]).is_unique:
+        raise ValueError(f"the label {index[index.duplicated()][0]} is repeated along {dim!r}")
+
+
+def _positions(rows: xr.DataArray, field: xr.DataArray, dim: Hashable) -> Any:
+    """Return where the field's labels along `dim` are in `rows`."""
+    if dim in rows.indexes and dim in field.coords and field[dim].dims in ((), (dim,)):
+        labels = field[dim].values
+        found = rows.indexes[dim].get_indexer(labels.ravel())
+        if (found < 0).any():
+            raise ValueError(
+                f"the joint spectrum has no {dim}={labels.ravel()[found.argmin()]}, only "
+                f"{np.array2string(rows[dim].values, threshold=20)}"
+            )
+        return found.reshape(labels.shape)
+    if field.sizes.get(dim) != rows.sizes[dim]:
+        raise ValueError(
+            f"the joint spectrum has {rows.sizes[dim]} entries along {dim!r}, but "
+            f"{checks.describe(field.name) if field.name else 'the field'} has "
+            f"{field.sizes.get(dim, 'no such dim')}; label both along it, or select the "
+            "variables that have it"
+        )
+    return slice(None)
+
+
+def require_same_dims(dims: Mapping[Hashable, set[Hashable]], cure: str) -> None:
+    """Refuse variables whose fields cannot be paired, since their other `dims` differ."""
+    for (name, own), (other, theirs) in itertools.permutations(dims.items(), 2):
+        if extra := sorted(map(str, own - theirs)):
+            raise ValueError(
+                f"{name!r} runs along {extra[0]!r} and {other!r} does not, so their fields cannot "
+                f"be paired; {cure}"
+            )

@@ -23,7 +23,7 @@ import numpy as np
 from sphxr.core import Floats
 from sphxr.core.sphere import multiplicity
 from sphxr.spectra import covariance
-from sphxr.spectra.factors import nearest_valid
+from sphxr.spectra.joint import nearest_valid
 from sphxr.spectra.tails import gauss_panels
 
 _MAX_VARIANCE = 1e6

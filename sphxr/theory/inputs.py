@@ -25,7 +25,7 @@ from sphxr.noise.impulses import bump_profile
 from sphxr.simulate.forcing import in_time
 from sphxr.simulate.graph import check_finite
 from sphxr.spectra import Spectrum, as_spectrum
-from sphxr.spectra.asymptotics import last_degree
+from sphxr.spectra.base import last_degree
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_time_coords
 from sphxr.transforms.expansion import expand, resolution

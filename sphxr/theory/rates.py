@@ -17,7 +17,7 @@ from sphxr.equations import Heat, Relaxation, Schrodinger, Wave
 from sphxr.equations.base import is_plain
 from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.noise import Impulses
-from sphxr.spectra.asymptotics import decay
+from sphxr.spectra.base import decay
 from sphxr.theory.convergence_table import fitted_order
 from sphxr.theory.error_measure import ErrorMeasure
 from sphxr.theory.initial_value_problem import InitialValueProblem

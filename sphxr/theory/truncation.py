@@ -8,7 +8,7 @@ import numpy as np
 
 from sphxr.equations.base import modes_of
 from sphxr.equations.modes import MatrixModes
-from sphxr.spectra.asymptotics import smooth_from
+from sphxr.spectra.base import smooth_from
 from sphxr.theory import series
 from sphxr.theory.initial_value_problem import InitialValueProblem
 from sphxr.theory.unit_moments import exact_moments

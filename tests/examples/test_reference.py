@@ -34,7 +34,7 @@ def test_the_reference_lists_each_public_name_once():
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.rst"))
     entries = re.findall(r"^\.\. (?:auto\w+|py:data):: ([\w.:]+)", text, re.MULTILINE)
     listed = sorted(entry.replace("::", ".") for entry in entries)
-    assert listed == sorted([*PUBLIC, "sphxr.spectra.regularity.Regularity"])
+    assert listed == sorted([*PUBLIC, "sphxr.spectra.base.Regularity"])
 
 
 def test_the_citation_is_of_this_version():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from joint_support import LEVELS, matrices, on_levels, weather
 
 import sphxr as sx
-from sphxr.spectra.factors import factors_of
+from sphxr.spectra.joint import factors_of
 
 
 def factor(matrix):
