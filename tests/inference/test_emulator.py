@@ -264,3 +264,17 @@ def test_numbers_that_are_not_what_they_seem_warn(short):
     emulator.simulate(daily.time)
     with pytest.warns(UserWarning, match="are in hours, but are read as days"):
         emulator.simulate(daily.time.assign_attrs(units="hours since 2000-01-01"))
+
+
+@pytest.mark.parametrize(
+    ("covariance", "powers"), [("isotropic", 0), ("isotropic", 3), ("empirical", 3)]
+)
+def test_std_allows_for_the_degrees_of_freedom_that_the_fit_takes(covariance, powers):
+    times, lmax = np.arange(32), 31
+    flat = np.full(lmax + 1, 4 * np.pi / (lmax + 1) ** 2)
+    z = sx.red_noise(flat, 0.7, times, seed=0).sphere.to_grid().compute()
+    known = xr.Dataset({f"t{k}": (z.time / 32) ** k for k in range(1, powers + 1)}) or None
+    emulator = z.sphere.fit_emulator(covariance=covariance, predictors=known)
+    # The residuals alone have 0.95 of the variance about a mean, and 0.81 about a cubic.
+    error = np.sqrt(2 / 28) / (lmax + 1)
+    assert (emulator.std**2).weighted(z.sphere.areas()).mean() == pytest.approx(1, abs=4 * error)
