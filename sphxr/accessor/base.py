@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sphxr.transforms import components
+from sphxr.transforms.winds import warn_if_taken_as_scalars
 
 
 class Methods:
@@ -16,5 +16,5 @@ class Methods:
     @property
     def _scalars(self) -> Any:
         """`_obj`, for a method that would be wrong about the components of winds."""
-        components.warn_if_taken_as_scalars(self._obj)
+        warn_if_taken_as_scalars(self._obj)
         return self._obj

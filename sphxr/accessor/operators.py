@@ -11,7 +11,8 @@ import xarray as xr
 from sphxr.accessor.base import Methods
 from sphxr.grids.areas import areas
 from sphxr.operators import filters, power, winds
-from sphxr.transforms import components, conversions
+from sphxr.transforms import conversions
+from sphxr.transforms.winds import warn_if_taken_as_scalars
 
 
 class OperatorMethods(Methods):
@@ -367,7 +368,7 @@ class OperatorMethods(Methods):
         >>> c.sphere.cross_spectrum(-2 * c).values
         array([-8., -6.])
         """
-        components.warn_if_taken_as_scalars(self._obj, other)
+        warn_if_taken_as_scalars(self._obj, other)
         return power.cross_spectrum(self._obj, other, missing=missing, weights=weights, bins=bins)
 
     def norm(self, s: float = 0) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sphxr.core import checks, limits
@@ -14,7 +15,7 @@ from sphxr.core.layout import Layout
 from sphxr.core.sphere import EARTH_RADIUS, eigenvalue
 from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
-from sphxr.operators.gains import gains
+from sphxr.spectra import Spectrum
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import over_variables, require_spherical
@@ -155,7 +156,7 @@ def _by_degree(
     """Multiply by a response; `describe` turns the data's attributes into the result's."""
 
     def operate(array: xr.DataArray) -> xr.DataArray:
-        factors = gains(response(layout := resolution(array)), layout)
+        factors = _gains(response(layout := resolution(array)), layout)
         expansion = expand(array, missing=missing)
         modes = expansion.modes
         if factors.ndim == 1:
@@ -186,3 +187,49 @@ def _product_dtype(modes: xr.DataArray, factors: Any) -> np.dtype:
 
 def _scale(modes: np.ndarray, layout: Layout, factors: np.ndarray, threads: int) -> np.ndarray:
     return modes * layout.spread(factors)
+
+
+def _gains(response: Any, layout: Layout) -> xr.DataArray:
+    """Return finite factors along a last, unlabelled dim `l`, from 0 to the layout's lmax."""
+    if isinstance(response, Spectrum):
+        response = response(layout.degrees, layout.dimension)
+    elif callable(response):
+        response = _evaluated(response, layout)
+    if not isinstance(response, xr.DataArray):
+        if np.ndim(response) != 1:
+            raise TypeError(
+                "response must be a function of l, a 1-D array from l = 0 or a DataArray over l, "
+                f"but got {checks.describe(response)}"
+            )
+        coords = {"l": response.index.values} if isinstance(response, pd.Series) else None
+        values = response if np.ma.isMaskedArray(response) else np.asarray(response)
+        response = xr.DataArray(values, coords, "l")  # masked becomes NaN
+    if response.dtype.kind not in "biufc":
+        raise TypeError(f"response must be numbers, but its dtype is {response.dtype}")
+    if "l" not in response.dims or "m" in response.dims:
+        raise ValueError(f"response must run along l and not m, but its dims are {response.dims}")
+
+    labels = response["l"].values
+    if (absent := np.setdiff1d(layout.degrees, labels)).size:
+        raise ValueError(
+            f"response has no value for l = {absent[0]}, but the degrees run from 0 to "
+            f"{layout.lmax}; extend it, with zeros to remove degrees, or truncate first"
+        )
+    if np.unique(labels).size < labels.size:
+        raise ValueError("response has some degrees twice along l; give each of them once")
+    response = response.assign_coords(l=labels).sel(l=layout.degrees).transpose(..., "l")
+    response = response.reset_coords(drop=True).drop_vars("l").compute()
+    response = response.astype(np.result_type(response.dtype, np.float64))
+    if (bad := np.nonzero(~np.isfinite(response.values))[-1]).size:
+        raise ValueError(f"response is not finite at l = {bad.min()}; give that degree a value")
+    return response
+
+
+def _evaluated(function: Any, layout: Layout) -> Any:
+    # A division by zero at l = 0 is either discarded by the function or reported by degree.
+    with np.errstate(all="ignore"):
+        try:
+            values = function(layout.degrees.astype(np.float64))
+        except (TypeError, ValueError, IndexError):  # written for one integer at a time
+            values = [function(l) for l in range(layout.lmax + 1)]
+    return np.full(layout.lmax + 1, values) if np.ndim(values) == 0 else values

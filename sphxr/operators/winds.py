@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,16 +15,53 @@ from sphxr.core.sphere import eigenvalue
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.templates import spatial_dims
 from sphxr.labels import metadata, units
-from sphxr.operators import flow_scalars
 from sphxr.operators.filters import inverse_eigenvalues, scaled
-from sphxr.operators.flow_scalars import PARTS, SCALARS
 from sphxr.transforms import vectors
 from sphxr.transforms.coefficients import MODE, coordinates
-from sphxr.transforms.datasets import only_variable
+from sphxr.transforms.datasets import only_variable, require_spherical
 from sphxr.transforms.expansion import Expansion, expand, resized
 from sphxr.transforms.winds import Winds, east_and_north
 
 ENERGIES = ("rotational", "divergent", "total")
+
+
+class Scalar(NamedTuple):
+    """How one of the four is labelled."""
+
+    long_name: str
+    standard_name: str
+    length: int
+    """The power of length by which its units differ from those of the winds."""
+    other_standard_names: str
+    usual_names: str
+
+
+SCALARS = {
+    "vorticity": Scalar(
+        "relative vorticity",
+        "atmosphere_relative_vorticity",
+        -1,
+        "atmosphere_upward_relative_vorticity ocean_relative_vorticity",
+        "relative_vorticity vort vor vrt vr vo svo",
+    ),
+    "divergence": Scalar("divergence", "divergence_of_wind", -1, "", "div dv d sd"),
+    "streamfunction": Scalar(
+        "streamfunction",
+        "atmosphere_horizontal_streamfunction",
+        1,
+        "",
+        "stream_function stream strf psi sf",
+    ),
+    "velocity_potential": Scalar(
+        "velocity potential", "atmosphere_horizontal_velocity_potential", 1, "", "velopot vp chi"
+    ),
+}
+PARTS = (("vorticity", "streamfunction"), ("divergence", "velocity_potential"))
+"""The rotational and the divergent part, each as a Laplacian and its inverse."""
+
+# A result keeps its input's name, so the inverse Laplacian of `vorticity` is still called that.
+_SOMETHING_ELSE = {-1: "^inverse Laplacian|absolute|potential.vorticity", 1: "^Laplacian"}
+_UNITS = {-1: {"s": -1}, 1: {"m": 2, "s": -1}}
 
 
 def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr.Dataset:
@@ -45,9 +82,9 @@ def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr
 def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
     """Return k × ∇ψ + ∇χ, with zero for a part that is not given."""
     radius = checks.positive("radius", radius)
-    given = flow_scalars.find(obj)
+    given = find_scalars(obj)
     units.warn_of_radius([array.attrs.get("units") for array in given.values()], radius)
-    speed = flow_scalars.units_of_the_winds(given, radius)
+    speed = _units_of_the_winds(given, radius)
     expansions = {name: _on_the_sphere(array, "to_winds") for name, array in given.items()}
     layout = Layout(max(expansion.layout.lmax for expansion in expansions.values()))
 
@@ -147,3 +184,62 @@ def _disagree(first: np.ndarray, second: np.ndarray, layout: Layout) -> bool:
     weights = 1 / layout.spread(_eigenvalues(layout))[1:]
     difference, size = (np.square(both, dtype=float) * weights).sum(axis=-1).T
     return bool(np.any(difference > 1e-4 * size))
+
+
+def find_scalars(obj: Any) -> dict[str, xr.DataArray]:
+    """Return those of the four that `obj` has, by their own, CF's or the usual names."""
+    ds = obj.to_dataset(name=obj.name or "") if isinstance(obj, xr.DataArray) else obj
+    ds, names = require_spherical(ds)
+    found = {}
+    for key, scalar in SCALARS.items():
+        standard = (scalar.standard_name, *scalar.other_standard_names.split())
+        others = [name for name in names if name not in SCALARS]
+        matches: list[Any] = (
+            [name for name in names if name == key]
+            or [name for name in others if str(ds[name].attrs.get("standard_name")) in standard]
+            or [name for name in others if _is_usual(ds[name], key)]
+        )
+        if len(matches) > 1:
+            raise ValueError(f"each of {tuple(matches)} could be the {key}; select one of them")
+        if matches:
+            found[key] = ds[matches[0]]
+            _warn_if_contradicted(found[key], key)
+    if not found:
+        raise ValueError(
+            f"to_winds needs one of {tuple(SCALARS)}, by name or CF standard name, but found "
+            f"{tuple(names)}; say what the data are, as in .rename('streamfunction')"
+        )
+    for alike in zip(*PARTS, strict=True):
+        units.check_same(found[key] for key in alike if key in found)
+    return found
+
+
+def _units_of_the_winds(found: dict[str, xr.DataArray], radius: float) -> str | None:
+    """Return the units of the winds, if all that state theirs agree."""
+    speeds = {
+        units.times_length(array.attrs.get("units"), radius, -SCALARS[key].length)
+        for key, array in found.items()
+    } - {None}
+    return speeds.pop() if len(speeds) == 1 else None
+
+
+def _is_usual(array: xr.DataArray, key: str) -> bool:
+    """Tell by the name, which counts only if no standard name says otherwise."""
+    unstated = str(array.attrs.get("standard_name", "unknown")) == "unknown"
+    return unstated and str(array.name).lower() in (key, *SCALARS[key].usual_names.split())
+
+
+def _warn_if_contradicted(array: xr.DataArray, key: str) -> None:
+    length, attrs = SCALARS[key].length, array.attrs
+    against = [
+        name
+        for name in ("long_name", "standard_name")
+        if re.search(_SOMETHING_ELSE[length], str(attrs.get(name)), re.IGNORECASE)
+    ]
+    if units.powers(attrs.get("units")) == _UNITS[-length]:
+        against.append("units")
+    if against:
+        checks.warn(
+            f"{array.name!r} is taken as the {SCALARS[key].long_name}, but has "
+            f"{against[0]}={attrs[against[0]]!r}; rename it to what it is, or correct that"
+        )

@@ -23,8 +23,8 @@ from sphxr.operators.winds import ENERGIES, kinetic_energy_spectrum
 from sphxr.plot import figures, labels
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.base import last_degree
-from sphxr.transforms import components
 from sphxr.transforms.datasets import spherical_variables
+from sphxr.transforms.winds import pairs_in, stated_among, warn_if_taken_as_scalars
 
 _BAND = (5, 95)
 _DECADES = 20
@@ -154,14 +154,14 @@ def _measured(obj: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """Return spectra as they are, the kinetic energy of a pair of winds, or else the power."""
     if "l" in obj.dims and "m" not in obj.dims and "m" not in obj.coords:
         return obj
-    stated = [array.name for array in components.stated_among(obj)]
+    stated = [array.name for array in stated_among(obj)]
     if (
         isinstance(obj, xr.Dataset)
         and len(stated) == 2 == len(spherical_variables(obj)[1])
-        and components.pairs_in(obj[stated])
+        and pairs_in(obj[stated])
     ):
         return kinetic_energy_spectrum(obj)
-    components.warn_if_taken_as_scalars(obj)
+    warn_if_taken_as_scalars(obj)
     return power_spectrum(obj)
 
 

@@ -24,7 +24,7 @@ from sphxr.labels.valid_time import over_time, valid_time
 from sphxr.noise import Forcing
 from sphxr.noise.base import Term
 from sphxr.noise.scaled import scale_of, unscaled
-from sphxr.operators.flow_scalars import SCALARS
+from sphxr.operators.winds import SCALARS
 from sphxr.simulate.schemes.euler import substep_counts
 from sphxr.transforms.winds import Winds
 

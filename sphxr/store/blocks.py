@@ -16,7 +16,6 @@ from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from sphxr.core import limits
 from sphxr.store.stores import Folder, Store
-from sphxr.transforms.engines import memory
 
 _RAW = (BytesCodec(endian="little"),)
 
@@ -95,7 +94,7 @@ def write_block(place: Place, values: Any) -> None:
     if isinstance(array.store, Folder) and not place.is_shared and _is_raw(array):
         # The chunk is the block's own bytes, and this thread still has them in its cache.
         if values.shape != array.chunks:  # at the array's edge
-            (chunk,) = memory.empty(array.dtype, array.chunks)
+            chunk = np.empty(array.chunks, array.dtype)
             chunk[...] = array.fill_value
             chunk[tuple(map(slice, values.shape))] = values
             values = chunk

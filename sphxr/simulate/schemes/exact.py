@@ -12,7 +12,6 @@ from sphxr.equations.modes import Modes
 from sphxr.noise.source import Response, Substeps
 from sphxr.noise.wiener import Brownian
 from sphxr.simulate.schemes.markov import MarkovScheme, Operator, Span, last_of, plain, tabulate
-from sphxr.transforms.engines import memory
 
 
 class ExactScheme(MarkovScheme):
@@ -39,7 +38,7 @@ class ExactScheme(MarkovScheme):
         # The commonest run. Memory limits its speed, so it takes one pass and not three.
         from sphxr.noise.kernels import autoregress
 
-        (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
+        block = np.empty((span.stop - span.start, *state.shape))
         response = self.response(span, np.array(self.steps.active[0, span]))
         gain = response.substeps().gain[..., 0, 0] * noise.amplitudes.degrees
         decay = self._propagators(span)[..., 0, 0]

@@ -15,7 +15,6 @@ from sphxr.noise.source import Response
 from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
 from sphxr.simulate.schemes.pieces import Pieces
 from sphxr.transforms.basis import harmonics_at
-from sphxr.transforms.engines import memory
 
 Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -80,7 +79,7 @@ class MarkovScheme(Scheme):
     def advance(
         self, state: np.ndarray, span: slice, inputs: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        (block,) = memory.empty(np.float64, (span.stop - span.start, *state.shape))
+        block = np.empty((span.stop - span.start, *state.shape))
         block.view(np.uint8).fill(0)  # as bytes, which is three times as fast
         for index, (source, rows) in enumerate(zip(self.sources, inputs, strict=True)):
             active = np.array(self.steps.active[index, span])
@@ -120,6 +119,6 @@ def plain(array: np.ndarray) -> np.ndarray:
 
 def last_of(block: np.ndarray) -> np.ndarray:
     """Return a copy of the last step, so that a state does not keep its block alive."""
-    (state,) = memory.empty(np.float64, block.shape[1:])
+    state = np.empty(block.shape[1:])
     state[...] = block[-1]
     return state
