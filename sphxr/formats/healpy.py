@@ -17,10 +17,10 @@ from sphxr.core.layout import Layout
 from sphxr.formats.neighbours import each_variable, table_on_the_sphere
 from sphxr.formats.normalization import labelled
 from sphxr.grids.grid import Grid, labelled_mesh
+from sphxr.grids.locate import spatial_dims
 from sphxr.grids.mesh import Healpix
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.grids.recognise import healpix_nside
-from sphxr.grids.templates import spatial_dims
 from sphxr.transforms.conversions import to_grid
 
 UNSEEN = -1.6375e30

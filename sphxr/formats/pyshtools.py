@@ -10,7 +10,7 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.formats.neighbours import each_variable, table_on_the_sphere
 from sphxr.formats.normalization import check_convention, from_cilm, labelled, to_cilm
-from sphxr.grids import latitudes, templates
+from sphxr.grids import latitudes, locate
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.mesh import Rings
 from sphxr.grids.missing import complete, decoded
@@ -46,10 +46,10 @@ def from_pyshtools(obj: Any) -> xr.DataArray:
         kind = np.complex128 if obj.kind == "complex" else np.float64
         array = labelled(from_cilm(np.asarray(obj.coeffs, kind), obj.normalization, obj.csphase))
     elif isinstance(obj, pyshtools.SHGrid):
-        marks = templates.DRISCOLL_HEALY if obj.grid == "DH" and not obj.extend else {}
+        marks = locate.DRISCOLL_HEALY if obj.grid == "DH" and not obj.extend else {}
         coords = {
-            "lat": ("lat", obj.lats(), templates.LATITUDE | marks),
-            "lon": ("lon", obj.lons(), templates.LONGITUDE),
+            "lat": ("lat", obj.lats(), locate.LATITUDE | marks),
+            "lon": ("lon", obj.lons(), locate.LONGITUDE),
         }
         array = xr.DataArray(np.array(obj.data), dims=("lat", "lon"), coords=coords)
     else:
@@ -71,7 +71,7 @@ def to_pyshtools(obj: Any, normalization: str = "ortho", csphase: int = 1) -> An
     def convert(array: xr.DataArray) -> Any:
         name = None if array.name is None else str(array.name)
         labels = {"name": name, "units": array.attrs.get("units"), "copy": False}
-        if dims := templates.spatial_dims(array):
+        if dims := locate.spatial_dims(array):
             values, kind = _grid_values(_single(array, dims))
             with LOCK:
                 return pyshtools.SHGrid.from_array(values, grid=kind, **labels)

@@ -7,9 +7,8 @@ import xarray as xr
 
 from sphxr.core import Floats, checks
 from sphxr.core.sphere import EARTH_RADIUS
-from sphxr.grids import locate, templates, voronoi
-from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids import locate, voronoi
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.labels import metadata
 
 _CORNER = "__corner__"
@@ -18,7 +17,7 @@ _CORNER = "__corner__"
 def areas(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.DataArray:
     """Return the area of each position of a field's grid, on the field's own labels."""
     radius = checks.positive("radius", radius)
-    field = templates.representative(obj) if isinstance(obj, xr.Dataset) else obj
+    field = locate.representative(obj) if isinstance(obj, xr.Dataset) else obj
     grid = labelled_mesh(field)
     grid.refuse_repeats()
     values = _from_bounds(obj, field, grid) if isinstance(obj, xr.Dataset) else None

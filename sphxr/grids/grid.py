@@ -1,18 +1,22 @@
-"""`Grid`: the public ways to make a grid, or to take it from a field."""
+"""`Grid` and its inside: a mesh with the labels of its fields, made by us or read from an array."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from numpy.typing import NDArray
 
 from sphxr.core import checks, limits
-from sphxr.grids import latitudes, templates
-from sphxr.grids.labelled import LabelledMesh
-from sphxr.grids.mesh import Healpix, ReducedRings, Rings
+from sphxr.grids import latitudes, locate, missing, recognise, voronoi
+from sphxr.grids.mesh import Cells, Healpix, Mesh, Points, ReducedRings, Rings, base_of
+from sphxr.labels import metadata
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -191,7 +195,7 @@ class Grid:
                 "a grid is a Grid, such as Grid.regular(1.0), or a DataArray with latitudes and "
                 f"longitudes, but got {checks.describe(obj)}"
             )
-        template = templates.read(obj)
+        template = _read(obj)
         return cls._new(LabelledMesh(template.mesh, template.dims, template))
 
     @property
@@ -215,3 +219,213 @@ class Grid:
 def labelled_mesh(grid: Any) -> LabelledMesh:
     """Return the mesh and labels of a Grid, or of the grid that a user's array lies on."""
     return grid if isinstance(grid, LabelledMesh) else Grid.of(grid)._labelled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledMesh:
+    """Equal to another with the same positions, in the same order, on the same dims."""
+
+    mesh: Mesh
+    dims: tuple[Hashable, ...]
+    """The dims of the mesh's axes: rows before columns."""
+    template: Template | None = None
+    """What was found on a user's array. Our own grids compute their labels on demand."""
+
+    @cached_property
+    def coverage(self) -> voronoi.Coverage:
+        """How much of the globe has cells. Unstructured points are set up to tell."""
+        return voronoi.kind_of(self.mesh) if isinstance(self.mesh, Points) else "whole"
+
+    @property
+    def cells(self) -> Mesh:
+        """The mesh, knowing its areas and its distinct positions: what analysis works on."""
+        return voronoi.cells_of(self.mesh) if isinstance(self.mesh, Points) else self.mesh
+
+    @property
+    def whole_cells(self) -> Mesh:
+        """`cells`, and after them more in the holes of a partial grid."""
+        return voronoi.closed(self.mesh) if self.coverage == "partial" else self.cells
+
+    @property
+    def lmax(self) -> int | None:
+        """The degree that analysis goes to by default, or None if there is no analysis."""
+        return self.cells.lmax if self.coverage == "whole" else None
+
+    @property
+    def loses_degrees(self) -> bool:
+        """Whether `lmax` is lower than the user may expect, for lack of a row at a pole."""
+        if self.template is None or self.mesh.limit == self.mesh.lmax:
+            return False
+        marks = [str(coord.attrs.get("sampling")) for coord in self.template.coords.values()]
+        return locate.DRISCOLL_HEALY["sampling"] not in marks
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mesh.shape
+
+    @property
+    def order(self) -> tuple[Hashable, ...]:
+        """The dims in the order that fields on this grid have them."""
+        return self.template.order if self.template else self.dims
+
+    @property
+    def kind(self) -> str:
+        mesh = base_of(self.mesh)
+        if isinstance(mesh, Rings):
+            return {latitudes.GAUSSIAN: "gaussian", None: "irregular"}.get(mesh.rule, "regular")
+        if isinstance(mesh, Healpix | ReducedRings):
+            return "healpix" if isinstance(mesh, Healpix) else "reduced"
+        if isinstance(mesh, Points) and mesh.is_rectilinear:
+            return "regional" if self.coverage == "regional" else "irregular"
+        return "curvilinear" if len(self.dims) > 1 else "unstructured"
+
+    def coords(self) -> dict[Any, Any]:
+        """Return new coordinate variables for a field on this grid."""
+        if self.template:
+            return {name: v.copy(deep=False) for name, v in self.template.coords.items()}
+        return _standard_coords(self.mesh, self.dims)
+
+    def points(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return read-only latitudes and longitudes in degrees, each of `shape`."""
+        template = self.template
+        lat, lon = (template.lat, template.lon) if template else _positions(self.mesh)
+        return np.broadcast_to(lat, self.shape), np.broadcast_to(lon, self.shape)
+
+    def resolved(self, with_holes: bool = False) -> int:
+        """Return `lmax`, or say why there is none. `with_holes` lets a partial grid have one."""
+        if not isinstance(self.mesh, Rings):
+            self.refuse_repeats()
+        if (lmax := self.lmax) is not None:
+            return lmax
+        size = f"{' × '.join(map(str, self.shape))} points"
+        if self.coverage == "regional":
+            raise ValueError(
+                f"this field is regional ({size}, {self._extent()}), but spherical harmonic "
+                "analysis needs the whole globe; regrid it first, or use it only as a template "
+                "for output, with an explicit lmax. For its mean, use "
+                ".weighted(field.sphere.areas()).mean(). If it was cut from a global field, cut "
+                "it with .where(...) instead, which keeps the other cells as NaN"
+            )
+        if with_holes:
+            return cast(Cells, base_of(self.cells)).degree
+        raise ValueError(
+            f"this grid ({size}) {voronoi.shortfall(self.cells)}, and a transform needs the "
+            f"whole globe. {missing.ADVICE}"
+        )
+
+    def refuse_repeats(self) -> None:
+        """Refuse positions that span a dim of the data, whose fields would pass for copies."""
+        for axis, dim in enumerate(self.dims):
+            angles = (np.moveaxis(angle, axis, 0) for angle in self.points())
+            several = len(self.dims) > 1 and self.shape[axis] > 1
+            if several and all(np.all(x[0] == x[-1]) and np.all(x == x[0]) for x in angles):
+                raise ValueError(
+                    f"the latitudes and longitudes repeat along {dim!r}; take that dim off them, "
+                    f"as in .assign_coords(lat=field.lat.isel({dim}=0, drop=True), lon=...)"
+                )
+
+    def _extent(self) -> str:
+        assert self.template is not None  # our own grids are whole
+        return recognise.extent(self.template.lat, self.template.lon)
+
+    @cached_property
+    def token(self) -> str:
+        return tokenize(self.mesh.token, self.dims)
+
+    def __dask_tokenize__(self) -> Any:
+        return self.token
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LabelledMesh) and self.token == other.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{d}: {n}" for d, n in zip(self.dims, self.shape, strict=True))
+        reach = f"lmax {self.lmax}"
+        if self.coverage != "whole":
+            reach = self._extent() if self.coverage == "regional" else voronoi.shortfall(self.cells)
+        elif self.loses_degrees:
+            reach += f", or up to {self.mesh.limit} on request"
+        return f"<Grid {self.kind} ({sizes}), {reach}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """The grid of a user's array."""
+
+    mesh: Mesh
+    dims: tuple[Hashable, ...]
+    """The dims of the mesh's axes."""
+    order: tuple[Hashable, ...]
+    """The same dims as the array has them."""
+    coords: dict[Hashable, xr.Variable]
+    lat: NDArray[np.float64]
+    """The array's own latitudes in degrees, which broadcast to the mesh's shape."""
+    lon: NDArray[np.float64]
+
+
+def _read(obj: xr.DataArray | xr.Dataset) -> Template:
+    """Return the grid that `obj` lies on."""
+    if isinstance(obj, xr.Dataset):
+        obj = locate.representative(obj)
+    names = locate.find(obj)
+    dims = locate.dims_of(obj, names)
+    if not dims:
+        raise ValueError(locate.not_found(obj, names))
+    if not all(obj.sizes[dim] for dim in dims):
+        raise ValueError(
+            f"the field is empty, with sizes {dict(obj.sizes)}; "
+            "a slice of latitudes has to run in the direction that they do"
+        )
+    variables = obj.coords.variables
+    wanted = {*names, *dims, recognise.healpix_ids(obj, dims[0]) if None in names else None}
+    coords = metadata.plain_labels(obj, [name for name in variables if name in wanted])
+    mesh: Mesh
+    if None in names:
+        mesh = recognise.healpix_cells(obj, dims[0])
+        lat, lon = _positions(mesh)
+        return Template(mesh, dims, dims, coords | _standard_coords(mesh, dims), lat, lon)
+
+    angles = [coords[name].to_base_variable().set_dims(dims) for name in names]
+    lat, lon = map(locate.degrees, names, angles, locate.AXES)
+    if locate.are_bare_radians(names[0], *angles):
+        lat, lon = np.rad2deg(lat), np.rad2deg(lon)
+    order = tuple(dim for dim in obj.dims if dim in dims)
+    if lat.ndim == 2 and not _separable(lat, lon) and _separable(lat.T, lon.T):
+        lat, lon, dims = lat.T, lon.T, dims[::-1]
+    if lat.ndim == 2 and _separable(lat, lon):
+        lat, lon = lat[:, :1].copy(), lon[:1].copy()
+        mesh = recognise.rectilinear(lat[:, 0], lon[0])
+    else:
+        lat, lon = np.broadcast_arrays(lat, lon)
+        mesh = recognise.scattered(lat, lon)
+    return Template(mesh, dims, order, coords, lat, lon)
+
+
+def _separable(lat: np.ndarray, lon: np.ndarray) -> bool:
+    return bool(np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
+
+
+def _positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return latitudes and longitudes in degrees for one of the meshes that we make."""
+    theta, phi = mesh.angles()
+    lat = 90 - np.rad2deg(theta)
+    if isinstance(mesh, ReducedRings):
+        return lat, np.rad2deg(phi).round(12)
+    if not isinstance(mesh, Rings):
+        return lat, np.rad2deg(phi)
+    # Exactly symmetric, or rounded so that sel(lat=30) finds its row.
+    lat = (lat - lat[::-1]) / 2 if mesh.rule == latitudes.GAUSSIAN else lat.round(12) + 0.0
+    return lat, 360 * np.arange(mesh.nlon)[None, :] / mesh.nlon
+
+
+def _standard_coords(mesh: Mesh, dims: tuple[Hashable, ...]) -> dict[Any, xr.Variable]:
+    """Return the coordinates `lat` and `lon` for one of the meshes that we make."""
+    lat, lon = _positions(mesh)
+    marks = locate.DRISCOLL_HEALY if isinstance(mesh, Rings) and mesh.rule == "DH" else {}
+    return {
+        "lat": xr.Variable(dims[:1], lat.ravel(), locate.LATITUDE | marks),
+        "lon": xr.Variable(dims[-1:], lon.ravel(), locate.LONGITUDE),
+    }

@@ -1,16 +1,24 @@
-"""Finding latitude and longitude among an object's variables."""
+"""Finding positions: among an object's variables, or in the arguments of `at`."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sphxr.grids import pixels
+from sphxr.core import checks
+from sphxr.grids import recognise
+from sphxr.grids.mesh import Mesh, Points, Vectors
+from sphxr.labels import metadata
+from sphxr.labels.metadata import is_coefficients
 
+LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+DRISCOLL_HEALY = {"sampling": "Driscoll-Healy"}
+"""Marks latitudes that lack a pole by design, to resolve just half as many degrees."""
 AXES = ("latitude", "longitude")
 BOUNDS = ("_bnds", "_bounds", "_vertices")
 """The usual endings of the names of cell bounds."""
@@ -118,6 +126,20 @@ def _differs(full: xr.Variable, axis: xr.Variable) -> bool:
     return bool(np.any(np.abs((offsets + 180) % 360 - 180) > 0.051))  # more than rounding
 
 
+def find_stations(obj: xr.DataArray | xr.Dataset) -> tuple[Hashable | None, ...]:
+    """Return `find` for observations, also among a table's columns.
+
+    For lack of better, a lone station's scalars count too, and so does text.
+    """
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    found = []
+    for axis in AXES:
+        # A column of values may be in degrees north too.
+        sure = {name: v for name, v in variables.items() if _is_surely(name, v, axis)}
+        found.append(_choose(obj, candidates(sure or variables, axis) or list(sure), axis))
+    return tuple(found)
+
+
 def find(obj: xr.DataArray) -> tuple[Hashable | None, ...]:
     """Return the names of the coordinates that hold latitude and longitude."""
     variables = obj.coords.variables
@@ -125,8 +147,7 @@ def find(obj: xr.DataArray) -> tuple[Hashable | None, ...]:
     return tuple(_choose(obj, names, axis) for names, axis in zip(found, AXES, strict=True))
 
 
-def _choose(obj: xr.DataArray, names: list[Hashable], axis: str) -> Hashable | None:
-    variables = obj.coords.variables
+def _choose(obj: xr.DataArray | xr.Dataset, names: list[Hashable], axis: str) -> Hashable | None:
     stated = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates"))).split()
     for preferred in (
         lambda name: name in obj.dims,
@@ -134,7 +155,7 @@ def _choose(obj: xr.DataArray, names: list[Hashable], axis: str) -> Hashable | N
         lambda name: name in stated,
     ):
         names = list(filter(preferred, names)) or names
-    if not all(variables[name].equals(variables[names[0]]) for name in names[1:]):
+    if not all(obj[name].variable.equals(obj[names[0]].variable) for name in names[1:]):
         raise ValueError(
             f"the coordinates {', '.join(map(repr, names))} could each be the {axis}; "
             "drop all but one with .drop_vars(...)"
@@ -190,6 +211,13 @@ def refuse_spectral(array: xr.DataArray) -> None:
         )
 
 
+def describes_grid(coord: xr.Variable) -> bool:
+    """Tell whether a coordinate is a scalar that describes the grid, as a grid mapping does."""
+    return not coord.ndim and (
+        "grid_mapping_name" in coord.attrs or recognise.states_healpix(coord)
+    )
+
+
 def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
     """Return the names of the variables that hold cell edges."""
     named = {
@@ -202,7 +230,7 @@ def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
 
 def promote(ds: xr.Dataset) -> xr.Dataset:
     """Return `ds` with the data variables that state its positions as coordinates."""
-    ds = pixels.promote(ds)
+    ds = recognise.with_healpix_coords(ds)
     edges = bounds_variables(ds)
     variables = {name: v for name, v in ds.variables.items() if name not in edges}
     coords = {name: v for name, v in variables.items() if name in ds.coords}
@@ -229,3 +257,143 @@ def _steady(variable: xr.Variable) -> xr.Variable:
             first = variable.isel({dim: 0})
             variable = first if variable.broadcast_equals(first) else variable
     return variable
+
+
+def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
+    """Return the dims that positions on the sphere run along; none if there are no positions."""
+    return dims_of(obj, find(obj))
+
+
+def dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hashable, ...]:
+    if None in names:
+        dim = recognise.healpix_dim(obj)
+        return () if dim is None else (dim,)
+    variables = obj.coords.variables
+    return tuple(dict.fromkeys(dim for name in names for dim in variables[name].dims))
+
+
+def representative(ds: xr.Dataset) -> xr.DataArray:
+    """Return an array on the one grid of a Dataset, which may hold only coordinates."""
+    ds = promote(ds)
+    ds = ds.drop_vars(bounds_variables(ds))
+    grids: dict[frozenset[Hashable], xr.DataArray] = {}
+    for variable in ds.data_vars.values():
+        if dims := spatial_dims(variable):
+            grids.setdefault(frozenset(dims), variable)
+    if len(grids) > 1:
+        names = ", ".join(repr(variable.name) for variable in grids.values())
+        raise ValueError(f"the variables {names} lie on different grids; select one of them")
+    if grids:
+        return next(iter(grids.values()))
+    for variable in ds.data_vars.values():
+        refuse_spectral(variable)
+    nothing = np.broadcast_to(0.0, tuple(ds.sizes.values()))
+    array = xr.DataArray(nothing, dims=tuple(ds.sizes), coords=ds.coords)
+    return array.transpose(..., *spatial_dims(array))
+
+
+def not_found(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> str:
+    if is_coefficients(obj):
+        return "these are coefficients, which lie on no grid; call .sphere.to_grid() first"
+    refuse_spectral(obj)
+    axes = zip(AXES, names, strict=True)
+    absent = " or ".join(axis for axis, name in axes if name is None)
+    found = (
+        f"found no {absent} along the dims {obj.dims}, among the coordinates {tuple(obj.coords)}"
+    )
+    mapping = obj.attrs.get("grid_mapping")
+    if isinstance(mapping, str) and mapping not in obj.coords:
+        found += f", which lack its grid mapping {mapping!r}"
+    elif obj.ndim and recognise.healpix_nside(obj.shape[-1]) and obj.dims[-1] == "cell":
+        return f"{found}; for HEALPix, set attrs['healpix_order'] to 'ring' or 'nested'"
+    return (
+        f"{found}; a field needs coordinates called lat and lon, or with the units degrees_north "
+        "and degrees_east, and coefficients need the dims l and m. If the positions or a grid "
+        "mapping are data variables, use the whole Dataset or .set_coords(...); select a place "
+        "after this call"
+    )
+
+
+class Positions(NamedTuple):
+    """A mesh on the sphere of that `dimension`, with the labels of the result."""
+
+    mesh: Mesh
+    dimension: int
+    dims: tuple[Hashable, ...]
+    coords: dict[Hashable, xr.Variable]
+
+
+def from_angles(lat: Any, lon: Any) -> Positions:
+    """Return positions from degrees: DataArrays broadcast by name, plain arrays pair up."""
+    named = [x.dims for x in (lat, lon) if isinstance(x, xr.DataArray) and x.ndim == 1]
+    dims = named[0] if named else ("point",)
+    lat, lon = _as_array("lat", lat, dims), _as_array("lon", lon, dims)
+    try:
+        lat, lon = xr.align(lat, lon, join="exact", copy=False)
+    except ValueError:
+        raise ValueError(
+            f"lat and lon must have the same length and labels, but their sizes are "
+            f"{dict(lat.sizes)} and {dict(lon.sizes)}; for every pairing of the two, pass "
+            "DataArrays on different dims"
+        ) from None
+    dims = tuple(dict.fromkeys((*lat.dims, *lon.dims)))
+    coords = _coords(lat, dims) | _coords(lon, dims)
+    angles = []
+    for name, axis, array, attrs in (
+        ("lat", "latitude", lat, LATITUDE),
+        ("lon", "longitude", lon, LONGITUDE),
+    ):
+        angle = xr.Variable(array.dims, degrees(name, array.variable, axis), attrs)
+        angles.append(angle.set_dims(dims).values)
+        if not (array.name in coords and coords[array.name].equals(array.variable)):
+            coords[name] = angle
+    if lat.size and lon.size and are_bare_radians(lat.name, lat.variable, lon.variable):
+        checks.warn("lat and lon are taken as degrees, but look like radians; use np.degrees")
+    return Positions(Points.from_degrees(*angles), 2, dims, coords)
+
+
+def from_vectors(points: Any) -> Positions:
+    """Return positions from unit vectors along a last axis."""
+    vectors = np.asarray(points)
+    if vectors.dtype.kind not in "iuf":
+        raise TypeError(f"points must be real numbers, but have dtype {vectors.dtype}")
+    named = isinstance(points, xr.DataArray)
+    if vectors.ndim == 0 or vectors.shape[-1] < 2 or (vectors.ndim > 2 and not named):
+        raise ValueError(
+            f"points must be unit vectors in rows, of shape (npoints, n + 1) on S^n, but have "
+            f"shape {vectors.shape}"
+        )
+    lengths = np.linalg.norm(vectors.astype(np.float64), axis=-1, keepdims=True)
+    if (wrong := np.flatnonzero(~(np.abs(lengths - 1) <= 1e-5))).size:
+        raise ValueError(
+            f"points must be unit vectors in rows, but row {wrong[0]} has length "
+            f"{lengths.flat[wrong[0]]:g}; divide each row by its length"
+        )
+    vectors = vectors / lengths
+    dims = points.dims[:-1] if named else ("point",) * (vectors.ndim - 1)
+    coords = _coords(points, dims) if named else {}
+    if vectors.shape[-1] != 3:
+        return Positions(Vectors(vectors), vectors.shape[-1] - 1, dims, coords)
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    mesh = Points(np.arctan2(np.hypot(x, y), z), np.arctan2(y, x) % (2 * np.pi))
+    coords.setdefault("lat", xr.Variable(dims, 90 - np.rad2deg(mesh.theta), LATITUDE))
+    coords.setdefault("lon", xr.Variable(dims, np.rad2deg(mesh.phi), LONGITUDE))
+    return Positions(mesh, 2, dims, coords)
+
+
+def _as_array(name: str, values: Any, dims: tuple[Hashable, ...]) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    if np.ndim(values) > 1:
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}; pass a 1-D array, or a DataArray with dims"
+        )
+    values = values if np.ma.isMaskedArray(values) else np.asarray(values)  # masked becomes NaN
+    return xr.DataArray(values, dims=dims[: values.ndim])
+
+
+def _coords(array: xr.DataArray, dims: tuple[Hashable, ...]) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates that label the positions; scalars belong to their source."""
+    variables = array.coords.variables
+    names = [name for name, v in variables.items() if v.ndim and set(v.dims) <= set(dims)]
+    return metadata.plain_labels(array, names)

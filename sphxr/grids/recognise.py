@@ -1,16 +1,19 @@
-"""Recognising the mesh behind latitudes and longitudes in degrees, rounded or not."""
+"""Recognising the mesh behind positions in degrees, rounded or not, or behind HEALPix labels."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
-from sphxr.grids import integers, latitudes
-from sphxr.grids.mesh import Gathered, Healpix, Mesh, Points, ReducedRings, Rings
+from sphxr.grids import latitudes
+from sphxr.grids.mesh import Gathered, Healpix, Mesh, Points, ReducedRings, Rings, SomePixels
 
 Degrees = NDArray[np.float64]
 Index = NDArray[np.int64]
@@ -18,10 +21,24 @@ Index = NDArray[np.int64]
 # Coordinates computed in float32, or printed to six digits, are this close, in degrees.
 _SLACK = 5e-4
 
+_FEWEST = 8  # a shorter axis could match by chance
+_CUTS = (
+    np.trunc,
+    np.floor,
+    np.rint,
+    lambda x: np.trunc(x + np.sign(x) / 2),  # Fortran's NINT
+)
+
+_IDS = ("cell_ids", "healpix_index", "cell", "cells")
+_ORDERS = ("healpix_order", "indexing_scheme", "ordering", "ORDERING")
+_LEVELS = ("refinement_level", "healpix_level", "level")
+_NSIDES = ("healpix_nside", "nside", "NSIDE")
+_FINEST = 29  # the last level whose ids fit 64 bits
+
 
 def rectilinear(lat: Degrees, lon: Degrees) -> Mesh:
     """Return the mesh of the rows `lat` and the columns `lon`."""
-    whole_lat, whole_lon = integers.uncut(lat, lon)
+    whole_lat, whole_lon = _uncut(lat, lon)
     _, first, row = np.unique(whole_lat, return_index=True, return_inverse=True)
     repeats = first.size < lat.size
     rings = _rings(whole_lat[first] if repeats else whole_lat, whole_lon)
@@ -77,7 +94,7 @@ def _stacked(levels: Degrees, row: Index, lon: Degrees) -> tuple[Mesh, Index] | 
     index, size = row * meridians.size + column, levels.size * meridians.size
     if size > lon.size or not np.bincount(index, minlength=size).all():
         return None
-    rings = _rings(*integers.uncut(levels, meridians))
+    rings = _rings(*_uncut(levels, meridians))
     return None if rings is None else (rings, index)
 
 
@@ -206,3 +223,132 @@ def _origin(lon: Degrees, offsets: Degrees, step: float) -> float:
         shifts = estimates.round(decimals) - estimates
         plain.append(middle + float(shifts[np.abs(shifts).argmin()]))
     return next((x for x in plain if abs(x - middle) <= blur + 1e-12), middle)
+
+
+def _uncut(lat: Degrees, lon: Degrees) -> tuple[Degrees, Degrees]:
+    """Return the rows of a rule and the even columns that give just these integers.
+
+    An axis that is evenly spaced as it stands, or that nothing gives, is taken at its word.
+    """
+    lat = _source(lat, _rules_near(lat))
+    centred = lat.size > 1 and np.isclose(np.abs(lat).max(), 90 - 90 / lat.size)
+    return lat, _source(lon, _columns_near(lon, bool(centred)))
+
+
+def _source(values: Degrees, candidates: Iterable[Degrees]) -> Degrees:
+    if values.size < _FEWEST or np.any(values % 1) or np.ptp(np.diff(values) % 360) == 0:
+        return values
+    sources = list(candidates)
+    matches = (x for cut in _CUTS for x in sources if np.array_equal(cut(x.round(9)), values))
+    return next(matches, values)
+
+
+def _rules_near(lat: Degrees) -> Iterator[Degrees]:
+    # Several rules may cut to the same integers, so the most common come first.
+    rules = latitudes.rules(lat.size)
+    for key in sorted(rules, key=lambda key: key[0] not in ("CC", "F1")):
+        yield (90 - np.rad2deg(rules[key]))[:: 1 if lat[0] > lat[-1] else -1]
+
+
+def _columns_near(lon: Degrees, centred: bool) -> Iterator[Degrees]:
+    """Yield even longitudes near `lon`, on whole steps and on half steps from 0."""
+    eastward = np.all(np.diff(lon) % 360 < 180)
+    for count in (lon.size, lon.size - 1):  # the first column may be repeated at the end
+        step = 360 / count if eastward else -360 / count
+        near = round(lon[0] / step) + np.arange(-(count // 360) - 2, count // 360 + 3)
+        for origin in (*(near + 0.5), *near) if centred else (*near, *(near + 0.5)):
+            exact = (origin + np.arange(lon.size)) * step
+            yield exact + 360 * np.rint((lon - exact) / 360)
+
+
+def _orders(attrs: Mapping[Any, Any]) -> set[str]:
+    found = {str(attrs.get(key)).strip().lower() for key in _ORDERS}
+    return {order.removesuffix("ed") for order in found & {"ring", "nest", "nested"}}
+
+
+def states_healpix(variable: Any) -> bool:
+    """Tell whether a variable's attributes say how HEALPix cells are numbered."""
+    return bool(_orders(variable.attrs))
+
+
+def _are_ids(name: Hashable, variable: Any) -> bool:
+    named = str(name).lower() in _IDS or variable.attrs.get("standard_name") == "healpix_index"
+    return variable.ndim == 1 and (named or variable.attrs.get("grid_name") == "healpix")
+
+
+def healpix_dim(obj: xr.DataArray) -> Hashable | None:
+    """Return the dim of the cells, if `obj` states a HEALPix order."""
+    variables = obj.coords.variables
+    if not any(map(states_healpix, (obj.variable, *variables.values()))):
+        return None
+    dims = [v.dims[0] for name, v in variables.items() if _are_ids(name, v)]
+    return next(iter(dims + [dim for dim in obj.dims if str(dim).lower() in _IDS]), None)
+
+
+def healpix_ids(obj: xr.DataArray, dim: Hashable) -> Hashable:
+    """Return the coordinate that numbers the cells; the dim's own labels only for lack of one."""
+    variables = obj.coords.variables
+    names = [name for name, v in variables.items() if v.dims == (dim,) and _are_ids(name, v)]
+    return min(
+        names, key=lambda name: (not states_healpix(variables[name]), name == dim), default=dim
+    )
+
+
+def with_healpix_coords(ds: xr.Dataset) -> xr.Dataset:
+    """Return `ds` with its HEALPix grid mapping and cell ids as coordinates."""
+    for name, variable in ds.variables.items():
+        if variable.size == 1 and states_healpix(variable):
+            ds = ds.set_coords([name])
+            if variable.dims == (name,):  # on a dim of its own, no field would carry it
+                ds = ds.squeeze([name])
+    if not any(map(states_healpix, ds.variables.values())):
+        return ds
+    return ds.set_coords([name for name in ds.data_vars if _are_ids(name, ds.variables[name])])
+
+
+def _nsides(attrs: Mapping[Any, Any]) -> Iterator[int]:
+    # On a field itself, "level" is far more likely a height.
+    levels = _LEVELS if {"grid_name", "grid_mapping_name"} & set(attrs) else _LEVELS[:-1]
+    for key in (key for key in (*_NSIDES, *levels) if key in attrs):
+        text = str(np.squeeze(attrs[key])).removesuffix(".0")
+        if not text.isdecimal() or int(text) > (2**_FINEST if key in _NSIDES else _FINEST):
+            raise ValueError(f"the attribute {key}={attrs[key]!r} is no HEALPix resolution")
+        yield int(text) if key in _NSIDES else 2 ** int(text)
+
+
+def healpix_cells(obj: xr.DataArray, dim: Hashable) -> Healpix | Points:
+    """Return the cells along `dim`: all of HEALPix, or the centres of some."""
+    from ducc0.healpix import Healpix_Base
+
+    stating = [v.attrs for v in (obj.variable, *obj.coords.variables.values()) if states_healpix(v)]
+    orders = {order for attrs in stating for order in _orders(attrs)}
+    nsides = {nside for attrs in stating for nside in _nsides(attrs)}
+    if len(orders) > 1 or len(nsides) > 1:
+        raise ValueError(
+            f"the attributes contradict each other, with the HEALPix orders {sorted(orders)} and "
+            f"nsides {sorted(nsides)}; remove those that are wrong"
+        )
+    name, nested = healpix_ids(obj, dim), orders == {"nest"}
+    ids = obj[name].values
+    nside = min(nsides, default=healpix_nside(ids.size)) or 0
+    count = 12 * nside**2
+    valid = ids.dtype.kind in "iuf" and np.all((ids >= 0) & (ids < count) & (ids % 1 == 0))
+    whole = valid and ids.size == count and np.bincount(ids.astype(np.int64)).max() == 1
+    located = whole or (valid and nsides and name in obj.coords)
+    if not located or (nested and nside & (nside - 1)):
+        expected = (
+            f"0 to {count - 1:,} at the stated nside={nside}" if nsides else "0 to 12·nside² - 1"
+        )
+        raise ValueError(
+            f"the {ids.size:,} cells along {dim!r} are not a whole HEALPix map, which has the "
+            f"pixels {expected}; to serve as a template, part of a map needs lat and lon "
+            "coordinates, or its cell ids and their level"
+        )
+    pixels = ids.astype(np.int64)
+    if nested:
+        pixels = Healpix_Base(nside, "NEST").nest2ring(pixels)
+    if not whole:
+        theta, phi = Healpix(nside).base().pix2ang(pixels).T
+        absent = np.setdiff1d(np.arange(min(count, pixels.size + 1)), pixels)
+        return SomePixels(theta, phi, nside, int(absent[0])) if absent.size else Points(theta, phi)
+    return Healpix(nside, None if np.array_equal(pixels, np.arange(count)) else pixels)

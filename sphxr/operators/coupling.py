@@ -16,9 +16,8 @@ from dask.base import tokenize
 
 from sphxr.core import Floats
 from sphxr.core.layout import Layout
-from sphxr.grids.holes import in_holes
 from sphxr.grids.mesh import Cells, Healpix, Mesh
-from sphxr.grids.voronoi import unit_vectors
+from sphxr.grids.voronoi import in_holes, unit_vectors
 
 MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)

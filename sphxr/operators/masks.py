@@ -13,8 +13,7 @@ from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
-from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.mesh import Cells, Gathered, Mesh, base_of
 from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields

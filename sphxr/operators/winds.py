@@ -13,7 +13,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.templates import spatial_dims
+from sphxr.grids.locate import spatial_dims
 from sphxr.labels import metadata, units
 from sphxr.operators.filters import inverse_eigenvalues, scaled
 from sphxr.transforms import vectors

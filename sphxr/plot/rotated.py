@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.grids import locate, templates
+from sphxr.grids import locate
 
 _NAMES = {"latitude": "rlat", "longitude": "rlon"}
 _POLE = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
@@ -39,8 +39,8 @@ def with_true_positions(obj: Any) -> Any:
     y, x = np.broadcast_arrays(*(locate.in_degrees(axis.set_dims(dims)) for axis in rotated))
     found = ccrs.PlateCarree().transform_points(ccrs.RotatedPole(*poles.pop()), x, y)
     return obj.assign_coords(
-        lat2d=(dims, found[..., 1], templates.LATITUDE),
-        lon2d=(dims, found[..., 0], templates.LONGITUDE),
+        lat2d=(dims, found[..., 1], locate.LATITUDE),
+        lon2d=(dims, found[..., 0], locate.LONGITUDE),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sphxr.grids import voronoi
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import LabelledMesh
 from sphxr.grids.mesh import Gathered, Healpix, Points, ReducedRings, base_of, chosen_copies
 from sphxr.grids.voronoi import vectors_at
 from sphxr.plot import locators

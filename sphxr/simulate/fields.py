@@ -15,8 +15,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import short
 from sphxr.core.sphere import area
-from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.labels import metadata
 from sphxr.noise.amplitudes import amplitudes_of, as_variances
 from sphxr.noise.mixing import Mixing

@@ -14,7 +14,7 @@ from sphxr.equations.heat import has_maps
 from sphxr.equations.terms import added_terms, linear_part
 from sphxr.equations.units import warn_of_missing_radius
 from sphxr.grids import locate
-from sphxr.grids.templates import spatial_dims
+from sphxr.grids.locate import spatial_dims
 from sphxr.labels import times as clock
 from sphxr.labels import units
 from sphxr.labels.maps import is_map

@@ -15,7 +15,7 @@ from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
 from sphxr.equations import Equation
 from sphxr.equations.fractional import has_memory
-from sphxr.grids.templates import spatial_dims
+from sphxr.grids.locate import spatial_dims
 from sphxr.labels.valid_time import at_one_time, stale_labels
 from sphxr.noise import Forcing, Impulses
 from sphxr.noise.amplitudes import SpectralTerm, amplitudes_of, is_anisotropic, rates_of

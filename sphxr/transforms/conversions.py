@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.grids import points as scattered
+from sphxr.grids import locate
 from sphxr.grids.grid import labelled_mesh
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.datasets import over_variables
@@ -41,7 +41,7 @@ def at(obj: Any, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any
     """Return the values at latitudes and longitudes, or at unit vectors."""
     if (lat is None) != (lon is None) or (lat is None) == (points is None):
         raise TypeError("at takes either both lat and lon, or points=")
-    where = scattered.from_angles(lat, lon) if points is None else scattered.from_vectors(points)
+    where = locate.from_angles(lat, lon) if points is None else locate.from_vectors(points)
     # The dim of plain arrays is no name of the user's, and pairs with nothing.
     named = {dim for x in (lat, lon, points) if isinstance(x, xr.DataArray) for dim in x.dims}
 

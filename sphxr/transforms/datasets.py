@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.grids import locate, templates
+from sphxr.grids import locate
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
 from sphxr.labels.valid_time import role_of
@@ -18,7 +18,7 @@ _OF_THE_FILE = ("chunks", "chunksizes", "preferred_chunks", "shards", "coordinat
 
 def spherical_dims(array: xr.DataArray) -> tuple[Hashable, ...]:
     """Return the dims that one field, or its coefficients, spans; none for other data."""
-    return ("l", "m") if is_coefficients(array) else templates.spatial_dims(array)
+    return ("l", "m") if is_coefficients(array) else locate.spatial_dims(array)
 
 
 def spherical_variables(ds: xr.Dataset) -> tuple[xr.Dataset, list[Hashable]]:

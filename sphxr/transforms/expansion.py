@@ -11,10 +11,9 @@ import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
+from sphxr.grids import locate
 from sphxr.grids import missing as gaps
-from sphxr.grids import pixels, poles, templates
-from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import Grid, LabelledMesh, labelled_mesh
 from sphxr.grids.mesh import Gathered, Mesh, Rings, base_of
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
@@ -115,7 +114,7 @@ def expand(
     data = map_fields(
         _analyse,
         values,
-        engines.for_analysis(engine, layout, poles.mesh_for(base_of(mesh), layout.lmax)),
+        engines.for_analysis(engine, layout, gaps.mesh_for(base_of(mesh), layout.lmax)),
         layout,
         mesh,
         lmax is None and grid.loses_degrees,
@@ -135,7 +134,7 @@ def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Any, layout: Layout) -
     spatial = {
         name: metadata.standalone(coord)
         for name, coord in obj.coords.variables.items()
-        if set(coord.dims) & set(grid.dims) or _describes_grid(coord)
+        if set(coord.dims) & set(grid.dims) or locate.describes_grid(coord)
     }
     lead = tuple(dim for dim in obj.dims if dim not in grid.dims)
     modes = _labelled_modes(data, lead, obj, set(spatial))
@@ -229,7 +228,7 @@ def _analyse(
     threads: int,
 ) -> np.ndarray:
     base: Any = base_of(mesh)
-    solved = poles.mesh_for(base, layout.lmax)
+    solved = gaps.mesh_for(base, layout.lmax)
     # A gap shows in a quadrature's mean, which spares a pass over all the values to look for one.
     checks_late = missing == "raise" and module == "batched" and isinstance(mesh, Rings)
     checks_late = checks_late and solved is base
@@ -237,13 +236,13 @@ def _analyse(
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
         piece = mesh.to_base(piece) if isinstance(mesh, Gathered) else piece
         piece = piece if checks_late else gaps.complete(piece, base, missing)
-        piece = piece if solved is base else poles.completed(piece, base)
+        piece = piece if solved is base else gaps.with_poles(piece, base)
         with np.errstate(invalid="ignore", over="ignore"):
             modes = engines.analyse(piece, module, layout, solved, threads)
         if checks_late and _may_have_gaps(piece, modes[:, 0]):
             gaps.complete(piece, base, missing)
         if may_lose_degrees:
-            poles.warn_of_lost_degrees(piece, modes, base)
+            gaps.warn_of_lost_degrees(piece, modes, base)
         return modes if per_degree is None else per_degree(modes, layout, threads)
 
     # Pieces of some megabytes are checked, analysed and reduced while they are in the cache.
@@ -272,17 +271,13 @@ def _meant_as_coefficients(obj: xr.DataArray) -> bool:
     """Tell whether `obj` is coefficients, or what a selection has left of them."""
     if is_coefficients(obj):
         return True
-    return bool({"l", "m"} & {*obj.dims, *obj.coords}) and not templates.spatial_dims(obj)
+    return bool({"l", "m"} & {*obj.dims, *obj.coords}) and not locate.spatial_dims(obj)
 
 
 def _multi_indexes(obj: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordinates:
     indexes = obj.xindexes
     names = [name for name in indexes if indexes.is_multi(name) and obj[name].dims[0] in dims]
     return metadata.standalone_coords(obj.coords, set(obj.coords) - set(names))
-
-
-def _describes_grid(coord: xr.Variable) -> bool:
-    return coord.ndim == 0 and ("grid_mapping_name" in coord.attrs or pixels.describes(coord))
 
 
 def _labelled_modes(

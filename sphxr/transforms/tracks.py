@@ -10,8 +10,8 @@ import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.grids.locate import Positions
 from sphxr.grids.mesh import Mesh, Points, Vectors
-from sphxr.grids.points import Positions
 from sphxr.labels import metadata
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE

@@ -18,7 +18,7 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.grids import poles
+from sphxr.grids import missing
 from sphxr.grids.mesh import Gathered, Healpix, Mesh, Rings
 from sphxr.transforms.engines.alm import to_alm
 
@@ -57,8 +57,8 @@ def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) ->
         return np.zeros((len(vectors), 2, 1))
     if isinstance(mesh, Gathered):
         vectors, mesh = mesh.to_base(vectors), mesh.base
-    if (whole := poles.mesh_for(mesh, layout.lmax)) is not mesh:
-        parts = poles.completed(vectors.reshape(-1, *mesh.shape), mesh, spin=1)
+    if (whole := missing.mesh_for(mesh, layout.lmax)) is not mesh:
+        parts = missing.with_poles(vectors.reshape(-1, *mesh.shape), mesh, spin=1)
         vectors, mesh = parts.reshape(-1, 2, *whole.shape), whole
     solve = _exactly if isinstance(mesh, Rings) and mesh.rule else _by_least_squares
     results = [solve(field, layout, mesh, threads) for field in vectors]

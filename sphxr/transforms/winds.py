@@ -14,10 +14,9 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
-from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import Grid, LabelledMesh, labelled_mesh
+from sphxr.grids.locate import spatial_dims
 from sphxr.grids.mesh import Gathered, Mesh
-from sphxr.grids.templates import spatial_dims
 from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
 from sphxr.transforms import engines, vectors

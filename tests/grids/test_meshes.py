@@ -11,7 +11,7 @@ from harmonic_oracles import field_on, gaussian_latitudes, longitudes, random_co
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphxr as sx
-from sphxr.grids import coverage, voronoi
+from sphxr.grids import voronoi
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import base_of
 from sphxr.transforms.engines import fitted
@@ -188,7 +188,7 @@ def test_a_mesh_is_set_up_once_and_travels_with_its_tasks(monkeypatch):
     assert not calls
     eager = field.sphere.to_coeffs(5)
     lazy = xr.Dataset({"a": field, "b": -field}).chunk(time=1).sphere.to_coeffs(5)
-    coverage.cells_of.cache_clear()
+    voronoi.cells_of.cache_clear()
     voronoi.tessellate.cache_clear()
     with dask.config.set(scheduler="synchronous"):
         assert_array_equal(pickle.loads(pickle.dumps(lazy)).a, eager)

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import Floats
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import LabelledMesh
 from sphxr.grids.voronoi import unit_vectors, vectors_at
 
 _OVERLAP = 8  # patches that cover a place, on average

@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import Floats, checks
-from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.labelled import LabelledMesh
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.missing import decoded, is_missing
 from sphxr.inference.inputs import real_variable
 from sphxr.labels import metadata
