@@ -20,8 +20,7 @@ from sphxr.equations import (
 )
 from sphxr.equations.fractional import FractionalDiffusion
 from sphxr.formats.coefficient_files import read_coeffs
-from sphxr.formats.healpy import from_healpy
-from sphxr.formats.pyshtools import from_pyshtools
+from sphxr.formats.neighbours import from_healpy, from_pyshtools
 from sphxr.formats.spectrum_tables import read_spectrum
 from sphxr.grids.grid import Grid
 from sphxr.inference.emulator import Emulator

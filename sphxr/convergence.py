@@ -51,6 +51,6 @@ def plot(
     ['rate 1.48, predicted 1.5']
     >>> plt.close(ax.figure)
     """
-    from sphxr.plot.convergence import plot_convergence
+    from sphxr.plot.curves import plot_convergence
 
     return plot_convergence(result, ax, label, title, **kwargs)

@@ -101,7 +101,7 @@ class PlotMethods(Methods):
         [0, 1, 2]
         >>> plt.close()
         """
-        from sphxr.plot.animation import animate
+        from sphxr.plot.maps import animate
 
         return animate(self._obj, dim, fps, **kwargs)
 
@@ -154,7 +154,7 @@ class PlotMethods(Methods):
         2
         >>> plt.close(ax.figure)
         """
-        from sphxr.plot.spectrum import plot_spectrum
+        from sphxr.plot.curves import plot_spectrum
 
         return plot_spectrum(
             self._obj, model=model, hue=hue, per=per, slopes=slopes, ax=ax, **kwargs

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sphxr.accessor.base import Methods
-from sphxr.formats import healpy, pyshtools
+from sphxr.formats import neighbours
 from sphxr.lazy.loading import compute
 from sphxr.operators.statistics import statistics
 
@@ -181,7 +181,7 @@ class ResultMethods(Methods):
         >>> coeffs.sphere.to_grid().sphere.to_pyshtools().data.shape
         (16, 31)
         """
-        return pyshtools.to_pyshtools(self._obj, normalization, csphase)
+        return neighbours.to_pyshtools(self._obj, normalization, csphase)
 
     def to_healpy(self) -> Any:
         """Convert real fields or their coefficients for healpy, computing them if lazy.
@@ -202,4 +202,4 @@ class ResultMethods(Methods):
         >>> coeffs.sphere.to_grid(sx.Grid.healpix(8)).sphere.to_healpy().shape
         (768,)
         """
-        return healpy.to_healpy(self._obj)
+        return neighbours.to_healpy(self._obj)

@@ -1,24 +1,40 @@
-"""`read_coeffs`: telling the formats apart, and converting their conventions."""
+"""`read_coeffs`: telling the formats apart, and reading SHTOOLS text and .shc files.
+
+SHTOOLS text has rows of "l m C S", real or complex, with or without their errors.
+
+Geomagnetic .shc files are Schmidt-normalised. The first row is "nmin nmax epochs spline-order
+step ...", the second lists the epochs as decimal years, and each other is "n m values", with a
+negative m for h.
+"""
 
 from __future__ import annotations
 
+import cmath
+import contextlib
+import itertools
 import os
+from array import array
+from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
 
-from sphxr.core import checks
-from sphxr.formats.cells import Table
-from sphxr.formats.epochs import decimal_year
-from sphxr.formats.grace import first_grace_row, read_grace
-from sphxr.formats.icgem import is_icgem, read_icgem
+from sphxr.core import checks, limits
+from sphxr.formats.gravity import decimal_year, first_grace_row, is_icgem, read_grace, read_icgem
 from sphxr.formats.normalization import check_convention, from_cilm, labelled
-from sphxr.formats.shc import is_shc, read_shc
-from sphxr.formats.shtools import read_shtools
-from sphxr.formats.terms import Series
-from sphxr.formats.text import local_path, read_lines
+from sphxr.formats.terms import Contents, degree_and_order, gather, standard_error
+from sphxr.formats.text import Row, TextTable, local_path, looks_numeric, read_lines
 
 MAX_BYTES = 2**30
+
+_COLUMNS = {
+    **dict.fromkeys(("l", "n", "degree"), "l"),
+    **dict.fromkeys(("m", "order"), "m"),
+    **dict.fromkeys(("c", "clm", "cnm", "cos"), "C"),
+    **dict.fromkeys(("s", "slm", "snm", "sin"), "S"),
+    **dict.fromkeys(("sigmac", "sigma_c", "sigc", "errc", "c_error"), "σC"),
+    **dict.fromkeys(("sigmas", "sigma_s", "sigs", "errs", "s_error"), "σS"),
+}
 
 
 def read_coeffs(
@@ -90,10 +106,10 @@ def read_coeffs(
     return table if series.date is None else table.assign_coords(time=series.date)
 
 
-def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool) -> Series:
+def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool) -> Contents:
     if (first := first_grace_row(lines)) is not None:
         return read_grace(lines, first, year, errors)
-    table = Table(lines)
+    table = TextTable(lines)
     if is_icgem(table):
         return read_icgem(table, year, errors)
     if year is not None:
@@ -105,3 +121,119 @@ def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool
     if errors:
         raise ValueError("a .shc file gives no standard errors; read it without errors=True")
     return read_shc(table)
+
+
+def read_shtools(table: TextTable, errors: bool) -> Contents:
+    """Return the coefficients or their errors, with the lines above them as `header`."""
+    rows = _rows_in_order(table)
+    header = []
+    later = [row.cells[0] for row in itertools.islice(table.rows(), 2, 8)]
+    plain_degrees = bool(later) and all(map(str.isdigit, later))
+    for first in rows:
+        if _is_term(table, first, plain_degrees):
+            break
+        header.append(" ".join(first.cells))
+    else:
+        raise ValueError(
+            "there are no rows of 'l m C S'; the formats read are ICGEM, GRACE, SHTOOLS and .shc"
+        )
+    # Rows of "l m value" list the sine terms under negative orders.
+    signed = any(
+        len(row.cells) == 3 and row.cells[1].startswith("-")
+        for row in itertools.islice(table.rows(), len(header), len(header) + 1000)
+    )
+    read, column = (standard_error, 4) if errors else (_value, 2)
+    keys = array("q")
+    values: list[complex] = []
+    for row in itertools.chain([first], rows):
+        l, m = degree_and_order(table, row, 0, signed)
+        if signed and len(row.cells) != 3:
+            raise ValueError(f"line {row.line} has {len(row.cells)} cells, not 'l m value'")
+        keys.extend((row.line, l, m))
+        values.append(read(table, row, column))
+        if m and not signed:
+            keys.extend((row.line, l, -m))
+            values.append(read(table, row, column + 1))
+    return Contents(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
+
+
+def _rows_in_order(table: TextTable) -> Iterator[Row]:
+    """Yield the rows, with "l m C S σC σS" first where a row of names puts them elsewhere."""
+    order: list[int] = []
+    rows = table.rows()
+    for row in rows:
+        yield row
+        if looks_numeric(row.cells[0]):
+            break
+        names = [_COLUMNS.get(cell.casefold()) for cell in row.cells]
+        if all(names.count(name) == 1 for name in "lmCS"):
+            order = [names.index(name) for name in "lmCS"]
+            if "σC" in names and "σS" in names:
+                order += [names.index("σC"), names.index("σS")]
+            break
+    if order in ([], [0, 1, 2, 3]):
+        yield from rows
+    else:
+        for line, cells in rows:
+            yield Row(line, [cells[i] if i < len(cells) else "" for i in order])
+
+
+def _is_term(table: TextTable, row: Row, plain_degrees: bool) -> bool:
+    """Tell a row of coefficients from a title, or a header of radius, GM and the like."""
+    if len(row.cells) < 3 or not all(map(looks_numeric, row.cells[:2])):
+        return False
+    try:
+        # A header may have commas where the rows have none.
+        bare = Row(row.line, [cell.rstrip(",") for cell in row.cells])
+        l, m = table.number(bare, 0), table.number(bare, 1)
+    except ValueError:
+        return all(map(looks_numeric, row.cells)) and any(map(str.isdigit, "".join(row.cells)))
+    if plain_degrees and l > 100 and not bare.cells[0].isdigit():
+        return False  # a radius in kilometres, as in "1738.0, 660, 660"
+    return l.is_integer() and m.is_integer() and max(l, m) <= limits.MAX_DEGREE
+
+
+def _value(table: TextTable, row: Row, index: int) -> complex:
+    if index < len(row.cells) and "j" in row.cells[index]:
+        with contextlib.suppress(ValueError):
+            if cmath.isfinite(value := complex(row.cells[index])):
+                return value
+    return table.number(row, index)
+
+
+def is_shc(table: TextTable) -> bool:
+    """Tell whether the first rows count and list the epochs, as in a .shc file."""
+    rows = [row.cells for row in itertools.islice(_after_titles(table), 3)]
+    if len(rows) < 3 or len(rows[0]) < 5:
+        return False
+    return rows[0][2] == str(len(rows[1])) and len(rows[2]) == len(rows[1]) + 2
+
+
+def read_shc(table: TextTable) -> Contents:
+    """Return the coefficients at each of the file's epochs."""
+    rows = _after_titles(table)
+    head, listed = next(rows, None), next(rows, None)
+    if head is None or listed is None:
+        raise ValueError("a .shc file starts with a row of sizes and a row of epochs")
+    lmax = table.whole_number(head, 1, "the highest degree")
+    count = table.whole_number(head, 2, "the number of epochs")
+    if len(listed.cells) != count:
+        raise ValueError(
+            f"line {head.line} says {count} epochs, but line {listed.line} has {len(listed.cells)}"
+        )
+    epochs = [table.number(listed, index) for index in range(count)]
+    keys: list[tuple[int, int, int]] = []
+    values = []
+    for row in rows:
+        l, m = degree_and_order(table, row, 0, signed=True)
+        if len(row.cells) != count + 2:
+            raise ValueError(f"line {row.line} has {len(row.cells) - 2} values for {count} epochs")
+        # Some writers mark h only by repeating the order of the g above it.
+        repeated = m > 0 and keys and keys[-1][1:] == (l, m)
+        keys.append((row.line, l, -m if repeated else m))
+        values.append([table.number(row, index) for index in range(2, count + 2)])
+    return Contents(gather(keys, values, lmax), "schmidt", 1, epochs=epochs)
+
+
+def _after_titles(table: TextTable) -> Iterator[Row]:
+    return itertools.dropwhile(lambda row: not all(map(looks_numeric, row.cells)), table.rows())

@@ -10,8 +10,15 @@ from collections import Counter
 import numpy as np
 
 from sphxr.core import checks
-from sphxr.formats.cells import COMMENT_MARKS, Row, Table, looks_numeric, split
-from sphxr.formats.text import local_path, read_lines
+from sphxr.formats.text import (
+    COMMENT_MARKS,
+    Row,
+    TextTable,
+    local_path,
+    looks_numeric,
+    read_lines,
+    split,
+)
 from sphxr.spectra import Spectrum
 
 MAX_BYTES = 32 * 2**20
@@ -72,14 +79,14 @@ def read_spectrum(
         lines = read_lines(file, MAX_BYTES)
         if len(lines) > MAX_LINES:
             raise ValueError(f"{len(lines):,} lines are past the limit of {MAX_LINES:,}")
-        values = _read_column(Table(lines), column)
+        values = _read_column(TextTable(lines), column)
         values = _without_negatives(values, negative)
         return Spectrum.from_values(_from_dl(values) if convention == "Dl" else values)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-def _read_column(table: Table, column: str | int | None) -> np.ndarray:
+def _read_column(table: TextTable, column: str | int | None) -> np.ndarray:
     """Return a column of the table, indexed by degree."""
     rows, filled = _data_rows(table)
     names = _header(table, rows)
@@ -114,7 +121,7 @@ def _read_column(table: Table, column: str | int | None) -> np.ndarray:
     return values
 
 
-def _data_rows(table: Table) -> tuple[list[Row], list[int]]:
+def _data_rows(table: TextTable) -> tuple[list[Row], list[int]]:
     """Return the rows between the titles and the notes, and which columns hold numbers."""
     rows = list(table.rows())
     if rows and rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))]:
@@ -154,7 +161,7 @@ def _data_rows(table: Table) -> tuple[list[Row], list[int]]:
     return rows, list(filled)
 
 
-def _refuse_lost_values(table: Table, rows: list[Row]) -> None:
+def _refuse_lost_values(table: TextTable, rows: list[Row]) -> None:
     """Refuse what would shift the degrees of a lone column: they are its row numbers."""
     lines = [line.strip() for line in table.lines[: rows[-1].line]]
     above = [row for row in table.rows() if row.line < rows[0].line]
@@ -168,7 +175,7 @@ def _refuse_lost_values(table: Table, rows: list[Row]) -> None:
         raise ValueError(f"line {line} has {lines[line - 1][:40]!r} where a number should be")
 
 
-def _refuse_lost_row(table: Table, rows: list[Row], at: int, index: int) -> None:
+def _refuse_lost_row(table: TextTable, rows: list[Row], at: int, index: int) -> None:
     """Refuse a first row whose mistyped degree would make it pass for a title."""
     above = list(itertools.takewhile(lambda row: row.line < rows[0].line, table.rows()))
     cells = above[-1].cells if above else []
@@ -177,7 +184,7 @@ def _refuse_lost_row(table: Table, rows: list[Row], at: int, index: int) -> None
         table.number(above[-1], at)
 
 
-def _header(table: Table, rows: list[Row]) -> list[str]:
+def _header(table: TextTable, rows: list[Row]) -> list[str]:
     """Return the columns' names from the lines above the data, or no names."""
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     candidates = []
@@ -223,7 +230,7 @@ def _position(column: str | int, names: list[str], width: int) -> int:
     raise ValueError(f"no column is called {column!r}: {known}; a position from 0 works too")
 
 
-def _degrees(table: Table, rows: list[Row], index: int) -> np.ndarray:
+def _degrees(table: TextTable, rows: list[Row], index: int) -> np.ndarray:
     advice = "a binned table needs interpolating onto every degree, then Spectrum.from_values"
     lines: dict[int, int] = {}
     for row in rows:

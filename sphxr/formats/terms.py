@@ -9,11 +9,11 @@ import numpy as np
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
-from sphxr.formats.cells import Row, Table
+from sphxr.formats.text import Row, TextTable
 
 
 @dataclass
-class Series:
+class Contents:
     """What a file holds: (..., 2, l, m) coefficients, and what it says about them."""
 
     cilm: np.ndarray
@@ -24,7 +24,9 @@ class Series:
     date: np.datetime64 | None = None
 
 
-def degree_and_order(table: Table, row: Row, start: int, signed: bool = False) -> tuple[int, int]:
+def degree_and_order(
+    table: TextTable, row: Row, start: int, signed: bool = False
+) -> tuple[int, int]:
     """Return l and m from two cells of a row."""
     l = table.whole_number(row, start, "the degree")
     m = table.whole_number(row, start + 1, "the order")
@@ -35,7 +37,7 @@ def degree_and_order(table: Table, row: Row, start: int, signed: bool = False) -
     return l, m
 
 
-def standard_error(table: Table, row: Row, index: int) -> float:
+def standard_error(table: TextTable, row: Row, index: int) -> float:
     """Return a cell that holds the standard error of a coefficient."""
     if index >= len(row.cells) or (error := table.number(row, index)) < 0:
         raise ValueError(f"line {row.line} gives no standard errors; read it without errors=True")

@@ -15,7 +15,7 @@ from matplotlib import colors as mcolors
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from sphxr.core import checks
-from sphxr.plot.labels import LITERAL
+from sphxr.plot.figures import LITERAL
 
 KEYWORDS = ("vmin", "vmax", "cmap", "center", "robust", "extend", "levels", "colors", "norm")
 MASK_COLOR = "0.8"
@@ -25,7 +25,7 @@ _STEPS = [1, 2, 2.5, 4, 5, 10]
 
 
 @dataclass(frozen=True)
-class Scale:
+class ColorScale:
     """How values become colours."""
 
     cmap: mcolors.Colormap
@@ -53,7 +53,7 @@ def color_scale(
     levels: Any = None,
     colors: Any = None,
     norm: Any = None,
-) -> Scale:
+) -> ColorScale:
     """Return the scale for `arrays`, which are `partial` if more will be drawn.
 
     As in xarray, data of both signs get a diverging map centred on zero, unless
@@ -105,10 +105,10 @@ def color_scale(
         palette, norm = _discrete(palette, levels, extend)
     if palette.get_bad()[3] == 0:
         palette = palette.with_extremes(bad=MASK_COLOR)
-    return Scale(palette, norm, extend, levels)
+    return ColorScale(palette, norm, extend, levels)
 
 
-def add_colorbar(mappable: Any, axes: Any, label: str, scale: Scale, /, **options: Any) -> Any:
+def add_colorbar(mappable: Any, axes: Any, label: str, scale: ColorScale, /, **options: Any) -> Any:
     """Add a slim colour bar under `axes`. `options` are those of `Figure.colorbar`."""
     label = options.pop("label", label)
     if options.get("cax") is None:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import cartopy.crs as ccrs
 import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
+from sphxr.grids import locate
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.missing import decoded, is_missing
-from sphxr.plot import labels
-from sphxr.plot.rotated import with_true_positions
+from sphxr.plot import figures
 from sphxr.transforms.conversions import to_grid
 from sphxr.transforms.datasets import require_spherical, spherical_dims
 from sphxr.transforms.expansion import resolution
@@ -24,6 +25,9 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "phase": (np.angle, "phase of"),
 }
 
+_NAMES = {"latitude": "rlat", "longitude": "rlon"}
+_POLE = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
+
 
 def variables_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     """Return a DataArray, or the spherical variables of a Dataset."""
@@ -34,7 +38,7 @@ def variables_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     return [ds[name] for name in names]
 
 
-class Source:
+class Subject:
     """An array whose fields, one for each position along `kept`, are to be drawn."""
 
     def __init__(
@@ -58,10 +62,10 @@ class Source:
     def label(self) -> str:
         """What the values are, with their units."""
         if self.part is None:
-            return labels.label_of(self.array)
-        name = f"{_PARTS[self.part][1]} {labels.name_of(self.array) or 'the field'}"
-        units = "rad" if self.part == "phase" else labels.units_of(self.array)
-        return labels.wrap(name + (f" [{units}]" if units else ""))
+            return figures.label_of(self.array)
+        name = f"{_PARTS[self.part][1]} {figures.name_of(self.array) or 'the field'}"
+        units = "rad" if self.part == "phase" else figures.units_of(self.array)
+        return figures.wrap(name + (f" [{units}]" if units else ""))
 
     @property
     def blocky(self) -> bool:
@@ -120,3 +124,42 @@ def _without_leftovers(array: xr.DataArray, kept: Sequence[Hashable], advice: st
             f"select one, as in .isel({selection}){advice.format(dim=leftover[0])}"
         )
     return array.squeeze(extra)
+
+
+def with_true_positions(obj: Any) -> Any:
+    """Return a DataArray or Dataset with 2-D latitudes and longitudes, if it lacks just those."""
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    axes = [_rotated_axis(variables, axis) for axis in locate.AXES]
+    if None in axes:
+        return obj
+    rotated = [variables[name].to_base_variable() for name in axes]
+    dims = tuple(dict.fromkeys(dim for axis in rotated for dim in axis.dims))
+    others = {k: v for k, v in variables.items() if k not in axes and set(v.dims) >= set(dims)}
+    if all(locate.candidates(others, axis) for axis in locate.AXES):
+        return obj
+    poles = {_pole(x.attrs) for x in (obj, *variables.values()) if _POLE[1] in x.attrs}
+    if not poles and all(locate.candidates(variables, axis) for axis in locate.AXES):
+        return obj
+    if len(poles) != 1:
+        raise ValueError(
+            f"{axes[0]!r} and {axes[1]!r} are about a rotated pole, so a map needs one grid "
+            f"mapping with {_POLE[1]}, but there are {len(poles)}; open the file with "
+            "decode_coords='all', or keep the mapping with .set_coords(...)"
+        )
+    y, x = np.broadcast_arrays(*(locate.in_degrees(axis.set_dims(dims)) for axis in rotated))
+    found = ccrs.PlateCarree().transform_points(ccrs.RotatedPole(*poles.pop()), x, y)
+    return obj.assign_coords(
+        lat2d=(dims, found[..., 1], locate.LATITUDE),
+        lon2d=(dims, found[..., 0], locate.LONGITUDE),
+    )
+
+
+def _rotated_axis(variables: Any, axis: str) -> Hashable | None:
+    stated = [k for k, v in variables.items() if v.attrs.get("standard_name") == f"grid_{axis}"]
+    names = (name for name in (_NAMES[axis], *stated) if name in variables)
+    return next((name for name in names if variables[name].ndim == 1), None)
+
+
+def _pole(mapping: dict[Any, Any]) -> tuple[float, ...]:
+    mapping = {_POLE[2]: 0, **mapping}
+    return tuple(checks.finite(key, np.ravel(mapping.get(key, np.nan))[0]) for key in _POLE)

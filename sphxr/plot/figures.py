@@ -1,13 +1,25 @@
-"""Making figures, from xarray's keywords for their size."""
+"""The size of a figure, and the words on it, which come from names, attributes and coordinates."""
 
 from __future__ import annotations
 
+import re
+import textwrap
+from collections.abc import Hashable, Iterable
 from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from sphxr.core import checks
 
 KEYWORDS = ("figsize", "size", "aspect")
 MAX_PANELS = 100
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which $ and _ are only characters."""
+
+_BOOKKEEPING = ("noise_step", "sphere_dimension")
 
 
 def take_size(options: dict[str, Any], ax: Any) -> dict[str, Any]:
@@ -41,3 +53,88 @@ def figure_size(
         size = min(width / ratio, max(9.0 / rows, 1.2), 4.8)
     size = checks.positive("size", size)
     return max(columns * size * ratio + 0.2, 3.5), rows * (size + margin[0]) + margin[1]
+
+
+def name_of(array: xr.DataArray) -> str:
+    """Return the long name, else the standard name, else the name, else nothing."""
+    for key in ("long_name", "standard_name"):
+        if str(array.attrs.get(key, "")).strip():
+            return str(array.attrs[key]).strip()
+    return "" if array.name is None else str(array.name)
+
+
+def units_of(array: xr.DataArray) -> str:
+    """Return the units, or nothing."""
+    return str(array.attrs.get("units", array.attrs.get("unit", ""))).strip()
+
+
+def label_of(array: xr.DataArray, default: str = "value") -> str:
+    """Return "name [units]", wrapped to the width of a colour bar."""
+    units = units_of(array)
+    return wrap((name_of(array) or default) + (f" [{units}]" if units else ""))
+
+
+def wrap(text: str, width: int = 70) -> str:
+    """Break a long text into at most three lines."""
+    return textwrap.fill(text, width, max_lines=3, placeholder=" ...")
+
+
+def title_of(array: xr.DataArray, names: Iterable[Hashable] | None = None) -> str:
+    """Return "time = 3 d, sample = 0" from scalar coordinates: those named, or all."""
+    if names is None:
+        names = [
+            name
+            for name, coord in array.coords.items()
+            if coord.ndim == 0
+            and name not in _BOOKKEEPING
+            and "grid_mapping_name" not in coord.attrs
+        ]
+    # Lines break between coordinates, and not at these no-break spaces.
+    items = (f"{name} = {value_of(array[name])}".replace(" ", "\xa0") for name in names)
+    return wrap(", ".join(items)).replace("\xa0", " ")
+
+
+def value_of(coord: xr.DataArray) -> str:
+    """Return the value of a scalar coordinate as briefly as it can be read."""
+    value: Any = coord.values[()]
+    kind = coord.dtype.kind
+    if kind == "M":
+        return str(np.datetime_as_string(value, unit="auto")).replace("T", " ")
+    if kind == "m":
+        return _duration(value)
+    if kind in "iuf":
+        units = units_of(coord)
+        if date := _date(float(value), units):
+            return date
+        whole = kind != "f" or (float(value).is_integer() and abs(value) < 1e15)
+        number = str(int(value)) if whole else f"{value:.6g}"
+        return f"{number} {units}" if len(units) < 16 and units not in ("", "1") else number
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.removesuffix(" 00:00:00")
+
+
+def _date(value: float, units: str) -> str | None:
+    """Return the date that the digits of a number spell, if its units are such as yyyymm."""
+    units = re.sub(r"^\w+ as |[-_ ]", "", units.lower())  # CDO writes "day as %Y%m%d.%f"
+    units = units.replace("%y", "yyyy").replace("%m", "mm").replace("%d", "dd")
+    if not (layout := re.fullmatch(r"(yyyy(mm(dd(hh(mm)?)?)?)?)(\.%f)?", units)):
+        return None
+    if not 0 <= value < 10 ** len(layout[1]):
+        return f"{value:.12g}"
+    digits, fraction = f"{int(value):0{len(layout[1])}d}", value % 1
+    if fraction and len(digits) != 8:
+        return f"{value:.12g}"
+    if fraction:
+        digits += "{:02d}{:02d}".format(*divmod(min(round(1440 * fraction), 1439), 60))
+    date = "-".join(filter(None, (digits[:4], digits[4:6], digits[6:8])))
+    return f"{date} {digits[8:10]}:{digits[10:] or '00'}" if digits[8:] else date
+
+
+def _duration(value: np.timedelta64) -> str:
+    if np.isnat(value):
+        return "NaT"
+    seconds = pd.Timedelta(value).total_seconds()
+    for unit, length in (("d", 86_400), ("h", 3_600), ("min", 60)):
+        if abs(seconds) >= length and 4 * seconds % length == 0:
+            return f"{seconds / length:g} {unit}"
+    return f"{seconds:g} s" if seconds else "0"

@@ -16,7 +16,7 @@ from matplotlib.image import AxesImage
 from matplotlib.transforms import IdentityTransform
 
 from sphxr.plot.axes import places, projected
-from sphxr.plot.colors import Scale
+from sphxr.plot.colors import ColorScale
 from sphxr.plot.sampling import Sampler, Stencil
 
 _MAX_PIXELS = 3_000_000
@@ -39,7 +39,7 @@ class FieldImage(AxesImage):
     """An image of a field on its own grid, resampled for the view each time it is drawn."""
 
     def __init__(
-        self, ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any
+        self, ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
     ) -> None:
         super().__init__(ax, cmap=scale.cmap, norm=scale.norm, **options)
         self._sampler = sampler
@@ -83,7 +83,9 @@ class FieldImage(AxesImage):
         return pixels, left / magnification, bottom / magnification, IdentityTransform()
 
 
-def draw_image(ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any) -> Any:
+def draw_image(
+    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
+) -> Any:
     """Add a `FieldImage` to the axes."""
     image = FieldImage(ax, sampler, values, scale, **options)
     ax.add_image(image)
@@ -92,7 +94,7 @@ def draw_image(ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **op
 
 
 def draw_contours(
-    ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, filled: bool, **options: Any
+    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, filled: bool, **options: Any
 ) -> Any:
     """Add contours, traced in map coordinates over the present view."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
@@ -116,7 +118,7 @@ def draw_contours(
 
 
 def draw_markers(
-    ax: Any, sampler: Sampler, values: np.ndarray, scale: Scale, **options: Any
+    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
 ) -> Any:
     """Add a marker at each position that has a value."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()

@@ -1,23 +1,27 @@
-"""`plot`: one map, or panels of them."""
+"""`plot` and `animate`: one map, panels of them, or frames that are computed as they are needed."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
+import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from dask.base import compute
+from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from xarray.plot import FacetGrid
 
 from sphxr.core import checks
-from sphxr.plot import axes, colors, figures, labels
+from sphxr.plot import axes, colors, figures
+from sphxr.plot.axes import add_graticule
 from sphxr.plot.coastlines import add_coastlines
-from sphxr.plot.facets import Facets
-from sphxr.plot.fields import Source, variables_of
-from sphxr.plot.graticule import add_graticule
+from sphxr.plot.fields import Subject, variables_of
 from sphxr.plot.image import draw_contours, draw_image, draw_markers
 from sphxr.plot.sampling import Sampler
 
@@ -25,6 +29,10 @@ _TIGHT = {"layout": "tight", "h_pad": 2.5}
 _KINDS = ("image", "contourf", "contour", "scatter")
 # xarray's keywords for laying out a mesh. The grid is known here, so they change nothing.
 _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
+
+_WINDOW_BYTES = 128 * 2**20
+_LAZY_PROBES = 3
+_EAGER_PROBES = 200
 
 
 def plot(obj: xr.DataArray | xr.Dataset, **options: Any) -> Any:
@@ -81,7 +89,7 @@ class Picture:
         _check_arrangement(arrays, self.facets, ax)
         rows = (180, 360) if self.facets else (360, 1080)
         advice = ", or draw panels with col={dim!r}"
-        self.sources = [Source(a, [*along, *self.facets], part, rows, advice) for a in arrays]
+        self.sources = [Subject(a, [*along, *self.facets], part, rows, advice) for a in arrays]
         samplers = {grid: Sampler(grid) for grid in {source.grid for source in self.sources}}
         self.samplers = [samplers[source.grid] for source in self.sources]
         self.kinds = [kind or ("scatter" if s.stations else "image") for s in self.samplers]
@@ -123,7 +131,7 @@ class Picture:
             self.view.selector(self.axes[0], sampler, self._is_smooth(number))
             for number, sampler in enumerate(self.samplers)
         ]
-        self.scales: list[colors.Scale] = []
+        self.scales: list[colors.ColorScale] = []
         self.artists: list[Any] = []
 
     @property
@@ -201,7 +209,7 @@ class Picture:
             shape = math.ceil(count / wrap), wrap
         extra_lines = max(source.label.count("\n") for source in self.sources)
         bar = (0.6 + 0.25 * extra_lines) * self.colorbar
-        top = 0.3 + 0.2 * labels.title_of(array).count("\n")
+        top = 0.3 + 0.2 * figures.title_of(array).count("\n")
         margin = (0.3, bar + top) if self.facets else (0.3 + bar, top)
         figsize = figures.figure_size(shape, self.view.aspect, margin, **size)
         if self.facets:
@@ -256,8 +264,8 @@ class Picture:
                 self.facet_grid.cbar = bar
 
     def _add_titles(self, shown: xr.DataArray) -> None:
-        style = {"fontsize": "medium", **labels.LITERAL}
-        heading = labels.title_of(shown) if self.labelled else ""
+        style = {"fontsize": "medium", **figures.LITERAL}
+        heading = figures.title_of(shown) if self.labelled else ""
         heading = heading if self.title is None else str(self.title)
         if heading and len(self.axes) == 1 and not self.facets:
             self.axes[0].set_title(heading, **style)
@@ -267,8 +275,8 @@ class Picture:
             places = np.ndindex(*(shown.sizes[dim] for dim in self.facets))
             for ax, place in zip(self.axes, places, strict=True):
                 where = {dim: shown[dim][i] for dim, i in zip(self.facets, place, strict=True)}
-                text = ", ".join(f"{dim} = {labels.value_of(at)}" for dim, at in where.items())
-                ax.set_title(labels.wrap(text, 45), **style | {"fontsize": "small"}, pad=4)
+                text = ", ".join(f"{dim} = {figures.value_of(at)}" for dim, at in where.items())
+                ax.set_title(figures.wrap(text, 45), **style | {"fontsize": "small"}, pad=4)
 
 
 def _columns(count: int) -> int:
@@ -293,3 +301,110 @@ def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: A
             f"this would be {panels:,} panels, past the limit of {figures.MAX_PANELS}; "
             "select fewer, or use .sphere.animate()"
         )
+
+
+class Facets(FacetGrid):
+    """A FacetGrid whose `map` draws over the panels and leaves the rest of the figure alone."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # xarray titles and lays out a grid in its first `map`, so use that one up on empty panels.
+        self._is_empty = True
+        self.map(lambda: None)
+        self._is_empty = False
+
+    def set_titles(self, *args: Any, **kwargs: Any) -> None:
+        """Title the panels as xarray does."""
+        if not self._is_empty:
+            super().set_titles(*args, **kwargs)
+
+
+class Frames:
+    """Selections from some arrays along a dim, loaded a window at a time.
+
+    Each computation of a lazy run steps from its start, so frame by frame the cost would be
+    quadratic. The window therefore doubles as playing goes on, up to a size in bytes.
+    """
+
+    def __init__(self, arrays: list[xr.DataArray], dim: Hashable) -> None:
+        self.arrays, self.dim, self.count = arrays, dim, arrays[0].sizes[dim]
+        self._longest = max(1, _WINDOW_BYTES * self.count // sum(a.nbytes for a in arrays))
+        self._span = range(0)
+        self._window: list[xr.DataArray] = []
+
+    def __getitem__(self, index: int) -> list[xr.DataArray]:
+        if index not in self._span:
+            length = 2 * len(self._span) if index == self._span.stop else 1
+            stop = index + max(1, length)
+            # The rest of a chunk is computed anyway.
+            ends = np.cumsum(self.arrays[0].chunksizes.get(self.dim, ()))
+            stop = int(ends[ends >= stop].min(initial=self.count)) if ends.size else stop
+            span = range(index, min(stop, index + self._longest, self.count))
+            self._window, self._span = self.load(slice(span.start, span.stop)), span
+        return [array.isel({self.dim: index - self._span.start}) for array in self._window]
+
+    def load(self, indexer: Any) -> list[xr.DataArray]:
+        """Compute a selection from all the arrays at once, since they may share their steps."""
+        return list(compute(*(array.isel({self.dim: indexer}) for array in self.arrays)))
+
+
+class MapAnimation(FuncAnimation):
+    """A FuncAnimation that plays in a notebook and writes GIFs with no outside program."""
+
+    def _repr_html_(self) -> str:
+        # JPEG frames are a fifth of the size, and past the limit frames would be dropped.
+        with mpl.rc_context({"animation.frame_format": "jpeg", "animation.embed_limit": 500}):
+            return self.to_jshtml()
+
+    def save(self, filename: Any, writer: Any = None, *args: Any, **kwargs: Any) -> None:
+        """Write the animation, as `matplotlib.animation.Animation.save` does."""
+        if writer is None and os.fsdecode(filename).lower().endswith((".gif", ".webp", ".apng")):
+            writer = "pillow"
+        super().save(filename, writer, *args, **kwargs)
+
+    def __del__(self) -> None:
+        """Do not warn when never played: nothing was computed in vain."""
+
+
+def animate(obj: Any, dim: Hashable = "time", fps: float = 10, **options: Any) -> MapAnimation:
+    """Return the animation of `plot` along `dim`."""
+    fps = checks.positive("fps", fps)
+    if dim in obj.dims and not any(coord.dims == (dim,) for coord in obj.coords.values()):
+        obj = obj.assign_coords({dim: np.arange(obj.sizes[dim])})  # to tell the frames apart
+    with closing_on_error():
+        picture = Picture(obj, (dim,), **options)
+        frames = Frames([source.array for source in picture.sources], dim)
+        _probe_scales(picture, frames)
+        picture.draw(frames[0])
+        if options.get("ax") is None:
+            # A layout worked out for each frame would tremble as the title changes.
+            picture.freeze_layout()
+
+    def show(index: int) -> list[Any]:
+        picture.draw(frames[index])
+        return picture.artists
+
+    figure = picture.figure.figure  # the root, if the axes are in a subfigure
+    movie = MapAnimation(figure, show, frames.count, interval=1000 / fps, cache_frame_data=False)
+    if options.get("ax") is None and "inline" in mpl.get_backend():
+        plt.close(figure)  # or a notebook would show a still beside the player
+    return movie
+
+
+def _probe_scales(picture: Picture, frames: Frames) -> None:
+    """Choose the colours from the frames that are cheap to look at."""
+    given = {key: value for key, value in picture.color_options.items() if value is not None}
+    norm = given.get("norm")
+    settled = {"vmin", "vmax"} <= set(given) or np.ndim(given.get("levels", 0)) > 0
+    settled = settled or (norm is not None and norm.scaled())
+    lazy = any(array.chunks is not None for array in frames.arrays)
+    probes = min(frames.count, (1 if settled else _LAZY_PROBES) if lazy else _EAGER_PROBES)
+    picks = np.linspace(0, frames.count - 1, probes).round().astype(int)
+    probed = frames.load(picks) if lazy else None
+
+    def values(number: int) -> Iterator[np.ndarray]:
+        array = frames.arrays[number] if probed is None else probed[number]
+        for index in picks if probed is None else range(probes):
+            yield picture.sources[number].values(array.isel({frames.dim: index}))
+
+    picture.fix_scales(values, partial=probes < frames.count)

@@ -13,8 +13,8 @@ from scipy.ndimage import gaussian_filter
 
 from sphxr.core import checks
 from sphxr.grids.voronoi import vectors_at
-from sphxr.plot import colors, figures, labels
-from sphxr.plot.fields import Source, variables_of
+from sphxr.plot import colors, figures
+from sphxr.plot.fields import Subject, variables_of
 from sphxr.plot.maps import closing_on_error
 from sphxr.plot.sampling import Sampler
 
@@ -49,7 +49,7 @@ def plot_surface(
         raise ValueError(f"relief is a fraction of the radius, below 1, but got {relief}")
     elev, azim = checks.finite("elev", elev), checks.finite("azim", azim)
     size = figures.take_size(options, ax)
-    source = Source(arrays[0], (), part, (_ROWS, _ROWS))
+    source = Subject(arrays[0], (), part, (_ROWS, _ROWS))
 
     lat, lon = np.meshgrid(
         np.linspace(-90, 90, _ROWS + 1), np.linspace(0, 360, 2 * _ROWS + 1), indexing="ij"
@@ -89,8 +89,8 @@ def plot_surface(
             label = source.label if add_labels else ""
             bar_options = {"pad": 0.0, "aspect": 25, **(cbar_kwargs or {})}
             surface.colorbar = colors.add_colorbar(mappable, [ax], label, scale, **bar_options)
-        heading = (labels.title_of(source.array) if add_labels else "") if title is None else title
-        ax.set_title(str(heading), fontsize="medium", **labels.LITERAL)
+        heading = (figures.title_of(source.array) if add_labels else "") if title is None else title
+        ax.set_title(str(heading), fontsize="medium", **figures.LITERAL)
     return surface
 
 

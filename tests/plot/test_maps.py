@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sphxr as sx
 from sphxr.grids.grid import labelled_mesh
 from sphxr.plot.coastlines import outline
-from sphxr.plot.labels import title_of
+from sphxr.plot.figures import title_of
 from sphxr.plot.sampling import Sampler
 
 

@@ -1,7 +1,7 @@
-"""Write outline.json from the npm package world-atlas 2.0.2.
+"""Write sphxr/plot/coastlines/outline.json from the npm package world-atlas 2.0.2.
 
 npm pack world-atlas@2.0.2 && tar xzf world-atlas-2.0.2.tgz
-python sphxr/plot/coastlines/build.py package/land-110m.json
+python tools/build_coastlines.py package/land-110m.json
 """
 
 from __future__ import annotations
@@ -44,4 +44,5 @@ def _cut_at_date_line(points: list[list[int]]) -> list[list[list[int]]]:
 if __name__ == "__main__":
     outline = shorelines(json.loads(Path(sys.argv[1]).read_text()))
     rows = ",\n".join(json.dumps(line, separators=(",", ":")) for line in outline)
-    Path(__file__).with_name("outline.json").write_text(f"[\n{rows}\n]\n")
+    target = Path(__file__).parents[1] / "sphxr/plot/coastlines/outline.json"
+    target.write_text(f"[\n{rows}\n]\n")

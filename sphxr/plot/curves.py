@@ -1,4 +1,4 @@
-"""`plot_spectrum`: the power or kinetic energy of each degree, log-log."""
+"""Curves on log-log axes: the power or kinetic energy of each degree, and errors of convergence."""
 
 from __future__ import annotations
 
@@ -14,13 +14,23 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from dask.base import compute
-from matplotlib.ticker import FuncFormatter, LogFormatter
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 
 from sphxr.core import checks
 from sphxr.core.sphere import area, multiplicity
 from sphxr.operators.power import power_spectrum
 from sphxr.operators.winds import ENERGIES, kinetic_energy_spectrum
-from sphxr.plot import figures, labels
+from sphxr.plot import figures
+from sphxr.plot.figures import LITERAL, name_of, value_of
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.base import last_degree
 from sphxr.transforms.datasets import spherical_variables
@@ -35,6 +45,8 @@ _MODEL_STYLES = ("--", ":", "-.")
 _VARIABLE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (9, 3)))
 # The enstrophy cascade of large scales, and the mesoscale range (Nastrom and Gage 1985).
 _ENERGY_SLOPES = (-3, -5 / 3)
+
+_MAX_STUDIES = 40
 
 
 def plot_spectrum(
@@ -122,7 +134,7 @@ def _add_legend(ax: Any) -> None:
     if handles:
         box = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
         for entry, handle in zip(box.get_texts(), handles, strict=True):
-            entry.set(text=labels.wrap(handle.get_label(), 50), **labels.LITERAL)
+            entry.set(text=figures.wrap(handle.get_label(), 50), **figures.LITERAL)
 
 
 def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.DataArray]:
@@ -233,7 +245,7 @@ def _draw(
             line.set(marker=".", markevery=alone)
         words = [name] if name else []
         if count > 1 and not many:
-            words.append(f"{hue} = {labels.value_of(power[hue][index])}")
+            words.append(f"{hue} = {figures.value_of(power[hue][index])}")
         elif pooled and count == 1:
             words.append(f"mean over {', '.join(map(str, pooled))}")
         if words and (index == 0 or not many):
@@ -277,8 +289,8 @@ def _shades(ax: Any, coord: xr.DataArray, cmap: Any, with_bar: bool) -> np.ndarr
         norm = mpl.colors.Normalize(-0.5, coord.size - 0.5)
         bar = ax.figure.colorbar(mpl.cm.ScalarMappable(norm, ramp), ax=ax, aspect=30, pad=0.02)
         ticks = np.unique(np.linspace(0, coord.size - 1, 5).round().astype(int))
-        bar.set_ticks(ticks, labels=[labels.value_of(coord[i]) for i in ticks], **labels.LITERAL)
-        bar.set_label(str(coord.name), **labels.LITERAL)
+        bar.set_ticks(ticks, labels=[figures.value_of(coord[i]) for i in ticks], **figures.LITERAL)
+        bar.set_label(str(coord.name), **figures.LITERAL)
         bar.outline.set_linewidth(0.5)
     return ramp(np.arange(coord.size))
 
@@ -294,16 +306,107 @@ def _alone(values: np.ndarray) -> np.ndarray:
 
 
 def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | None) -> None:
-    units = {labels.units_of(spectrum) for spectrum in spectra}
+    units = {figures.units_of(spectrum) for spectrum in spectra}
     unit = units.pop() if len(units) == 1 else ""
     ax.set_xlabel("degree ℓ")
-    ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **labels.LITERAL)
+    ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **figures.LITERAL)
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_formatter(FuncFormatter(lambda degree, _: f"{degree:g}"))
         ax.xaxis.set_minor_formatter(LogFormatter())  # the default's 3 × 10¹ runs into 4 × 10¹
-    heading = labels.title_of(spectra[0]) if title is None else str(title)
+    heading = figures.title_of(spectra[0]) if title is None else str(title)
     if heading:
-        ax.set_title(heading, fontsize="medium", **labels.LITERAL)
+        ax.set_title(heading, fontsize="medium", **figures.LITERAL)
     ax.grid(linewidth=0.4, color="0.88")
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def plot_convergence(
+    result: xr.Dataset, ax: Any, label: str | None, title: str | None, **kwargs: Any
+) -> Any:
+    """Draw a study; see `sphxr.convergence.plot`."""
+    if not isinstance(result, xr.Dataset) or not {"error", "rate", "predicted_rate"} <= {*result}:
+        raise TypeError(
+            "result must be the Dataset of in_degree or in_time, with error, rate and "
+            f"predicted_rate, but got {checks.describe(result)}"
+        )
+    dim = "dt" if "dt" in result.dims else "lmax"
+    if dim not in result.dims:
+        raise ValueError(f"result needs the dim 'lmax' or 'dt', but has {tuple(result.dims)}")
+    others = {name: size for name, size in result["error"].sizes.items() if name != dim}
+    if (lines := np.prod([*others.values()])) > _MAX_STUDIES:
+        raise ValueError(
+            f"this would be {lines} lines, past the limit of {_MAX_STUDIES}; select some"
+        )
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    is_shared = bool(ax.lines and ax.get_ylabel())
+
+    for position in np.ndindex(*others.values()):
+        one = result.isel(dict(zip(others, position, strict=True)))
+        words = [] if label is None else [str(label)]
+        words += [_name(result[name][i]) for name, i in zip(others, position, strict=True)]
+        _draw_study(ax, one, dim, words, kwargs)
+    if ax.get_xscale() == "log":
+        _study_ticks(ax, dim)
+    is_timed = result[dim].dtype.kind == "m"
+    ax.set_xlabel("highest degree" if dim == "lmax" else "time step" + " [s]" * is_timed)
+    # Errors of different kinds may share the axes, which then must not name the last alone.
+    name = name_of(result["error"])
+    ax.set_ylabel("error" if is_shared and ax.get_ylabel() != name else name, **LITERAL)
+    if title is not None:
+        ax.set_title(str(title), **LITERAL)
+    # Given explicitly, since a legend would hide labels that start with an underscore.
+    named = [line for line in ax.lines if not line.get_label().startswith("_child")]
+    legend = ax.legend(named, [""] * len(named), fontsize="small", ncols=1 + (len(named) > 12))
+    for text, line in zip(legend.texts, named, strict=True):
+        text.set(text=line.get_label(), **LITERAL)
+    return ax
+
+
+def _study_ticks(ax: Any, dim: str) -> None:
+    """Label degrees and short ranges with plain numbers: the default labels would overlap."""
+    low, high = ax.get_xlim()
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    if dim == "dt" and high > 100 * low:
+        return
+    if high < 8 * low:
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=dim == "lmax"))
+    else:
+        ax.xaxis.set_major_locator(LogLocator(2) if dim == "lmax" else LogLocator(subs=(1, 3)))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
+
+
+def _name(coord: xr.DataArray) -> str:
+    return value_of(coord) if coord.dtype.kind in "UO" else f"{coord.name} = {value_of(coord)}"
+
+
+def _draw_study(
+    ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[str, Any]
+) -> None:
+    x = study["step" if dim == "dt" else dim].values.astype(np.float64)
+    y, rate, predicted = study["error"].values, float(study["rate"]), float(study["predicted_rate"])
+    (shown,) = np.nonzero((x > 0) & (y > 0) & np.isfinite(y))
+    shown = shown[np.argsort(x[shown])]
+    x, y, sign = x[shown], y[shown], 1 if dim == "dt" else -1
+    if study.sizes[dim] < study["rate"].attrs.get("levels", 0):  # some were selected since the fit
+        rate = sign * np.polyfit(np.log(x), np.log(y), 1)[0] if np.unique(x).size > 1 else np.nan
+
+    words = [*words, f"rate {rate:.2f}" if np.isfinite(rate) else "no rate"]
+    words += [f"predicted {predicted:.3g}"] if np.isfinite(predicted) else []
+    style = {"marker": "o", "markersize": 4, **normalize_kwargs(style, Line2D)}
+    (line,) = ax.plot(x, y, label=", ".join(words), **style)
+    if x.size:
+        ax.set(xscale="log", yscale="log")
+    color = line.get_color()
+    if "standard_error" in study:
+        bars = 2 * study["standard_error"].values[shown]
+        ax.vlines(x, np.maximum(y - bars, y / 100), y + bars, color=color, linewidth=1)
+    if np.isfinite(predicted) and x.size > 1:
+        slope = sign * predicted
+        # A little above the finer half of the points, where the order shows best.
+        finer = slice(None, (x.size + 1) // 2) if dim == "dt" else slice(x.size // 2, None)
+        height = 1.5 * np.exp(np.median(np.log(y[finer]) - slope * np.log(x[finer])))
+        guide = {"color": color, "linestyle": "--", "linewidth": 1}
+        ax.plot(x, height * x**slope, **guide)
