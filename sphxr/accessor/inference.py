@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from sphxr.accessor.base import Methods
-from sphxr.inference.condition import condition
 from sphxr.inference.emulator.fit import fit_emulator
 from sphxr.inference.fit_spectrum import fit_spectrum
-from sphxr.inference.fit_stations import fit_stations
 from sphxr.inference.joint_spectrum import joint_spectrum
-from sphxr.inference.observations import ZERO
-from sphxr.inference.prediction import cross_validate, krige
+from sphxr.inference.stations.condition import condition
+from sphxr.inference.stations.fit import fit_stations
+from sphxr.inference.stations.krige import cross_validate, krige
+from sphxr.inference.stations.observations import ZERO
 from sphxr.spectra import JointSpectrum
 
 if TYPE_CHECKING:

@@ -2,6 +2,7 @@
 
 The mean square S_l of the ν_l coefficients of degree l is A_l χ²(ν_l) / ν_l, so minus
 twice the log-likelihood is Σ ν_l (S_l / A_l - 1 - log(S_l / A_l)), up to a constant.
+Under a mask the fit compares the pseudo-spectrum with M A, so it needs no inverse of M.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,11 +20,21 @@ import xarray as xr
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
-from sphxr.inference.inputs import mean_power, real_variable
-from sphxr.inference.masked_fit import Mixing, common_window, pseudo_modes
-from sphxr.operators.masks import masked, skips
+from sphxr.labels import metadata
+from sphxr.lazy.blocks import map_fields
+from sphxr.operators.coupling import (
+    Window,
+    coupling,
+    edges_of,
+    find_estimator,
+    tapered,
+    top_degree,
+)
+from sphxr.operators.masks import Masked, masked, skips
+from sphxr.operators.power import packed_power
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
+from sphxr.transforms.datasets import only_variable
 from sphxr.transforms.expansion import expand
 
 # The parameters of the shape, then the one that scales it.
@@ -31,6 +43,7 @@ _PARAMETERS: dict[type, tuple[str, ...]] = {
     Matern: ("nu", "length_scale", "variance"),
     SquaredExponential: ("length_scale", "variance"),
 }
+_DRAWS = 64  # of the fitted model, which give its standard errors to a tenth
 
 
 def parameters_of(model: Any) -> tuple[str, ...]:
@@ -72,7 +85,9 @@ def fit_spectrum(
     arrays = [modes, *(modes.diff(dim) for dim in dims)]
     power, *changes = dask.compute(*(mean_power(array, layout).data for array in arrays))
     if field and window:
-        mixing = Mixing.of(window, power, lmin, field.lmax if lmax is None else lmax, lmax is None)
+        mixing = MaskedPower.of(
+            window, power, lmin, field.lmax if lmax is None else lmax, lmax is None
+        )
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
         mixing, l = None, _degrees(power, layout, lmin, lmax is None, modes.dtype)
@@ -208,3 +223,110 @@ def _fisher_errors(slopes: Floats, freedom: Floats) -> Floats:
     weighted = slopes * np.sqrt(freedom / 2)[:, None]
     _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
     return np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
+
+
+def common_window(field: Masked) -> Window | None:
+    """Return the tapered window of what is valid in every field; None if that is the sphere."""
+    values = field.values
+    valid = values.notnull().all(values.dims[:-1]).values
+    if valid.all() and field.mesh.lmax is not None:
+        return None
+    if valid.sum() < 100:
+        raise ValueError(
+            f"only {valid.sum()} positions are valid in every field, which is too little for a "
+            "fit; drop the fields with the most gaps"
+        )
+    return tapered(Window(field.mesh, 1.0 * valid), top_degree(field.mesh, field.lmax))
+
+
+def pseudo_modes(field: Masked, window: Window) -> tuple[xr.DataArray, Layout]:
+    """Return the packed coefficients of the windowed fields, less their means."""
+    values, layout = field.values, Layout(top_degree(field.mesh, field.lmax))
+    shape = (layout.size,)
+    data = map_fields(_split, values.data, window, layout, shape=shape, dtype=float, name="window")
+    return metadata.labelled(data, values.dims, values), layout
+
+
+def _split(values: np.ndarray, window: Window, layout: Layout, threads: int) -> np.ndarray:
+    return np.array([window.split(field, layout.lmax, threads)[1] for field in values])
+
+
+@dataclass(frozen=True, eq=False)
+class MaskedPower:
+    """The pseudo-spectrum at the fitted degrees `l`, as `matrix` @ A_l + `leak`."""
+
+    window: Window
+    l: np.ndarray
+    matrix: Floats
+    others: Floats
+    """The estimate of A at all other degrees, which the model does not describe."""
+    leak: Floats
+    share: float
+
+    @classmethod
+    def of(cls, window: Window, power: Floats, lmin: int, lmax: int, trim: bool) -> MaskedPower:
+        """Return the mixing for a mean pseudo-spectrum; `trim` drops an end that is only leak."""
+        top, first = power.size - 1, max(lmin, 1)
+        coupled = coupling(window, window, top)
+        matrix = coupled.matrix.clip(0)
+        flat = np.append(0, power[1:] / matrix[1:].sum(axis=1))
+        rows = find_estimator(coupled, edges_of(None, top))
+        estimate = flat if rows is None else rows @ power
+        if trim and first <= lmax and flat[1:].all():
+            own = estimate[first : lmax + 1] / flat[first : lmax + 1]
+            last = first + int(np.cumsum(own - 0.25).argmax())
+            if last < min(first + 3, lmax):
+                raise ValueError(
+                    f"past l = {last}, nearly all power has leaked through the mask from lower "
+                    "degrees, so there is nothing to fit; subtract a climatology first"
+                )
+            lmax = last
+        l = np.arange(first, lmax + 1)
+        estimate[:1] = estimate[l] = 0
+        leak = (matrix[l] @ estimate).clip(0)
+        return cls(window, l, matrix[np.ix_(l, l)], estimate.clip(0), leak, coupled.share)
+
+    def scaled(self, log_form: Floats, log_power: Floats, freedom: Floats) -> tuple[float, Floats]:
+        """Return the log of the best factor on a spectrum's form, and of the power it implies."""
+        mixed, power = self.matrix @ np.exp(log_form - log_form.max()) + 1e-300, np.exp(log_power)
+        scale = np.average(power, weights=freedom) / np.average(mixed, weights=freedom)
+        for _ in range(30):
+            expected = scale * mixed + self.leak
+            scale *= np.average(power / expected, weights=freedom * scale * mixed / expected)
+        return float(np.log(scale) - log_form.max()), np.log(scale * mixed + self.leak)
+
+    def errors(self, values: Floats, slopes: Floats) -> Floats:
+        """Return the standard errors from one field, for A_l and the gradient of its log.
+
+        The mask correlates the degrees, so the spread of the score is measured on draws.
+        """
+        from sphxr.transforms.engines import fitted
+
+        layout, spectrum = Layout(self.others.size - 1), self.others.copy()
+        spectrum[self.l] = values
+        expected = self.matrix @ values + self.leak
+        slopes = self.matrix @ (values[:, None] * slopes) / expected[:, None]
+        weighted = slopes.T * layout.counts[self.l]
+        synthesis = fitted.transform(self.window.mesh, layout.lmax).synthesis
+        normals, misfits = np.random.default_rng(0).standard_normal, []
+        for _ in range(_DRAWS):
+            (field,) = synthesis(layout.spread(np.sqrt(spectrum)) * normals((1, layout.size)))
+            power = layout.sum_orders(self.window.split(field, layout.lmax)[1] ** 2) / layout.counts
+            misfits.append(power[self.l] / expected - 1)
+        steps = np.linalg.lstsq(weighted @ slopes, weighted @ np.transpose(misfits), 1e-30)[0]
+        return np.sqrt(np.mean(steps**2, axis=1))
+
+
+def real_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
+    """Return a real DataArray, or the one spherical variable of a Dataset."""
+    obj = only_variable(obj, method)
+    if obj.dtype.kind == "c":
+        raise TypeError(f"{method} needs a real field, but got {obj.dtype}; use .real or .imag")
+    return obj
+
+
+def mean_power(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
+    """Return the mean square of each degree over all packed fields, in double precision."""
+    shape = (layout.lmax + 1,)
+    power = map_fields(packed_power, modes.data, layout, shape=shape, dtype=float, name="power")
+    return xr.DataArray(power.mean(axis=tuple(range(modes.ndim - 1))), dims="l")

@@ -1,7 +1,8 @@
-"""Users' fields and weights under a mask: from labelled arrays to `valid_part`, and back."""
+"""Means and spectra of fields with gaps or weights, from their valid values alone."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,10 +18,22 @@ from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.mesh import Cells, Gathered, Mesh, base_of
 from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
-from sphxr.operators import bands, valid_part
-from sphxr.operators.coupling import cell_areas, top_degree
+from sphxr.operators.coupling import (
+    Edges,
+    Window,
+    band_means,
+    cell_areas,
+    coupling,
+    estimator,
+    find_estimator,
+    tapered,
+    top_degree,
+)
+from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.expansion import expand, of_field, resolution, synthesise
+
+_SHARP_DEGREES = 16  # below this, a taper costs more area than it saves in leaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +144,16 @@ def _flat_weights(weights: Any, array: xr.DataArray, grid: LabelledMesh) -> Floa
 def valid_mean(field: Masked) -> xr.DataArray:
     """Return the mean of the valid values by area, or NaN if there are none."""
     values = field.values
-    data = map_fields(
-        valid_part.means, values.data, field.mesh, shape=(), dtype=values.dtype, name="mean"
-    )
+    data = map_fields(means, values.data, field.mesh, shape=(), dtype=values.dtype, name="mean")
     return metadata.labelled(data, values.dims[:-1], values)
 
 
-def corrected_spectrum(fields: list[Masked], edges: bands.Edges) -> xr.DataArray:
+def corrected_spectrum(fields: list[Masked], edges: Edges) -> xr.DataArray:
     """Return the spectrum of one field, or the cross-spectrum of two, in bands along `l`."""
     dims = [f"{MODE}{i}" for i in range(len(fields))]
     arrays = [field.values.rename({MODE: dim}) for field, dim in zip(fields, dims, strict=True)]
     return xr.apply_ufunc(
-        valid_part.spectra,
+        spectra,
         *arrays,
         kwargs={
             "meshes": [field.mesh for field in fields],
@@ -154,6 +165,90 @@ def corrected_spectrum(fields: list[Masked], edges: bands.Edges) -> xr.DataArray
         output_core_dims=[["l"]],
         join="inner",
         dask="parallelized",
-        output_dtypes=[valid_part.spectrum_dtype(arrays)],
+        output_dtypes=[spectrum_dtype(arrays)],
         dask_gufunc_kwargs={"output_sizes": {"l": len(edges) - 1}},
     )
+
+
+def means(values: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
+    """Return the mean of each field's valid values by area, or NaN if it has none."""
+    areas, found = cell_areas(mesh), []
+    for field in values:
+        valid = ~np.isnan(field)
+        if valid.all() and mesh.lmax is not None:
+            found.append(_analysed(field, mesh, Layout(0))[0] / math.sqrt(4 * np.pi))
+        else:
+            found.append(np.average(field[valid], weights=areas[valid]) if valid.any() else np.nan)
+    return np.array(found)
+
+
+def _analysed(field: np.ndarray, mesh: Mesh, layout: Layout) -> np.ndarray:
+    """Return the coefficients of a flat field without gaps, as they are without a mask."""
+    values = mesh.from_standard(field.reshape(mesh.to_standard(mesh.areas()).shape))
+    return engines.analyse(
+        values[None], engines.for_analysis("auto", layout, mesh), layout, mesh, 1
+    )[0]
+
+
+def spectrum_dtype(arrays: Any) -> np.dtype:
+    """Return the dtype of the spectrum of one array, or of the cross-spectrum of two."""
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return np.finfo(dtype).dtype if len(arrays) == 1 else dtype
+
+
+def spectra(
+    *blocks: np.ndarray, meshes: list[Mesh], weights: list[Any], top: int, edges: Edges
+) -> np.ndarray:
+    """Return the spectra in bands of a block of fields, or the cross-spectra of two."""
+    lead = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    result = np.empty((*lead, len(edges) - 1), spectrum_dtype(blocks))
+    windows: list[Any] = [None] * len(blocks)
+    for index in np.ndindex(lead):
+        fields = [np.broadcast_to(block, (*lead, block.shape[-1]))[index] for block in blocks]
+        for i, field in enumerate(fields):
+            found = ~np.isnan(field) * (1.0 if weights[i] is None else weights[i])
+            if windows[i] is None or not np.array_equal(found, windows[i].weights):
+                windows[i] = _window(meshes[i], found)
+        if all(w.mesh.lmax is not None and np.ptp(w.weights) == 0 for w in windows):
+            layout = Layout(edges[-1] - 1)
+            modes = [_analysed(f, w.mesh, layout) for f, w in zip(fields, windows, strict=True)]
+            spectrum = band_means(_product(modes, layout), edges)
+        else:
+            spectrum = _corrected(fields, windows, top, edges)
+        result[index] = spectrum if result.dtype.kind == "c" else spectrum.real
+    return result
+
+
+def _window(mesh: Mesh, weights: Floats) -> Window:
+    if not weights.any():
+        raise ValueError(
+            "a field has no valid value at all, so it has no spectrum; "
+            "drop such fields first, for example with .dropna(dim, how='all')"
+        )
+    return Window(mesh, weights)
+
+
+def _product(modes: Sequence[np.ndarray], layout: Layout) -> np.ndarray:
+    return layout.sum_orders(modes[0] * modes[-1].conj()) / layout.counts
+
+
+def _corrected(
+    fields: list[np.ndarray], windows: list[Window], top: int, edges: Edges
+) -> np.ndarray:
+    """Take the low bands from the masks as they are, and the high ones from their tapers."""
+    rows = estimator(coupling(windows[0], windows[-1], top), edges)
+    spectrum = (rows * _pseudo_spectrum(fields, windows, top)).sum(axis=1)
+    high = tuple(edge for edge in edges if edge >= _SHARP_DEGREES)
+    if len(high) > 1 and (soft := [tapered(window, top) for window in windows]) != windows:
+        found = find_estimator(coupling(soft[0], soft[-1], top), high)
+        if found is not None:
+            spectrum[-len(found) :] = (found * _pseudo_spectrum(fields, soft, top)).sum(axis=1)
+    return spectrum
+
+
+def _pseudo_spectrum(fields: list[np.ndarray], windows: list[Window], top: int) -> np.ndarray:
+    pairs = (window.split(field, top) for field, window in zip(fields, windows, strict=True))
+    levels, modes = zip(*pairs, strict=True)
+    pseudo = _product(modes, Layout(top))
+    pseudo[0] = 4 * np.pi * levels[0] * np.conj(levels[-1])
+    return pseudo

@@ -14,7 +14,8 @@ from sphxr.core.layout import Layout
 from sphxr.core.sphere import area, eigenvalue
 from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
-from sphxr.operators import bands, masks
+from sphxr.operators import masks
+from sphxr.operators.coupling import Edges, band_means, edges_of
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import over_variables, require_spherical
 from sphxr.transforms.expansion import expand, resolution
@@ -131,13 +132,13 @@ def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Any) -> xr.Dat
 
 def _under_masks(fields: list[masks.Masked], bins: Any) -> xr.DataArray:
     layout = Layout(min(field.lmax for field in fields))
-    spectrum = masks.corrected_spectrum(fields, bands.edges_of(bins, layout.lmax))
+    spectrum = masks.corrected_spectrum(fields, edges_of(bins, layout.lmax))
     return spectrum.assign_coords(_labels(layout, bins))
 
 
 def _over_degrees(spectrum: xr.DataArray, layout: Layout, bins: Any) -> xr.DataArray:
     if bins is not None:
-        edges = bands.edges_of(bins, layout.lmax)
+        edges = edges_of(bins, layout.lmax)
         shape, dtype = (len(edges) - 1,), spectrum.dtype
         data = map_fields(_in_bands, spectrum.data, edges, shape=shape, dtype=dtype, name="bands")
         spectrum = metadata.labelled(data, spectrum.dims, spectrum)
@@ -147,13 +148,13 @@ def _over_degrees(spectrum: xr.DataArray, layout: Layout, bins: Any) -> xr.DataA
 def _labels(layout: Layout, bins: Any) -> dict[str, Any]:
     coords = {name: coord for name, coord in coordinates(layout).items() if name != "m"}
     if bins is not None:
-        means = bands.band_means(layout.degrees, bands.edges_of(bins, layout.lmax))
+        means = band_means(layout.degrees, edges_of(bins, layout.lmax))
         coords["l"] = ("l", means, {"long_name": "degree"})
     return coords
 
 
-def _in_bands(spectra: np.ndarray, edges: bands.Edges, threads: int) -> np.ndarray:
-    return bands.band_means(spectra, edges)
+def _in_bands(spectra: np.ndarray, edges: Edges, threads: int) -> np.ndarray:
+    return band_means(spectra, edges)
 
 
 def _mean_over_orders(values: np.ndarray, layout: Layout, threads: int) -> np.ndarray:

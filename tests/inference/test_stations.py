@@ -12,7 +12,6 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 import sphxr as sx
-from sphxr.inference import scoring
 
 SPECTRUM = sx.Matern(1, 0.4, variance=2)
 DAYS = pd.date_range("2020-01-01", periods=4)
@@ -177,7 +176,7 @@ def test_wind_speeds_along_tracks_exactly_and_approximately(data, monkeypatch):
     checked = table.sphere.cross_validate(fit, error=fit.error, mean=fit.mean)
     assert 0.9 < ((table.windspeed - checked["mean"]) / checked["std"]).std() < 1.1
 
-    monkeypatch.setattr(scoring, "MAX_EXACT", 500)
+    monkeypatch.setattr("sphxr.inference.stations.fit.MAX_EXACT", 500)
     rough = table.sphere.fit_stations(sx.Matern, radius=sx.EARTH_RADIUS)
     assert 0 < abs(rough.log_likelihood - fit.log_likelihood) < 0.5
     for name, error in fit.standard_errors.items():

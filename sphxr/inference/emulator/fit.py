@@ -25,7 +25,7 @@ from sphxr.inference.emulator import (
 from sphxr.inference.emulator.model import Emulator
 from sphxr.inference.emulator.persistence import Persistence
 from sphxr.inference.emulator.record import Record, doubles, read, refuse_gaps
-from sphxr.inference.inputs import mean_power
+from sphxr.inference.fit_spectrum import mean_power
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients, recorded
 from sphxr.operators.masks import skips

@@ -15,7 +15,7 @@ import xarray as xr
 from sphxr.core import Floats, checks
 from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.missing import decoded, is_missing
-from sphxr.inference.inputs import real_variable
+from sphxr.inference.fit_spectrum import real_variable
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
 from sphxr.labels.members import labels_members

@@ -2,6 +2,11 @@
 
 If u is a prior sample and ε a draw of the observation errors, then u plus the kriged
 misfit y - u(stations) - ε is an exact sample of the posterior.
+
+With Y the harmonics at the stations, A the spectrum and R the error variances, a misfit
+d corrects the coefficients by A Yᵀ (Y A Yᵀ + R)⁻¹ d. The matrix is filled from the
+covariance function, and Y is applied by fast transforms unless it is small, so that
+nothing is of size stations × coefficients.
 """
 
 from __future__ import annotations
@@ -16,21 +21,30 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
+from sphxr.core.layout import Layout
 from sphxr.core.version import __version__
-from sphxr.inference.covariance_table import CovarianceTable
-from sphxr.inference.inputs import real_variable
-from sphxr.inference.kriging import Kriging
-from sphxr.inference.observations import read_observations, warn_of_unused_fit
-from sphxr.inference.stations import warn_of_outliers
+from sphxr.grids.mesh import Points
+from sphxr.inference.fit_spectrum import real_variable
+from sphxr.inference.stations.covariance import CovarianceTable, Factor
+from sphxr.inference.stations.observations import (
+    Stations,
+    read_observations,
+    warn_of_outliers,
+    warn_of_unused_fit,
+)
 from sphxr.labels.members import check_sample_dim, labels_members, warn_of_shared_draws
 from sphxr.labels.valid_time import decoded, differ, valid_time
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.spectra import as_spectrum, variances
+from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
+from sphxr.transforms.engines.alm import from_alm, to_alm
 from sphxr.transforms.expansion import expand
+
+_DENSE_ENTRIES = 1_000_000
 
 
 def condition(
@@ -248,3 +262,62 @@ def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Any) -> da.Array:
         name=f"condition-{tokenize(kriging.key, modes.name, keys)}",
         meta=np.empty((0,) * modes.ndim, modes.dtype),
     )
+
+
+class Kriging:
+    """The factorised covariance of one set of stations and one truncated spectrum."""
+
+    def __init__(
+        self, stations: Stations, table: CovarianceTable, variances: Floats, layout: Layout
+    ) -> None:
+        self.stations, self.variances, self.layout = stations, variances, layout
+        small = len(stations) * layout.size <= _DENSE_ENTRIES
+        self.basis = harmonics_at(stations.points, layout) if small else None
+        self.factor = Factor(table, stations.points, stations.errors)
+        if self.factor.delicate:
+            self.correction(stations.values)  # refuse impossible observations now
+
+    def at_stations(self, modes: Floats) -> Floats:
+        """Return Y times one packed field."""
+        if self.basis is not None:
+            return self.basis @ modes
+        import ducc0
+
+        alm = to_alm(modes[None], self.layout.lmax)
+        return ducc0.sht.synthesis_general(alm=alm, **self._scattered())[0]
+
+    def _from_stations(self, weights: Floats) -> Floats:
+        """Return Yᵀ times a value for each station."""
+        if self.basis is not None:
+            return weights @ self.basis
+        import ducc0
+
+        alm = ducc0.sht.adjoint_synthesis_general(map=weights[None], **self._scattered())
+        return from_alm(alm[0], self.layout.lmax)
+
+    def _scattered(self) -> dict[str, Any]:
+        where = np.column_stack(Points.from_degrees(self.stations.lat, self.stations.lon).angles())
+        return {"loc": where, "lmax": self.layout.lmax, "spin": 0, "epsilon": 3e-13, "nthreads": 1}
+
+    def correction(self, misfit: Floats) -> Floats:
+        """Return the packed correction for the misfits of one field."""
+        weights, modes = self._solve(misfit)
+        if not self.factor.delicate:
+            return modes
+        # One refinement recovers the digits that large, cancelling weights have lost.
+        more_weights, more_modes = self._solve(self._unmet(misfit, weights, modes))
+        weights, modes = weights + more_weights, modes + more_modes
+        self.factor.refuse_unmet(
+            self.stations,
+            self._unmet(misfit, weights, modes),
+            f"of degree up to {self.layout.lmax} with this spectrum",
+            "raise lmax, or give a larger error= for what it does not resolve",
+        )
+        return modes
+
+    def _unmet(self, misfit: Floats, weights: Floats, modes: Floats) -> Floats:
+        return misfit - self.at_stations(modes) - self.stations.errors**2 * weights
+
+    def _solve(self, misfit: Floats) -> tuple[Floats, Floats]:
+        weights = self.factor.solve(misfit)
+        return weights, self._from_stations(weights) * self.layout.spread(self.variances)

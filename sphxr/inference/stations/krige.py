@@ -13,10 +13,16 @@ from sphxr.core import Floats, checks, limits
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
-from sphxr.inference.covariance_table import CovarianceTable
-from sphxr.inference.factor import Factor
-from sphxr.inference.observations import ZERO, Observations, read_observations, warn_of_unused_fit
-from sphxr.inference.stations import Stations, by_network, warn_of_outliers
+from sphxr.inference.stations.covariance import CovarianceTable, Factor
+from sphxr.inference.stations.observations import (
+    ZERO,
+    Observations,
+    Stations,
+    by_network,
+    read_observations,
+    warn_of_outliers,
+    warn_of_unused_fit,
+)
 from sphxr.labels import metadata
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.models import warn_if_flat

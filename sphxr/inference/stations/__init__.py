@@ -1,0 +1,1 @@
+"""Observations at points: fitting a model to them, kriging, and conditioning samples."""
