@@ -19,6 +19,7 @@ from sphxr.spectra import Spectrum
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import over_variables, require_spherical
+from sphxr.transforms.engines import ducc
 from sphxr.transforms.expansion import expand, resolution
 
 
@@ -136,8 +137,6 @@ def rotate(obj: Any, alpha: float, beta: float, gamma: float) -> Any:
 
 
 def _turn(modes: np.ndarray, layout: Layout, angles: tuple[float, ...], threads: int) -> np.ndarray:
-    from sphxr.transforms.engines import ducc
-
     return engines.on_real_and_imaginary(ducc.rotate, modes, layout, angles, threads)
 
 

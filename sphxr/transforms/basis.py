@@ -33,7 +33,7 @@ def harmonics_at(points: ArrayLike, layout: Layout) -> NDArray[np.float64]:
     A value does not depend, in any bit, on lmax or on the other points. Values under about
     1e-100 may come back as zero.
     """
-    from sphxr.transforms.basis_kernel import fill_harmonics
+    from sphxr.transforms.kernels import fill_harmonics
 
     vectors = np.array(points, dtype=np.float64, order="C")
     if vectors.ndim != 2 or vectors.shape[1] != layout.dimension + 1:

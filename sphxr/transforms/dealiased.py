@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -29,10 +28,10 @@ class ProductGrid:
     factors: int = 3
     is_threaded: bool = False
 
-    def __dask_tokenize__(self) -> Any:
+    def __dask_tokenize__(self) -> tuple[str, int, int]:
         return type(self).__name__, self.layout.lmax, self.factors
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[Layout, int, bool]]:
         return type(self), (self.layout, self.factors, self.is_threaded)
 
     @property
@@ -52,27 +51,17 @@ class ProductGrid:
         limits.field_size(nlat * nlon, f"the grid for products at lmax={self.layout.lmax:,}")
         return Rings(latitudes.nodes(latitudes.GAUSSIAN, nlat), nlon, rule=latitudes.GAUSSIAN)
 
-    @cached_property
-    def _is_batched(self) -> bool:
-        return batched.analyses(Layout(self.layout.lmax + 1), self.mesh)
-
-    def _transformed(self, name: str, batch: np.ndarray, layout: Layout) -> np.ndarray:
-        where = layout, self.mesh, self.threads
-        if not self._is_batched:
-            return getattr(engines, name)(batch, "ducc", *where)
-        return engines.on_real_and_imaginary(
-            partial(getattr(batched, name), repeated=True), batch, *where
-        )
-
-    def synthesise(self, modes: np.ndarray) -> np.ndarray:
-        """Return the values of packed coefficients."""
-        return self._transformed("synthesise", modes, self.layout)
+    def synthesise(self, modes: np.ndarray, layout: Layout | None = None) -> np.ndarray:
+        """Return the values of packed coefficients, by default in the grid's `layout`."""
+        job = layout or self.layout, self.mesh, self.threads, True
+        return engines.on_real_and_imaginary(batched.synthesise, modes, *job)
 
     def analyse(self, values: np.ndarray) -> np.ndarray:
         """Return the projection of values on the harmonics."""
-        return self._transformed("analyse", values, self.layout)
+        job = self.layout, self.mesh, self.threads, True
+        return engines.on_real_and_imaginary(batched.analyse, values, *job)
 
-    def weighted(self, modes: np.ndarray, weights: Any) -> np.ndarray:
+    def weighted(self, modes: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         """Return the projection of fields times a map on the grid."""
         values = self.synthesise(modes)
         values *= weights
@@ -104,7 +93,7 @@ class ProductGrid:
         modes, wider = np.concatenate(batches), Layout(self.layout.lmax + 1)
         slopes = np.zeros((len(modes), 2, wider.size), np.result_type(modes, np.float64))
         derivatives(slopes, modes, _steps(wider))
-        values = self._transformed("synthesise", slopes.reshape(-1, wider.size), wider)
+        values = self.synthesise(slopes.reshape(-1, wider.size), wider)
         return values.reshape(len(modes), 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:

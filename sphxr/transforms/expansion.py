@@ -21,9 +21,6 @@ from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE, layout_of, packed, unpacked
-from sphxr.transforms.datasets import over_variables, spherical_variables
-
-__all__ = ["Expansion", "expand", "over_variables", "spherical_variables", "synthesise"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,12 +106,13 @@ def expand(
             "use that or less, or add zeros with .sphere.to_coeffs().sphere.pad(...)"
         )
     layout = Layout(default if lmax is None else lmax)
+    engines.check(engine, layout, gaps.mesh_for(base_of(mesh), layout.lmax))
     field = metadata.ending_with(obj, grid.dims)
     values = gaps.decoded(field)
     data = map_fields(
         _analyse,
         values,
-        engines.for_analysis(engine, layout, gaps.mesh_for(base_of(mesh), layout.lmax)),
+        engine,
         layout,
         mesh,
         lmax is None and grid.loses_degrees,
@@ -166,11 +164,12 @@ def evaluate(
     engine: str = "auto",
 ) -> xr.DataArray:
     """Return the values of packed coefficients on a mesh, along new last `dims`."""
+    engines.check(engine, layout, base_of(mesh))
     modes = metadata.ending_with(modes, [MODE])
     data = map_fields(
         _synthesise,
         modes.data,
-        engines.for_synthesis(engine, layout, base_of(mesh)),
+        engine,
         layout,
         mesh,
         shape=mesh.shape,
@@ -211,15 +210,15 @@ def _resize(modes: np.ndarray, size: int, threads: int) -> np.ndarray:
 
 
 def _synthesise(
-    modes: np.ndarray, module: str, layout: Layout, mesh: Mesh, threads: int
+    modes: np.ndarray, engine: str, layout: Layout, mesh: Mesh, threads: int
 ) -> np.ndarray:
-    values = engines.synthesise(modes, module, layout, base_of(mesh), threads)
+    values = engines.synthesise(modes, engine, layout, base_of(mesh), threads)
     return mesh.from_base(values) if isinstance(mesh, Gathered) else values
 
 
 def _analyse(
     values: np.ndarray,
-    module: str,
+    engine: str,
     layout: Layout,
     mesh: Mesh,
     may_lose_degrees: bool,
@@ -230,7 +229,7 @@ def _analyse(
     base: Any = base_of(mesh)
     solved = gaps.mesh_for(base, layout.lmax)
     # A gap shows in a quadrature's mean, which spares a pass over all the values to look for one.
-    checks_late = missing == "raise" and module == "batched" and isinstance(mesh, Rings)
+    checks_late = missing == "raise" and engine == "auto" and isinstance(mesh, Rings) and mesh.rule
     checks_late = checks_late and solved is base
 
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
@@ -238,7 +237,7 @@ def _analyse(
         piece = piece if checks_late else gaps.complete(piece, base, missing)
         piece = piece if solved is base else gaps.with_poles(piece, base)
         with np.errstate(invalid="ignore", over="ignore"):
-            modes = engines.analyse(piece, module, layout, solved, threads)
+            modes = engines.analyse(piece, engine, layout, solved, threads)
         if checks_late and _may_have_gaps(piece, modes[:, 0]):
             gaps.complete(piece, base, missing)
         if may_lose_degrees:

@@ -21,7 +21,8 @@ from sphxr.grids.voronoi import unit_vectors
 from sphxr.labels import maps, metadata
 from sphxr.transforms import engines
 from sphxr.transforms.dealiased import ProductGrid
-from sphxr.transforms.engines.alm import from_alm
+from sphxr.transforms.engines.ducc import Transform
+from sphxr.transforms.engines.least_squares import cell_areas
 from sphxr.transforms.expansion import expand, resolution
 
 Check = Callable[[str, Any], Any]
@@ -88,14 +89,9 @@ class Resampled:
         mesh = self.mesh
         if not (isinstance(mesh, Rings) and mesh.rule == latitudes.GAUSSIAN and mesh.lmax >= lmax):
             return self.values()
-        from ducc0.sht import adjoint_synthesis_2d, get_gridweights
-
-        areas = get_gridweights(mesh.rule, mesh.theta.size)[:, None] / mesh.nlon
-        weighted = mesh.to_standard(self.given.reshape(1, *mesh.shape)) * areas
-        alm = adjoint_synthesis_2d(
-            map=weighted, spin=0, lmax=2 * lmax, geometry=mesh.rule, phi0=mesh.phi0
-        )
-        return self._synthesised(from_alm(alm, 2 * lmax), Layout(2 * lmax))
+        weighted = mesh.to_standard(self.given.reshape(mesh.shape)).ravel() * cell_areas(mesh)
+        modes = Transform(mesh, 2 * lmax).adjoint(weighted[None])
+        return self._synthesised(modes, Layout(2 * lmax))
 
     def _synthesised(self, modes: np.ndarray, layout: Layout) -> np.ndarray:
         return engines.synthesise(modes.reshape(1, -1), "ducc", layout, self.grid.mesh, 1)[0]

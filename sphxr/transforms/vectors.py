@@ -12,15 +12,14 @@ q = √(l(l+1)). So no component has to be copied to change its sign.
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.grids import missing
-from sphxr.grids.mesh import Gathered, Healpix, Mesh, Rings
-from sphxr.transforms.engines.alm import to_alm
+from sphxr.grids.mesh import Gathered, Mesh
+from sphxr.transforms.engines import ducc
 
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
@@ -30,15 +29,10 @@ def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> n
     return _vectors(scaled if scaled[:, 1].any() else scaled[:, :1], layout, mesh, threads)
 
 
-def rotational(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
-    """Return k × ∇ψ for packed streamfunctions, (n, layout.size)."""
-    scaled = (modes * _wavenumbers(layout)).astype(modes.dtype, copy=False)
-    return _vectors(scaled[:, None], layout, mesh, threads)
-
-
 def gradient(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the gradients of packed scalars, (n, layout.size)."""
-    vectors = rotational(modes, layout, mesh, threads)
+    scaled = (modes * _wavenumbers(layout)).astype(modes.dtype, copy=False)
+    vectors = _vectors(scaled[:, None], layout, mesh, threads)  # k × ∇, turned back below
     vectors[:, 0] *= -1
     return vectors[:, ::-1]
 
@@ -51,7 +45,7 @@ def analyse(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np
     return modes
 
 
-def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
+def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the packed E and B of vectors, whose squares sum to the integral of u² + v²."""
     if not layout.lmax:
         return np.zeros((len(vectors), 2, 1))
@@ -60,29 +54,7 @@ def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Any, threads: int) ->
     if (whole := missing.mesh_for(mesh, layout.lmax)) is not mesh:
         parts = missing.with_poles(vectors.reshape(-1, *mesh.shape), mesh, spin=1)
         vectors, mesh = parts.reshape(-1, 2, *whole.shape), whole
-    solve = _exactly if isinstance(mesh, Rings) and mesh.rule else _by_least_squares
-    results = [solve(field, layout, mesh, threads) for field in vectors]
-    return results[0][None] if len(results) == 1 else np.array(results)  # spare a large copy
-
-
-def _exactly(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
-    from sphxr.transforms.engines.ducc import by_quadrature
-
-    field = mesh.to_standard(field)
-    if not mesh.mirrored:
-        return by_quadrature(field, layout, mesh, threads)
-    # A mirror turns north to south, and reverses the sense of rotation.
-    return by_quadrature(field * [[[1]], [[-1]]], layout, mesh, threads) * [[-1], [1]]
-
-
-def _by_least_squares(field: np.ndarray, layout: Layout, mesh: Any, threads: int) -> np.ndarray:
-    from sphxr.transforms.engines import fitted
-
-    areas = mesh.areas()
-    if isinstance(mesh, Rings | Healpix):
-        field, areas = mesh.to_standard(field), mesh.to_standard(areas * np.ones(mesh.shape))
-    pair = fitted.transform(mesh, mesh.lmax, 1, threads)
-    return fitted.least_squares(pair, areas.ravel(), field.reshape(2, -1))[:, : layout.size]
+    return ducc.analyse(vectors, layout, mesh, threads, spin=1)
 
 
 @lru_cache(maxsize=4)
@@ -93,26 +65,8 @@ def _wavenumbers(layout: Layout) -> np.ndarray:
 
 def _vectors(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the vectors of packed E and B, or of E alone."""
-    import ducc0
-
-    from sphxr.transforms.engines import ducc, fitted
-
     if not layout.lmax:
         return np.zeros((len(modes), 2, *mesh.shape), modes.dtype)
     if isinstance(mesh, Gathered):
         return mesh.from_base(_vectors(modes, layout, mesh.base, threads))
-    if isinstance(mesh, Rings):
-        values = ducc0.sht.synthesis(
-            alm=to_alm(modes, layout.lmax),
-            lmax=layout.lmax,
-            spin=1,
-            mode="STANDARD" if modes.shape[1] == 2 else "GRAD_ONLY",
-            nthreads=threads,
-            **ducc._rings(mesh),
-        ).reshape(len(modes), 2, -1, mesh.nlon)
-        return values if mesh.columns is None else np.take(values, mesh.columns, axis=-1)
-    both = np.zeros((len(modes), 2, layout.size))
-    both[:, : modes.shape[1]] = modes
-    synthesis = fitted.transform(mesh, layout.lmax, 1, threads).synthesis
-    values = np.array([synthesis(field) for field in both], modes.dtype).reshape(-1, 2, *mesh.shape)
-    return mesh.from_standard(values) if isinstance(mesh, Healpix) else values
+    return ducc.synthesise(modes, layout, mesh, threads, spin=1)

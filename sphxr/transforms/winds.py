@@ -20,7 +20,6 @@ from sphxr.grids.mesh import Gathered, Mesh
 from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
 from sphxr.transforms import engines, vectors
-from sphxr.transforms.engines import memory
 from sphxr.transforms.expansion import Expansion, of_field, on_positions
 
 _KIND = "(surface_)?(geostrophic_|barotropic_|baroclinic_)?"
@@ -111,7 +110,7 @@ class Winds:
         both = [gaps.decoded(metadata.ending_with(x, grid.dims)) for x in (self.u, self.v)]
         data = map_fields(
             function,
-            _stacked(both, -axes),
+            np.stack(both, -axes),
             layout,
             grid.cells,
             *args,
@@ -152,14 +151,6 @@ def east_and_north(
     fields = [on_positions(data[*lead, part], modes, grid.dims, grid.coords()) for part in (0, 1)]
     fields = [metadata.ending_with(field, grid.order) for field in fields]
     return [source.like_source(field) for field in fields] if own else fields
-
-
-def _stacked(both: list[Any], axis: int) -> Any:
-    if not all(type(x) is np.ndarray for x in both):
-        return np.stack(both, axis)
-    shape = list(both[0].shape)
-    shape.insert(axis + 1, 2)
-    return np.stack(both, axis, memory.empty(np.result_type(*both), tuple(shape))[0])
 
 
 def _synthesise(modes: np.ndarray, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:

@@ -50,10 +50,9 @@ def batch(quick, rounds):
         mesh = labelled_mesh(sx.Grid.gaussian(rows)).mesh
 
         def advance(state, mesh=mesh):
-            there = engines.for_synthesis("auto", layout, mesh), layout, mesh, 1
-            back = engines.for_analysis("auto", layout, mesh), layout, mesh, 1
+            job = "auto", layout, mesh, 1
             for _ in range(steps):
-                state = engines.analyse(engines.synthesise(state, *there), *back)
+                state = engines.analyse(engines.synthesise(state, *job), *job)
             return state
 
         def ours(advance=advance):  # as in a run, each thread takes a block through its steps

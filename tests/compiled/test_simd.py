@@ -19,14 +19,13 @@ with mock.patch("numba.core.codegen.get_host_cpu_features", return_value=sys.arg
     from sphxr.compiled.simd import LANES
 from sphxr.core.layout import Layout
 from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.transforms.engines import batched_rows, ducc
+from sphxr.transforms.engines import ducc
+from sphxr.transforms.engines.batched import rings
 
 layout, mesh = Layout(42), labelled_mesh(Grid.regular(4)).mesh
 modes = np.random.default_rng(0).normal(size=(11, layout.size))
 expected = ducc.synthesise(modes, layout, mesh, 1)
-maps, back = np.empty_like(expected), np.empty_like(modes)
-batched_rows.synthesise(42, mesh, maps, modes)
-batched_rows.analyse(42, mesh, back, expected)
+maps, back = rings.synthesise(modes, layout, mesh, 1), rings.analyse(expected, layout, mesh, 1)
 print(LANES, abs(maps - expected).max() / abs(expected).max(), abs(back - modes).max())
 """
 

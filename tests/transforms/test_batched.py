@@ -15,7 +15,8 @@ from sphxr.grids import latitudes
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Healpix, Rings
 from sphxr.transforms.dealiased import ProductGrid
-from sphxr.transforms.engines import batched, ducc, legendre
+from sphxr.transforms.engines import batched, ducc
+from sphxr.transforms.engines.batched import rings
 
 GRIDS = {
     "gaussian": lambda n: sx.Grid.gaussian(n),
@@ -94,7 +95,7 @@ def test_few_longitudes_limit_the_degree_of_a_quadrature(nlon, rule, rows, monke
     mesh = Rings(np.pi - latitudes.nodes(rule, rows), nlon, 0.4, rule, rule == "DH")
     layout = Layout(mesh.lmax)
     values = np.random.default_rng(nlon).standard_normal((11, *mesh.shape))
-    monkeypatch.setattr(batched, "_faster", lambda by_kernels, *args: by_kernels())
+    monkeypatch.setattr(batched, "_pays", lambda *args: True)
     found = batched.analyse(values, layout, mesh, 1)
     np.testing.assert_allclose(found, ducc.analyse(values, layout, mesh, 1), rtol=0, atol=1e-14)
     back = batched.synthesise(found, layout, mesh, 1)
@@ -166,11 +167,11 @@ def test_broken_vector_kernels_leave_the_work_to_ducc(monkeypatch, caplog):
     coefficients = white(63, 8)
     maps = coefficients.sphere.to_grid(engine="ducc")
     monkeypatch.setattr(batched, "_failures", [])
-    monkeypatch.setattr("sphxr.transforms.engines.synthesis_kernels.legendre_sums", broken)
+    monkeypatch.setattr("sphxr.transforms.engines.batched.kernels.legendre_sums", broken)
     xr.testing.assert_allclose(coefficients.sphere.to_grid(), maps, rtol=0, atol=1e-12)
     monkeypatch.setattr(batched, "_failures", [])
-    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.batched_rows", None)
-    monkeypatch.delattr("sphxr.transforms.engines.batched_rows", raising=False)
+    monkeypatch.setitem(sys.modules, "sphxr.transforms.engines.batched.rings", None)
+    monkeypatch.delattr("sphxr.transforms.engines.batched.rings", raising=False)
     for _ in range(2):
         xr.testing.assert_allclose(maps.sphere.to_coeffs(), coefficients, rtol=0, atol=1e-12)
     assert caplog.text.count("transformed by ducc0") == 2
@@ -208,7 +209,7 @@ def test_the_highest_degree_it_takes_is_accurate_at_the_poles_and_where_seeds_un
 
 def test_single_precision_sums_hold_no_subnormal_numbers():
     modes, theta = np.ones((4, 256**2), np.float32), labelled_mesh(sx.Grid.gaussian(256)).mesh.theta
-    for _, _, fourier in legendre.sums(modes, 255, theta, 0, 512):
+    for _, _, fourier in rings.sums(modes, 255, theta, 0, 512):
         assert np.abs(fourier[fourier != 0]).min() >= np.finfo(np.float32).smallest_normal
 
 
@@ -228,8 +229,8 @@ def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
     xr.testing.assert_allclose(coefficients.sphere.to_grid(grid), expected, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize(("lmax", "count"), [(0, 1), (7, 2), (20, 1), (33, 2), (127, 1)])
-def test_the_grid_for_products_analyses_single_maps_as_ducc0_does(lmax, count):
+@pytest.mark.parametrize(("lmax", "count"), [(0, 1), (7, 2), (20, 1), (33, 3), (127, 5)])
+def test_the_grid_for_products_analyses_as_ducc0_does(lmax, count):
     grid = ProductGrid(Layout(lmax))
     values = np.random.default_rng(lmax).normal(size=(count, *grid.mesh.shape))
     expected = ducc.analyse(values, grid.layout, grid.mesh, 1)

@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from sphxr.compiled.simd import LANES
-from sphxr.transforms.engines.fourier_kernels import plan, to_rows
+from sphxr.transforms.engines.batched.kernels import plan, to_rows
 
 LENGTHS = [n for n in range(2, 3000, 2) if (210**12) % n == 0]
 

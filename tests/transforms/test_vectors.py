@@ -42,6 +42,5 @@ def test_a_tilted_rotation_and_a_source(grid):
         (vectors.synthesise, modes, both),
         (vectors.analyse, both, modes),
         (vectors.gradient, dipole(source)[None], spreading[None]),
-        (vectors.rotational, -dipole(spin)[None], turning[None]),
     ]:
         np.testing.assert_allclose(function(given, LAYOUT, mesh, 1), expected, atol=1e-9)
