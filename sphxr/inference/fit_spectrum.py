@@ -35,6 +35,7 @@ from sphxr.operators.power import packed_power
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
 from sphxr.transforms.datasets import only_variable
+from sphxr.transforms.engines import ducc
 from sphxr.transforms.expansion import expand
 
 # The parameters of the shape, then the one that scales it.
@@ -300,14 +301,12 @@ class MaskedPower:
 
         The mask correlates the degrees, so the spread of the score is measured on draws.
         """
-        from sphxr.transforms.engines import fitted
-
         layout, spectrum = Layout(self.others.size - 1), self.others.copy()
         spectrum[self.l] = values
         expected = self.matrix @ values + self.leak
         slopes = self.matrix @ (values[:, None] * slopes) / expected[:, None]
         weighted = slopes.T * layout.counts[self.l]
-        synthesis = fitted.transform(self.window.mesh, layout.lmax).synthesis
+        synthesis = ducc.Transform(self.window.mesh, layout.lmax).synthesis
         normals, misfits = np.random.default_rng(0).standard_normal, []
         for _ in range(_DRAWS):
             (field,) = synthesis(layout.spread(np.sqrt(spectrum)) * normals((1, layout.size)))

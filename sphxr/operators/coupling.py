@@ -19,6 +19,8 @@ from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Cells, Healpix, Mesh
 from sphxr.grids.voronoi import in_holes, unit_vectors
+from sphxr.transforms.engines import ducc, on_real_and_imaginary
+from sphxr.transforms.engines.least_squares import cell_areas
 
 MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)
@@ -58,11 +60,9 @@ class Window:
 
     def split(self, field: np.ndarray, lmax: int, threads: int = 1) -> tuple[complex, np.ndarray]:
         """Return a flat field's mean under the window, and the coefficients of ω·(f - mean)."""
-        from sphxr.transforms.engines import fitted, on_real_and_imaginary
-
         field = np.where(self.weights > 0, field, 0)
         mean = (self.measure * field).sum() / self.measure.sum()
-        adjoint = fitted.transform(self.mesh, lmax, threads=threads).adjoint
+        adjoint = ducc.Transform(self.mesh, lmax, threads=threads).adjoint
         return mean, on_real_and_imaginary(adjoint, (self.measure * (field - mean))[None])[0]
 
     @cached_property
@@ -105,15 +105,6 @@ def tapered(window: Window, top: int) -> Window:
     return window
 
 
-def cell_areas(mesh: Mesh) -> Floats:
-    """Return the areas of a mesh's distinct points, flat and in its standard order."""
-    shares = mesh.areas()
-    areas = mesh.to_standard(shares)
-    if areas.size < shares.size:  # a repeated column shares its area with its twin
-        areas = np.broadcast_to(areas.max(axis=1, keepdims=True), areas.shape)
-    return areas.ravel()
-
-
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """What two windows, or one with itself, do to a spectrum."""
@@ -136,11 +127,9 @@ def coupling(first: Window, second: Window, top: int) -> Coupling:
 def _coupling(first: Window, second: Window, top: int) -> Coupling:
     from scipy.special import roots_legendre
 
-    from sphxr.transforms.engines import fitted
-
     wide, layout = Layout(2 * top), Layout(top)
     modes = {
-        window: fitted.transform(window.mesh, wide.lmax).adjoint(window.measure[None])[0]
+        window: ducc.Transform(window.mesh, wide.lmax).adjoint(window.measure[None])[0]
         for window in {first, second}
     }
     power = wide.sum_orders(modes[first] * modes[second])  # (2L + 1) W_L
@@ -167,13 +156,11 @@ def _coupling(first: Window, second: Window, top: int) -> Coupling:
 
 def _overlaps(window: Window, modes: Floats, layout: Layout, low: int) -> Floats:
     """Return ∫ ω w_l w_l' for l below `low`, where w_l is the part of degree l of `modes`."""
-    from sphxr.transforms.engines import fitted
-
-    adjoint = fitted.transform(window.mesh, layout.lmax).adjoint
+    adjoint = ducc.Transform(window.mesh, layout.lmax).adjoint
     rows = []
     for l in range(low):
         part = np.append(np.zeros(l * l), modes[l * l : (l + 1) ** 2])
-        values = fitted.transform(window.mesh, l).synthesis(part[None])
+        values = ducc.Transform(window.mesh, l).synthesis(part[None])
         rows.append(layout.sum_orders(adjoint(window.measure * values)[0] * modes))
     return np.array(rows)
 

@@ -31,6 +31,7 @@ from sphxr.operators.coupling import (
 )
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.engines.least_squares import cell_areas
 from sphxr.transforms.expansion import expand, of_field, resolution, synthesise
 
 _SHARP_DEGREES = 16  # below this, a taper costs more area than it saves in leaks
@@ -185,9 +186,7 @@ def means(values: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
 def _analysed(field: np.ndarray, mesh: Mesh, layout: Layout) -> np.ndarray:
     """Return the coefficients of a flat field without gaps, as they are without a mask."""
     values = mesh.from_standard(field.reshape(mesh.to_standard(mesh.areas()).shape))
-    return engines.analyse(
-        values[None], engines.for_analysis("auto", layout, mesh), layout, mesh, 1
-    )[0]
+    return engines.analyse(values[None], "auto", layout, mesh, 1)[0]
 
 
 def spectrum_dtype(arrays: Any) -> np.dtype:

@@ -11,10 +11,11 @@ from harmonic_oracles import field_on, gaussian_latitudes, longitudes, random_co
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sphxr as sx
+from sphxr.core.layout import Layout
 from sphxr.grids import voronoi
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import base_of
-from sphxr.transforms.engines import fitted
+from sphxr.transforms.engines import ducc
 
 COEFFS = random_coeffs(5)
 EXAMPLES = {
@@ -149,7 +150,7 @@ def test_the_fit_takes_any_spin(name):
     mesh = base_of(labelled_mesh(field).cells)
     # The gradient of cos θ has the components -sin θ and 0, and E = √(l(l + 1))·c_10.
     gradient = np.stack([-np.sin(mesh.angles()[0]), np.zeros(mesh.shape)])
-    modes = fitted.least_squares(fitted.transform(mesh, mesh.lmax, 1), mesh.areas(), gradient)
+    modes = ducc.analyse(gradient[None], Layout(mesh.lmax), mesh, 1, spin=1)[0]
     expected = np.zeros_like(modes)
     expected[0, 2] = np.sqrt(2 * 4 * np.pi / 3)
     assert_allclose(modes, expected, atol=1e-9)

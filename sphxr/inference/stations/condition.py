@@ -41,7 +41,7 @@ from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
-from sphxr.transforms.engines.alm import from_alm, to_alm
+from sphxr.transforms.engines.ducc import from_alm, to_alm
 from sphxr.transforms.expansion import expand
 
 _DENSE_ENTRIES = 1_000_000
