@@ -22,7 +22,6 @@ from sphxr.operators.coupling import (
     Edges,
     Window,
     band_means,
-    cell_areas,
     coupling,
     estimator,
     find_estimator,
