@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import sphxr as sx
-from sphxr.inference.emulator import stationarity
-from sphxr.inference.emulator.persistence import Persistence
+from sphxr.inference.emulator.anomalies import Persistence
+from sphxr.inference.emulator.fit import cycle, trend_share
 
 LMAX = 7
 DEGREES = np.arange(LMAX + 1)
@@ -49,7 +49,8 @@ def test_short_records_are_not_biased_by_their_own_mean():
     covariance = 3 * np.exp(-abs(times[:, None] - times) / 4)
     square = np.trace(covariance) / 20 - covariance.mean()
     change = np.mean(2 * 3 - 2 * np.diag(covariance, 1))
-    found = Persistence.about_the_mean(np.diff(times), 1).parameters(square, np.array([change]))
+    memory = Persistence.about_a_fit(np.diff(times), np.ptp(times), np.full((20, 1), 20**-0.5), 600)
+    found = memory.parameters(square, np.array([change]))
     np.testing.assert_allclose(np.ravel(found), [3, 4], rtol=1e-4)
 
 
@@ -165,7 +166,7 @@ def test_red_noise_seldom_raises_an_alarm(rho, count, modes):
         x = factor @ rng.normal(size=(1, count, modes)) / np.arange(1, modes + 1)
         x -= x.mean(axis=1, keepdims=True)
         x /= np.sqrt(np.sum(x**2) / count)
-        alarms += stationarity.trend_share(x, times) + stationarity.cycle(x, times)[0] > 0
+        alarms += trend_share(x, times) + cycle(x, times)[0] > 0
     assert alarms <= 4  # three standard errors above one in a hundred
 
 
@@ -177,7 +178,7 @@ def test_cycles_of_any_period_are_found(period, amplitude):
     x[..., 3] += amplitude * np.cos(2 * np.pi * times / period + 1) * 2
     x -= x.mean(axis=1, keepdims=True)
     x /= np.sqrt(np.sum(x**2) / 120)
-    share, found = stationarity.cycle(x, times)
+    share, found = cycle(x, times)
     assert share > 0
     assert abs(120 / found - 120 / period) <= 1
 
@@ -278,3 +279,24 @@ def test_std_allows_for_the_degrees_of_freedom_that_the_fit_takes(covariance, po
     # The residuals alone have 0.95 of the variance about a mean, and 0.81 about a cubic.
     error = np.sqrt(2 / 28) / (lmax + 1)
     assert (emulator.std**2).weighted(z.sphere.areas()).mean() == pytest.approx(1, abs=4 * error)
+
+
+def test_constant_places_are_a_mask():
+    z = sx.red_noise(SHAPE, 1.5, np.arange(100), grid=sx.Grid.gaussian(16), seed=0).compute()
+    is_land = np.cos(np.radians(z.lat)) * np.sin(3 * np.radians(z.lon)) > 0.4
+    expected = z.where(is_land).sphere.fit_emulator(missing="skip")
+    found = z.where(is_land, 0).chunk(time=30).sphere.fit_emulator()
+    np.testing.assert_allclose(found.spectrum, expected.spectrum, rtol=0.03)
+    run = found.simulate([0], samples=400, seed=0).compute()
+    ours, own = (xr.corr(x.where(is_land), x.where(is_land).roll(lon=1)) for x in (run, z))
+    assert ours == pytest.approx(float(own), abs=0.02)
+    assert not run.where(~is_land, 0).any()
+
+
+@pytest.mark.parametrize("covariance", ["isotropic", "empirical"])
+def test_negative_rain_is_warned_of(covariance):
+    z = sx.red_noise(SHAPE, 1, np.arange(80), 5, grid=sx.Grid.gaussian(12), seed=0).compute()
+    rain = (z + 3).clip(0) ** 3
+    with pytest.warns(sx.SphxrWarning, match=r"never negative.* 1\d% .*np.cbrt"):
+        rain.sphere.fit_emulator(covariance=covariance)
+    np.cbrt(rain).sphere.fit_emulator(covariance=covariance)

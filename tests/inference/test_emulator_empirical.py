@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sphxr as sx
-from sphxr.inference.emulator import patches
-from sphxr.inference.emulator.persistence import Persistence
+from sphxr.inference.emulator.anomalies import Persistence
+from sphxr.inference.emulator.draws import patch_weights
 
 LAT = xr.DataArray(np.arange(-78.75, 90, 22.5), dims="lat", attrs={"units": "degrees_north"})
 LON = xr.DataArray(np.arange(0, 360, 22.5), dims="lon", attrs={"units": "degrees_east"})
@@ -121,7 +121,7 @@ def test_variables_of_unlike_memory_keep_their_correlation_from_the_start(covari
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.floats(5, 180))
 def test_patches_keep_every_variance_and_end_at_twice_their_radius(radius):
-    psi = patches.weights(POINTS, radius).toarray()
+    psi = patch_weights(POINTS, radius).toarray()
     np.testing.assert_allclose((psi**2).sum(axis=1), 1)
     apart = np.rad2deg(np.arccos((POINTS @ POINTS.T).clip(-1, 1))) > 2 * radius
     assert not (psi @ psi.T)[apart].any()
@@ -361,3 +361,37 @@ def test_an_unsmoothed_global_mean_as_predictor_warns():
     smooth = mean.rolling(time=11, center=True, min_periods=1).mean()
     series.sphere.fit_emulator(covariance="empirical", predictors=smooth)
     (series - mean).sphere.fit_emulator(covariance="empirical", predictors=smooth)
+
+
+def test_predictors_that_were_computed_from_the_time_axis():
+    data = weather(xr.date_range("2001", periods=60, freq="MS"))
+    about = {"standard_name": "time", "axis": "T"}
+    pulse = (data.time.dt.year == 2003) * 1.0
+    known = xr.Dataset({"warming": ramp(data.time.values), "pulse": pulse.assign_attrs(about)})
+    emulator = (data - 10 * pulse).sphere.fit_emulator(**EMPIRICAL, predictors=known)
+    run = emulator.simulate(data.time[24:36], predictors=known, samples=9, seed=0)
+    assert run.mean() == pytest.approx(-10, abs=0.5)
+    with pytest.warns(sx.SphxrWarning, match="'age' is left out"):
+        data.sphere.fit_emulator(**EMPIRICAL, predictors=known.assign(age=data.time - data.time[0]))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_means_that_are_stamped_at_the_end_of_their_bounds(calendar):
+    edges = xr.date_range("2001", periods=49, freq="MS", calendar=calendar)
+    data = weather(edges[1:]).to_dataset(name="tas")
+    data["time_bnds"] = ("time", "nb"), np.c_[edges[:-1], edges[1:]]
+    with pytest.warns(sx.SphxrWarning, match="ends of their bounds"):
+        data.sphere.fit_emulator(**EMPIRICAL, seasonal=True)
+    annual = xr.DataArray([0, 1, 3, 2, 4], {"year": range(2001, 2006)})
+    with pytest.warns(sx.SphxrWarning, match="ends of their bounds"):
+        data.sphere.fit_emulator(**EMPIRICAL, predictors=annual)
+    data.sphere.fit_emulator(**EMPIRICAL)
+    for times in (data.time_bnds.mean(data.time_bnds.dims[1]), edges[:-1]):
+        data.assign_coords(time=times).sphere.fit_emulator(**EMPIRICAL, seasonal=True)
+
+
+@pytest.mark.parametrize("places", [[3], [3, 70], [3, 70, 101], list(range(64, 72))])
+def test_places_that_span_no_area(places):
+    data = 2 * weather(400).stack(site=["lat", "lon"]).reset_index("site").isel(site=places)
+    run = data.sphere.fit_emulator(**EMPIRICAL).simulate([0], samples=4000, seed=0)
+    np.testing.assert_allclose(np.cov(run[0].values.T), np.cov(data.values.T), atol=0.5)

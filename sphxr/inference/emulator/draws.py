@@ -1,7 +1,7 @@
-"""Simulating the anomalies of an empirical emulator.
+"""Drawing an emulator's anomalies. A seed's values depend on all of this, so it never changes.
 
-The weight of each global pattern is red noise. So is the local part at each place, with kicks
-that are random sums of the other patterns, drawn anew in each patch.
+In an empirical emulator, the weight of each global pattern is red noise. So is the local part at
+each place, with kicks that are random sums of the other patterns, drawn anew in each patch.
 
 Patterns are whole numbers and their weights are rounded, so that every sum of products is exact
 in double precision. A member then has the same bits whatever order BLAS sums in for its block.
@@ -9,27 +9,67 @@ in double precision. A member then has the same bits whatever order BLAS sums in
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from sphxr.core import Floats
-from sphxr.grids.grid import labelled_mesh
-from sphxr.inference.emulator import patches
+from sphxr.core.layout import Layout
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
+from sphxr.grids.voronoi import unit_vectors, vectors_at
 from sphxr.labels.timeline import opening_timeline
 from sphxr.lazy.blocks import map_fields
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.graph import chains
+from sphxr.simulate.red_noise import red_noise
 from sphxr.simulate.schemes.base import Scheme
+from sphxr.transforms.expansion import expand, synthesise
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+_OVERLAP = 8  # patches that cover a place, on average
 _UNIT = 2**14  # what stands for one standard deviation in a pattern
 _FINEST = 2.0**-24
 _BATCH_VALUES = 2**22
+
+
+def flat(values: Floats, grid: LabelledMesh) -> Floats:
+    """Return values in the shape of a mesh as a list, in the order of the user's dims."""
+    return xr.Variable(grid.dims, values).transpose(*grid.order).values.ravel()
+
+
+def unit_places(grid: LabelledMesh) -> Floats:
+    """Return the unit vector of each place."""
+    return vectors_at(*(flat(angle, grid).astype(float) for angle in grid.points()))
+
+
+def patch_weights(places: Floats, radius: float) -> csc_array:
+    """Return ψ as sparse columns (place, patch), for a radius in degrees, which may be infinite.
+
+    The patches are round and overlap, and Σ ψ² is one at every place. So independent draws for
+    each, blended by ψ, keep every variance. They multiply the covariance of two places by
+    Σ ψ(x) ψ(y), which falls from one to zero at twice the radius.
+    """
+    from scipy.sparse import csc_array
+    from scipy.spatial import KDTree
+
+    if math.isinf(radius):
+        return csc_array(np.ones((len(places), 1)))
+    chord = 2 * math.sin(math.radians(radius) / 2)
+    k = np.arange(math.ceil(4 * _OVERLAP / chord**2))  # a Fibonacci lattice
+    centres = unit_vectors(np.arccos(1 - (2 * k + 1) / k.size), k * np.pi * (3 - 5**0.5))
+    pairs = KDTree(places).sparse_distance_matrix(KDTree(centres), chord, output_type="ndarray")
+    bumps = (1 - (pairs["v"] / chord) ** 2).clip(0) ** 1.5
+    psi = csc_array((bumps, (pairs["i"], pairs["j"])), (len(places), k.size))
+    psi.data /= np.sqrt(np.bincount(psi.indices, psi.data**2))[psi.indices]
+    return psi
 
 
 class Patterns(Scheme):
@@ -43,7 +83,7 @@ class Patterns(Scheme):
         self.timescales = np.append(own, data["pattern_timescale"].values[: self.count])
         self.step, self.lengths = float(data.attrs["time_step"]), np.append(np.inf, lengths[1:])
         active = np.flatnonzero(self.patterns.any(axis=1))
-        psi = patches.weights(places[active % len(places)], data.attrs["patch_radius"])
+        psi = patch_weights(places[active % len(places)], data.attrs["patch_radius"])
         self.columns, self.psi = active[psi.indices], psi.data
         self.ends = np.unique(psi.indptr)  # patches without places draw nothing
 
@@ -109,7 +149,7 @@ def _exactly(weights: Floats) -> Floats:
     return np.rint(weights / _FINEST) * (_FINEST / _UNIT)
 
 
-def simulate(
+def empirical_anomalies(
     data: xr.Dataset,
     like: xr.DataArray,
     times: Any,
@@ -121,7 +161,7 @@ def simulate(
 ) -> list[xr.DataArray]:
     """Return lazy anomalies of each variable, on the grid of `like`."""
     line, rows, grid = opening_timeline(times), ensemble(samples), labelled_mesh(like)
-    scheme = Patterns(data, patches.positions(grid), line.lengths)
+    scheme = Patterns(data, unit_places(grid), line.lengths)
     sizes = {"time": line.labels.size, **rows.sizes}
     plan = chunking.plan(sizes, 8 * len(scheme.patterns), chunking.requested(chunks, ()))
     blocks = list(plan.values())
@@ -135,3 +175,25 @@ def simulate(
 
 def _as_maps(values: np.ndarray, threads: int) -> np.ndarray:
     return values
+
+
+def isotropic_anomalies(
+    data: xr.Dataset, like: xr.DataArray, times: Any, seed: int, dtype: np.dtype, **options: Any
+) -> list[xr.DataArray]:
+    """Return lazy anomalies of each variable, on the grid of `like`."""
+    layout, timescale = Layout(data.sizes["l"] - 1), data["timescale"].values
+    if "mixing" not in data:
+        arguments = data["spectrum"].values, timescale, times, layout.lmax
+        return [red_noise(*arguments, grid=like, seed=seed, dtype=dtype, **options)]
+    seeds = Stream(seed, "emulator").keys({"component": np.arange(len(timescale))}) >> 1
+    noises = [
+        expand(
+            red_noise(np.ones(tau.size), tau, times, layout.lmax, seed=int(own), **options)
+        ).modes
+        for tau, own in zip(timescale, seeds, strict=True)
+    ]
+    fields = []
+    for weights in data["mixing"].transpose("field", "component", "l").values:
+        mixed: Any = sum(x.data * layout.spread(w) for x, w in zip(noises, weights, strict=True))
+        fields.append(synthesise(noises[0].copy(data=mixed.astype(dtype)), layout, like))
+    return fields

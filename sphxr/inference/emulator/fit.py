@@ -3,46 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
-from sphxr.core import checks
-from sphxr.core.layout import Layout
+from sphxr.core import Floats, checks
+from sphxr.grids.grid import LabelledMesh
 from sphxr.grids.missing import is_missing, warn_of_markers
-from sphxr.inference.emulator import (
-    draws,
-    empirical,
-    forced,
-    isotropic,
-    patches,
-    predictors,
-    seasons,
-    stationarity,
-)
+from sphxr.inference.emulator import anomalies, draws, forced
+from sphxr.inference.emulator.anomalies import Degrees, Persistence
 from sphxr.inference.emulator.model import Emulator
-from sphxr.inference.emulator.persistence import Persistence
-from sphxr.inference.emulator.record import Record, doubles, read, refuse_gaps
-from sphxr.inference.fit_spectrum import mean_power
+from sphxr.inference.emulator.record import Predictors, TrainingData, doubles, read, read_predictors
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients, recorded
 from sphxr.operators.masks import skips
 from sphxr.operators.power import global_mean
-from sphxr.transforms.expansion import expand
 
-_LARGE_SCALES = Layout(10).size  # the coefficients that are searched for trends and cycles
-_LARGE_PATTERNS = 16  # or the patterns
+_LARGE_PATTERNS = 16  # that are searched for trends and cycles
 _UNCHANGING = "does not change in time, so there is nothing to emulate"
+_FALSE_ALARM, _SHARE = 1e-3, 0.02  # of a cycle; of the variance, from which one matters
 
 
 def fit_emulator(
-    obj: xr.DataArray | xr.Dataset, covariance: str, given: Any, seasonal: bool, missing: str
+    obj: xr.DataArray | xr.Dataset, covariance: str, given: object, seasonal: bool, missing: str
 ) -> Emulator:
     """Fit a series, with the predictors that were `given`."""
     checks.choice("covariance", covariance, ("isotropic", "empirical"))
-    seasonal, series, record = checks.flag("seasonal", seasonal), predictors.read(given), read(obj)
+    seasonal, series, record = checks.flag("seasonal", seasonal), read_predictors(given), read(obj)
     skip, is_whole = skips(record.fields[0], missing), record.grid.coverage == "whole"
     if covariance == "isotropic" and not (skip and record.grid.coverage == "partial"):
         try:
@@ -62,43 +50,41 @@ def fit_emulator(
     return Emulator._new(_described(data, record))
 
 
-def _plain(record: Record) -> xr.Dataset:
+def _plain(record: TrainingData) -> xr.Dataset:
     """Fit one isotropic variable in two passes over its series."""
     series = record.fields[0].copy(deep=False, data=doubles(record.fields[0].data))
     pooled = ("sample", "time")
-    maps = {"mean": series.mean(pooled, skipna=False), "spread": series.std(pooled, skipna=False)}
-    mean, spread = xr.Dataset(maps).compute().data_vars.values()
-    refuse_gaps(int(mean.isnull().sum()), mean.size)
+    maps = series.mean(pooled, skipna=False), series.std(pooled, skipna=False), series.min()
+    mean, spread, least = dask.compute(*maps)
+    _refuse_gaps(int(mean.isnull().sum()), mean.size)
     spread = spread.where(spread > 1e-12 * abs(mean), 0)  # less is the rounding of a constant
     if not spread.any():
         raise ValueError(f"the series {_UNCHANGING}")
 
-    varies = spread.variable > 0
-    anomalies = (series.variable - mean.variable) / spread.variable.where(varies, np.inf)
-    expansion = expand(series.copy(deep=False, data=anomalies.data))
-    modes, layout = expansion.modes, expansion.layout
-    square, change, large = dask.compute(
-        mean_power(modes, layout).data,
-        mean_power(modes.diff("time"), layout).data,
-        modes.data[..., :_LARGE_SCALES],
-    )
-    # Points that never change, such as those under sea ice, hold none of the variance.
-    area = 4 * math.pi * float(global_mean(spread.copy(data=varies.values * 1.0)))
-    memory = Persistence.about_the_mean(np.diff(record.elapsed), record.members.size)
-    spectrum, timescale = memory.parameters(square, change)
-    shares = layout.counts * square / area
-    slow = shares[memory.is_too_slow(timescale)].sum()
-    stationarity.warn(large / math.sqrt(area), record.elapsed, record.is_timed, slow)
-    isotropic.warn_if_unresolved(shares.sum(), layout.lmax)
-    # The record's own mean hides some variance: move that share from the spectrum to the map.
-    inflation = (layout.counts @ spectrum) / (layout.counts @ square)
-    spectrum *= 4 * math.pi / area / inflation
-    data = xr.Dataset({"mean": mean, "std": spread * math.sqrt(inflation)})
-    return data.assign(isotropic.parameters(spectrum, timescale))
+    varies = spread.values > 0
+    area = float(global_mean(spread.copy(data=varies * 1.0)))
+    # Places that never change, such as those under sea ice, are a mask, unless they are very few.
+    mask, scale = (varies, 1.0) if area < 0.99 else (np.ones_like(varies), math.sqrt(area))
+    z = (series.variable - mean.variable) / (scale * spread.variable).where(varies, np.inf)
+    z = series.copy(deep=False, data=z.data).expand_dims("field", 2)
+    degrees = Degrees.of(z, mask[None], slice(None))
+    # All runs have the same times, so one stands for them, with its part of their common mean.
+    basis = np.full((record.times.size, 1), (record.times.size * record.members.size) ** -0.5)
+    memory = Persistence.about_a_fit(np.diff(record.elapsed), record.elapsed[-1], basis, 600)
+    data = degrees.parameters(memory)
+    counts, square = degrees.layout.counts, degrees.square[:, 0, 0]
+    slow = counts * square @ memory.is_too_slow(data["timescale"].values) / (4 * math.pi)
+    large = degrees.large[:, :, 0] / math.sqrt(4 * math.pi * area) * scale
+    _warn_unless_stationary(large, record.elapsed, record.is_timed, slow)
+    # The record's own mean hides some variance, which goes into the map.
+    inflation = counts @ memory.parameters(square, degrees.change[:, 0, 0])[0] / (counts @ square)
+    if least >= 0:
+        _warn_of_negative_values("the series", mean.values, spread.values)
+    return xr.Dataset({"mean": mean, "std": spread * math.sqrt(inflation)}).assign(data)
 
 
 def _in_memory(
-    record: Record, covariance: str, series: predictors.Series, seasonal: bool, skip: bool
+    record: TrainingData, covariance: str, series: Predictors, seasonal: bool, skip: bool
 ) -> xr.Dataset:
     """Fit the forced part of each variable, and then the anomalies of all of them."""
     values = record.load()
@@ -109,59 +95,82 @@ def _in_memory(
         raise ValueError(
             "the record is too short: no run has values of every variable at two times"
         )
-    data, design = _design(record, present, series, seasonal)
+    data, design = forced.design(record, present, series, seasonal)
     fit = forced.regress(values, present, design, linked)
+    for index, name in enumerate(_names(record)):
+        if np.nanmin(values[index]) >= 0:
+            _warn_of_negative_values(name, *fit.at_some_maps(design, index))
     del values
     varies = np.asarray(fit.spread.any(axis=0))
     _check_places(record, has_values & np.isnan(fit.response[0]), varies)
 
-    grid = record.grid
-    places, areas = patches.positions(grid), patches.flat(grid.cells.areas(), grid)
+    places, areas = draws.unit_places(record.grid), _areas(record.grid)
     areas = areas * varies / (varies @ areas)[:, None] / len(varies)  # variables count alike
     if series:
         forced.warn_of_own_mean(fit, design, areas, data.attrs["mean_waves"])
     memory = Persistence.about_a_fit(steps, record.elapsed[-1], design.basis)
     pairs = zip(fit.change, areas, strict=True)
-    change = np.array([empirical.denoised(*pair, places, linked.sum()) for pair in pairs])
+    change = np.array([anomalies.denoised(*pair, places, linked.sum()) for pair in pairs])
     inflation, timescale = memory.parameters(1, change)
 
     z, areas = fit.anomalies.reshape(member.size, -1), areas.ravel()
-    count = _LARGE_PATTERNS if covariance == "isotropic" else empirical.PATTERNS
-    weights, patterns = empirical.leading(z, areas, count)
+    count = _LARGE_PATTERNS if covariance == "isotropic" else anomalies.PATTERNS
+    weights, patterns = anomalies.leading(z, areas, count)
     strengths = np.sqrt(len(z) * areas @ patterns[:, :_LARGE_PATTERNS] ** 2)
     large = np.zeros((*present.shape, strengths.size))
     large[present] = weights[:, :_LARGE_PATTERNS] * strengths
     slow = areas[memory.is_too_slow(timescale).ravel()].sum()
-    stationarity.warn(large, record.elapsed, record.is_timed, slow)
+    _warn_unless_stationary(large, record.elapsed, record.is_timed, slow)
 
     like = record.template
     dims, shape = ("field", *like.dims), (len(varies), *like.shape)
     data = data.assign_coords(like.coords).assign_attrs(covariance=covariance)
     data = data.assign(fit.maps(inflation, dims, shape))
     if covariance == "isotropic":
-        anomalies = xr.DataArray(z.reshape(-1, *shape), like.coords, ("time", *dims))
-        data = data.assign(isotropic.fit(anomalies, varies.reshape(shape), linked, memory))
+        maps = xr.DataArray(z.reshape(1, -1, *shape), like.coords, ("sample", "time", *dims))
+        data = data.assign(Degrees.of(maps, varies.reshape(shape), linked).parameters(memory))
     else:
-        patterns = empirical.completed(z, weights, patterns)
-        most = min(empirical.MOST_GLOBAL, (len(z) - len(fit.response)) // 8, patterns.shape[1])
-        count, radius = empirical.choose(z, areas, np.tile(places, (len(varies), 1)), most)
-        own, local = empirical.timescales(
+        patterns = anomalies.completed(z, weights, patterns)
+        most = min(anomalies.MOST_GLOBAL, (len(z) - len(fit.response)) // 8, patterns.shape[1])
+        count, radius = anomalies.choose(z, areas, np.tile(places, (len(varies), 1)), most)
+        own, local = anomalies.timescales(
             weights[:, :count], patterns, change.ravel(), linked, memory
         )
         step, local = float(np.median(steps[linked])), local.reshape(varies.shape)
         patterns = patterns.reshape(*varies.shape, -1)
         if len(varies) > 1:
-            patterns[..., count:] = empirical.coupled(patterns[..., count:], np.exp(-step / local))
+            patterns[..., count:] = anomalies.coupled(patterns[..., count:], np.exp(-step / local))
         data["patterns"] = (*dims, "pattern"), draws.whole_numbers(patterns).reshape(*shape, -1)
-        data["pattern_timescale"] = (
-            "pattern",
-            np.append(own, [np.nan] * (patterns.shape[-1] - count)),
-        )
-        data["timescale"] = xr.Variable(dims, local.reshape(shape)).where(
-            data["mean"].variable.notnull()
-        )
+        own = np.append(own, [np.nan] * (patterns.shape[-1] - count))
+        data["pattern_timescale"] = "pattern", own
+        data["timescale"] = dims, np.where(np.isnan(fit.response[0]), np.nan, local).reshape(shape)
         data.attrs.update(global_patterns=count, patch_radius=float(radius), time_step=step)
     return data.squeeze("field") if len(varies) == 1 else data
+
+
+def _areas(grid: LabelledMesh) -> Floats:
+    try:
+        return draws.flat(grid.cells.areas(), grid)
+    except ValueError:  # a few stations or a section span no area, and their places count alike
+        return np.ones(math.prod(grid.shape))
+
+
+def _names(record: TrainingData) -> list[str]:
+    names = [f"the variable {array.name!r}" for array in record.given]
+    return names if len(names) > 1 else ["the series"]
+
+
+def _warn_of_negative_values(name: str, mean: Floats, spread: Floats) -> None:
+    """Warn if simulations of a variable that is never negative often would be."""
+    from scipy.special import ndtr
+
+    varies = spread > 0
+    if varies.any() and (share := ndtr(-mean[varies] / spread[varies]).mean()) > 0.01:
+        checks.warn(
+            f"{name} is never negative, but the emulator is Gaussian, and {share:.0%} of its "
+            "values will be; for such as rain, fit np.cbrt(data) and not its logarithm, and take "
+            ".clip(0) ** 3 of the simulations"
+        )
 
 
 def _coverage(values: list[np.ndarray], skip: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -174,28 +183,22 @@ def _coverage(values: list[np.ndarray], skip: bool) -> tuple[np.ndarray, np.ndar
             present[index] &= not absent.all()
             counts += absent
     if not skip:
-        refuse_gaps(int(gaps.any(axis=0).sum()), gaps.shape[1])
+        _refuse_gaps(int(gaps.any(axis=0).sum()), gaps.shape[1])
     return present, gaps < present.size
 
 
-def _design(
-    record: Record, present: np.ndarray, series: predictors.Series, seasonal: bool
-) -> tuple[xr.Dataset, forced.Design]:
-    """Return what defines the terms of the regression, and those terms at the maps `present`."""
-    member, time = np.nonzero(present)
-    values = predictors.values(series, record.times, record.members, present)
-    values = np.broadcast_to(values, (*present.shape, len(series)))[present]
-    predictors.warn_if_finer(series, record.times)
-    settings = seasons.settings(record.times[time], member) if seasonal else seasons.NONE
-    data = predictors.describe(series, values).assign_attrs(settings)
-    phases = seasons.phase(record.times, data.attrs["season"])[time]
-    return data, forced.Design.of(data, phases, values)
+def _refuse_gaps(gaps: int, size: int) -> None:
+    """Refuse a series in which `gaps` of its `size` places lack a value."""
+    if gaps:
+        raise ValueError(
+            f"fit_emulator needs a complete global series, but {gaps} of {size} points have "
+            "missing values; pass missing='skip' to emulate the valid part alone"
+        )
 
 
-def _check_places(record: Record, left_out: np.ndarray, varies: np.ndarray) -> None:
+def _check_places(record: TrainingData, left_out: np.ndarray, varies: np.ndarray) -> None:
     """Say which places have too few values, and refuse a variable with nothing left."""
-    for array, lost, changing in zip(record.given, left_out, varies, strict=True):
-        name = "the series" if len(varies) == 1 else f"the variable {array.name!r}"
+    for name, lost, changing in zip(_names(record), left_out, varies, strict=True):
         fault = (
             f"{lost.sum()} points of {name} lack values at over {1 - forced.LEAST_VALID:.0%} of "
             "the times, or in a whole season"
@@ -208,7 +211,7 @@ def _check_places(record: Record, left_out: np.ndarray, varies: np.ndarray) -> N
             checks.warn(f"{fault}, so simulations leave them out; to keep them, fill those gaps")
 
 
-def _described(data: xr.Dataset, record: Record) -> xr.Dataset:
+def _described(data: xr.Dataset, record: TrainingData) -> xr.Dataset:
     """Give the parameters the data's names and attributes."""
     first, about = record.given[0], []
     for array in record.given:
@@ -228,3 +231,95 @@ def _described(data: xr.Dataset, record: Record) -> xr.Dataset:
     data["mean"].attrs = about[0]
     data["std"].attrs = metadata.derived(about[0], "standard deviation", about[0].get("units"))
     return data if first.name is None else data.assign_attrs(variable=str(first.name))
+
+
+def _warn_unless_stationary(series: Floats, elapsed: Floats, is_timed: bool, slow: float) -> None:
+    """Warn of what the model would distort. `slow` is the share with too long a memory.
+
+    A trend or a cycle is reported if red noise would seldom produce it, and it holds enough of
+    the variance. `series` is (member, time, coefficient), scaled so that a mean square summed
+    over coefficients is a share of the whole field's variance.
+    """
+    if trend := trend_share(series, elapsed):
+        checks.warn(
+            f"the series has a trend, with at least {trend:.0%} of its variance, which the "
+            "emulator would turn into slow noise; pass predictors= that explain it"
+        )
+    share, period = cycle(series, elapsed, trend > 0)
+    if share:
+        length = f"{period:.3g}"
+        if is_timed:
+            length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"
+        checks.warn(
+            f"the series has a cycle with a period of about {length} and some {share:.0%} of "
+            "its variance, which the emulator would turn into noise; pass seasonal=True for the "
+            "annual cycle, and the sine and cosine of any other as predictors="
+        )
+    if slow > 0.25 and not (trend or share):
+        checks.warn(
+            f"{slow:.0%} of the variance changes too slowly for this record to give its timescale; "
+            "pass predictors= for any trend or cycle, or fit a longer series"
+        )
+
+
+def trend_share(series: Floats, elapsed: Floats) -> float:
+    """Return the share of the variance in a linear trend, or 0 if there is none to report."""
+    members, count, _ = series.shape
+    ramp = elapsed - elapsed.mean()
+    ramp /= np.linalg.norm(ramp)
+    slopes = ramp @ series.mean(axis=0)
+    rest = series - np.outer(ramp, slopes)
+    left = np.sum(rest**2, axis=(0, 1)) + 1e-200
+    lagged = np.sum(rest[:, 1:] * rest[:, :-1], axis=(0, 1))
+    # Chance and the removal of a line both lower a correlation, which overstates the evidence.
+    rho = np.maximum(lagged / left, lagged.sum() / left.sum())
+    rho = np.clip(rho + (2 + 4 * rho) / (members * count), 0, np.exp(-4 / count))
+    t_squared = members**2 * (count - 2) * (1 - rho) / (1 + rho) * slopes**2 / left
+    shares = slopes**2 / count
+    # Red noise, ten or more decorrelation times long, passes this about once in a hundred.
+    significant = (t_squared > 20 + 400 / count) & (shares > _SHARE / 4)
+    return float(shares.sum()) if significant.any() and shares.sum() > _SHARE else 0.0
+
+
+def cycle(series: Floats, elapsed: Floats, has_trend: bool = False) -> tuple[float, float]:
+    """Return the share of the variance in the strongest cycle and its period, or zeros."""
+    from scipy.special import fdtri
+
+    members, count, _ = series.shape
+    steps = np.diff(elapsed)
+    # Uneven times, such as months or a record with gaps, go to the nearest regular ones.
+    slots = np.append(0, np.cumsum(np.clip(np.round(steps / np.median(steps)), 1, count)))
+    length = int(slots[-1]) + 1
+    if not 12 <= length <= 10 * count:
+        return 0.0, 0.0
+    even = np.zeros((members, length, series.shape[2]))
+    even[:, slots.astype(np.intp)] = series
+    # The taper keeps a trend or a cycle from leaking beyond two frequencies on each side.
+    taper = 2 * np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    amplitudes = np.fft.rfft(even * taper[:, None], axis=1)[:, 1:]
+    power = np.sum(np.abs(amplitudes) ** 2, axis=(0, 2)) * 2 / (members * count**2)
+    harmonic = np.arange(1, power.size + 1)
+    rho = np.sum(even[:, 1:] * even[:, :-1]) / (np.sum(even**2) + 1e-300)
+    rho = np.clip(rho + (1 + 3 * rho) / count, 0, 1)
+    whitening = 1 + rho**2 - 2 * rho * np.cos(2 * np.pi * harmonic / length)
+    white = power * whitening
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(white, 7, constant_values=np.nan), 15)
+    background = np.nanmedian(np.delete(around, range(5, 10), axis=1), axis=1)
+    freedom = members * _independent(amplitudes[:, abs(harmonic - 1 - white.argmax()) > 2])
+    threshold = max(3.0, fdtri(freedom, 4 * freedom, 1 - _FALSE_ALARM / white.size))
+    excess = np.where(white > threshold * background, (white - background) / whitening, 0)
+    excess[-1] /= 2 - length % 2  # the Nyquist frequency has no mirror image
+    if has_trend:  # which looks like one long wave
+        excess[:2] = 0
+    peak = int(excess.argmax())
+    if excess[peak] <= _SHARE:
+        return 0.0, 0.0
+    return min(float(excess[peak]), 1.0), float(elapsed[-1] / slots[-1] * length / harmonic[peak])
+
+
+def _independent(amplitudes: np.ndarray) -> float:
+    """Return the effective number of coefficients: those that vary together count as one."""
+    rows = amplitudes.reshape(-1, amplitudes.shape[2])
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    overlap = (rows.conj().T @ rows).real
+    return max(1.0, float(np.trace(overlap) ** 2 / (np.sum(overlap**2) + 1e-300)))

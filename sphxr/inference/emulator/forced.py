@@ -6,28 +6,84 @@ follow the year, are the anomalies z.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from sphxr.core import Floats, checks
-from sphxr.inference.emulator import predictors, seasons
-from sphxr.inference.emulator.record import MIN_TIMES, doubles
+from sphxr.inference.emulator.record import MIN_TIMES, Predictors, TrainingData, at_record, doubles
+from sphxr.labels import times as clock
 
+PARTS = {"none": 1, "month": 12, "day": 24}
+"""The equal parts of the year that have a spread of their own, for each kind of season."""
+NO_SEASONS = {"season": "none", "mean_waves": 1, "response_waves": 1}
+_MOST_HARMONICS = 6
+_YEARS_EACH = 3  # that it takes to fit a harmonic of the spread, or of a response
 LEAST_VALID = 0.9
 """The share of the times at which a place needs a value. Gaps weaken its correlations."""
 _COLLINEAR = 1e-3  # the least share of a term, in norm, that the others must leave unexplained
 _BLOCK_VALUES = 2**19
 
 
+def _seasons(times: np.ndarray, member: np.ndarray) -> dict[str, object]:
+    """Return the kind of season, and the waves that a record of these maps can determine."""
+    days = np.median(np.diff(np.unique(clock.between(times[:1], times)))) / 86400
+    season = "month" if days > 27.5 else "day"
+    part = (phases_of(times, season) * PARTS[season]).astype(int)
+    if days > 31.5:
+        raise ValueError(
+            f"seasonal=True needs monthly or finer data, but the times are {days:.0f} days apart"
+        )
+    seen = np.unique([part, member, xr.DataArray(times).dt.year.values], axis=1)[0]
+    counts = np.bincount(seen, minlength=PARTS[season])
+    if counts.min() < 2:
+        raise ValueError(
+            "the record is too short for seasonal=True, which needs every part of at least 2 "
+            f"years: month {1 + counts.argmin() * 12 // counts.size} is covered in {counts.min()}"
+        )
+    harmonics = int(np.clip(counts.min() // _YEARS_EACH, 2, _MOST_HARMONICS))
+    # Twelve months leave no room for a thirteenth wave.
+    mean, response = (min(2 * n + 1, PARTS[season]) for n in (_MOST_HARMONICS, harmonics))
+    return {"season": season, "mean_waves": mean, "response_waves": response}
+
+
+def phases_of(times: np.ndarray, season: str) -> Floats:
+    """Return the share of its year that has passed at each time. A month counts as its middle."""
+    if season == "none":
+        return np.zeros(times.size)
+    if clock.kind(times) not in clock.DATES:
+        raise ValueError(
+            f"a seasonal emulator needs dates, but the times are {clock.kind(times)}s; "
+            "decode them with xr.decode_cf, or make them with xr.date_range"
+        )
+    dates = xr.DataArray(times).dt
+    if season == "month":
+        return np.asarray((dates.month.values - 0.5) / 12)
+    days = dates.dayofyear - 1 + dates.hour / 24 + dates.minute / 1440
+    return np.asarray((days / dates.days_in_year).values)
+
+
+def waves(phases: Floats, count: int) -> Floats:
+    """Return the first `count` of 1, sin 2πs, cos 2πs, sin 4πs and so on, as columns."""
+    k = np.arange(count)
+    angles = 2 * np.pi * np.outer(phases, (k + 1) // 2)
+    return np.where(k % 2, np.sin(angles), np.cos(angles))
+
+
+def part_shares(phases: Floats, parts: int) -> Floats:
+    """Return the weights (time, part) that interpolate between the middles of the year's parts."""
+    offsets = (phases[:, None] * parts - 0.5 - np.arange(parts)) % parts
+    return (1 - offsets).clip(0) + (offsets + 1 - parts).clip(0)
+
+
 def terms(data: xr.Dataset, phases: Floats, values: Floats) -> Floats:
     """Return the terms along a last axis, the constant first, for predictors (..., time, n)."""
     mean, response = (
-        seasons.waves(phases, int(data.attrs.get(key, 1)))
-        for key in ("mean_waves", "response_waves")
+        waves(phases, int(data.attrs.get(key, 1))) for key in ("mean_waves", "response_waves")
     )
     centred = values - data["predictor_mean"].values if values.shape[-1] else values
     products = (centred[..., None] * response[:, None]).reshape(*values.shape[:-1], -1)
@@ -46,28 +102,41 @@ class Design:
     parts: int
     spread_waves: int
 
-    @classmethod
-    def of(cls, data: xr.Dataset, phases: Floats, values: Floats) -> Design:
-        """Return the design, or say why these maps cannot determine it."""
-        matrix, each = terms(data, phases, values), data.attrs["response_waves"]
-        maps, count = matrix.shape
-        if maps < count + MIN_TIMES - 1:
-            raise ValueError(
-                f"the record is too short: a fit of {count} terms needs at least "
-                f"{count + MIN_TIMES - 1} times, but there are {maps}; use fewer predictors, "
-                "or more times or runs"
-            )
-        basis, triangle = np.linalg.qr(matrix)
-        is_lost = np.abs(triangle.diagonal()) <= _COLLINEAR * np.linalg.norm(matrix, axis=0)
-        if is_lost.any():
-            names = predictors.names(data)
-            index = (is_lost.argmax() - data.attrs["mean_waves"]) // each
-            others = ["a constant" if each == 1 else "the seasons", *map(repr, names[:index])]
-            raise ValueError(
-                f"the predictor {names[index]!r} is collinear with {' and '.join(others)} over "
-                "these times, so its effect cannot be told apart; leave it out"
-            )
-        return cls(basis, triangle, phases, seasons.PARTS[data.attrs["season"]], each)
+
+def design(
+    record: TrainingData, present: np.ndarray, series: Predictors, seasonal: bool
+) -> tuple[xr.Dataset, Design]:
+    """Return what defines the terms, and the design at the maps `present`, if they determine it."""
+    data, values = at_record(series, record, present)
+    has_own_times = any(array["time"].size != record.times.size for array in series.values())
+    if record.is_stamped_late and (seasonal or has_own_times):
+        checks.warn(
+            "the times lie at the ends of their bounds, so each mean counts for the month after "
+            "its own, and on other dates the seasons and the response will be late; centre them "
+            "first, as in ds.assign_coords(time=ds.time_bnds.mean(ds.time_bnds.dims[1]))"
+        )
+    member, time = np.nonzero(present)
+    data.attrs.update(_seasons(record.times[time], member) if seasonal else NO_SEASONS)
+    phases = phases_of(record.times, data.attrs["season"])[time]
+    matrix, each = terms(data, phases, values), data.attrs["response_waves"]
+    maps, count = matrix.shape
+    if maps < count + MIN_TIMES - 1:
+        raise ValueError(
+            f"the record is too short: a fit of {count} terms needs at least "
+            f"{count + MIN_TIMES - 1} times, but there are {maps}; use fewer predictors, "
+            "or more times or runs"
+        )
+    basis, triangle = np.linalg.qr(matrix)
+    is_lost = np.abs(triangle.diagonal()) <= _COLLINEAR * np.linalg.norm(matrix, axis=0)
+    if is_lost.any():
+        names = list(series)
+        index = (is_lost.argmax() - data.attrs["mean_waves"]) // each
+        others = ["a constant" if each == 1 else "the seasons", *map(repr, names[:index])]
+        raise ValueError(
+            f"the predictor {names[index]!r} is collinear with {' and '.join(others)} over "
+            "these times, so its effect cannot be told apart; leave it out"
+        )
+    return data, Design(basis, triangle, phases, PARTS[data.attrs["season"]], each)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +152,15 @@ class Regression:
     change: Floats
     """The mean square change of z between successive times."""
 
-    def maps(self, inflation: Floats, dims: tuple[Any, ...], shape: tuple[int, ...]) -> xr.Dataset:
+    def at_some_maps(self, design: Design, index: int) -> tuple[Floats, Floats]:
+        """Return the mean and the spread of one variable, at maps from all over the record."""
+        maps = (np.arange(48) * (5**0.5 - 1) / 2 % 1 * design.phases.size).astype(int)
+        mean = design.basis[maps] @ design.triangle @ self.response[:, index]
+        return mean, part_shares(design.phases[maps], design.parts) @ self.spread[:, index]
+
+    def maps(
+        self, inflation: Floats, dims: tuple[Hashable, ...], shape: tuple[int, ...]
+    ) -> xr.Dataset:
         """Return the maps that an emulator keeps, with the variances raised by `inflation`."""
         response = self.response.reshape(-1, *shape)
         spread = (self.spread * np.sqrt(inflation)).reshape(-1, *shape)
@@ -98,7 +175,7 @@ class Regression:
 
 def warn_of_own_mean(fit: Regression, design: Design, areas: Floats, first: int) -> None:
     """Warn if the predictors, whose terms begin at `first`, have taken the area mean's weather."""
-    shares = seasons.shares(design.phases, design.parts)
+    shares = part_shares(design.phases, design.parts)
     for index, weights in enumerate(areas):
         spread = fit.spread[:, index] * weights
         left = np.sum(shares * (fit.anomalies[:, index] @ spread.T.astype(np.float32)), axis=1)
@@ -154,9 +231,9 @@ def _standardise(residuals: Floats, size: Floats, design: Design) -> tuple[Float
     part = (design.phases * parts).astype(int)
     own = np.sqrt([_mean_square(residuals[part == index]) for index in range(parts)])
     varies = own > 1e-12 * (size + own.max(axis=0))  # less is the rounding of a constant
-    waves = seasons.waves((np.arange(parts) + 0.5) / parts, design.spread_waves)
-    spread = np.maximum(waves @ np.linalg.pinv(waves) @ own, own / 2) * varies
-    at_maps = seasons.shares(design.phases, parts) @ spread
+    smooth = waves((np.arange(parts) + 0.5) / parts, design.spread_waves)
+    spread = np.maximum(smooth @ np.linalg.pinv(smooth) @ own, own / 2) * varies
+    at_maps = part_shares(design.phases, parts) @ spread
     z = residuals / np.where(varies[part], at_maps, np.nan)
     scale = np.sqrt(_mean_square(z))
     return spread * scale, z / scale
@@ -169,31 +246,53 @@ def _mean_square(values: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->j", values, values) / (~gaps).sum(axis=0).clip(1))
 
 
-def combined(weights: Floats, maps: Floats, like: xr.DataArray) -> Any:
-    """Return sums of maps, by weights (time, member, map), lazily and in the blocks of `like`."""
-    if len(maps) == 1:  # the same at all times
-        return maps[0].astype(like.dtype)
-    weights = weights if "sample" in like.dims else weights[:, 0]
-    lead = weights.ndim - 1
-    # Each block makes its own sums. Shared between members, they would all wait in memory.
-    blocks = da.from_array(weights, (*like.data.chunks[:1], *(-1,) * lead))
-    chunks = (*like.data.chunks[:lead], (len(maps),))
-    if weights.shape[:lead] == like.shape[:lead]:
-        blocks = blocks.rechunk(chunks)
-    else:
-        blocks = da.broadcast_to(blocks, (*like.shape[:lead], len(maps)), chunks)
-    axes = tuple(range(like.ndim))
-    return da.blockwise(
-        _combine,
-        axes,
-        *(blocks, (*axes[:lead], -1), da.from_array(maps, -1), (-1, *axes[lead:])),
-        *(like.dtype.str, None),
-        concatenate=True,
-        meta=np.empty((0,) * like.ndim, like.dtype),
-    )
+@dataclass(frozen=True, eq=False)
+class Climate:
+    """The mean and the spread of one variable at some times, as weighted sums of maps."""
+
+    terms: Floats
+    """(time, member, map), with one member if all share their predictors."""
+    means: Floats
+    shares: Floats
+    """(time, 1, map)."""
+    spreads: Floats
+
+    @classmethod
+    def of(cls, data: xr.Dataset, times: np.ndarray, values: Floats) -> Climate:
+        """Return it from one variable's parameters and predictors (member, time, predictor)."""
+        season = data.attrs.get("season", "none")
+        phases = phases_of(times, season)
+        means = [data["mean"].values, *(data["response"].values if "response" in data else ())]
+        spreads = data["std"].values[None] if season == "none" else data["seasonal_std"].values
+        shares = part_shares(phases, PARTS[season])[:, None]
+        return cls(terms(data, phases, values).swapaxes(0, 1), np.array(means), shares, spreads)
+
+    def restore(self, z: da.Array) -> da.Array:
+        """Return mean + spread · z, for lazy anomalies over time, maybe members, and the grid."""
+        axes, lead = tuple(range(z.ndim)), z.ndim - self.means.ndim + 1
+        arguments: list[object] = [z, axes]
+        # Each block makes its own sums. Shared between members, they would all wait in memory.
+        for axis, weights, maps in (-1, self.terms, self.means), (-2, self.shares, self.spreads):
+            chunks = z.chunks[0], z.chunks[1] if weights.shape[1] > 1 else 1, -1
+            blocks = da.from_array(weights, chunks)
+            arguments += [blocks if lead == 2 else blocks[:, 0], (*axes[:lead], axis)]
+            arguments += [da.from_array(maps, -1), (axis, *axes[lead:])]
+        meta = np.empty((0,) * z.ndim, z.dtype)
+        return da.blockwise(_restore, axes, *arguments, concatenate=True, meta=meta)
 
 
-def _combine(weights: Floats, maps: Floats, dtype: str) -> np.ndarray:
+def _restore(
+    z: np.ndarray, terms: Floats, means: Floats, shares: Floats, spreads: Floats
+) -> np.ndarray:
+    field = z * combined(shares, spreads, z.dtype)
+    field += combined(terms, means, z.dtype)
+    return field
+
+
+def combined(weights: Floats, maps: Floats, dtype: DTypeLike = float) -> np.ndarray:
+    """Return the sums of `maps` for weights (..., map), or the map if there is only one."""
+    if len(maps) == 1:
+        return maps[0].astype(dtype)
     distinct, index = np.unique(weights.reshape(-1, len(maps)), axis=0, return_inverse=True)
     # One at a time and without BLAS, so that the rounding does not depend on the block.
     sums = np.array([np.einsum("k,k...->...", row, maps) for row in distinct], dtype)
