@@ -193,11 +193,12 @@ def read_predictors(predictors: object) -> Predictors:
     }
     edges = {{**v.encoding, **v.attrs}.get("bounds") for v in predictors.coords.values()}
     found = {}
-    for name, array in predictors.set_coords(labels).data_vars.items():
+    for key, array in predictors.set_coords(labels).data_vars.items():
+        name = str(key)
         if array.dtype.kind == "m" and array.ndim:
             checks.warn(f"the predictor {name!r} is left out; divide it by np.timedelta64(1, 'D')")
         elif array.ndim and array.dtype.kind not in "mMO" and name not in edges:
-            found[str(name)] = _predictor(str(name), array)
+            found[name] = _predictor(name, array)
     if not found:
         raise ValueError("the Dataset of predictors has no series of numbers")
     return found
