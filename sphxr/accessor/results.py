@@ -7,7 +7,7 @@ from typing import Any
 
 from sphxr.accessor.base import Methods
 from sphxr.formats import neighbours
-from sphxr.lazy.loading import compute
+from sphxr.lazy.schedulers import compute
 from sphxr.operators.statistics import statistics
 
 

@@ -1,16 +1,25 @@
-"""The Dask scheduler that is active: finding it, and reaching the user from its tasks."""
+"""The active Dask scheduler: finding it, loading results on it, and keeping the user informed."""
 
 from __future__ import annotations
 
+import importlib.util
 import sys
-from contextlib import suppress
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
 import dask.array as da
 import dask.threaded
+import numpy as np
+import xarray as xr
+from dask.array.core import slices_from_chunks
 from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
 
 from sphxr.core import checks
 
@@ -40,3 +49,125 @@ def warn(message: str) -> None:
             distributed.warn(message, checks.SphxrWarning)
             return
     checks.warn(message)
+
+
+@contextmanager
+def progress_bar(
+    wanted: bool | None, label: str, total: int, done: int = 0
+) -> Iterator[Callable[[int], Any] | None]:
+    """Yield a function that advances a bar by some bytes, or None if there is no bar."""
+    notebook = _in_notebook()
+    if wanted is None:
+        wanted = notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    if not wanted or done >= total:
+        yield None
+        return
+    options: dict[str, Any] = {}
+    # tqdm.auto would warn in a notebook without widgets.
+    if notebook and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+
+        options["file"] = sys.stdout if notebook else sys.stderr
+    with tqdm(desc=label, total=total, initial=done, unit="B", unit_scale=True, **options) as bar:
+        yield bar.update
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+Parcel = list[tuple[tuple[slice, ...], Any]]
+"""A block with its place, or nothing once it is there."""
+
+
+def compute(obj: Any, progress: bool | None = None) -> Any:
+    """Return a copy of a DataArray or Dataset with all its data and coordinates in memory."""
+    if progress is not None:
+        checks.flag("progress", progress)
+    loaded = obj.copy(deep=False)
+    if isinstance(obj, xr.Dataset):
+        variables = list(loaded.variables.values())
+    else:
+        variables = [loaded.variable, *loaded.coords.variables.values()]
+    lazy = [v for v in variables if v.chunks is not None and isinstance(v.data, da.Array)]
+    if lazy:
+        with progress_bar(progress, "computing", sum(v.nbytes for v in lazy)) as tick:
+            results = _load([v.data for v in lazy], tick or (lambda nbytes: None))
+        for variable, values in zip(lazy, results, strict=True):
+            if values is not None:
+                variable.data = values
+    return loaded.load()
+
+
+class _Result:
+    """An array to be filled. Its `values` are None in another process, and after a misfit."""
+
+    def __init__(self, values: np.ndarray | None = None) -> None:
+        self.values = values
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Result, ()
+
+    def offer(self, where: Any, block: Any) -> Parcel:
+        """Put a block into place, or return it if that is not here."""
+        if (values := self.values) is None:
+            return [(where, block)]
+        place = values[(*where, ...)]
+        plain = isinstance(block, np.ndarray | np.generic) and not np.ma.isMaskedArray(block)
+        if plain and block.shape == place.shape and np.can_cast(block.dtype, place.dtype):
+            place[...] = block
+        else:  # not what its array declares, so xarray has to load that
+            self.values = None
+        return []
+
+
+def _load(arrays: list[Any], tick: Callable[[int], Any]) -> list[np.ndarray | None]:
+    name = f"load-{uuid.uuid4().hex}"
+    results = [_Result(np.empty(array.shape, array.dtype)) for array in arrays]
+    tasks: dict[Any, Any] = {}
+    for k, array in enumerate(arrays):
+        places = zip(np.ndindex(array.numblocks), slices_from_chunks(array.chunks), strict=True)
+        for index, where in places:
+            key = (name, k, *index)
+            tasks[key] = Task(key, results[k].offer, where, TaskRef((array.name, *index)))
+    keys = list(tasks)
+    graph = da.optimize(HighLevelGraph.from_collections(name, tasks, arrays), keys)
+    total, shown = sum(array.nbytes for array in arrays), 0
+
+    def receive(key: Any, parcel: Parcel) -> None:
+        if parcel:
+            results[key[1]].offer(*parcel.pop())
+
+    def show(share: float) -> None:
+        nonlocal shown
+        tick(round(share * total) - shown)
+        shown = round(share * total)
+
+    def finished(key: Any, result: Any, _: Any, state: dict[str, Any], worker: Any) -> None:
+        if key in tasks:
+            receive(key, result)
+        # Tasks are counted, since the blocks of a reduction all come at the end.
+        done = len(state["finished"])
+        show(done / (done + sum(len(state[kind]) for kind in ("waiting", "ready", "running"))))
+
+    get, client = active()
+    if client is None:
+        parcels = get(graph, keys, callbacks=[*Callback.active, (None, None, None, finished, None)])
+        for key, parcel in zip(keys, parcels, strict=True):  # a scheduler may ignore callbacks
+            receive(key, parcel)
+    else:
+        from distributed import as_completed
+
+        futures = client.get(graph, keys, sync=False)
+        try:
+            for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
+                receive(future.key, list(future.result()))
+                future.release()
+                show(done / len(keys))
+        finally:
+            for future in futures:
+                future.release()
+    return [result.values for result in results]

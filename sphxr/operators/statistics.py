@@ -1,4 +1,8 @@
-"""The mean, spread and extremes along some dims, as running sums over the blocks."""
+"""The mean, spread and extremes along some dims, as running sums over the blocks.
+
+Blocks are joined as in Chan, Golub and LeVeque, *Algorithms for computing the sample variance*
+(1983): squares are summed about each block's own mean, so a large mean costs no digits.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -17,7 +21,7 @@ from dask.task_spec import Task, TaskRef
 
 from sphxr.grids.missing import decoded
 from sphxr.labels import metadata
-from sphxr.lazy import moments, schedulers
+from sphxr.lazy import schedulers
 from sphxr.lazy.pacing import Paced
 from sphxr.transforms.datasets import spherical_dims
 
@@ -43,15 +47,15 @@ def statistics(obj: Any, dim: Any = "sample") -> Any:
     results = {}
     for name, array in arrays.items():
         if name not in sums:
-            summary = moments.summarise(array.values, _axes(array, dims))
-            sums[name] = moments.finish(summary, _dtype(array))
+            summary = summarise(array.values, _axes(array, dims))
+            sums[name] = finish(summary, _dtype(array))
         kept = [d for d in array.dims if d not in dims]
         attrs = metadata.inherited(array.attrs, same_grid=True)
         results[name] = xr.Variable((STATISTIC, *kept), sums[name], attrs)
 
     gone = [k for k, v in obj.coords.variables.items() if set(dims) & set(v.dims)]
     labels = obj.coords.to_dataset().drop_vars(gone)
-    coords = labels.assign_coords({STATISTIC: list(moments.NAMES)}).coords
+    coords = labels.assign_coords({STATISTIC: list(NAMES)}).coords
     if isinstance(obj, xr.DataArray):
         return xr.DataArray(results[obj.name], coords).rename(obj.name)
     names = [name for name in obj.data_vars if name in results or name not in along]
@@ -96,7 +100,7 @@ def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
     for k, array in enumerate(arrays):
         data, axes = array.data, _axes(array, dims)
         kept = [axis for axis in range(data.ndim) if axis not in axes]
-        parts: Any = da.map_blocks(moments.summarise, data, axes, meta=np.empty((0,) * data.ndim))
+        parts: Any = da.map_blocks(summarise, data, axes, meta=np.empty((0,) * data.ndim))
         sources.append(parts)
         latest: dict[tuple[int, ...], TaskRef] = {}
         for turn, index in _order(array, dims, threads):
@@ -107,8 +111,8 @@ def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
                 steps.append((turn, Task(key, _add, *terms, TaskRef((parts.name, *index)))))
                 latest[place] = TaskRef(key)
         output, dtype = f"statistics-{k}-{token}", _dtype(array)
-        ends = [Task((output, 0, *at), moments.finish, ref, dtype) for at, ref in latest.items()]
-        chunks = ((len(moments.NAMES),), *(data.chunks[axis] for axis in kept))
+        ends = [Task((output, 0, *at), finish, ref, dtype) for at, ref in latest.items()]
+        chunks = ((len(NAMES),), *(data.chunks[axis] for axis in kept))
         results.append((output, {end.key: end for end in ends}, chunks, dtype))
     steps.sort(key=lambda step: step[0])
     window = 2 * threads * len(arrays)
@@ -124,8 +128,8 @@ def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
     ]
 
 
-def _add(*summaries: moments.Summary) -> moments.Summary:
-    return functools.reduce(moments.join, summaries)
+def _add(*summaries: Summary) -> Summary:
+    return functools.reduce(join, summaries)
 
 
 def _order(array: xr.DataArray, dims: list[Hashable], threads: int) -> list[tuple[Any, Any]]:
@@ -158,3 +162,62 @@ def _order(array: xr.DataArray, dims: list[Hashable], threads: int) -> list[tupl
         return bands[band], *others
 
     return sorted((turn(index), index) for index in np.ndindex(data.numblocks))
+
+
+NAMES = ("mean", "std", "min", "max")
+
+
+class Summary(NamedTuple):
+    """What is kept of some values, NaN aside. Sums are in double precision."""
+
+    number: Any
+    total: np.ndarray
+    squares: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+# Where there are no values, or infinite ones, NaN is the answer.
+@np.errstate(invalid="ignore", divide="ignore")
+def summarise(values: np.ndarray, axes: tuple[int, ...]) -> Summary:
+    """Return the summary of `values` along `axes`."""
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
+    double = np.result_type(values.dtype, np.float64)
+    number: Any = math.prod(values.shape[axis] for axis in axes)
+    valid: Any = True
+    total = values.sum(axes, double)
+    if np.isnan(total).any():
+        valid = ~np.isnan(values)
+        number, total = valid.sum(axes), values.sum(axes, double, where=valid)
+    deviations = values - np.expand_dims(total / number, axes)
+    squares = _squared(deviations).sum(axes, where=valid)
+    return Summary(
+        number, total, squares, np.fmin.reduce(values, axes), np.fmax.reduce(values, axes)
+    )
+
+
+@np.errstate(invalid="ignore")
+def join(a: Summary, b: Summary) -> Summary:
+    """Return the summary of two parts together."""
+    number = a.number + b.number
+    apart = _squared(a.total / np.maximum(a.number, 1) - b.total / np.maximum(b.number, 1))
+    apart *= a.number * (b.number / np.maximum(number, 1))
+    apart += a.squares
+    apart += b.squares
+    return Summary(number, a.total + b.total, apart, np.fmin(a.low, b.low), np.fmax(a.high, b.high))
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def finish(summary: Summary, dtype: np.dtype) -> np.ndarray:
+    """Return the statistics `NAMES` along a new first axis."""
+    number, total, squares, low, high = summary
+    return np.stack([total / number, np.sqrt(squares / number), low, high], dtype=dtype)
+
+
+def _squared(values: Any) -> np.ndarray:
+    """Return the squared modulus of `values`, in their own memory if they are real."""
+    values = np.asarray(values)
+    return (
+        values.real**2 + values.imag**2 if values.dtype.kind == "c" else np.square(values, values)
+    )

@@ -53,8 +53,7 @@ def open_zarr(
     # Not on import, for which Zarr takes a while.
     from zarr.storage import LocalStore
 
-    from sphxr.store.group import COMPLETE, OWN_ATTRS, Group
-    from sphxr.store.stores import Store
+    from sphxr.store.group import COMPLETE, OWN_ATTRS, Group, Store
 
     source = Group(Store(store, storage_options), group)
     if not (documents := source.read(source.path)):

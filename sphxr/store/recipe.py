@@ -1,20 +1,33 @@
-"""What a write was made from, and how a later call differs from it."""
+"""What a write is made from: settings, arrays, code and stores. How a later call differs."""
 
 from __future__ import annotations
 
+import asyncio
+import hashlib
+import json
 import math
-from collections.abc import Collection
+import os
+import site
+import sys
+import sysconfig
+import uuid
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from types import FunctionType, ModuleType
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+import zarr
 from dask.highlevelgraph import MaterializedLayer
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, Task, TaskRef
+from zarr.abc.store import Store as ZarrStore
+from zarr.storage import StorePath
 
 from sphxr.core.version import __version__
 from sphxr.store.encoding import Draft
-from sphxr.store.inputs import code_digest
+from sphxr.store.group import PARTIAL, Group, Store
 
 SETTINGS = ("seed", "model", "noise", "method", "dt")
 
@@ -136,3 +149,139 @@ def _magnitude(data: dict[str, Any]) -> float | None:
     with np.errstate(over="ignore"):
         sizes = map(np.abs, map(np.asarray, arrays))
         return sum(float(size.sum(dtype=float, where=np.isfinite(size))) for size in sizes)
+
+
+_STORES = (zarr.Array, StorePath, ZarrStore)
+_PLAIN = (str, bytes, int, float, slice, np.ndarray, np.generic, type(None), os.PathLike)
+_LEAVES = (TaskRef, type, ModuleType, *_PLAIN, *_STORES)
+_INSTALLED = (
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    sysconfig.get_path("stdlib"),
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+)
+
+
+def code_digest(arrays: Iterable[Any]) -> str:
+    """Return a digest of the user's modules that the tasks call. Dask's names leave those out."""
+    digests = []
+    for path in {_users_file(obj) for obj in _contents(_layers(arrays))} - {""}:
+        with suppress(OSError), open(path, "rb") as file:
+            digests.append(hashlib.sha256(file.read()).digest())
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:32]
+
+
+def may_read(group: Group, arrays: Iterable[Any]) -> bool:
+    """Tell whether computing the arrays may read from the group. In doubt, it may."""
+    found = _contents(_layers(arrays))
+    if futures := [obj for obj in found if isinstance(obj, TaskRef) and hasattr(obj, "client")]:
+        # Persisted data may not be computed yet, and is computed again if a worker is lost.
+        try:
+            keys = [future.key for future in futures]
+            found += futures[0].client.run_on_scheduler(_sources_of_futures, keys)
+        except Exception:
+            return True
+    location = os.path.join(group.store.name, group.path).rstrip("/")
+    texts = {str(obj) for obj in found if isinstance(obj, str | os.PathLike)}
+    sources = [obj for obj in found if isinstance(obj, _STORES)]
+    return any(_names(text, location, group.store.name) for text in texts) or _sees(sources, group)
+
+
+def _names(text: str, location: str, root: str) -> bool:
+    """Tell whether `text` could be a path into the group at `location`, or to its store."""
+    path = text.rpartition("::")[2].removeprefix("file://").rstrip("/")
+    if "\0" in path or not ("/" in path or "." in path):  # a bare word is a variable's name
+        return False
+    if "://" not in path:
+        if not os.path.exists(path := os.path.expanduser(path)):  # perhaps a piece of a path
+            return os.path.basename(root) in path.split("/")
+        path = os.path.realpath(path)
+    path, root, location = (n.rpartition("://")[2].strip("/") for n in (path, root, location))
+    return path == root or f"{path}/".startswith(location + "/")
+
+
+def _sees(sources: list[Any], group: Group) -> bool:
+    """Tell whether any source shows a marker that is put into each array of the group.
+
+    Names would not tell: one store can be reached through links, caches and other libraries.
+    """
+    marker = f"{uuid.uuid4().hex}{PARTIAL}"
+    nodes = {key.rpartition("/")[0] for key in group.documents if key.startswith(group.key(""))}
+    nodes = nodes - {group.path} if sources else set()
+    # A source that is not an array may stand anywhere above one.
+    full = [(group.store.root / node).path.split("/") for node in nodes]
+    below = {"/".join([*names[k:], ""]) for names in full for k in range(len(names) + 1)}
+    try:
+        for node in nodes:  # as a group, since Icechunk takes no other new key
+            document = json.dumps({"zarr_format": 3, "node_type": "group"}).encode()
+            group.store.write(f"{node}/{marker}/zarr.json", document)
+        return any(_shows(source, below, f"{marker}/zarr.json") for source in sources)
+    finally:
+        for node in nodes:
+            group.store.delete_tree(f"{node}/{marker}")
+
+
+def _shows(source: Any, prefixes: Iterable[str], key: str) -> bool:
+    if isinstance(source, zarr.Array):
+        source, prefixes = source.store_path, [""]
+    try:
+        return any(Store(source).read(prefix + key) for prefix in prefixes)
+    except Exception:
+        return True
+
+
+async def _sources_of_futures(keys: list[Any], dask_scheduler: Any) -> list[Any]:
+    """Return the paths and stores in the tasks behind `keys`. This runs on the scheduler."""
+    async with asyncio.timeout(10):
+        while not all(key in dask_scheduler.tasks for key in keys):  # still on their way
+            await asyncio.sleep(0.01)
+    states = [dask_scheduler.tasks[key] for key in keys]
+    seen: set[Any] = set()
+    for state in states:
+        states += state.dependencies - seen
+        seen |= state.dependencies
+    found = _contents([state.run_spec for state in states])
+    return [obj for obj in found if isinstance(obj, (str, os.PathLike, *_STORES))]
+
+
+def _layers(arrays: Iterable[Any]) -> list[Any]:
+    return [array.dask.layers for array in arrays if isinstance(array, da.Array)]
+
+
+def _contents(objects: list[Any]) -> list[Any]:
+    """Return the objects and all that they carry, however deeply it is wrapped."""
+    found: dict[int, Any] = {}
+    while objects:
+        if id(obj := objects.pop()) not in found:
+            found[id(obj)] = obj
+            objects += _carried(obj)
+    return list(found.values())
+
+
+def _carried(obj: Any) -> Iterable[Any]:
+    if isinstance(obj, list | tuple | set | frozenset | dict):
+        return obj.values() if isinstance(obj, dict) else obj
+    if isinstance(obj, Task):  # most of a graph, and slow to take apart as a pickle
+        return obj.func, *obj.args, *obj.kwargs.values()
+    if isinstance(obj, _LEAVES):
+        return ()
+    if isinstance(obj, FunctionType):
+        carried: list[Any] = [obj.__defaults__, obj.__kwdefaults__]
+        for cell in obj.__closure__ or ():
+            with suppress(ValueError):  # not yet filled
+                carried.append(cell.cell_contents)
+        if obj.__module__ == "__main__" or _users_file(obj):
+            carried += [obj.__code__.co_consts, *map(obj.__globals__.get, obj.__code__.co_names)]
+        return carried
+    try:
+        return [obj.__reduce_ex__(4)[:3]]  # what pickling would take
+    except Exception:
+        return [getattr(obj, "__dict__", None)]
+
+
+def _users_file(obj: Any) -> str:
+    """Return the file of a function, class or module that the user imports and may edit."""
+    if isinstance(obj, FunctionType | type) and obj.__module__ != "__main__":
+        obj = sys.modules.get(obj.__module__)
+    path = getattr(obj, "__file__", None) if isinstance(obj, ModuleType) else None
+    return path if path and not path.startswith(_INSTALLED) else ""

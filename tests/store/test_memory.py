@@ -12,7 +12,7 @@ from zarr_support import heat
 import sphxr as sx
 from sphxr.core import limits
 from sphxr.simulate.schemes.exact import ExactScheme
-from sphxr.store.stores import Folder
+from sphxr.store.group import Folder
 
 THREADS = 2
 # Two members and eight times at lmax 7, packed. A state is an eighth of this.
