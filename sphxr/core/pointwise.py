@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import io
 import pickle
+import sys
 import uuid
-from collections.abc import Callable, Sequence
-from types import CodeType
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from types import CodeType, FunctionType
 
 import cloudpickle
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sphxr.core.reprs import short
 
@@ -26,32 +29,41 @@ class Pointwise:
     in a loop would see the loop's last values by the time the run is computed.
     """
 
-    def __init__(self, function: Callable[..., Any], maps: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., ArrayLike], maps: Sequence[np.ndarray | float] = ()
+    ) -> None:
         self.name = short(function)
         self.maps = [np.ravel(values) if np.ndim(values) else values for values in maps]
-        self.pickled: bytes | None = None
-        try:
-            self.pickled = cloudpickle.dumps(function)
-            self.token: Any = self.pickled, _instructions(getattr(function, "__code__", None))
-        except (TypeError, pickle.PicklingError):  # it still serves in this process
-            self.function, self.token = function, uuid.uuid4().hex
-        # A function of a module is pickled by its name alone, so its values have to tell.
-        self.token = self.token, self._probe()
+        self.pickled = _pickled(function)
+        if self.pickled is None:  # it still serves in this process
+            self.function = function
+        self.token = (
+            self.pickled or uuid.uuid4().hex,
+            _instructions(getattr(function, "__code__", None)),
+        )
+        # What is pickled by its name alone, such as a module, can tell only by the values.
+        self.probed = self._probe()
 
     @functools.cached_property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., ArrayLike]:
         return pickle.loads(self.pickled)  # type: ignore[arg-type]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k != "function" or self.pickled is None}
 
-    def __dask_tokenize__(self) -> Any:
+    def __dask_tokenize__(self) -> object:
         from dask.base import normalize_token
 
-        return normalize_token([self.token, self.maps])
+        return normalize_token([self.token, self.probed, self.maps])
 
     def __call__(self, fields: np.ndarray, overwrite: bool = False) -> np.ndarray:
         """Return the values for a batch of fields, whose memory they may `overwrite`."""
+        if not _agree(self._sample(), self.probed):
+            raise ValueError(
+                f"{self.name} no longer gives the values that it gave when the run was asked for, "
+                "so it reads a variable that has changed, as of a module or a class. Pass that as "
+                "one of its maps or by functools.partial, or compute the run before changing it"
+            )
         flat = np.array(fields, order="C", copy=None if overwrite else True).reshape(
             len(fields), -1
         )
@@ -65,7 +77,7 @@ class Pointwise:
                 u.reshape(-1)[:] = self._values(u.reshape(-1), *maps)
         return flat.reshape(fields.shape)
 
-    def _values(self, u: np.ndarray, *maps: Any) -> np.ndarray:
+    def _values(self, u: np.ndarray, *maps: np.ndarray | float) -> np.ndarray:
         values = np.asarray(self.function(u, *maps))
         if values.dtype.kind not in "biuf" + u.dtype.kind or values.shape not in ((), (u.size,)):
             raise TypeError(
@@ -74,33 +86,90 @@ class Pointwise:
             )
         return values
 
-    def _probe(self) -> Any:
-        """Return some values, and refuse a function that does not act point by point."""
-        maps = [
-            np.resize(x[:: 1 + x.size // 50], _PROBES.size) if np.ndim(x) else x for x in self.maps
-        ]
+    def is_linear_in(self, ranges: Mapping[int, tuple[float, float]]) -> bool:
+        """Tell whether the function is affine in the maps of these indices, over their ranges."""
+
+        def at(share: float) -> np.ndarray:
+            return self._sample(
+                {i: low + share * (high - low) for i, (low, high) in ranges.items()}
+            )
+
+        shares = np.array([[-0.3], [0.3], [1.3]])  # also past the ends, where a clip would show
+        low, high, found = at(0), at(1), np.array([at(share).ravel() for share in shares[:, 0]])
+        with np.errstate(invalid="ignore"):
+            error = np.abs(low + shares * (high - low) - found)
+            is_close = error < 1e-9 * (np.abs(low) + np.abs(high)) + np.finfo(float).tiny
+        holds = np.isfinite(found).any(axis=0)
+        return bool(holds.any() and is_close[:, holds].all())
+
+    def _arguments(self, fixed: Mapping[int, float] = {}) -> list[np.ndarray | float]:
+        """Return new values of u and of the maps, to try the function on."""
+        maps = [np.full(1, fixed[i]) if i in fixed else x for i, x in enumerate(self.maps)]
+        some = (np.resize(x[:: 1 + x.size // 50], _PROBES.size) if np.ndim(x) else x for x in maps)
+        return [_PROBES.copy(), *some]
+
+    def _sample(self, fixed: Mapping[int, float] = {}) -> np.ndarray:
+        """Return the values at those arguments, or NaN if the function does not hold for them."""
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
+            return 1.0 * self._values(*self._arguments(fixed))
+        return np.array(np.nan)
+
+    def _probe(self) -> np.ndarray:
+        """Return `_sample`, and refuse a function that does not act point by point."""
         advice = (
-            f"{self.name} must take NumPy arrays, u and then each of the {len(maps)} maps, and act "
-            "on them point by point, as np.where and np.sin do"
+            f"{self.name} must take NumPy arrays, u and then each of the {len(self.maps)} maps, "
+            "and act on them point by point, as np.where and np.sin do"
         )
         try:
             with np.errstate(all="ignore"):
-                values, some = (
-                    self._values(*(x[part].copy() if np.ndim(x) else x for x in (_PROBES, *maps)))
-                    for part in (slice(None), _SOME)
+                values = 1.0 * self._values(*self._arguments())
+                some = self._values(
+                    *(x[_SOME].copy() if np.ndim(x) else x for x in self._arguments())
                 )
         except Exception as error:
             is_misused = isinstance(error, TypeError | AttributeError | NameError)
             if is_misused or "ambiguous" in str(error) or "broadcast" in str(error):
                 raise TypeError(f"{advice}: {error}") from error
-            return type(error).__name__  # it may hold for a range of values alone
-        wanted = values[_SOME] if values.ndim else values
-        if not np.allclose(1.0 * some, 1.0 * wanted, rtol=1e-6, atol=0, equal_nan=True):
+            return self._sample()  # it may hold for a range of values alone
+        if not _agree(some, values[_SOME] if values.ndim else values):
             raise TypeError(f"{advice}, but its values depend on other points, or are random")
         return values
 
 
-def _instructions(code: Any) -> Any:
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    same = first.tobytes() == second.tobytes()  # the usual case, and far quicker to find
+    return same or np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+
+
+class _ByValue(cloudpickle.Pickler):
+    """A pickler that also copies the functions of users' modules, and not just their names."""
+
+    def reducer_override(self, obj: object) -> object:
+        if isinstance(obj, FunctionType) and not _is_installed(obj):
+            # A twin is not found under the function's name, so it is pickled by value.
+            twin = FunctionType(
+                obj.__code__, obj.__globals__, None, obj.__defaults__, obj.__closure__
+            )
+            twin.__kwdefaults__, twin.__dict__ = obj.__kwdefaults__, obj.__dict__
+            obj = twin
+        return super().reducer_override(obj)
+
+
+def _is_installed(function: FunctionType) -> bool:
+    package = str(function.__globals__.get("__name__")).partition(".")[0]
+    return package in sys.stdlib_module_names or "-packages" in function.__code__.co_filename
+
+
+def _pickled(function: object) -> bytes | None:
+    """Return as much of a copy of a function as can be had."""
+    for pickler in (_ByValue, cloudpickle.Pickler):
+        with io.BytesIO() as file, contextlib.suppress(Exception):  # any object may refuse
+            pickler(file).dump(function)
+            return file.getvalue()
+    return None
+
+
+def _instructions(code: object) -> object:
     if not isinstance(code, CodeType):
         return sorted(map(repr, code)) if isinstance(code, frozenset) else repr(code)
     return code.co_code, code.co_names, [_instructions(constant) for constant in code.co_consts]

@@ -14,6 +14,7 @@ from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.locate import spatial_dims
+from sphxr.grids.mesh import Mesh
 from sphxr.labels import metadata, units
 from sphxr.operators.filters import inverse_eigenvalues, scaled
 from sphxr.transforms import vectors
@@ -44,7 +45,7 @@ SCALARS = {
         "atmosphere_upward_relative_vorticity ocean_relative_vorticity",
         "relative_vorticity vort vor vrt vr vo svo",
     ),
-    "divergence": Scalar("divergence", "divergence_of_wind", -1, "", "div dv d sd"),
+    "divergence": Scalar("divergence", "divergence_of_wind", -1, "", "div divg dv d sd"),
     "streamfunction": Scalar(
         "streamfunction",
         "atmosphere_horizontal_streamfunction",
@@ -61,6 +62,7 @@ PARTS = (("vorticity", "streamfunction"), ("divergence", "velocity_potential"))
 
 # A result keeps its input's name, so the inverse Laplacian of `vorticity` is still called that.
 _SOMETHING_ELSE = {-1: "^inverse Laplacian|absolute|potential.vorticity", 1: "^Laplacian"}
+_HINTS = ("vor|vrt|relv|stream|strf|psi", "div|velocity.?pot|vpot|chi")  # by part, in a name
 _UNITS = {-1: {"s": -1}, 1: {"m": 2, "s": -1}}
 
 
@@ -68,14 +70,16 @@ def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr
     """Return vorticity, divergence, and their inverse Laplacians, on the winds' grid."""
     radius = checks.positive("radius", radius)
     winds = Winds.of(ds, u, v)
-    results = {}
+    flow, results = _flow_of(winds.u, winds.v), {}
     for (derivative, potential), part in zip(PARTS, winds.expansions(radius), strict=True):
         inverse = inverse_eigenvalues(part.layout, radius)
         results[derivative] = part.restore(part.modes)
         results[potential] = part.restore(scaled(part.modes, part.layout, inverse))
     for name, scalar in SCALARS.items():
         unit = units.times_length(winds.units, radius, scalar.length)
-        results[name].attrs = _attrs(scalar.long_name, unit, scalar.standard_name, winds.u)
+        results[name].attrs = _attrs(scalar.long_name, unit, scalar.standard_name)
+        if flow != "wind":  # CF's names for winds are not those of currents
+            results[name].attrs = _attrs(f"{scalar.long_name} of {flow}", unit)
     return xr.Dataset({name: results[name] for name in SCALARS}, attrs=dict(ds.attrs))
 
 
@@ -89,7 +93,7 @@ def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
     layout = Layout(max(expansion.layout.lmax for expansion in expansions.values()))
 
     # All become the vorticity or divergence that the same winds have on the unit sphere.
-    factors = {-1: np.full(layout.lmax + 1, radius), 1: -_eigenvalues(layout) / radius}
+    factors = {-1: np.full(layout.lmax + 1, radius), 1: -eigenvalue(layout.degrees) / radius}
     parts = [
         scaled(resized(expansion.modes, layout), layout, factors[SCALARS[name].length])
         for name, expansion in expansions.items()
@@ -99,9 +103,9 @@ def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
     source = next((e for e in expansions.values() if e.grid), next(iter(expansions.values())))
     source = dataclasses.replace(source, modes=parts[0], layout=layout)
     u, v = east_and_north(_winds, stacked, tuple(given), source=source, grid=grid)
-    first = next(iter(given.values()))
-    u.attrs = _attrs("eastward wind", speed, "eastward_wind", first)
-    v.attrs = _attrs("northward wind", speed, "northward_wind", first)
+    flow = _flow_of(*given.values())
+    for component, name in ((u, f"eastward {flow}"), (v, f"northward {flow}")):
+        component.attrs = _attrs(name, speed, name.replace(" ", "_"))
     return xr.Dataset(
         {"u": u, "v": v}, attrs=dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     )
@@ -141,28 +145,30 @@ def _on_the_sphere(array: xr.DataArray, method: str) -> Expansion:
     return expansion
 
 
-def _attrs(
-    long_name: str, unit: str | None, standard_name: str = "", source: Any = None
-) -> dict[str, str]:
-    """Return the attributes that are known. CF's names for winds are not those of currents."""
-    if source is not None and re.search("sea_|ocean_", str(source.attrs.get("standard_name"))):
-        standard_name = ""
+def _flow_of(*arrays: xr.DataArray) -> str:
+    """Return what flows, in CF's words."""
+    keys = "standard_name", "long_name"
+    labels = " ".join(str(array.attrs.get(key)) for array in arrays for key in keys).lower()
+    if re.search("sea.ice.(. |._)?velocity", labels):
+        return "sea ice velocity"
+    is_current = re.search("sea.water|ocean_", labels) or arrays[0].name == "uo"
+    return "sea water velocity" if is_current else "wind"
+
+
+def _attrs(long_name: str, unit: str | None, standard_name: str = "") -> dict[str, str]:
+    """Return the attributes that are known."""
     attrs = {"standard_name": standard_name, "long_name": long_name, "units": unit}
     return {key: value for key, value in attrs.items() if value}
 
 
-def _eigenvalues(layout: Layout) -> np.ndarray:
-    return eigenvalue(layout.degrees)
-
-
 def _gradient(
-    modes: np.ndarray, layout: Layout, mesh: Any, radius: float, threads: int
+    modes: np.ndarray, layout: Layout, mesh: Mesh, radius: float, threads: int
 ) -> np.ndarray:
     return vectors.gradient(modes / radius, layout, mesh, threads)
 
 
 def _winds(
-    given: np.ndarray, layout: Layout, mesh: Any, names: tuple[str, ...], threads: int
+    given: np.ndarray, layout: Layout, mesh: Mesh, names: tuple[str, ...], threads: int
 ) -> np.ndarray:
     """Return the winds of the scalars `names`, each packed as a vorticity or a divergence."""
     modes = np.zeros((len(given), 2, layout.size), given.dtype)
@@ -181,7 +187,7 @@ def _winds(
 def _disagree(first: np.ndarray, second: np.ndarray, layout: Layout) -> bool:
     """Tell whether the winds of two vorticities differ by more than 1% anywhere in a batch."""
     both = np.stack([first - second, first], axis=1)[..., 1:]
-    weights = 1 / layout.spread(_eigenvalues(layout))[1:]
+    weights = 1 / layout.spread(eigenvalue(layout.degrees))[1:]
     difference, size = (np.square(both, dtype=float) * weights).sum(axis=-1).T
     return bool(np.any(difference > 1e-4 * size))
 
@@ -209,6 +215,9 @@ def find_scalars(obj: Any) -> dict[str, xr.DataArray]:
             f"to_winds needs one of {tuple(SCALARS)}, by name or CF standard name, but found "
             f"{tuple(names)}; say what the data are, as in .rename('streamfunction')"
         )
+    taken = [array.name for array in found.values()]
+    for name in (name for name in names if name not in taken):
+        _warn_if_left_out(ds[name], found)
     for alike in zip(*PARTS, strict=True):
         units.check_same(found[key] for key in alike if key in found)
     return found
@@ -227,6 +236,21 @@ def _is_usual(array: xr.DataArray, key: str) -> bool:
     """Tell by the name, which counts only if no standard name says otherwise."""
     unstated = str(array.attrs.get("standard_name", "unknown")) == "unknown"
     return unstated and str(array.name).lower() in (key, *SCALARS[key].usual_names.split())
+
+
+def _warn_if_left_out(array: xr.DataArray, found: dict[str, xr.DataArray]) -> None:
+    """Warn if a variable that is not used looks like the part of the flow that is missing."""
+    labels = f"{array.name} {array.attrs.get('long_name')} {array.attrs.get('standard_name')}"
+    hinted = [bool(re.search(hint, labels, re.IGNORECASE)) for hint in _HINTS]
+    has_units = units.powers(array.attrs.get("units")) in _UNITS.values()
+    stem = str(array.name).lower().rstrip("0123456789_")  # without a level
+    for part, is_hinted in zip(PARTS, hinted, strict=True):
+        is_usual = any(stem in SCALARS[key].usual_names.split() for key in part)
+        if not found.keys() & part and (is_hinted or is_usual or (has_units and not any(hinted))):
+            checks.warn(
+                f"to_winds leaves out {array.name!r}, and takes the {part[0]} as zero. If it is "
+                f"one of {part}, rename it so; if not, drop it"
+            )
 
 
 def _warn_if_contradicted(array: xr.DataArray, key: str) -> None:

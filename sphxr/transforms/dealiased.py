@@ -41,7 +41,7 @@ class ProductGrid:
 
     @cached_property
     def mesh(self) -> Rings:
-        """The grid, from north to south."""
+        """The grid, from north to south. One past the limit is refused."""
         from scipy.fft import next_fast_len
 
         degree = (self.factors + 1) * self.layout.lmax

@@ -2,21 +2,25 @@
 
 Harmonics interpolate a smooth map to rounding, but they ring at a coast: between 1 and 60 they
 dip to -4, and a mask is no longer 0 or 1. So such a rough map is taken as constant on its cells.
+The grid's points may then miss a small feature, or make too much of it, which has to be corrected.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.core.pointwise import Pointwise
 from sphxr.grids import latitudes
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import labelled_mesh
-from sphxr.grids.mesh import Rings
+from sphxr.grids.mesh import Mesh, Rings
 from sphxr.grids.voronoi import unit_vectors
 from sphxr.labels import maps, metadata
 from sphxr.transforms import engines
@@ -25,7 +29,34 @@ from sphxr.transforms.engines.ducc import Transform
 from sphxr.transforms.engines.least_squares import cell_areas
 from sphxr.transforms.expansion import expand, resolution
 
-Check = Callable[[str, Any], Any]
+Check = Callable[[str, float], object]
+
+
+def pointwise_on(
+    grid: ProductGrid, function: Callable[..., ArrayLike], maps: Sequence[xr.DataArray | float]
+) -> Pointwise:
+    """Return a `Reaction`'s function with its maps on the grid."""
+    resampled = {
+        i: Resampled(f"Reaction's map {i + 1}", given, grid)
+        for i, given in enumerate(maps)
+        if isinstance(given, xr.DataArray)
+    }
+    plain = [resampled[i].sampled if i in resampled else x for i, x in enumerate(maps)]
+    small = {i: each for i, each in resampled.items() if each.is_unresolved}
+    pointwise = Pointwise(function, plain)
+    if not small:
+        return pointwise
+    # Corrected values are no longer the map's own, so they suit only a linear function.
+    if pointwise.is_linear_in({i: (x.given.min(), x.given.max()) for i, x in small.items()}):
+        return Pointwise(
+            function, [small[i].values() if i in small else x for i, x in enumerate(plain)]
+        )
+    checks.warn(
+        f"Reaction's map {min(small) + 1} has features too small for lmax={grid.layout.lmax}, so "
+        "their integral is off by over a tenth. That is corrected only if the function is linear "
+        "in the map: write it as in lambda u, mask: mask * f(u), or raise lmax"
+    )
+    return pointwise
 
 
 class Resampled:
@@ -56,7 +87,7 @@ class Resampled:
         self.smooth = self._synthesised(modes.values, expansion.layout)
         self.is_rough, least = False, self.smooth.min()
         if expansion.grid is not None:
-            self.mesh = expansion.grid.mesh
+            self.mesh, self.areas = expansion.grid.mesh, expansion.grid.cells.areas().ravel()
             self.given = metadata.ending_with(field, expansion.grid.dims).values.ravel()
             least = self.given.min()
             self.is_rough = self._rings(check is not None)
@@ -65,17 +96,47 @@ class Resampled:
         if check is not None:
             check(f"every value of {name}", least)
 
-    def values(self) -> np.ndarray:
-        """Return the map's value at each point."""
-        if not self.is_rough:
-            return self.smooth
-        from scipy.spatial import KDTree
-
-        theirs, ours = (
-            unit_vectors(*m.angles()).reshape(-1, 3) for m in (self.mesh, self.grid.mesh)
+    @cached_property
+    def sampled(self) -> np.ndarray:
+        """The map's own value at each point."""
+        return (
+            self.given[self._cells].reshape(self.grid.mesh.shape) if self.is_rough else self.smooth
         )
-        nearest = KDTree(theirs).query(ours)[1]
-        return self.given[nearest].reshape(self.grid.mesh.shape)
+
+    @cached_property
+    def is_unresolved(self) -> bool:
+        """Whether sampling changes the integral by over a tenth, counting each sign apart."""
+        if not self.is_rough:
+            return False
+        true, found = (
+            np.array([np.sum(values.clip(0) * areas), np.sum(-values.clip(max=0) * areas)])
+            for values, areas in (
+                (self.given, self.areas),
+                (self.sampled, self.grid.mesh.areas()),
+            )
+        )
+        return bool(np.abs(found - true).max() > true.sum() / 10)
+
+    def values(self) -> np.ndarray:
+        """Return the map's value at each point, or others if those lose its integral."""
+        if not self.is_unresolved:
+            return self.sampled
+        if self.own.lmax >= 2 * self.grid.layout.lmax:
+            return self.smooth
+        # A coarser map's harmonics are not known, so each cell hands its excess over the
+        # background to the points in it, or to the nearest one. No value changes its sign.
+        areas, level = self.grid.mesh.areas().ravel(), np.median(self.given)
+        background = self.given.clip(min(level, 0), max(level, 0))
+        excess = (self.given - background) * self.areas
+        covered = np.bincount(self._cells, areas, self.given.size)
+        values = background[self._cells] + excess[self._cells] / covered[self._cells]
+        missed = np.where(covered, 0, excess)
+        values += np.bincount(_nearest(self.grid.mesh, self.mesh), missed, areas.size) / areas
+        return values.reshape(self.grid.mesh.shape)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return _nearest(self.mesh, self.grid.mesh)
 
     def weights(self) -> np.ndarray:
         """Return values that stand for the map in its integrals with two fields.
@@ -107,6 +168,14 @@ class Resampled:
         if has_plateau and (below or above or np.isin(self.given, (low, high)).all()):
             return True
         return bool(is_bounded and self.smooth.min() < low / 2 - slack)
+
+
+def _nearest(among: Mesh, to: Mesh) -> np.ndarray:
+    """Return for each position of one mesh the flat index of the nearest of another."""
+    from scipy.spatial import KDTree
+
+    theirs, ours = (unit_vectors(*mesh.angles()).reshape(-1, 3) for mesh in (among, to))
+    return KDTree(theirs).query(ours)[1]
 
 
 def _decoded(name: str, field: xr.DataArray) -> xr.DataArray:

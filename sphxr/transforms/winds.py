@@ -36,6 +36,8 @@ _USUAL_NAMES = (
     re.compile("(?P<axis>east|north)(ward_wind)?", re.IGNORECASE),
 )  # fmt: skip
 _EASTWARD = ("u", "x", "east")
+SPIN_WEIGHT = "spin weight"
+"""The long name of a coordinate `spin`, which marks polarisation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +233,14 @@ def stated_among(obj: Any) -> list[xr.DataArray]:
 
 
 def warn_if_taken_as_scalars(*objs: Any) -> None:
-    """Warn once of winds that are about to be expanded in scalar harmonics."""
+    """Warn once of winds or polarisation that are about to be expanded in scalar harmonics."""
+    spins = [obj.coords["spin"] for obj in objs if "spin" in getattr(obj, "coords", ())]
+    if any(spin.attrs.get("long_name") == SPIN_WEIGHT and spin.any() for spin in spins):
+        checks.warn(
+            "healpy's three rows are I, Q and U, and Q and U are no scalars: taken as such, their "
+            "spectra and rotations are wrong. Take I with .isel(component=0), or pass the T, E and "
+            "B of healpy.map2alm to from_healpy. If you do mean scalars, use .drop_vars('spin')"
+        )
     if names := {array.name or "the field": None for obj in objs for array in stated_among(obj)}:
         checks.warn(
             f"the standard_name of {' and '.join(map(repr, names))} is that of a wind component, "

@@ -343,3 +343,30 @@ def test_no_warning_where_the_scalar_reading_is_right():
         labelled().sphere.kinetic_energy_spectrum()
         WINDS.sphere.smooth(20)  # u and v are also the names of chemicals
     assert not caught
+
+
+@pytest.mark.parametrize("flow", ["sea_water_velocity", "sea_ice_velocity", "wind"])
+def test_what_flows_keeps_its_name_on_the_way_back(flow):
+    given = WINDS.assign(
+        u=WINDS.u.assign_attrs(standard_name=f"eastward_{flow}"),
+        v=WINDS.v.assign_attrs(standard_name=f"northward_{flow}"),
+    )
+    scalars = given.sphere.helmholtz(radius=R)
+    for part in (scalars, scalars.velocity_potential.sphere.smooth(5)):
+        back = part.sphere.to_winds(radius=R)
+        assert back.u.standard_name == f"eastward_{flow}"
+        assert back.v.standard_name == f"northward_{flow}"
+
+
+def test_a_part_under_an_unknown_name_is_not_left_out_in_silence():
+    zero = on(sx.Grid.regular(10))
+    sine = (zero + np.sin(np.radians(zero.lat))).drop_attrs()
+    flow = xr.Dataset({"vort": 20 * sine, "height": sine})
+    assert_allclose(
+        flow.assign(divg=-10 * sine).sphere.to_winds().v ** 2, 25 - 25 * sine**2, atol=1e-9
+    )
+    flow.assign(absolute_vorticity=sine).sphere.to_winds()
+    others = {"D850": {}, "hdiv": {}, "x": {"long_name": "Divergence"}, "y": {"units": "1/s"}}
+    for name, attrs in others.items():
+        with pytest.warns(sx.SphxrWarning, match=f"leaves out '{name}'"):
+            flow.assign({name: sine.assign_attrs(attrs)}).sphere.to_winds(radius=R)

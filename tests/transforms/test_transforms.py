@@ -311,3 +311,9 @@ def test_small_transforms_load_neither_pyshtools_nor_numba():
         "assert not {'pyshtools', 'numba', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_pyshtools_is_refused_past_the_degree_that_it_is_accurate_for():
+    assert sx.zeros(2800).sphere.to_grid(engine="pyshtools").sizes["lat"] == 2801
+    with pytest.raises(ValueError, match="limit of 2,800 for engine='pyshtools'"):
+        sx.zeros(2801).sphere.to_grid(engine="pyshtools")

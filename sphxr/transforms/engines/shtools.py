@@ -7,7 +7,7 @@ Its routines are not thread-safe and run one at a time.
 from __future__ import annotations
 
 import threading
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from sphxr.grids.mesh import Mesh, Rings, mirror_signs
 LOCK = threading.Lock()
 """Held around every call of a Fortran transform."""
 
+_MAX_DEGREE = 2800  # past this, its Legendre functions lose their accuracy and then overflow
 _CONVENTION = {"norm": 4, "csphase": 1}  # orthonormal, without the Condon-Shortley phase
 
 
@@ -29,6 +30,11 @@ def check(layout: Layout, mesh: Mesh) -> None:
         raise ValueError(
             "engine='pyshtools' works on Gaussian and Driscoll-Healy grids, and this grid is "
             "neither; use engine='auto' or 'ducc'"
+        )
+    if layout.lmax > _MAX_DEGREE:
+        raise ValueError(
+            f"lmax={layout.lmax:,} is past the limit of {_MAX_DEGREE:,} for engine='pyshtools'; "
+            "use engine='auto' or 'ducc'"
         )
     if layout.lmax > mesh.lmax:
         raise ValueError(
@@ -82,7 +88,7 @@ def resample(rows: np.ndarray, nlon: int, shift: float, mmax: int) -> np.ndarray
     return np.fft.irfft(orders * np.exp(1j * shift * np.arange(mmax + 1)), nlon, norm="forward")
 
 
-def _fortran() -> Any:
+def _fortran() -> ModuleType:
     # With ducc0 installed, the functions in pyshtools.expand are ducc0's.
     from pyshtools.backends import shtools
 
@@ -93,7 +99,7 @@ def _native_degree(mesh: Rings) -> int:
     return latitudes.exact_degree(str(mesh.rule), mesh.theta.size)
 
 
-def _quadrature(mesh: Rings) -> tuple[Any, Any]:
+def _quadrature(mesh: Rings) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
     if mesh.rule != latitudes.GAUSSIAN:
         return None, None
     fortran = _fortran()
