@@ -187,9 +187,7 @@ def from_healpy(alm_or_map: Any, *, nest: bool = False, mmax: int | None = None)
             + (" with nside a power of 2" if nest else "; a_lm must have a complex dtype")
         )
     if nest:
-        from ducc0.healpix import Healpix_Base
-
-        values = values[..., Healpix_Base(nside, "NEST").ring2nest(np.arange(npix))]
+        values = values[..., Healpix(nside).base("NEST").ring2nest(np.arange(npix))]
     values[is_missing(values)] = np.nan
     return xr.DataArray(
         values, dims=(*leading, "cell"), coords=labelled_mesh(Grid.healpix(nside)).coords()

@@ -9,6 +9,8 @@ from sphxr.core import Floats, checks
 from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.grids import locate, voronoi
 from sphxr.grids.grid import LabelledMesh, labelled_mesh
+from sphxr.grids.mesh import Cells, Gathered, Mesh
+from sphxr.grids.voronoi import vectors_at
 from sphxr.labels import metadata
 
 _CORNER = "__corner__"
@@ -20,8 +22,8 @@ def areas(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.DataArray:
     field = locate.representative(obj) if isinstance(obj, xr.Dataset) else obj
     grid = labelled_mesh(field)
     grid.refuse_repeats()
-    values = _from_bounds(obj, field, grid) if isinstance(obj, xr.Dataset) else None
-    values = grid.cells.areas() if values is None else values
+    values = _from_dataset(obj, field, grid) if isinstance(obj, xr.Dataset) else None
+    values = _from_positions(grid.cells) if values is None else values
     units = {1: {"units": "sr"}, EARTH_RADIUS: {"units": "m2"}}.get(radius, {})
     others = {k for k, v in field.coords.items() if not v.ndim or not set(v.dims) <= set(grid.dims)}
     coords = metadata.standalone_coords(field.coords, others)
@@ -32,8 +34,21 @@ def areas(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.DataArray:
     return result.assign_coords(unlabelled).transpose(*grid.order)
 
 
-def _from_bounds(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Floats | None:
-    """Return the solid angles within the cell bounds, if the Dataset has any."""
+def _from_positions(mesh: Mesh) -> Floats:
+    # Analysis spreads cells over gaps that are too small to be holes, but that is not their area.
+    if isinstance(mesh, Gathered) and isinstance(mesh.base, Cells) and not mesh.base.hole:
+        mesh = Gathered(voronoi.on_own_grid(mesh.base), mesh.index)
+    return mesh.areas()
+
+
+def _from_dataset(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Floats | None:
+    """Return the solid angles of UGRID's faces or within the cell bounds, if there are any."""
+    for faces in locate.faces_of(ds, grid.dims):
+        values, used = _polygons(faces.corners)[0], faces.nodes >= 0
+        if faces.dim in grid.dims:
+            return values
+        shares = np.broadcast_to((values / used.sum(axis=1))[:, None], used.shape)
+        return np.asarray(np.bincount(faces.nodes[used], shares[used], grid.shape[0]), np.float64)
     names = locate.find(field)
     if None in names:
         return None
@@ -50,16 +65,21 @@ def _from_bounds(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Flo
         )
     if locate.are_bare_radians(names[0], *(field[name].variable for name in names)):
         lat, lon = np.rad2deg(lat), np.rad2deg(lon)
-    values, middles = (
-        _boxes(lat, lon, grid.points()[1]) if lat.shape[-1] == 2 else _polygons(lat, lon)
+    placed = ~np.isnan(grid.points()[0])
+    lat, lon, centres = (
+        np.broadcast_to(x, placed.shape + x.shape[placed.ndim :])[placed]
+        for x in (lat, lon, grid.points()[1])
     )
+    is_box = lat.shape[-1] == 2
+    values, middles = _boxes(lat, lon, centres) if is_box else _polygons(vectors_at(lat, lon))
     if empty := np.count_nonzero(~(values > 0)):
         raise ValueError(
             f"the bounds of {empty:,} cells enclose no area; call areas on one variable, to have "
             "them worked out from the positions instead"
         )
-    sets = voronoi.distinct(middles.reshape(-1, 3))
-    return np.asarray(values / np.bincount(sets)[sets].reshape(grid.shape))
+    sets, result = voronoi.distinct(middles), np.zeros(grid.shape)
+    result[placed] = values / np.bincount(sets)[sets]
+    return result
 
 
 def _corners(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
@@ -101,12 +121,11 @@ def _boxes(lat: Floats, lon: Floats, centres: Floats) -> tuple[Floats, Floats]:
     # Bounds such as (359.5, 0.5) wrap, and the centre tells which way round the cell goes.
     wraps = (widths > 180) & ((centres - lon.min(axis=-1)) % 360 > widths)
     areas = heights * np.deg2rad(np.where(wraps, 360 - widths, widths))
-    return areas, voronoi.vectors_at(lat.clip(-90, 90).mean(axis=-1), centres)
+    return areas, vectors_at(lat.clip(-90, 90).mean(axis=-1), centres)
 
 
-def _polygons(lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
+def _polygons(corners: Floats) -> tuple[Floats, Floats]:
     """Return the areas within great circles between corners, and a point within each."""
-    corners = voronoi.vectors_at(lat, lon)
     first = corners[..., :1, :]
     corners = np.where(np.isnan(corners), first, corners)  # cells with fewer corners are padded
     fan = voronoi.triangle_areas(first, corners[..., 1:-1, :], corners[..., 2:, :])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -11,11 +11,10 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from numpy.typing import NDArray
 
-from sphxr.core import checks, limits
+from sphxr.core import Floats, checks, limits
 from sphxr.grids import latitudes, locate, missing, recognise, voronoi
-from sphxr.grids.mesh import Cells, Healpix, Mesh, Points, ReducedRings, Rings, base_of
+from sphxr.grids.mesh import Cells, Gathered, Healpix, Mesh, Points, ReducedRings, Rings, base_of
 from sphxr.labels import metadata
 
 
@@ -234,17 +233,26 @@ class LabelledMesh:
     @cached_property
     def coverage(self) -> voronoi.Coverage:
         """How much of the globe has cells. Unstructured points are set up to tell."""
-        return voronoi.kind_of(self.mesh) if isinstance(self.mesh, Points) else "whole"
+        base = base_of(self.mesh)
+        return voronoi.kind_of(base) if isinstance(base, Points) else "whole"
 
     @property
     def cells(self) -> Mesh:
         """The mesh, knowing its areas and its distinct positions: what analysis works on."""
-        return voronoi.cells_of(self.mesh) if isinstance(self.mesh, Points) else self.mesh
+        return self._through(voronoi.cells_of)
 
     @property
     def whole_cells(self) -> Mesh:
         """`cells`, and after them more in the holes of a partial grid."""
-        return voronoi.closed(self.mesh) if self.coverage == "partial" else self.cells
+        return self._through(voronoi.closed) if self.coverage == "partial" else self.cells
+
+    def _through(self, set_up: Callable[[Points], Gathered]) -> Mesh:
+        if not isinstance(base := base_of(self.mesh), Points):
+            return self.mesh
+        cells = set_up(base)
+        if not isinstance(self.mesh, Gathered):
+            return cells
+        return Gathered(cells.base, np.append(cells.index, -1)[self.mesh.index])
 
     @property
     def lmax(self) -> int | None:
@@ -285,8 +293,8 @@ class LabelledMesh:
             return {name: v.copy(deep=False) for name, v in self.template.coords.items()}
         return _standard_coords(self.mesh, self.dims)
 
-    def points(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return read-only latitudes and longitudes in degrees, each of `shape`."""
+    def points(self) -> tuple[Floats, Floats]:
+        """Return read-only latitudes and longitudes in degrees, each of `shape`, or NaN."""
         template = self.template
         lat, lon = (template.lat, template.lon) if template else _positions(self.mesh)
         return np.broadcast_to(lat, self.shape), np.broadcast_to(lon, self.shape)
@@ -307,9 +315,9 @@ class LabelledMesh:
                 "it with .where(...) instead, which keeps the other cells as NaN"
             )
         if with_holes:
-            return cast(Cells, base_of(self.cells)).degree
+            return self._distinct.degree
         raise ValueError(
-            f"this grid ({size}) {voronoi.shortfall(self.cells)}, and a transform needs the "
+            f"this grid ({size}) {voronoi.shortfall(self._distinct)}, and a transform needs the "
             f"whole globe. {missing.ADVICE}"
         )
 
@@ -324,9 +332,14 @@ class LabelledMesh:
                     f"as in .assign_coords(lat=field.lat.isel({dim}=0, drop=True), lon=...)"
                 )
 
+    @property
+    def _distinct(self) -> Cells:
+        return cast(Cells, base_of(self.cells))
+
     def _extent(self) -> str:
         assert self.template is not None  # our own grids are whole
-        return recognise.extent(self.template.lat, self.template.lon)
+        lat, lon = self.template.lat, self.template.lon
+        return recognise.extent(lat[~np.isnan(lat)], lon[~np.isnan(lon)])
 
     @cached_property
     def token(self) -> str:
@@ -345,7 +358,8 @@ class LabelledMesh:
         sizes = ", ".join(f"{d}: {n}" for d, n in zip(self.dims, self.shape, strict=True))
         reach = f"lmax {self.lmax}"
         if self.coverage != "whole":
-            reach = self._extent() if self.coverage == "regional" else voronoi.shortfall(self.cells)
+            partial = self.coverage == "partial"
+            reach = voronoi.shortfall(self._distinct) if partial else self._extent()
         elif self.loses_degrees:
             reach += f", or up to {self.mesh.limit} on request"
         return f"<Grid {self.kind} ({sizes}), {reach}>"
@@ -361,9 +375,9 @@ class Template:
     order: tuple[Hashable, ...]
     """The same dims as the array has them."""
     coords: dict[Hashable, xr.Variable]
-    lat: NDArray[np.float64]
+    lat: Floats
     """The array's own latitudes in degrees, which broadcast to the mesh's shape."""
-    lon: NDArray[np.float64]
+    lon: Floats
 
 
 def _read(obj: xr.DataArray | xr.Dataset) -> Template:
@@ -389,10 +403,20 @@ def _read(obj: xr.DataArray | xr.Dataset) -> Template:
         return Template(mesh, dims, dims, coords | _standard_coords(mesh, dims), lat, lon)
 
     angles = [coords[name].to_base_variable().set_dims(dims) for name in names]
-    lat, lon = map(locate.degrees, names, angles, locate.AXES)
+    lat, lon = map(locate.in_degrees, angles)
+    # A list or a sheet may leave cells without a place. An axis may not.
+    unplaced = missing.are_unplaced(lat, lon) & (lat.shape == lon.shape)
+    unplaced &= not unplaced.all()
+    for name, values, axis in zip(names, (lat, lon), locate.AXES, strict=True):
+        locate.check_degrees(name, values[~unplaced] if unplaced.any() else values, axis)
     if locate.are_bare_radians(names[0], *angles):
         lat, lon = np.rad2deg(lat), np.rad2deg(lon)
     order = tuple(dim for dim in obj.dims if dim in dims)
+    if unplaced.any():
+        index = np.where(unplaced, -1, np.cumsum(~unplaced).reshape(lat.shape) - 1)
+        mesh = Gathered(Points.from_degrees(lat[~unplaced], lon[~unplaced]), index)
+        lat[unplaced] = lon[unplaced] = np.nan
+        return Template(mesh, dims, order, coords, lat, lon)
     if lat.ndim == 2 and not _separable(lat, lon) and _separable(lat.T, lon.T):
         lat, lon, dims = lat.T, lon.T, dims[::-1]
     if lat.ndim == 2 and _separable(lat, lon):
@@ -408,7 +432,7 @@ def _separable(lat: np.ndarray, lon: np.ndarray) -> bool:
     return bool(np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
 
 
-def _positions(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _positions(mesh: Mesh) -> tuple[Floats, Floats]:
     """Return latitudes and longitudes in degrees for one of the meshes that we make."""
     theta, phi = mesh.angles()
     lat = 90 - np.rad2deg(theta)

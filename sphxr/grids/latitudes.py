@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+
+from sphxr.core import Floats
 
 # Evenly spaced rules: how many spacings lie between each pole and its nearest row.
 _MARGINS = {
@@ -26,7 +27,7 @@ LACKING_POLES = ("DH", "F2")
 """The rules that are "CC" without one of its pole rows, or without both."""
 
 
-def nodes(rule: str, count: int) -> NDArray[np.float64]:
+def nodes(rule: str, count: int) -> Floats:
     """Return the `count` colatitudes of a rule."""
     if rule == GAUSSIAN:
         import ducc0
@@ -41,14 +42,14 @@ def exact_degree(rule: str, count: int) -> int:
     return {"CC": count - 2, "DH": (count - 2) // 2, "F2": (count - 1) // 2}.get(rule, count - 1)
 
 
-def rules(count: int) -> dict[tuple[str, bool], NDArray[np.float64]]:
+def rules(count: int) -> dict[tuple[str, bool], Floats]:
     """Return the colatitudes of each rule, by its name and whether north and south are swapped."""
     found = {(r, False): nodes(r, count) for r in (GAUSSIAN, *(_MARGINS if count > 1 else ()))}
     lopsided = ("DH", "MW") if count > 1 else ()
     return found | {(rule, True): np.pi - found[rule, False][::-1] for rule in lopsided}
 
 
-def cover_the_globe(theta: NDArray[np.float64]) -> bool:
+def cover_the_globe(theta: Floats) -> bool:
     """Tell whether rows reach both poles, to within their own spacing, and leave no band out."""
     if theta.size < 3:
         return False
@@ -59,7 +60,7 @@ def cover_the_globe(theta: NDArray[np.float64]) -> bool:
     return bool(np.all(steps <= 4 * np.maximum(padded[:-2], padded[2:])))
 
 
-def fitted_degree(theta: NDArray[np.float64]) -> int:
+def fitted_degree(theta: Floats) -> int:
     """Return the highest degree that least squares recovers stably from any global rows.
 
     Along a great circle through the poles, degree l is a trigonometric polynomial, which
@@ -69,7 +70,7 @@ def fitted_degree(theta: NDArray[np.float64]) -> int:
     return math.ceil(np.pi / gap - 0.01) - 1
 
 
-def row_areas(theta: NDArray[np.float64], rule: str | None) -> NDArray[np.float64]:
+def row_areas(theta: Floats, rule: str | None) -> Floats:
     """Return the solid angle of global rows in any order; for Gaussian ones, their weight."""
     import ducc0
 
@@ -80,11 +81,11 @@ def row_areas(theta: NDArray[np.float64], rule: str | None) -> NDArray[np.float6
     return np.asarray(areas[np.argsort(np.argsort(theta))])
 
 
-def band_areas(theta: NDArray[np.float64]) -> NDArray[np.float64]:
+def band_areas(theta: Floats) -> Floats:
     """Return ∫ sin θ dθ over the band nearest to each row."""
     return -np.diff(np.cos(band_edges(theta)))
 
 
-def band_edges(theta: NDArray[np.float64]) -> NDArray[np.float64]:
+def band_edges(theta: Floats) -> Floats:
     """Return the poles and the colatitudes halfway between rows."""
     return np.concatenate([[0.0], (theta[1:] + theta[:-1]) / 2, [np.pi]])

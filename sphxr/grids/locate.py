@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Container, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sphxr.core import checks
-from sphxr.grids import recognise
+from sphxr.core import Floats, checks
+from sphxr.grids import missing, recognise, voronoi
 from sphxr.grids.mesh import Mesh, Points, Vectors
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
@@ -31,7 +32,7 @@ _IN_RADIANS = ("latcell", "latedge", "latvertex", "clat", "elat", "vlat")
 _OF_MODELS = (
     *_IN_RADIANS,
     *("lat2d", "lat_2d", "tlat", "ulat", "geolat", "geolat_t", "geolat_c", "lat_rho", "xlat_m"),
-    *("grid_center_lat", "grid_latt", "gridlat_0"),
+    *("grid_center_lat", "grid_latt", "gridlat_0", "face_lat", "edge_lat", "node_lat"),
 )
 _MODEL_NAMES = {
     "latitude": (*_OF_MODELS, "gphit"),
@@ -40,6 +41,11 @@ _MODEL_NAMES = {
         *("tlong", "ulong", "xlong_m", "glamt"),
     ),
 }
+_TABLE = "_connectivity"
+_TABLES = re.compile(  # those of MPAS and ICON
+    r"(cells|n?[eE]dges|vertices)On[CEV]\w+|indexTo\w+ID|(vertex|edge)_of_cell|neighbor_cell_index"
+)
+_CENTRES = ("face_lat", "face_lon")
 _RADIANS = ("rad", "radian", "radians")
 _LENGTHS = ("m", "km", "meter", "meters", "metre", "metres")
 
@@ -163,18 +169,14 @@ def _choose(obj: xr.DataArray | xr.Dataset, names: list[Hashable], axis: str) ->
     return names[0] if names else None
 
 
-def in_degrees(variable: xr.Variable) -> NDArray[np.float64]:
+def in_degrees(variable: xr.Variable) -> Floats:
     """Return angles unpacked, and converted if their unit is radians."""
-    values = np.array(variable.values, np.float64)
-    values = values * variable.attrs.get("scale_factor", 1) + variable.attrs.get("add_offset", 0)
+    values = missing.unpacked(np.array(variable.values, np.float64), variable.attrs)
     return np.rad2deg(values) if _text(variable, "units") in _RADIANS else values
 
 
-def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.float64]:
-    """Return the values of a latitude or longitude in degrees, checked."""
-    if variable.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real numbers in degrees, but has dtype {variable.dtype}")
-    values = in_degrees(variable)
+def check_degrees(name: Hashable, values: Floats, axis: str) -> None:
+    """Refuse values that no latitude or longitude can have."""
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
             f"the {axis} {name!r} has {bad:,} values that are NaN or infinite; drop those positions"
@@ -184,15 +186,14 @@ def degrees(name: Hashable, variable: xr.Variable, axis: str) -> NDArray[np.floa
             f"the latitude {name!r} runs from {values.min():g} to {values.max():g}, outside -90 "
             "to 90; latitudes are degrees north, and come before longitudes"
         )
-    return np.asarray(values)
 
 
 def are_bare_radians(name: Hashable, lat: xr.Variable, lon: xr.Variable) -> bool:
     """Tell whether the latitude `name` and its longitude are radians that lack their unit."""
     if any(_text(variable, "units") not in ("", "1", "unitless") for variable in (lat, lon)):
         return False
-    north, east = in_degrees(lat), in_degrees(lon)
-    if not (np.abs(north).max() <= np.pi / 2 + 1e-6 and np.abs(east).max() <= 2 * np.pi + 1e-6):
+    north, east = (x[np.abs(x) < 999] for x in (in_degrees(lat), in_degrees(lon)))
+    if not north.size * east.size or max(4 * abs(north).max(), abs(east).max()) > 2 * np.pi + 4e-6:
         return False
     # As degrees, this would be a patch at 0°N 0°E that happens to measure π by 2π.
     ends = np.array([north.min(), north.max()])
@@ -228,6 +229,65 @@ def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
     return {name for name in ds.variables if name in named or str(name).lower().endswith(BOUNDS)}
 
 
+def topology_variables(ds: xr.Dataset) -> set[Hashable]:
+    """Return the names of UGRID's meshes, and of the tables that say what adjoins what."""
+    meshes = _meshes(ds)
+    named = {str(v) for mesh in meshes.values() for k, v in mesh.items() if k.endswith(_TABLE)}
+    return set(meshes) | {
+        name
+        for name, v in ds.variables.items()
+        if name in named or _text(v, "cf_role").endswith(_TABLE) or _TABLES.fullmatch(str(name))
+    }
+
+
+def _meshes(ds: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    return {k: v.attrs for k, v in ds.variables.items() if _text(v, "cf_role") == "mesh_topology"}
+
+
+class Faces(NamedTuple):
+    """The faces of a UGRID mesh."""
+
+    dim: Hashable
+    node_dim: Hashable
+    nodes: NDArray[np.int64]
+    """The nodes of each face in a row, and -1 after the last."""
+    corners: Floats
+    """Their unit vectors, and NaN after the last."""
+
+
+def faces_of(ds: xr.Dataset, dims: Container[Hashable]) -> Iterator[Faces]:
+    """Yield the UGRID meshes whose faces or nodes run along one of `dims`."""
+    for mesh in _meshes(ds).values():
+        table = ds.variables.get(str(mesh.get("face_node_connectivity")))
+        named = str(mesh.get("node_coordinates")).split()
+        nodes = {name: v for name, v in ds.variables.items() if name in named}
+        angles = [nodes[name] for axis in AXES for name in candidates(nodes, axis)[:1]]
+        if table is None or table.ndim != 2 or [angle.ndim for angle in angles] != [1, 1]:
+            continue
+        dim = mesh["face_dimension"] if mesh.get("face_dimension") in table.dims else table.dims[0]
+        if dim not in dims and angles[0].dims[0] not in dims:
+            continue
+        index = missing.unpacked(table.transpose(dim, ...).values, table.attrs)
+        index = index.astype(np.float64) - int(table.attrs.get("start_index", 0))
+        index = np.where(index >= 0, index, -1).astype(np.int64)
+        if index.max(initial=0) < angles[0].size:  # or else some nodes were selected since
+            vectors = np.vstack([voronoi.vectors_at(*map(in_degrees, angles)), np.full(3, np.nan)])
+            yield Faces(dim, angles[0].dims[0], index, vectors[index])
+
+
+def _with_face_centres(ds: xr.Dataset) -> xr.Dataset:
+    """Return `ds` with positions for the fields on UGRID faces that lack them."""
+    if not _meshes(ds) or _CENTRES[0] in ds.variables:
+        return ds
+    fields = ds.drop_vars(topology_variables(ds)).data_vars.values()
+    bare = {dim for field in fields if not spatial_dims(field) for dim in field.dims}
+    for faces in (faces for faces in faces_of(ds, bare) if faces.dim in bare):
+        lat, lon = voronoi.degrees_of(np.nansum(faces.corners, axis=1))
+        centres = (faces.dim, lat, LATITUDE), (faces.dim, lon, LONGITUDE)
+        return ds.assign_coords(dict(zip(_CENTRES, centres, strict=True)))
+    return ds
+
+
 def promote(ds: xr.Dataset) -> xr.Dataset:
     """Return `ds` with the data variables that state its positions as coordinates."""
     ds = recognise.with_healpix_coords(ds)
@@ -247,7 +307,8 @@ def promote(ds: xr.Dataset) -> xr.Dataset:
                 # Of a model's staggered positions, the first in the file is no truer than the next.
                 if str(name).lower() not in _MODEL_NAMES[axis]:
                     labelled.append(dims)
-    return ds.assign_coords({name: _steady(data[name]) for name in chosen if name in data})
+    ds = ds.assign_coords({name: _steady(data[name]) for name in chosen if name in data})
+    return _with_face_centres(ds)
 
 
 def _steady(variable: xr.Variable) -> xr.Variable:
@@ -274,12 +335,14 @@ def dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hash
 
 def representative(ds: xr.Dataset) -> xr.DataArray:
     """Return an array on the one grid of a Dataset, which may hold only coordinates."""
-    ds = promote(ds)
-    ds = ds.drop_vars(bounds_variables(ds))
+    given, ds = ds, promote(ds)
+    ds = ds.drop_vars(bounds_variables(ds) | topology_variables(ds))
     grids: dict[frozenset[Hashable], xr.DataArray] = {}
     for variable in ds.data_vars.values():
         if dims := spatial_dims(variable):
             grids.setdefault(frozenset(dims), variable)
+    # Positions that the file states outrank the centres of faces that were worked out.
+    grids = {k: v for k, v in grids.items() if find(v)[0] in (None, *given.variables)} or grids
     if len(grids) > 1:
         names = ", ".join(repr(variable.name) for variable in grids.values())
         raise ValueError(f"the variables {names} lie on different grids; select one of them")
@@ -343,11 +406,14 @@ def from_angles(lat: Any, lon: Any) -> Positions:
         ("lat", "latitude", lat, LATITUDE),
         ("lon", "longitude", lon, LONGITUDE),
     ):
-        angle = xr.Variable(array.dims, degrees(name, array.variable, axis), attrs)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must be real numbers in degrees, but has dtype {array.dtype}")
+        angle = xr.Variable(array.dims, in_degrees(array.variable), attrs)
+        check_degrees(name, angle.values, axis)
         angles.append(angle.set_dims(dims).values)
         if not (array.name in coords and coords[array.name].equals(array.variable)):
             coords[name] = angle
-    if lat.size and lon.size and are_bare_radians(lat.name, lat.variable, lon.variable):
+    if are_bare_radians(lat.name, lat.variable, lon.variable):
         checks.warn("lat and lon are taken as degrees, but look like radians; use np.degrees")
     return Positions(Points.from_degrees(*angles), 2, dims, coords)
 

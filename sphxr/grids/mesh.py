@@ -6,14 +6,19 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
+from sphxr.core import Floats
 from sphxr.core.layout import Layout
 from sphxr.grids import latitudes
+
+_Base = TypeVar("_Base", bound="Mesh", covariant=True)
+Hole = tuple[float, float, float]
+"""The latitude, longitude and radius of a cap, in degrees."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +40,11 @@ class Mesh:
         """The highest degree that analysis recovers on request; `lmax` is the default."""
         return self.lmax
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         """Return colatitude and longitude in radians, which broadcast to `shape`."""
         raise NotImplementedError
 
-    def areas(self) -> NDArray[np.float64]:
+    def areas(self) -> Floats:
         """Return the solid angle of each position, in `shape`. Repeated positions share theirs."""
         raise NotImplementedError
 
@@ -73,7 +78,7 @@ class Mesh:
 class Rings(Mesh):
     """Rows of latitude over the whole globe, each with the same evenly spaced longitudes."""
 
-    theta: NDArray[np.float64]
+    theta: Floats
     """The colatitudes in radians, in the field's row order."""
     nlon: int
     phi0: float = 0.0
@@ -103,13 +108,13 @@ class Rings(Mesh):
             return self.lmax
         return min(self.theta.size - 1, (self.nlon - 1) // 2)
 
-    def areas(self) -> NDArray[np.float64]:
+    def areas(self) -> Floats:
         copies = (
             np.ones(self.nlon) if self.columns is None else np.bincount(self.columns)[self.columns]
         )
         return latitudes.row_areas(self.theta, self.rule)[:, None] / (self.nlon * copies)
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         k = np.arange(self.nlon) if self.columns is None else self.columns
         return self.theta[:, None], self.phi0 + 2 * np.pi / self.nlon * k[None, :]
 
@@ -146,18 +151,18 @@ class Healpix(Mesh):
     def lmax(self) -> int:
         return 2 * self.nside
 
-    def base(self) -> Any:
-        """Return ducc0's geometry of the pixels in ring order."""
+    def base(self, order: str = "RING") -> Any:
+        """Return ducc0's geometry of the pixels, in the order "RING" or "NEST"."""
         import ducc0
 
-        return ducc0.healpix.Healpix_Base(self.nside, "RING")
+        return ducc0.healpix.Healpix_Base(self.nside, order)
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         pixels = np.arange(self.shape[0]) if self.pixels is None else self.pixels
         theta, phi = self.base().pix2ang(pixels).T
         return theta, phi
 
-    def areas(self) -> NDArray[np.float64]:
+    def areas(self) -> Floats:
         return np.full(self.shape, 4 * np.pi / self.shape[0])
 
     def to_standard(self, values: np.ndarray) -> np.ndarray:
@@ -177,9 +182,9 @@ class Healpix(Mesh):
 class ReducedRings(Mesh):
     """Rows from north to south, each with its own number of even longitudes, laid end to end."""
 
-    theta: NDArray[np.float64]
+    theta: Floats
     counts: NDArray[np.int64]
-    phi0: NDArray[np.float64]
+    phi0: Floats
     """The first longitude of each row, in radians."""
     rule: str | None
 
@@ -200,12 +205,12 @@ class ReducedRings(Mesh):
         nyquist = self.counts / 2 / np.maximum(np.sin(self.theta), 1e-16)
         return min(rows, int(nyquist.min() - 0.5))
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         row = np.repeat(np.arange(self.theta.size), self.counts)
         turns = (np.arange(row.size) - self.starts[row]) / self.counts[row]
         return self.theta[row], self.phi0[row] + 2 * np.pi * turns
 
-    def areas(self) -> NDArray[np.float64]:
+    def areas(self) -> Floats:
         return np.repeat(latitudes.row_areas(self.theta, self.rule) / self.counts, self.counts)
 
 
@@ -213,13 +218,13 @@ class ReducedRings(Mesh):
 class Cells(Mesh):
     """Distinct positions in a list, with the area that each stands for."""
 
-    theta: NDArray[np.float64]
-    phi: NDArray[np.float64]
-    solid_angles: NDArray[np.float64]
+    theta: Floats
+    phi: Floats
+    solid_angles: Floats
     degree: int
     """The highest degree that the spacing supports, where there are cells."""
-    hole: tuple[float, float, float] | None = None
-    """Latitude, longitude and radius in degrees of the widest cap without cells, if any."""
+    hole: Hole | None = None
+    """The widest cap without cells, if any."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -229,20 +234,20 @@ class Cells(Mesh):
     def lmax(self) -> int | None:
         return None if self.hole else self.degree
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         return self.theta, self.phi
 
-    def areas(self) -> NDArray[np.float64]:
+    def areas(self) -> Floats:
         return self.solid_angles
 
 
 @dataclass(frozen=True, eq=False)
-class Gathered(Mesh):
+class Gathered(Mesh, Generic[_Base]):
     """The positions of another mesh in any shape and order, some of them more than once."""
 
-    base: Mesh
+    base: _Base
     index: NDArray[np.int64]
-    """For each of the field's positions, its place in the flattened `base`."""
+    """For each of the field's positions, its place in the flattened `base`; -1 if it has none."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -256,12 +261,13 @@ class Gathered(Mesh):
     def limit(self) -> int | None:
         return self.base.limit
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         theta, phi = (np.broadcast_to(angle, self.base.shape) for angle in self.base.angles())
         return self.from_base(theta), self.from_base(phi)
 
-    def areas(self) -> NDArray[np.float64]:
-        return self.from_base(self.base.areas()) / np.bincount(self.index.ravel())[self.index]
+    def areas(self) -> Floats:
+        copies = np.bincount(self.index.ravel() + 1)[self.index + 1]
+        return np.nan_to_num(self.from_base(self.base.areas())) / copies
 
     @cached_property
     def chosen(self) -> NDArray[np.intp]:
@@ -277,13 +283,14 @@ class Gathered(Mesh):
         return values.reshape(*lead, *self.base.shape)
 
     def from_base(self, values: np.ndarray) -> np.ndarray:
-        """Undo `to_base`."""
+        """Undo `to_base`, with NaN where there is no position."""
         lead = values.shape[: values.ndim - len(self.base.shape)]
-        return np.take(values.reshape(*lead, -1), self.index, axis=-1)
+        values = np.take(values.reshape(*lead, -1), self.index, axis=-1)
+        return values if self.index.min() >= 0 else np.where(self.index < 0, np.nan, values)
 
 
 def chosen_copies(index: NDArray[np.int64]) -> NDArray[np.intp]:
-    """Return the flat place of one copy of each value of `index`.
+    """Return the flat place of one copy of each value of `index`, but for -1.
 
     That is the first, but in an array of several dims the innermost: halos lie at the edges,
     and models often leave them unfilled.
@@ -294,7 +301,8 @@ def chosen_copies(index: NDArray[np.int64]) -> NDArray[np.intp]:
         depth += np.outer(rows.clip(max=8) + 1, columns.clip(max=8) + 1)
         depth += 100 * np.minimum.outer(rows, columns).clip(max=8)
     order = np.argsort(-depth.ravel(), kind="stable")
-    return order[np.unique(index.ravel()[order], return_index=True)[1]]
+    values, first = np.unique(index.ravel()[order], return_index=True)
+    return order[first[values >= 0]]
 
 
 def base_of(mesh: Mesh) -> Mesh:
@@ -306,8 +314,8 @@ def base_of(mesh: Mesh) -> Mesh:
 class Points(Mesh):
     """Any positions on S², in radians. The two arrays broadcast against each other."""
 
-    theta: NDArray[np.float64]
-    phi: NDArray[np.float64]
+    theta: Floats
+    phi: Floats
 
     @classmethod
     def from_degrees(cls, lat: np.ndarray, lon: np.ndarray) -> Points:
@@ -323,24 +331,24 @@ class Points(Mesh):
         """Whether these are rows of one latitude and columns of one longitude."""
         return self.theta.ndim == 2 and self.theta.shape[1] == self.phi.shape[0] == 1
 
-    def angles(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def angles(self) -> tuple[Floats, Floats]:
         return self.theta, self.phi
 
 
 @dataclass(frozen=True, eq=False)
 class SomePixels(Points):
-    """The centres of HEALPix pixels, of which others are known to be left out."""
+    """The centres of HEALPix pixels that are no whole map of one level."""
 
-    nside: int
-    absent: int
-    """The ring-order index of one that is left out."""
+    solid_angles: Floats
+    hole: Hole | None
+    """A pixel that is known to be left out, which may be too small to show as a hole."""
 
 
 @dataclass(frozen=True, eq=False)
 class Vectors(Mesh):
     """Any positions on S^n, as unit vectors along a last axis."""
 
-    vectors: NDArray[np.float64]
+    vectors: Floats
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,13 +7,16 @@ with the valid data as its boundary. The fill is smooth, and has no extremes of 
 from __future__ import annotations
 
 import threading
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sphxr.core import checks
+from sphxr.core import Floats, checks
 from sphxr.grids import latitudes, voronoi
 from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 
@@ -48,7 +51,15 @@ def check_choice(missing: Any) -> None:
 
 def decoded(field: xr.DataArray) -> Any:
     """Return the data of a field, unpacked and masked if it was opened without decoding."""
-    data, attrs = field.data, field.attrs
+    values, limits = unpacked(field.data, field.attrs), _valid_range(field)
+    if limits is None or values.dtype.kind not in "iuf":
+        return values
+    check = partial(_warn_of_range, limits=limits, as_read="dtype" in field.encoding)
+    return check(values) if field.chunks is None else values.map_blocks(check, dtype=values.dtype)
+
+
+def unpacked(data: Any, attrs: Mapping[Any, Any]) -> Any:
+    """Return a NumPy or Dask array with the packing and the fill values of `attrs` applied."""
     dtype = checks.working_dtype(data.dtype)
     flags = [x for key in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(key, ()))]
     flags = [flag for flag in flags if np.issubdtype(type(flag), np.number) and flag == flag]
@@ -65,6 +76,38 @@ def decoded(field: xr.DataArray) -> Any:
     return values
 
 
+def _valid_range(field: xr.DataArray) -> tuple[float, float] | None:
+    """Return CF's least and greatest valid value, unpacked, if the field states either."""
+    attrs, packing = field.attrs, field.encoding | field.attrs
+    if not {"valid_range", "valid_min", "valid_max"} & set(attrs):
+        return None
+    apart = *np.ravel(attrs.get("valid_min", -np.inf)), *np.ravel(attrs.get("valid_max", np.inf))
+    ends = list(np.ravel(attrs["valid_range"]) if "valid_range" in attrs else apart)
+    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):
+        return None
+    # Integers are packed, as CF has it. Many files give unpacked floats.
+    scale, offset = packing.get("scale_factor", 1.0), packing.get("add_offset", 0.0)
+    ends = [np.ravel(x * scale + offset)[0] if isinstance(x, Integral) else x for x in ends]
+    return min(ends), max(ends)
+
+
+def _warn_of_range(values: np.ndarray, limits: tuple[float, float], as_read: bool) -> np.ndarray:
+    """Return `values`, and warn of those outside the valid range.
+
+    Arithmetic leaves that range behind, so unless they are `as_read` only a constant counts.
+    """
+    low, high = limits
+    beyond = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
+    outside = values[beyond & ~is_missing(values)]
+    if 0 < outside.size < values.size and (as_read or 1 == np.unique(outside).size < outside.size):
+        checks.warn(
+            f"some values, such as {outside[0]:g}, lie outside the field's valid range of {low:g} "
+            f"to {high:g}, and are taken as data; if they are gaps, make them NaN with "
+            f".where((field >= {low:g}) & (field <= {high:g})), or else remove that attribute"
+        )
+    return values
+
+
 def is_missing(values: Any) -> Any:
     """Return where values are NaN, infinite or a well-known marker of no data."""
     found = ~np.isfinite(values)
@@ -78,6 +121,12 @@ def is_missing(values: Any) -> Any:
 def is_suspect(value: Any) -> bool:
     """Tell whether a number is one that often marks gaps."""
     return f"{value:g}" in _SUSPECTS
+
+
+def are_unplaced(lat: Floats, lon: Floats) -> NDArray[np.bool_]:
+    """Tell which positions in degrees are NaN or a fill value, as over an ocean model's land."""
+    markers = list(filter(is_suspect, np.unique(lat[np.abs(lat) > 90])))
+    return is_missing(lat) | is_missing(lon) | np.isin(lat, markers)
 
 
 def warn_of_markers(values: np.ndarray) -> None:
@@ -174,7 +223,7 @@ def _laplacian(mesh: Mesh) -> Any:
     return (sparse.diags_array(links.sum(axis=1)) - links).tocsr()
 
 
-def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
     """Return neighbouring cells, and the length of their common side over their distance."""
     theta, step = np.sort(mesh.theta), 2 * np.pi / mesh.nlon
     edges = latitudes.band_edges(theta)
@@ -189,13 +238,13 @@ def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], NDAr
     )
 
 
-def _pixel_edges(mesh: Healpix) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+def _pixel_edges(mesh: Healpix) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
     cells = np.arange(mesh.shape[0])
     sides = mesh.base().neighbors(cells)[:, ::2]  # the other four touch only at a corner
     return np.repeat(cells, 4), sides.ravel(), np.ones(sides.size)
 
 
-def _triangle_edges(mesh: Mesh) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+def _triangle_edges(mesh: Mesh) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
     """Return the sides of the Delaunay triangles, with half the cotangent of the opposite angle.
 
     The two halves of a side add up to its Voronoi edge over its length, as on rings.

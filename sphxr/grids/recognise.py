@@ -33,6 +33,7 @@ _IDS = ("cell_ids", "healpix_index", "cell", "cells")
 _ORDERS = ("healpix_order", "indexing_scheme", "ordering", "ORDERING")
 _LEVELS = ("refinement_level", "healpix_level", "level")
 _NSIDES = ("healpix_nside", "nside", "NSIDE")
+_UNIQUE = ("nuniq", "zuniq")  # CF's ids that hold the level too
 _FINEST = 29  # the last level whose ids fit 64 bits
 
 
@@ -263,7 +264,7 @@ def _columns_near(lon: Degrees, centred: bool) -> Iterator[Degrees]:
 
 def _orders(attrs: Mapping[Any, Any]) -> set[str]:
     found = {str(attrs.get(key)).strip().lower() for key in _ORDERS}
-    return {order.removesuffix("ed") for order in found & {"ring", "nest", "nested"}}
+    return {order.removesuffix("ed") for order in found & {"ring", "nest", "nested", *_UNIQUE}}
 
 
 def states_healpix(variable: Any) -> bool:
@@ -318,8 +319,6 @@ def _nsides(attrs: Mapping[Any, Any]) -> Iterator[int]:
 
 def healpix_cells(obj: xr.DataArray, dim: Hashable) -> Healpix | Points:
     """Return the cells along `dim`: all of HEALPix, or the centres of some."""
-    from ducc0.healpix import Healpix_Base
-
     stating = [v.attrs for v in (obj.variable, *obj.coords.variables.values()) if states_healpix(v)]
     orders = {order for attrs in stating for order in _orders(attrs)}
     nsides = {nside for attrs in stating for nside in _nsides(attrs)}
@@ -328,8 +327,13 @@ def healpix_cells(obj: xr.DataArray, dim: Hashable) -> Healpix | Points:
             f"the attributes contradict each other, with the HEALPix orders {sorted(orders)} and "
             f"nsides {sorted(nsides)}; remove those that are wrong"
         )
-    name, nested = healpix_ids(obj, dim), orders == {"nest"}
+    name, nested = healpix_ids(obj, dim), orders != {"ring"}
     ids = obj[name].values
+    if (scheme := orders.pop()) in _UNIQUE:
+        levels, ids = _levels_and_pixels(ids, scheme)
+        if np.ptp(levels):
+            return _of_several_levels(levels, ids)
+        nsides = {2 ** int(levels[0])}
     nside = min(nsides, default=healpix_nside(ids.size)) or 0
     count = 12 * nside**2
     valid = ids.dtype.kind in "iuf" and np.all((ids >= 0) & (ids < count) & (ids % 1 == 0))
@@ -346,9 +350,34 @@ def healpix_cells(obj: xr.DataArray, dim: Hashable) -> Healpix | Points:
         )
     pixels = ids.astype(np.int64)
     if nested:
-        pixels = Healpix_Base(nside, "NEST").nest2ring(pixels)
+        pixels = Healpix(nside).base("NEST").nest2ring(pixels)
     if not whole:
-        theta, phi = Healpix(nside).base().pix2ang(pixels).T
-        absent = np.setdiff1d(np.arange(min(count, pixels.size + 1)), pixels)
-        return SomePixels(theta, phi, nside, int(absent[0])) if absent.size else Points(theta, phi)
+        base, area = Healpix(nside).base(), 4 * np.pi / count
+        absent = np.setdiff1d(np.arange(min(count, pixels.size + 1)), pixels)[:1]
+        holes = ((90 - x, y, math.degrees(area**0.5)) for x, y in np.rad2deg(base.pix2ang(absent)))
+        theta, phi = base.pix2ang(pixels).T
+        return SomePixels(theta, phi, np.full(pixels.size, area), next(holes, None))
     return Healpix(nside, None if np.array_equal(pixels, np.arange(count)) else pixels)
+
+
+def _levels_and_pixels(ids: np.ndarray, scheme: str) -> tuple[Index, Index]:
+    """Return the level and the nested index that each of CF's unique ids holds."""
+    if ids.dtype.kind not in "iu":
+        raise ValueError(f"HEALPix's {scheme} ids must be integers, but have dtype {ids.dtype}")
+    ids, powers = ids.astype(np.int64), 4 ** np.arange(_FINEST + 1)
+    if scheme == "nuniq":  # pixel + 4^(level + 1)
+        levels = np.searchsorted(4 * powers[1:], ids, "right")
+        pixels, rest = ids - 4 * powers[levels], 0 * ids
+    else:  # (2·pixel + 1)·4^(29 - level)
+        levels = _FINEST - np.searchsorted(powers[:-1], ids & -ids)
+        pixels, rest = np.divmod(ids - powers[_FINEST - levels], 2 * powers[_FINEST - levels])
+    if (wrong := ids[(pixels < 0) | (pixels >= 12 * powers[levels]) | (rest != 0)]).size:
+        raise ValueError(f"{wrong[0]} is no id of a HEALPix cell in the scheme {scheme!r}")
+    return levels, pixels
+
+
+def _of_several_levels(levels: Index, pixels: Index) -> SomePixels:
+    angles = np.empty((levels.size, 2))
+    for level in np.unique(levels).tolist():
+        angles[levels == level] = Healpix(2**level).base("NEST").pix2ang(pixels[levels == level])
+    return SomePixels(angles[:, 0], angles[:, 1], np.pi / 3 / 4.0**levels, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -15,10 +16,10 @@ from sphxr.grids.mesh import (
     Cells,
     Gathered,
     Healpix,
+    Hole,
     Mesh,
     Points,
     SomePixels,
-    base_of,
     chosen_copies,
 )
 
@@ -40,8 +41,8 @@ class Tessellation(NamedTuple):
     areas: Floats
     degree: int
     """The highest degree that the points determine well, outside the holes."""
-    hole: tuple[float, float, float] | None
-    """Latitude, longitude and radius of the widest hole, in degrees."""
+    hole: Hole | None
+    """The widest hole."""
 
 
 def unit_vectors(theta: Floats, phi: Floats) -> Floats:
@@ -53,6 +54,12 @@ def unit_vectors(theta: Floats, phi: Floats) -> Floats:
 def vectors_at(lat: Floats, lon: Floats) -> Floats:
     """Return `unit_vectors` of positions in degrees."""
     return unit_vectors(np.deg2rad(90 - lat), np.deg2rad(lon))
+
+
+def degrees_of(vectors: Floats) -> tuple[Floats, Floats]:
+    """Return the latitudes and longitudes that vectors of any length point to."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
 
 
 def triangle_areas(a: Floats, b: Floats, c: Floats) -> Floats:
@@ -94,11 +101,8 @@ def tessellate(mesh: Mesh) -> Tessellation:
     hole = None
     if empty.any():
         widest = np.argmax(radii * empty)
-        x, y, z = centres[widest]
-        lat, lon, radius = np.rad2deg(
-            [np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x), radii[widest]]
-        )
-        hole = float(lat), float(lon), float(radius)
+        lat, lon = degrees_of(centres[widest])
+        hole = float(lat), float(lon), math.degrees(radii[widest])
     rim = np.bincount(triangles[empty].ravel(), minlength=len(vectors)) > 0
     triangles, centres, radii = triangles[~empty], centres[~empty], radii[~empty]
     areas = _areas(vectors, triangles, centres, rim)
@@ -184,11 +188,12 @@ def _unit(vectors: Floats) -> Floats:
 def kind_of(points: Points) -> Coverage:
     """Return how much of the globe the points cover."""
     if points.is_rectilinear:
-        theta, phi = np.unique(points.theta), _meridians(points.phi)[0]
-        if theta.size < 3 or _open_gaps(phi).any():
+        theta, gaps = np.unique(points.theta), _gaps(_meridians(points.phi)[0])
+        outside = gaps[_are_open(gaps)].sum()
+        if theta.size < 3 or outside >= REGIONAL_GAP:
             return "regional"
         if latitudes.cover_the_globe(theta):
-            return "whole"
+            return "partial" if outside else "whole"
         # Ocean models stop at Antarctica.
         beyond = np.append(theta, np.linspace(theta[-1], np.pi, theta.size)[1:])
         steps = np.diff(theta)
@@ -201,19 +206,17 @@ def kind_of(points: Points) -> Coverage:
     if len(vectors) < 9 or nearest < np.cos(REGIONAL_GAP) * np.linalg.norm(middle):
         return "regional"
     try:
-        cells = base_of(cells_of(points))
+        hole = cells_of(points).base.hole
     except ValueError:  # they span no area
         return "regional"
-    assert isinstance(cells, Cells)
-    if cells.hole is None:
+    if hole is None:
         return "whole"
-    return "regional" if math.radians(cells.hole[2]) >= REGIONAL_GAP else "partial"
+    return "regional" if math.radians(hole[2]) >= REGIONAL_GAP else "partial"
 
 
-def shortfall(mesh: Mesh) -> str:
+def shortfall(cells: Cells) -> str:
     """Return in words what a partial grid leaves out."""
-    cells = base_of(mesh)
-    assert isinstance(cells, Cells) and cells.hole
+    assert cells.hole
     lat, lon, radius = cells.hole
     share = max(100 - 25 / np.pi * cells.solid_angles.sum(), 0.01)
     pole = f"the {'north' if lat > 0 else 'south'} pole"
@@ -222,64 +225,96 @@ def shortfall(mesh: Mesh) -> str:
 
 
 @lru_cache(maxsize=4)
-def cells_of(points: Points) -> Gathered:
+def cells_of(points: Points) -> Gathered[Cells]:
     """Return the distinct points with their areas. This is the set-up of a mesh, done once."""
     if points.is_rectilinear:
-        return _of_rows_and_columns(points)
+        return _of_rows_and_columns(points, kind_of(points) == "whole")
     theta, phi = (np.broadcast_to(angle, points.shape).ravel() for angle in points.angles())
     index = distinct(unit_vectors(theta, phi)).reshape(points.shape)
-    theta, phi = (angle[chosen_copies(index)] for angle in (theta, phi))
-    found = tessellate(Points(theta, phi))
-    areas, degree, hole = found.areas, found.degree, found.hole
-    # Voronoi cells spill into small holes, as dropna leaves them. Their own grid knows better,
-    # unless the points are too sparse on it to be what is left of it.
-    own = hole and (_on_healpix(theta, phi) or _on_rows_and_columns(theta, phi))
-    if own and own[0].sum() > 0.6 * areas.sum():
-        areas, degree = own[0], max(own[1], degree)
-    if isinstance(points, SomePixels):  # a hole of a few pixels is too small to show as one
-        areas = np.full(theta.size, np.pi / 3 / points.nside**2)
-        centre = np.rad2deg(Healpix(points.nside).base().pix2ang(np.array([points.absent]))[0])
-        hole = hole or (90 - centre[0], centre[1], math.degrees(areas[0] ** 0.5))
-    return Gathered(Cells(theta, phi, areas, degree, hole), index)
+    chosen = chosen_copies(index)
+    found = tessellate(Points(theta[chosen], phi[chosen]))
+    cells = Cells(theta[chosen], phi[chosen], found.areas, found.degree, found.hole)
+    cells = on_own_grid(cells) if found.hole else cells
+    if isinstance(points, SomePixels):
+        hole = found.hole or points.hole
+        cells = replace(cells, solid_angles=points.solid_angles[chosen], hole=hole)
+    return Gathered(cells, index)
 
 
-def _on_healpix(theta: Floats, phi: Floats) -> tuple[Floats, int] | None:
-    """Return the areas and the degree of points that are a good part of a HEALPix grid."""
-    angles = np.column_stack([theta, phi])
-    for nside in (2**k for k in range(14) if theta.size <= 12 * 4**k <= _SPARSEST * theta.size):
+def on_own_grid(cells: Cells) -> Cells:
+    """Return the cells with the areas and the degree of the grid that they are left of, if any.
+
+    Voronoi cells spill into small holes, as dropna leaves them.
+    """
+    angles, count = np.column_stack(cells.angles()), cells.theta.size
+    for nside in (2**k for k in range(14) if count <= 12 * 4**k <= _SPARSEST * count):
         base = Healpix(nside).base()
         if np.allclose(base.pix2ang(base.ang2pix(angles)), angles, rtol=0, atol=2e-6):
-            return np.full(theta.size, np.pi / 3 / nside**2), 2 * nside
-    return None
+            areas = np.full(count, np.pi / 3 / nside**2)
+            return replace(cells, solid_angles=areas, degree=max(2 * nside, cells.degree))
+    found = lattice_of(cells.theta, cells.phi, _SPARSEST)
+    if found is None or min(found.table.shape) < 3:
+        return cells
+    steps = np.diff(found.rows), np.diff(found.columns)
+    points = Points(found.rows[:, None], found.columns[None])
+    is_whole = kind_of(points) == "whole" and not any(_are_dropped(x).any() for x in steps)
+    grid, known = _of_rows_and_columns(points, is_whole), found.table >= 0
+    areas = np.empty(count)
+    areas[found.table[known]] = grid.base.solid_angles[grid.index[known]]
+    # Hexagons and nested grids lie on rows and columns too, but are no part of their product.
+    is_even = found.side_by_side > 0.1 and all(map(_are_even, steps))
+    if is_even or (cells.hole and areas.sum() > 0.6 * cells.solid_angles.sum()):
+        return replace(cells, solid_angles=areas, degree=max(grid.base.degree, cells.degree))
+    return cells
 
 
-def _on_rows_and_columns(theta: Floats, phi: Floats) -> tuple[Floats, int] | None:
-    """Return the same for points that are a good part of their rows times their columns."""
-    (rows, row), (columns, column) = (np.unique(x, return_inverse=True) for x in (theta, phi))
-    if min(rows.size, columns.size) < 3 or rows.size * columns.size > _SPARSEST * theta.size:
+class Lattice(NamedTuple):
+    """The rows and columns on which some points lie."""
+
+    rows: Floats
+    columns: Floats
+    table: NDArray[np.int64]
+    """The flat place of the point at each row and column, or -1."""
+    side_by_side: float
+    """The share of points that have a neighbour in the next row, or column if that is less."""
+
+
+def lattice_of(north: Floats, east: Floats, sparsest: int) -> Lattice | None:
+    """Return the points' rows and columns, unless those cross over `sparsest` times as often."""
+    (rows, row), (columns, column) = (np.unique(x, return_inverse=True) for x in (north, east))
+    if rows.size * columns.size > sparsest * north.size:
         return None
-    whole = _of_rows_and_columns(Points(rows[:, None], columns[None]))
-    assert isinstance(whole.base, Cells)
-    return whole.base.solid_angles[whole.index[row, column]], whole.base.degree
+    places = (row * columns.size + column).reshape(north.shape)
+    chosen, table = chosen_copies(places), np.full((rows.size, columns.size), -1)
+    table.ravel()[places.ravel()[chosen]] = chosen
+    known = table >= 0
+    pairs = (known[1:] & known[:-1]).sum(), (known[:, 1:] & known[:, :-1]).sum()
+    return Lattice(rows, columns, table, min(pairs) / chosen.size)
 
 
-def _of_rows_and_columns(points: Points) -> Gathered:
+def _of_rows_and_columns(points: Points, is_whole: bool) -> Gathered[Cells]:
     theta, row = np.unique(points.theta.ravel(), return_inverse=True)
     phi, column = _meridians(points.phi)
     if min(theta.size, phi.size) < 2:
         raise ValueError("a single row or column spans no area, unless it has cell bounds")
-    west, east = _reaches(np.diff(phi, append=phi[0] + 2 * np.pi), _open_gaps(phi))
-    steps = np.append(np.diff(theta), 0)
-    is_open = steps > 4 * np.maximum(np.roll(steps, 1), np.roll(steps, -1))
-    north, south = _reaches(steps, is_open | (steps == 0))
+    gaps, steps = _gaps(phi), np.append(np.diff(theta), 0)
+    no_column = _are_open(gaps)
+    no_row = (steps > 4 * np.maximum(np.roll(steps, 1), np.roll(steps, -1))) | (steps == 0)
+    if not is_whole:
+        no_column[:-1] |= _are_dropped(gaps[:-1])
+        no_column[-1] |= _are_dropped(gaps)[-1]
+        no_row[:-1] |= _are_dropped(steps[:-1])
+    (west, east), (north, south) = _reaches(gaps, no_column), _reaches(steps, no_row)
     heights = np.cos(np.maximum(theta - north, 0)) - np.cos(np.minimum(theta + south, np.pi))
     # Degree l is a trigonometric polynomial along rows and columns: no gap may reach π/l.
     degree = math.ceil(np.pi / 2 / max(east.max(), south.max()) - 0.01) - 1
-    hole = None
-    if kind_of(points) == "whole":
+    # Where a partial grid has it; that of a region is never reported.
+    hole = None if is_whole else (-90.0, 0.0, 180 - math.degrees(theta[-1]))
+    if latitudes.cover_the_globe(theta) and (is_whole or not no_row[:-1].any()):
         heights, degree = latitudes.band_areas(theta), min(degree, latitudes.fitted_degree(theta))
-    else:  # where a partial grid has it; that of a region is never reported
-        hole = -90.0, 0.0, 180 - math.degrees(theta[-1])
+        radius = math.degrees(gaps.max()) / 2
+        hole = hole and (0.0, math.degrees(phi[gaps.argmax()]) + radius, radius)
+
     # A row at a pole is one point.
     counts = np.where(np.sin(theta) < 1e-9, 1, phi.size)
     ids = (np.cumsum(counts) - counts)[:, None] + np.arange(phi.size) % counts[:, None]
@@ -295,9 +330,13 @@ def _meridians(phi: Floats) -> tuple[Floats, NDArray[np.intp]]:
     return np.unique(phi.ravel()[chosen_copies(sets)][sets], return_inverse=True)
 
 
-def _open_gaps(phi: Floats) -> NDArray[np.bool_]:
-    """Tell which gaps, east of each longitude, are outside the grid and not just wide cells."""
-    gaps = np.diff(phi, append=phi[0] + 2 * np.pi)
+def _gaps(phi: Floats) -> Floats:
+    """Return the gap east of each of some ascending longitudes."""
+    return np.diff(phi, append=phi[0] + 2 * np.pi)
+
+
+def _are_open(gaps: Floats) -> NDArray[np.bool_]:
+    """Tell which gaps between longitudes are outside the grid, and not just wide cells."""
     if gaps.size < 3:
         return gaps == gaps.max()
     ordered = np.sort(gaps)
@@ -306,6 +345,18 @@ def _open_gaps(phi: Floats) -> NDArray[np.bool_]:
     beside = np.maximum(np.roll(gaps, 1), np.roll(gaps, -1))
     usual = np.maximum(beside, ordered[int(0.9 * (gaps.size - 1))])
     return (gaps > 4 * usual) | (gaps >= 2 * REGIONAL_GAP)
+
+
+def _are_even(steps: Floats) -> bool:
+    """Tell whether steps are those of an even or Gaussian axis, with a few places left out."""
+    ratios = steps / steps.min()
+    is_run = np.convolve(ratios > 1.5, np.ones(4)).max() == 4  # the coarse part of an axis
+    return np.allclose(ratios, ratios.round(), rtol=0.02) and not is_run
+
+
+def _are_dropped(steps: Floats) -> NDArray[np.bool_]:
+    """Tell which steps pass over rows or columns that were dropped from an even axis."""
+    return (steps > 1.5 * steps.min()) & _are_even(steps)
 
 
 def _reaches(gaps: Floats, is_open: NDArray[np.bool_]) -> tuple[Floats, Floats]:
@@ -320,14 +371,12 @@ def _reaches(gaps: Floats, is_open: NDArray[np.bool_]) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=2)
-def closed(points: Points) -> Gathered:
-    """Return the cells of a partial grid, followed by as many more as make it whole."""
+def closed(points: Points) -> Gathered[Cells]:
+    """Return the cells of a partial grid, and after them points in its holes, without values."""
     own = cells_of(points)
-    cells = own.base
-    assert isinstance(cells, Cells)
-    theta, phi = map(np.append, cells.angles(), in_holes(cells))
+    theta, phi = map(np.append, own.base.angles(), in_holes(own.base))
     areas = tessellate(Points(theta, phi)).areas
-    return Gathered(Cells(theta, phi, areas, cells.degree), own.index)
+    return Gathered(Cells(theta, phi, areas, own.base.degree), own.index)
 
 
 def in_holes(cells: Cells) -> tuple[Floats, Floats]:
@@ -343,8 +392,7 @@ def in_holes(cells: Cells) -> tuple[Floats, Floats]:
     tree = KDTree(unit_vectors(*cells.angles()))
     distance = tree.query(lattice, distance_upper_bound=2 * spacing)[0]
     # Only points deep in a hole are sure to be in one. Those around them close its rim.
-    to_deep = KDTree(lattice[distance > spacing]).query(lattice, distance_upper_bound=2 * spacing)[
-        0
-    ]
+    deep = KDTree(lattice[distance > spacing])
+    to_deep = deep.query(lattice, distance_upper_bound=2 * spacing)[0]
     added = np.isfinite(to_deep) & (distance > spacing / 2)
     return theta[added], phi[added]

@@ -39,10 +39,16 @@ def inherited(attrs: Mapping[Any, Any], *, same_grid: bool = False) -> dict[Any,
     """Return `attrs` without packing, ranges, and what describes the input's file or other grid."""
 
     def holds(key: Any) -> bool:
-        of_grid = key in _GRID.split() or _GRIB_GRID.match(str(key))
+        of_grid = key in _GRID.split() or _GRIB_GRID.match(str(key)) or key in mesh_links(attrs)
         return same_grid if of_grid else key not in _STALE
 
     return {key: value for key, value in attrs.items() if holds(key)}
+
+
+def mesh_links(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes that tie a field to a UGRID mesh."""
+    is_tied = "mesh" in attrs and str(attrs.get("location")) in ("node", "edge", "face")
+    return {key: attrs[key] for key in ("mesh", "location")} if is_tied else {}
 
 
 def derived(attrs: Mapping[Any, Any], quantity: str, units: str | None) -> dict[Any, Any]:

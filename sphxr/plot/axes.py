@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from sphxr.core import checks
-from sphxr.grids.voronoi import vectors_at
+from sphxr.grids.voronoi import degrees_of, vectors_at
 from sphxr.plot.sampling import Sampler, go_round
 
 Degrees = tuple[np.ndarray, np.ndarray]
@@ -168,13 +168,14 @@ def _centred_on(region: Degrees | None, is_box: bool) -> ccrs.Projection:
     if region is None:
         return ccrs.Robinson()
     lat, lon = region
-    x, y, z = vectors_at(lat, lon).mean(axis=0)
-    middle = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 0.02 else 0.0
+    mean = vectors_at(lat, lon).mean(axis=0)
+    north, east = map(float, degrees_of(mean))
+    middle = east if np.hypot(*mean[:2]) > 0.02 else 0.0
     if abs(lat).max() > 85 and lat.min() * lat.max() >= 0:
-        polar = ccrs.LambertAzimuthalEqualArea(0, 90 * np.sign(z))
+        polar = ccrs.LambertAzimuthalEqualArea(0, 90 * np.sign(north))
         if _rim(polar, region) is not None:
             return polar
-        return ccrs.LambertAzimuthalEqualArea(middle, np.degrees(np.arctan2(z, np.hypot(x, y))))
+        return ccrs.LambertAzimuthalEqualArea(middle, north)
     if is_box:
         return ccrs.PlateCarree((lon.min() + lon.max()) / 2)
     return ccrs.PlateCarree(0 if go_round(lon, 30) else middle)

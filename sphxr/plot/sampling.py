@@ -68,6 +68,8 @@ class Sampler:
     def __init__(self, grid: LabelledMesh) -> None:
         self.grid = grid
         self.lat, self.lon = (np.asarray(angle, dtype=np.float64) for angle in grid.points())
+        self.placed = ~np.isnan(self.lat)
+        self._is_global = not isinstance(base_of(grid.mesh), Points)
         self.healpix = isinstance(grid.mesh, Healpix)
         self._last: tuple[Any, Stencil] | None = None
         grid.refuse_repeats()
@@ -76,25 +78,24 @@ class Sampler:
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         """Enough of the grid's latitudes and longitudes to show how far it reaches."""
         if not self._is_sheet:
-            return self.lat.ravel(), self.lon.ravel()
+            return self.lat[self.placed], self.lon[self.placed]
         picks = np.ix_(*(np.linspace(0, n - 1, min(n, 200)).astype(int) for n in self.lat.shape))
         return self.lat[picks].ravel(), self.lon[picks].ravel()
 
     @cached_property
     def worldwide(self) -> bool:
         """Whether the grid spans most of the globe, though it may have holes."""
-        if not isinstance(self.grid.mesh, Points):
-            return True
-        lat, lon = self.outline
-        return bool(np.ptp(lat) > 110 and go_round(lon, 60))
+        return self._is_global or (np.ptp(self.outline[0]) > 110 and go_round(self.outline[1], 60))
 
     @cached_property
     def stations(self) -> bool:
         """Whether the positions are those of observations, with no field between them."""
-        if not isinstance(self.grid.mesh, Points) or self._is_sheet:
+        if self._is_global or self._is_sheet:
             return False
         if any(str(dim).lower().startswith(_STATION_DIMS) for dim in self.grid.dims):
             return True
+        if self.lat.ndim > 1 and not self.placed.all():  # an ocean model, without its land
+            return False
         return self._stacked is None and not _evenly_spread(vectors_at(*self.outline))
 
     @cached_property
@@ -119,7 +120,7 @@ class Sampler:
             return Sheet(vectors_at(self.lat, self.lon))
         if self._stacked is not None:
             return self._stacked
-        if small:
+        if small or not self.placed.all():
             return Triangles(cast(Gathered, self.grid.cells))
         return Cloud(vectors_at(self.lat, self.lon))
 
@@ -150,7 +151,7 @@ class Sampler:
     @cached_property
     def _is_sheet(self) -> bool:
         """Whether neighbours in the last two dims are neighbours on the globe, unlike drifters."""
-        if self._is_rectilinear or self.lat.ndim < 2 or min(self.lat.shape[-2:]) < 2:
+        if self._is_rectilinear or min((1, *self.lat.shape)[-2:]) < 2 or not self.placed.all():
             return self._is_rectilinear
         middle = tuple(slice(max(n // 2 - 50, 0), n // 2 + 50) for n in self.lat.shape)
         vectors = vectors_at(self.lat[middle], self.lon[middle])
@@ -164,20 +165,11 @@ class Sampler:
     @cached_property
     def _stacked(self) -> Locator | None:
         """The rows and columns that the positions list, perhaps without those on land or sea."""
-        lat, row = np.unique(self.lat.round(9).ravel(), return_inverse=True)
-        lon, column = np.unique((self.lon % 360).round(9).ravel(), return_inverse=True)
-        if lat.size * lon.size > 20 * self.lat.size:
-            return None
-        places = row * lon.size + column
-        chosen = chosen_copies(places.reshape(self.lat.shape))
-        table = np.full((lat.size, lon.size), -1)
-        table.ravel()[places[chosen]] = chosen
-        known = table >= 0
+        found = voronoi.lattice_of(self.lat.round(9), (self.lon % 360).round(9), 20)
         # Stations with rounded positions lie on rows and columns too, but not side by side.
-        pairs = (known[1:] & known[:-1]).sum(), (known[:, 1:] & known[:, :-1]).sum()
-        if min(pairs) < chosen.size / 2:
+        if found is None or found.side_by_side < 0.5 or not self.placed.all():
             return None
-        return RowsAndColumns(lat, lon, not isinstance(self.grid.mesh, Points), table)
+        return RowsAndColumns(found.rows, found.columns, self._is_global, found.table)
 
 
 def go_round(lon: np.ndarray, gap: float) -> bool:

@@ -24,7 +24,7 @@ def spherical_dims(array: xr.DataArray) -> tuple[Hashable, ...]:
 def spherical_variables(ds: xr.Dataset) -> tuple[xr.Dataset, list[Hashable]]:
     """Return `ds` with its positions as coordinates, and the names of its spherical data."""
     ds = locate.promote(ds)
-    edges = locate.bounds_variables(ds)
+    edges = locate.bounds_variables(ds) | locate.topology_variables(ds)
     names = [
         name
         for name, array in ds.data_vars.items()
@@ -92,6 +92,9 @@ def with_results(ds: xr.Dataset, results: Mapping[Hashable, xr.DataArray]) -> xr
         if (edges := _bounds(ds, name)) in others:
             where = "attrs" if "bounds" in ds.variables[name].attrs else "encoding"
             getattr(new.variables[name], where)["bounds"] = edges
+    for name in set(results) & set(ds.data_vars):
+        if str(ds[name].attrs.get("mesh")) in others:  # still on its UGRID mesh
+            new.variables[name].attrs |= metadata.mesh_links(ds[name].attrs)
     names = [name for name in (*ds.data_vars, *results) if name in new.data_vars]
     return xr.Dataset({name: new.variables[name] for name in names}, new.coords, dict(ds.attrs))
 
@@ -109,11 +112,12 @@ def _passing(ds: xr.Dataset, new: xr.Dataset) -> dict[Hashable, xr.Variable]:
     regridded = spherical & {dim for name in moved for dim in ds[name].dims}
     left = spherical - set(new.dims)
     stale = {_bounds(ds, k) for k, v in ds.coords.items() if k in moved or left & set(v.dims)}
+    tables = locate.topology_variables(ds) if left | regridded else set()
     consumed = {name for source in sources for name in source.coords}
 
     others = {}
     for name, variable in ds.variables.items():
-        if name in new.variables or name in consumed | stale:
+        if name in new.variables or name in consumed | stale | tables:
             continue
         if regridded & set(variable.dims) == {"l"} and "l" in new.dims:
             variable = ds[name].reindex(l=new["l"].values).variable
@@ -140,8 +144,14 @@ def _bounds(ds: xr.Dataset, name: Hashable) -> str | None:
 
 
 def with_time_coords(obj: Any) -> Any:
-    """Return a Dataset with times that were data variables as coordinates."""
+    """Return a Dataset with times that were data variables as coordinates.
+
+    A dim `time` that none of its fields has belongs to other data, and is dropped with that.
+    """
     if not isinstance(obj, xr.Dataset):
         return obj
+    fields = spherical_variables(obj)[1] if obj.sizes.get("time", 0) > 1 else []
+    if fields and not any("time" in obj[name].dims for name in fields):
+        obj = obj.drop_dims("time")
     times = (name for name in obj.data_vars if role_of(name, obj.variables[name]))
     return obj.set_coords([name for name in times if not spherical_dims(obj[name])])

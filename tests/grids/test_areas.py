@@ -131,3 +131,27 @@ def test_what_dropna_leaves_of_a_grid_keeps_its_areas_and_degree(grid):
     wet = ((height < np.quantile(height, 0.7)) & (abs(height.lat) + height.lon > 30)).values
     assert_allclose(height[wet].sphere.areas(), height.sphere.areas()[wet], rtol=1e-9)
     assert height[wet].sphere.lmax == height.sphere.lmax
+
+
+@pytest.mark.parametrize("share", [0.25, 0.7])
+@pytest.mark.parametrize("absent_rows", [[], [5], [0, 1, 2, 3, 7, 8]])
+def test_scattered_cells_of_a_coarse_grid_keep_their_areas(share, absent_rows):
+    field = field_on(COEFFS, np.arange(-85.5, 90, 9), longitudes(20))
+    kept = np.random.default_rng(0).random(field.shape) < share
+    kept[absent_rows] = kept[:, 4] = False
+    cells = field.where(kept).stack(cell=("lat", "lon")).dropna("cell")
+    assert_allclose(cells.sphere.areas(), box(cells.lat - 4.5, cells.lat + 4.5, 18))
+
+
+def test_a_quarter_of_healpix_keeps_its_areas():
+    field = COEFFS.sphere.to_grid(sx.Grid.healpix(8))
+    kept = np.random.default_rng(0).random(768) < 0.25
+    assert_allclose(field[kept].sphere.areas(), 4 * np.pi / 768)
+
+
+def test_hexagons_and_a_stretched_axis_have_no_cells_left_out():
+    field = field_on(COEFFS, np.arange(-57, 90, 6), longitudes(60)).stack(cell=("lat", "lon"))
+    hexagons = field[((field.lat + 57 + field.lon) % 12 == 0).values]
+    assert_allclose(hexagons.sphere.areas().sum(), box(-60, 90, 360), rtol=0.02)
+    lat = np.r_[0:20:1, 20:31:2]
+    assert_allclose(field_on(COEFFS, lat, [0, 1, 2]).sphere.areas().sum(), box(-0.5, 31, 3))
