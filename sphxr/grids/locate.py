@@ -260,7 +260,7 @@ def faces_of(ds: xr.Dataset, dims: Container[Hashable]) -> Iterator[Faces]:
     for mesh in _meshes(ds).values():
         table = ds.variables.get(str(mesh.get("face_node_connectivity")))
         named = str(mesh.get("node_coordinates")).split()
-        nodes = {name: v for name, v in ds.variables.items() if name in named}
+        nodes: dict[Hashable, xr.Variable] = {k: v for k, v in ds.variables.items() if k in named}
         angles = [nodes[name] for axis in AXES for name in candidates(nodes, axis)[:1]]
         if table is None or table.ndim != 2 or [angle.ndim for angle in angles] != [1, 1]:
             continue

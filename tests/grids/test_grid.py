@@ -123,7 +123,7 @@ def test_bad_grids(make, error, message):
         ([0], longitudes(72), "regional"),
         (np.arange(-90, 91, 5), [10], "regional"),
         (np.arange(-90, 91, 5), np.arange(0, 181, 5), "regional.*longitudes 0 to 180"),
-        (np.arange(-90, 91, 5), longitudes(72)[:-1], "regional.*longitudes 0 to 350"),
+        (np.arange(-90, 91, 5), longitudes(72)[:-1], "no cells on 1.4%.*longitude 355,"),
         (np.arange(-90, 91, 5), np.r_[0:31:5, 340:360:5], "regional.*longitudes 340 to 30"),
         (np.arange(-90, 91, 5), np.r_[0:151:5, 180:331:5], "regional"),
         (np.arange(-77, 90, 2), longitudes(72), "no cells on 1.1% of the globe.*13° of the south"),
