@@ -3,6 +3,8 @@
 A window is the measure ω = area · weight at a mesh's points. The coefficients of ω·(f - mean),
 with the mean taken under ω, have a pseudo-spectrum whose expectation is M A. Since M is that of
 the points themselves, this is exact on any mesh, for fields without power past `top_degree`.
+Noise that is independent from point to point has power there too, which small holes move into
+all degrees. Its level is one more unknown, which a few degrees past the top determine.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from __future__ import annotations
 import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dask.base import tokenize
@@ -20,7 +22,6 @@ from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Cells, Healpix, Mesh
 from sphxr.grids.voronoi import in_holes, unit_vectors
 from sphxr.transforms.engines import ducc, on_real_and_imaginary
-from sphxr.transforms.engines.least_squares import cell_areas
 
 MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)
@@ -32,6 +33,7 @@ Edges = tuple[int, ...]
 _MOST_VARIANCE = 100  # times that of the same estimate on the whole sphere
 _MOST_BIAS = 0.03
 _SLOPES = np.array([1, 2, 3])
+_NEGLIGIBLE = 0.003  # of a band's value, for white noise
 
 
 def top_degree(mesh: Mesh, lmax: int) -> int:
@@ -53,17 +55,29 @@ class Window:
     weights: Floats
 
     @cached_property
-    def measure(self) -> Floats:
-        """ω, scaled so that a taper counts as a plain mask of the same effective area."""
+    def density(self) -> Floats:
+        """The weights, scaled so that a taper counts as a plain mask of the same effective area."""
         areas, weights = cell_areas(self.mesh), self.weights / self.weights.max()
-        return areas * weights * np.sqrt((areas * weights**2).sum() / (areas * weights**4).sum())
+        return weights * np.sqrt((areas * weights**2).sum() / (areas * weights**4).sum())
 
-    def split(self, field: np.ndarray, lmax: int, threads: int = 1) -> tuple[complex, np.ndarray]:
+    @cached_property
+    def measure(self) -> Floats:
+        """The measure ω, at each point."""
+        return cell_areas(self.mesh) * self.density
+
+    def adjoint(self, values: np.ndarray, lmax: int) -> np.ndarray:
+        """Return Σ values · Y_lm over the points."""
+        return on_real_and_imaginary(ducc.Transform(self.mesh, lmax).adjoint, values[None])[0]
+
+    def synthesis(self, modes: Floats, lmax: int) -> Floats:
+        """Return the values of packed coefficients at the points."""
+        return ducc.Transform(self.mesh, lmax).synthesis(modes[None])[0]
+
+    def split(self, field: np.ndarray, lmax: int) -> tuple[complex, np.ndarray]:
         """Return a flat field's mean under the window, and the coefficients of ω·(f - mean)."""
         field = np.where(self.weights > 0, field, 0)
         mean = (self.measure * field).sum() / self.measure.sum()
-        adjoint = ducc.Transform(self.mesh, lmax, threads=threads).adjoint
-        return mean, on_real_and_imaginary(adjoint, (self.measure * (field - mean))[None])[0]
+        return mean, self.adjoint(self.measure * (field - mean), lmax)
 
     @cached_property
     def _token(self) -> str:
@@ -73,7 +87,8 @@ class Window:
         return hash(self._token)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Window) and self._token == other._token
+        is_alike = isinstance(other, Window) and self.mesh.token == other.mesh.token
+        return is_alike and np.array_equal(self.weights, cast(Window, other).weights)
 
 
 @lru_cache(maxsize=4)
@@ -105,63 +120,89 @@ def tapered(window: Window, top: int) -> Window:
     return window
 
 
+def cell_areas(mesh: Mesh) -> Floats:
+    """Return the areas of a mesh's distinct points, flat and in its standard order."""
+    shares = mesh.areas()
+    areas = mesh.to_standard(shares)
+    if areas.size < shares.size:  # a repeated column shares its area with its twin
+        areas = np.broadcast_to(areas.max(axis=1, keepdims=True), areas.shape)
+    return areas.ravel()
+
+
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """What two windows, or one with itself, do to a spectrum."""
 
+    windows: tuple[Window, Window]
     matrix: Floats
-    """M, whose row and column of degree 0 vanish with the mean."""
+    """M, whose row and column of degree 0 vanish with the mean. Its rows may go past the top."""
     into_mean: Floats
     """What each degree adds to 4π times the product of the two means."""
+    white: Floats
+    """What white noise of level 1 adds to each row, from its degrees past the top."""
     share: float
     """The part of the sphere that the windows amount to."""
 
+    @cached_property
+    def of_squares(self) -> Floats:
+        """M of the squared weights, from l = 1, on which the variance of an estimate depends."""
+        top = self.into_mean.size - 1
+        a, b = (w.adjoint(w.measure * w.density, 2 * top) for w in self.windows)
+        return _mixing(Layout(2 * top).sum_orders(a * b))[1:, 1:]
 
-def coupling(first: Window, second: Window, top: int) -> Coupling:
-    """Return the coupling of the degrees up to `top`. A series with one mask pays once."""
+
+def last_row(top: int) -> int:
+    """Return the degree up to which a pseudo-spectrum is taken, to measure white noise."""
+    return top + 2 + top // 16
+
+
+def coupling(first: Window, second: Window, top: int, last: int | None = None) -> Coupling:
+    """Return how degrees up to `top` reach those up to `last`. A series with one mask pays once."""
     with _lock:
-        return _coupling(first, second, top)
+        return _coupling(first, second, top, last or top)
 
 
 @lru_cache(maxsize=4)
-def _coupling(first: Window, second: Window, top: int) -> Coupling:
-    from scipy.special import roots_legendre
-
-    wide, layout = Layout(2 * top), Layout(top)
-    modes = {
-        window: ducc.Transform(window.mesh, wide.lmax).adjoint(window.measure[None])[0]
-        for window in {first, second}
-    }
+def _coupling(first: Window, second: Window, top: int, last: int) -> Coupling:
+    wide, layout = Layout(2 * last), Layout(last)
+    modes = {window: window.adjoint(window.measure, wide.lmax) for window in {first, second}}
     power = wide.sum_orders(modes[first] * modes[second])  # (2L + 1) W_L
-    x, weights = roots_legendre(2 * top + 1)
-    legendre = np.polynomial.legendre.legvander(x, wide.lmax)
-    correlation = legendre @ power / (4 * np.pi)
-    legendre, power = legendre[:, : top + 1], power[: top + 1]
-    sums = (legendre.T * (weights * correlation / 2)) @ legendre
-    sums *= np.outer(layout.counts, layout.counts)
+    matrix, power, white = _mixing(power), power[: last + 1], np.zeros(last + 1)
+    if first.mesh.token == second.mesh.token:
+        flat = first.measure @ second.density / (4 * np.pi)
+        white[1:] = flat - matrix[1:, : top + 1].sum(axis=1)
 
     areas = first.measure.sum() * second.measure.sum()
     # The mean's removal costs a transform for each degree, and matters where the mask has power.
     own = np.max([wide.sum_orders(w**2) / w[0] ** 2 for w in modes.values()], axis=0) / wide.counts
-    low = 1 + min(32, top if top < 128 else np.flatnonzero(own[:33] > 5e-4).max())
+    low = 1 + min(32, last if top < 128 else np.flatnonzero(own[:33] > 5e-4).max())
     removal = np.outer(power[:low], power) / areas
     for window, other in {(first, second), (second, first)}:
         overlaps = _overlaps(window, modes[other][: layout.size], layout, low)
         removal -= (2 if first == second else 1) * overlaps / other.measure.sum()
-    sums[:low] += removal
-    sums[low:, :low] += removal[:, low:].T
-    matrix = sums / layout.counts[:, None]
-    return Coupling(matrix, 4 * np.pi * power / areas, float(np.sqrt(areas) / (4 * np.pi)))
+    matrix[:low] += removal / layout.counts[:low, None]
+    matrix[low:, :low] += (removal / layout.counts)[:, low:].T
+    into_mean, share = 4 * np.pi * power[: top + 1] / areas, float(np.sqrt(areas) / (4 * np.pi))
+    return Coupling((first, second), matrix[:, : top + 1], into_mean, white, share)
+
+
+def _mixing(power: Floats) -> Floats:
+    """Return M up to half the last degree of a window's (2L + 1) W_L, by Gauss's quadrature."""
+    from scipy.special import roots_legendre
+
+    x, weights = roots_legendre(power.size)
+    legendre = np.polynomial.legendre.legvander(x, power.size - 1)
+    correlation, layout = legendre @ power / (4 * np.pi), Layout(power.size // 2)
+    legendre = legendre[:, : layout.lmax + 1]
+    return (legendre.T * (weights * correlation / 2)) @ legendre * layout.counts
 
 
 def _overlaps(window: Window, modes: Floats, layout: Layout, low: int) -> Floats:
     """Return ∫ ω w_l w_l' for l below `low`, where w_l is the part of degree l of `modes`."""
-    adjoint = ducc.Transform(window.mesh, layout.lmax).adjoint
     rows = []
     for l in range(low):
-        part = np.append(np.zeros(l * l), modes[l * l : (l + 1) ** 2])
-        values = ducc.Transform(window.mesh, l).synthesis(part[None])
-        rows.append(layout.sum_orders(adjoint(window.measure * values)[0] * modes))
+        values = window.synthesis(np.append(np.zeros(l * l), modes[l * l : (l + 1) ** 2]), l)
+        rows.append(layout.sum_orders(window.adjoint(window.measure * values, layout.lmax) * modes))
     return np.array(rows)
 
 
@@ -223,24 +264,64 @@ def find_estimator(coupling: Coupling, edges: Edges) -> Floats | None:
     It solves degree by degree where the mask allows it. Otherwise it solves for a smooth spectrum,
     with the closest knots that will do, and checks the result on power laws.
     """
-    matrix = coupling.matrix
-    l = np.arange(len(matrix))
-    target = band_means(np.eye(l.size), edges).T
-    laws = (l[1:, None] + 1.0) ** -_SLOPES
+    l = np.arange(1, coupling.into_mean.size)
+    matrix, target = coupling.matrix[l, 1:], band_means(np.eye(l.size + 1), edges).T
+    laws = (l[:, None] + 1.0) ** -_SLOPES
     wanted, is_mean = target[:, 1:], target[:, 0] == 1
+    most = _MOST_VARIANCE * wanted**2 @ (1 / (2 * l + 1))
+
+    def is_quiet(rows: Floats, response: Floats) -> np.ndarray:
+        # For white noise, the covariance of the pseudo-spectrum is 2 M[weights²] / (2l' + 1).
+        return is_mean | (np.abs((response * rows) @ (1 / (2 * l + 1))) <= most)
+
     for spacing in (2**k for k in range(int(max(np.diff(edges))).bit_length())):
         with np.errstate(all="ignore"):
-            inverse = _inverse(matrix[1:, 1:], spacing)
+            inverse = _inverse(matrix, spacing)
             rows = wanted @ inverse
-            response = rows @ matrix[1:, 1:]
-            # For white noise, the covariance of the pseudo-spectrum is 2 M / (2l' + 1).
-            noise, least = ((x / (2 * l[1:] + 1)) for x in (response * rows, wanted**2))
-            is_quiet = np.abs(noise.sum(axis=1)) <= _MOST_VARIANCE * least.sum(axis=1)
+            response = rows @ matrix
             is_true = np.abs(response @ laws - wanted @ laws) <= _MOST_BIAS * (wanted @ laws)
-        if (is_mean | (is_quiet & is_true.all(axis=1))).all():
-            rows -= np.outer(target[:, 0], coupling.into_mean[1:] @ inverse)
-            return np.column_stack([target[:, 0], rows])
+            # M itself stands in for that of the squares, unless the weights are rough.
+            if is_true[~is_mean].all() and (
+                is_quiet(rows, response).all() or is_quiet(rows, rows @ coupling.of_squares).all()
+            ):
+                rows -= np.outer(target[:, 0], coupling.into_mean[1:] @ inverse)
+                return _without_white(coupling, np.column_stack([target[:, 0], rows]), inverse)
     return None
+
+
+def _without_white(coupling: Coupling, rows: Floats, inverse: Floats) -> Floats:
+    """Extend an estimator to the rows past the top, which tell it what white noise has added."""
+    count = len(coupling.matrix) - rows.shape[1]
+    rows = np.pad(rows, [(0, 0), (0, count)])
+    # This is the power past the top, less what the degrees up to the top explain.
+    explained = coupling.matrix[-count:, 1:].sum(axis=0) @ inverse
+    excess, bias = np.concatenate([[0], -explained, np.ones(count)]), rows @ coupling.white
+    if (signal := excess @ coupling.white) > 0.01 * count * coupling.share:
+        rows -= np.outer(bias * (np.abs(bias) > _NEGLIGIBLE), excess / signal)
+    return rows
+
+
+def warn_if_too_steep(response: Floats, edges: Edges, soft: Coupling, pseudo: Floats) -> None:
+    """Warn if an estimator is off by a tenth for every spectrum that looks like the fields'.
+
+    `response` takes A_l to the expected estimate. `pseudo` has a row for each field under `soft`.
+    """
+    l = np.arange(response.shape[1])
+    slopes, knees = np.meshgrid(np.arange(0, 9, 0.5), 2.0 ** np.arange(l.size.bit_length()))
+    laws = (1 + (l / knees.reshape(-1, 1)) ** 2) ** (-slopes.reshape(-1, 1) / 2)
+    biases = np.abs(laws @ response.T / band_means(laws, edges) - 1)[:, int(edges[0] == 0) :]
+    freedom, power = (2 * l[1:] + 1) * soft.share, np.abs(pseudo[:, l[1:]]).mean(axis=0)
+    if not biases.size or not power.all():
+        return
+    ratios = power / np.abs(laws @ soft.matrix[l[1:]].T)
+    misfits = freedom.sum() * np.log(ratios @ freedom) - np.log(ratios) @ freedom
+    least = biases[len(pseudo) * (misfits - misfits.min()) < 3].max(axis=1).min()
+    if least > 0.1:
+        checks.warn(
+            f"the spectrum falls too steeply for a mask that leaves {100 * soft.share:.2g}% of the "
+            f"sphere: its large scales leak into the other bands, and some are off by {least:.0%} "
+            "or more; use a larger region, or subtract a climatology or the large scales first"
+        )
 
 
 def _inverse(matrix: Floats, spacing: int) -> np.ndarray:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +27,10 @@ from sphxr.operators.coupling import (
     coupling,
     estimator,
     find_estimator,
+    last_row,
     tapered,
     top_degree,
+    warn_if_too_steep,
 )
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
@@ -195,29 +199,33 @@ def spectrum_dtype(arrays: Any) -> np.dtype:
 
 
 def spectra(
-    *blocks: np.ndarray, meshes: list[Mesh], weights: list[Any], top: int, edges: Edges
+    *blocks: np.ndarray, meshes: list[Mesh], weights: list[Floats | None], top: int, edges: Edges
 ) -> np.ndarray:
     """Return the spectra in bands of a block of fields, or the cross-spectra of two."""
     lead = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-    result = np.empty((*lead, len(edges) - 1), spectrum_dtype(blocks))
-    windows: list[Any] = [None] * len(blocks)
-    for index in np.ndindex(lead):
-        fields = [np.broadcast_to(block, (*lead, block.shape[-1]))[index] for block in blocks]
-        for i, field in enumerate(fields):
-            found = ~np.isnan(field) * (1.0 if weights[i] is None else weights[i])
-            if windows[i] is None or not np.array_equal(found, windows[i].weights):
-                windows[i] = _window(meshes[i], found)
+    dtype = spectrum_dtype(blocks)
+
+    def fields_at(index: tuple[int, ...]) -> list[np.ndarray]:
+        return [np.broadcast_to(block, (*lead, block.shape[-1]))[index] for block in blocks]
+
+    def windows_of(fields: list[np.ndarray]) -> list[Window]:
+        return list(map(_window, meshes, fields, weights))
+
+    found: list[np.ndarray] = []
+    for windows, series in itertools.groupby(map(fields_at, np.ndindex(lead)), windows_of):
         if all(w.mesh.lmax is not None and np.ptp(w.weights) == 0 for w in windows):
             layout = Layout(edges[-1] - 1)
-            modes = [_analysed(f, w.mesh, layout) for f, w in zip(fields, windows, strict=True)]
-            spectrum = band_means(_product(modes, layout), edges)
+            for fields in series:
+                modes = list(map(partial(_analysed, layout=layout), fields, meshes))
+                found.append(band_means(_product(modes, layout), edges))
         else:
-            spectrum = _corrected(fields, windows, top, edges)
-        result[index] = spectrum if result.dtype.kind == "c" else spectrum.real
-    return result
+            found.extend(_corrected(list(series), windows, top, edges))
+    result = np.reshape(found, (*lead, len(edges) - 1))
+    return (result if dtype.kind == "c" else result.real).astype(dtype)
 
 
-def _window(mesh: Mesh, weights: Floats) -> Window:
+def _window(mesh: Mesh, field: np.ndarray, given: Floats | None) -> Window:
+    weights = ~np.isnan(field) * (1.0 if given is None else given)
     if not weights.any():
         raise ValueError(
             "a field has no valid value at all, so it has no spectrum; "
@@ -231,22 +239,31 @@ def _product(modes: Sequence[np.ndarray], layout: Layout) -> np.ndarray:
 
 
 def _corrected(
-    fields: list[np.ndarray], windows: list[Window], top: int, edges: Edges
+    series: list[list[np.ndarray]], windows: list[Window], top: int, edges: Edges
 ) -> np.ndarray:
     """Take the low bands from the masks as they are, and the high ones from their tapers."""
-    rows = estimator(coupling(windows[0], windows[-1], top), edges)
-    spectrum = (rows * _pseudo_spectrum(fields, windows, top)).sum(axis=1)
-    high = tuple(edge for edge in edges if edge >= _SHARP_DEGREES)
-    if len(high) > 1 and (soft := [tapered(window, top) for window in windows]) != windows:
-        found = find_estimator(coupling(soft[0], soft[-1], top), high)
-        if found is not None:
-            spectrum[-len(found) :] = (found * _pseudo_spectrum(fields, soft, top)).sum(axis=1)
-    return spectrum
+    sharp = coupling(windows[0], windows[-1], top, last_row(top))
+    rows, pseudo = estimator(sharp, edges), _pseudo_spectra(series, windows, top)
+    spectra, response = np.einsum("bl,fl->fb", rows, pseudo), rows @ sharp.matrix
+    high, soft = tuple(edge for edge in edges if edge >= _SHARP_DEGREES), sharp
+    is_exact = np.allclose(response[:, 1:], band_means(np.eye(top + 1), edges).T[:, 1:])
+    if (len(high) > 1 or not is_exact) and (
+        tapers := [tapered(w, top) for w in windows]
+    ) != windows:
+        soft = coupling(tapers[0], tapers[-1], top, last_row(top))
+        pseudo = _pseudo_spectra(series, tapers, top)
+        if len(high) > 1 and (found := find_estimator(soft, high)) is not None:
+            spectra[:, -len(found) :] = np.einsum("bl,fl->fb", found, pseudo)
+            response[-len(found) :] = found @ soft.matrix
+    warn_if_too_steep(response, edges, soft, pseudo)
+    return spectra
 
 
-def _pseudo_spectrum(fields: list[np.ndarray], windows: list[Window], top: int) -> np.ndarray:
-    pairs = (window.split(field, top) for field, window in zip(fields, windows, strict=True))
-    levels, modes = zip(*pairs, strict=True)
-    pseudo = _product(modes, Layout(top))
-    pseudo[0] = 4 * np.pi * levels[0] * np.conj(levels[-1])
-    return pseudo
+def _pseudo_spectra(series: list[list[np.ndarray]], windows: list[Window], top: int) -> np.ndarray:
+    layout, found = Layout(last_row(top)), []
+    for fields in series:
+        pairs = (w.split(field, layout.lmax) for field, w in zip(fields, windows, strict=True))
+        levels, modes = zip(*pairs, strict=True)
+        found.append(_product(modes, layout))
+        found[-1][0] = 4 * np.pi * levels[0] * np.conj(levels[-1])
+    return np.array(found)
