@@ -10,33 +10,27 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask
 import numpy as np
+import scipy
 import xarray as xr
+from scipy.special import logsumexp
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
-from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
-from sphxr.operators.coupling import (
-    Window,
-    coupling,
-    edges_of,
-    find_estimator,
-    tapered,
-    top_degree,
-)
+from sphxr.operators import coupling
+from sphxr.operators.coupling import Window
 from sphxr.operators.masks import Masked, masked, skips
 from sphxr.operators.power import packed_power
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
 from sphxr.transforms.datasets import only_variable
-from sphxr.transforms.engines import ducc
 from sphxr.transforms.expansion import expand
+
+Parametric = PowerLaw | Matern | SquaredExponential
 
 # The parameters of the shape, then the one that scales it.
 _PARAMETERS: dict[type, tuple[str, ...]] = {
@@ -47,7 +41,7 @@ _PARAMETERS: dict[type, tuple[str, ...]] = {
 _DRAWS = 64  # of the fitted model, which give its standard errors to a tenth
 
 
-def parameters_of(model: Any) -> tuple[str, ...]:
+def parameters_of(model: object) -> tuple[str, ...]:
     """Return the names of what is fitted in a class of spectra."""
     if not isinstance(model, type) or model not in _PARAMETERS:
         raise TypeError(
@@ -57,9 +51,19 @@ def parameters_of(model: Any) -> tuple[str, ...]:
     return _PARAMETERS[model]
 
 
+def shaped(
+    model: type[Parametric], shape: Floats, radius: float = 1, scale: float = 1
+) -> Parametric:
+    """Return a spectrum from the parameters of its shape, whose length is in radii."""
+    make: Callable[..., Parametric] = model
+    if model is PowerLaw:
+        return make(shape[0], scale)
+    return make(*shape[:-1], shape[-1] * radius, scale, radius)
+
+
 def fit_spectrum(
     obj: xr.DataArray | xr.Dataset,
-    model: Any,
+    model: type[Parametric],
     *,
     lmin: int = 1,
     lmax: int | None = None,
@@ -71,13 +75,17 @@ def fit_spectrum(
     lmin, radius = checks.integer("lmin", lmin), checks.positive("radius", radius)
     array = real_variable(obj, "fit_spectrum")
     field = masked(array, missing) if skips(array, missing) and array.size else None
-    window = field and common_window(field)
-    if field and window:
-        modes, layout = pseudo_modes(field, window)
-        if lmax is not None and checks.integer("lmax", lmax) > layout.lmax:
-            raise ValueError(f"lmax={lmax} is past the limit of {layout.lmax} for this grid")
+    if field and (window := _common_window(field)):
+        top = coupling.top_degree(field.mesh, field.lmax)
+        if lmax is not None and checks.integer("lmax", lmax) > top:
+            raise ValueError(f"lmax={lmax} is past the limit of {top} for this grid")
+        modes, layout = field.values, Layout(coupling.last_row(top))
+        data = map_fields(
+            _windowed, modes.data, window, layout, shape=(layout.size,), dtype=float, name="window"
+        )
+        modes = xr.DataArray(data, dims=modes.dims)
     else:
-        expansion = expand(array, lmax)
+        field, expansion = None, expand(array, lmax)
         layout, modes = expansion.layout, expansion.modes
     fields = modes.size // layout.size
     if not fields:
@@ -86,9 +94,8 @@ def fit_spectrum(
     arrays = [modes, *(modes.diff(dim) for dim in dims)]
     power, *changes = dask.compute(*(mean_power(array, layout).data for array in arrays))
     if field and window:
-        mixing = MaskedPower.of(
-            window, power, lmin, field.lmax if lmax is None else lmax, lmax is None
-        )
+        coupled = coupling.coupling(window, window, top, layout.lmax)
+        mixing = MaskedPower(coupled, power, lmin, lmax, field.lmax)
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
         mixing, l = None, _degrees(power, layout, lmin, lmax is None, modes.dtype)
@@ -97,7 +104,7 @@ def fit_spectrum(
             f"{model.__name__} has {len(names)} parameters, but there are only "
             f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
         )
-    freedom = fields * layout.counts[l] * (mixing.share if mixing else 1.0)
+    freedom = fields * layout.counts[l] * np.float64(mixing.share if mixing else 1)
     for dim, change in zip(dims, changes, strict=True):
         correlation = np.average(1 - change[l] / (2 * power[l]), weights=freedom)
         if correlation > 0.5 + 4 / np.sqrt(freedom.sum()):
@@ -142,23 +149,19 @@ def _degrees(power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dty
 
 def _scaled(log_form: Floats, log_power: Floats, freedom: Floats) -> tuple[float, Floats]:
     """Return the log of the best factor on a spectrum's form, and of the power it implies."""
-    from scipy.special import logsumexp
-
     log_scale = float(logsumexp(log_power - log_form, b=freedom / freedom.sum()))
     return log_scale, log_form + log_scale
 
 
 def _most_likely(
-    model: Any,
+    model: type[Parametric],
     l: Floats,
     log_power: Floats,
     freedom: Floats,
     scaled: Callable[[Floats], tuple[float, Floats]],
     dimension: int,
     radius: float,
-) -> Spectrum:
-    from scipy.optimize import least_squares
-
+) -> Parametric:
     names = _PARAMETERS[model]
     ranges = {
         "alpha": (-100.0, 100.0),
@@ -167,25 +170,23 @@ def _most_likely(
     }
     bounds = np.array([ranges[name] for name in names[:-1]])
 
-    def make(x: Any, radius: float = 1.0) -> Any:
-        if model is PowerLaw:
-            return PowerLaw(x[0])
-        return model(*np.exp(x[:-1]), length_scale=np.exp(x[-1]) * radius, radius=radius)
+    def make(x: Floats, radius: float = 1.0, scale: float = 1.0) -> Parametric:
+        return shaped(model, x if model is PowerLaw else np.exp(x), radius, scale)
 
-    def residuals(x: Any) -> Floats:
+    def residuals(x: Floats) -> Floats:
         ratio = log_power - scaled(log_shape(make(x), l, dimension))[1]
         return np.sign(ratio) * np.sqrt(freedom * np.maximum(np.expm1(ratio) - ratio, 0))
 
     starts = itertools.product(*(np.linspace(low, high, 14)[1:-1] for low, high in bounds))
     # Under a mask all very steep laws look alike, so the search has to begin among usual ones.
     usual = [(alpha,) for alpha in range(7)] if model is PowerLaw else []
-    start = min([*starts, *usual], key=lambda x: np.sum(residuals(x) ** 2))
-    best = least_squares(
+    start = min([*starts, *usual], key=lambda x: np.sum(residuals(np.array(x)) ** 2))
+    best = scipy.optimize.least_squares(
         residuals, start, "3-point", bounds.T, ftol=1e-13, xtol=1e-11, gtol=1e-15, max_nfev=1000
     ).x
     unit = make(best, radius)
     log_unit = log_shape(unit, l, dimension) + np.log(unit(0, dimension))
-    spectrum = dataclasses.replace(unit, **{names[-1]: np.exp(scaled(log_unit)[0])})
+    spectrum = make(best, radius, np.exp(scaled(log_unit)[0]))
     # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
     if np.sum(residuals(best) ** 2) > freedom.sum() + 30:
         checks.warn(
@@ -204,7 +205,7 @@ def _most_likely(
     return spectrum
 
 
-def _slopes(spectrum: Any, units: Floats, l: Floats, dimension: int) -> Floats:
+def _slopes(spectrum: Parametric, units: Floats, l: Floats, dimension: int) -> Floats:
     """Return ∇log A_l, with a column for each parameter, counted in `units`."""
     names = _PARAMETERS[type(spectrum)]
 
@@ -226,7 +227,7 @@ def _fisher_errors(slopes: Floats, freedom: Floats) -> Floats:
     return np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
 
 
-def common_window(field: Masked) -> Window | None:
+def _common_window(field: Masked) -> Window | None:
     """Return the tapered window of what is valid in every field; None if that is the sphere."""
     values = field.values
     valid = values.notnull().all(values.dims[:-1]).values
@@ -237,55 +238,46 @@ def common_window(field: Masked) -> Window | None:
             f"only {valid.sum()} positions are valid in every field, which is too little for a "
             "fit; drop the fields with the most gaps"
         )
-    return tapered(Window(field.mesh, 1.0 * valid), top_degree(field.mesh, field.lmax))
+    return coupling.tapered(
+        Window(field.mesh, 1.0 * valid), coupling.top_degree(field.mesh, field.lmax)
+    )
 
 
-def pseudo_modes(field: Masked, window: Window) -> tuple[xr.DataArray, Layout]:
-    """Return the packed coefficients of the windowed fields, less their means."""
-    values, layout = field.values, Layout(top_degree(field.mesh, field.lmax))
-    shape = (layout.size,)
-    data = map_fields(_split, values.data, window, layout, shape=shape, dtype=float, name="window")
-    return metadata.labelled(data, values.dims, values), layout
+def _windowed(values: np.ndarray, window: Window, layout: Layout, threads: int) -> np.ndarray:
+    return np.array([window.split(field, layout.lmax)[1] for field in values])
 
 
-def _split(values: np.ndarray, window: Window, layout: Layout, threads: int) -> np.ndarray:
-    return np.array([window.split(field, layout.lmax, threads)[1] for field in values])
-
-
-@dataclass(frozen=True, eq=False)
 class MaskedPower:
-    """The pseudo-spectrum at the fitted degrees `l`, as `matrix` @ A_l + `leak`."""
+    """The pseudo-spectrum at the fitted degrees `l`, as `matrix` @ A_l + `leak`.
 
-    window: Window
-    l: np.ndarray
-    matrix: Floats
-    others: Floats
-    """The estimate of A at all other degrees, which the model does not describe."""
-    leak: Floats
-    share: float
+    The leak comes from white noise and from `others`, the estimate of A at the degrees that the
+    model does not describe. Without `lmax`, the fit ends at `limit`, or where only leak is left.
+    """
 
-    @classmethod
-    def of(cls, window: Window, power: Floats, lmin: int, lmax: int, trim: bool) -> MaskedPower:
-        """Return the mixing for a mean pseudo-spectrum; `trim` drops an end that is only leak."""
-        top, first = power.size - 1, max(lmin, 1)
-        coupled = coupling(window, window, top)
-        matrix = coupled.matrix.clip(0)
-        flat = np.append(0, power[1:] / matrix[1:].sum(axis=1))
-        rows = find_estimator(coupled, edges_of(None, top))
+    def __init__(
+        self, coupled: coupling.Coupling, power: Floats, lmin: int, lmax: int | None, limit: int
+    ) -> None:
+        first, end = max(lmin, 1), coupled.into_mean.size
+        matrix = coupled.matrix[:end].clip(0)
+        flat = np.append(0, power[1:end] / matrix[1:].sum(axis=1))
+        rows = coupling.find_estimator(coupled, coupling.edges_of(None, end - 1))
         estimate = flat if rows is None else rows @ power
-        if trim and first <= lmax and flat[1:].all():
-            own = estimate[first : lmax + 1] / flat[first : lmax + 1]
-            last = first + int(np.cumsum(own - 0.25).argmax())
-            if last < min(first + 3, lmax):
+        excess = np.sum(power[end:] - coupled.matrix[end:] @ estimate)
+        white = 0 if rows is None else max(excess / coupled.white[end:].sum(), 0)
+        if lmax is None and first <= limit and flat[1:].all():
+            own = estimate[first : limit + 1] / flat[first : limit + 1]
+            lmax = first + int(np.cumsum(own - 0.25).argmax())
+            if lmax < min(first + 3, limit):
                 raise ValueError(
-                    f"past l = {last}, nearly all power has leaked through the mask from lower "
+                    f"past l = {lmax}, nearly all power has leaked through the mask from lower "
                     "degrees, so there is nothing to fit; subtract a climatology first"
                 )
-            lmax = last
-        l = np.arange(first, lmax + 1)
+        self.l = l = np.arange(first, (limit if lmax is None else lmax) + 1)
         estimate[:1] = estimate[l] = 0
-        leak = (matrix[l] @ estimate).clip(0)
-        return cls(window, l, matrix[np.ix_(l, l)], estimate.clip(0), leak, coupled.share)
+        self.of_others = (matrix[l] @ estimate).clip(0)
+        self.leak = self.of_others + white * coupled.white[l].clip(0)
+        self.matrix, self.others = matrix[np.ix_(l, l)], estimate.clip(0)
+        self.window, self.share = coupled.windows[0], coupled.share
 
     def scaled(self, log_form: Floats, log_power: Floats, freedom: Floats) -> tuple[float, Floats]:
         """Return the log of the best factor on a spectrum's form, and of the power it implies."""
@@ -305,13 +297,14 @@ class MaskedPower:
         spectrum[self.l] = values
         expected = self.matrix @ values + self.leak
         slopes = self.matrix @ (values[:, None] * slopes) / expected[:, None]
+        drawn = self.matrix @ values + self.of_others
         weighted = slopes.T * layout.counts[self.l]
-        synthesis = ducc.Transform(self.window.mesh, layout.lmax).synthesis
         normals, misfits = np.random.default_rng(0).standard_normal, []
         for _ in range(_DRAWS):
-            (field,) = synthesis(layout.spread(np.sqrt(spectrum)) * normals((1, layout.size)))
+            modes = layout.spread(np.sqrt(spectrum)) * normals(layout.size)
+            field = self.window.synthesis(modes, layout.lmax)
             power = layout.sum_orders(self.window.split(field, layout.lmax)[1] ** 2) / layout.counts
-            misfits.append(power[self.l] / expected - 1)
+            misfits.append(power[self.l] / drawn - 1)
         steps = np.linalg.lstsq(weighted @ slopes, weighted @ np.transpose(misfits), 1e-30)[0]
         return np.sqrt(np.mean(steps**2, axis=1))
 

@@ -15,13 +15,16 @@ from functools import cached_property, lru_cache
 from typing import Any, cast
 
 import numpy as np
+import scipy
 from dask.base import tokenize
+from scipy.special import roots_legendre
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Cells, Healpix, Mesh
 from sphxr.grids.voronoi import in_holes, unit_vectors
 from sphxr.transforms.engines import ducc, on_real_and_imaginary
+from sphxr.transforms.engines.least_squares import cell_areas
 
 MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)
@@ -98,8 +101,6 @@ def tapered(window: Window, top: int) -> Window:
     Through sharp edges, the large scales of a steep field such as a temperature swamp its high
     degrees. M removes that leak on average, but in one field it can be off thirtyfold.
     """
-    from scipy.spatial import KDTree
-
     mesh, valid = window.mesh, window.weights > 0
     if np.ptp(window.weights[valid]):  # graded weights are the user's own taper
         return window
@@ -110,7 +111,7 @@ def tapered(window: Window, top: int) -> Window:
         return window
     widest = max(_TAPER, 4 * np.pi / max(top, 8))
     points = mesh.to_standard(np.moveaxis(unit_vectors(*mesh.angles()), -1, 0)).reshape(3, -1).T
-    gaps = KDTree(np.concatenate([points[~valid], holes]), balanced_tree=False)
+    gaps = scipy.spatial.KDTree(np.concatenate([points[~valid], holes]), balanced_tree=False)
     distances = np.zeros(valid.size)
     distances[valid] = gaps.query(points[valid], eps=0.2, distance_upper_bound=2 * widest)[0]
     for width in widest / 2 ** np.arange(6):
@@ -118,15 +119,6 @@ def tapered(window: Window, top: int) -> Window:
         if soft.measure.sum() >= window.measure.sum() / 2:
             return soft
     return window
-
-
-def cell_areas(mesh: Mesh) -> Floats:
-    """Return the areas of a mesh's distinct points, flat and in its standard order."""
-    shares = mesh.areas()
-    areas = mesh.to_standard(shares)
-    if areas.size < shares.size:  # a repeated column shares its area with its twin
-        areas = np.broadcast_to(areas.max(axis=1, keepdims=True), areas.shape)
-    return areas.ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +180,6 @@ def _coupling(first: Window, second: Window, top: int, last: int) -> Coupling:
 
 def _mixing(power: Floats) -> Floats:
     """Return M up to half the last degree of a window's (2L + 1) W_L, by Gauss's quadrature."""
-    from scipy.special import roots_legendre
-
     x, weights = roots_legendre(power.size)
     legendre = np.polynomial.legendre.legvander(x, power.size - 1)
     correlation, layout = legendre @ power / (4 * np.pi), Layout(power.size // 2)
@@ -326,14 +316,12 @@ def warn_if_too_steep(response: Floats, edges: Edges, soft: Coupling, pseudo: Fl
 
 def _inverse(matrix: Floats, spacing: int) -> np.ndarray:
     """Invert M from l = 1 on, for (l + 1)² A_l that is a spline in log(l + 1)."""
-    from scipy.interpolate import make_interp_spline
-
     l = np.arange(1, len(matrix) + 1)
     try:
         if spacing == 1 or l.size < 3 * spacing:
             return np.linalg.inv(matrix)
         knots = np.log1p(np.linspace(1, l[-1], 1 + l.size // spacing))
-        splines = make_interp_spline(knots, np.eye(knots.size))(np.log1p(l))
+        splines = scipy.interpolate.make_interp_spline(knots, np.eye(knots.size))(np.log1p(l))
         basis, tests = splines / (l[:, None] + 1) ** 2, splines.T * (l + 1) ** 2
         return basis @ np.linalg.solve(tests @ matrix @ basis, tests)
     except np.linalg.LinAlgError:

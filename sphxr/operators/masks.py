@@ -20,18 +20,8 @@ from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.mesh import Cells, Gathered, Mesh, base_of
 from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
-from sphxr.operators.coupling import (
-    Edges,
-    Window,
-    band_means,
-    coupling,
-    estimator,
-    find_estimator,
-    last_row,
-    tapered,
-    top_degree,
-    warn_if_too_steep,
-)
+from sphxr.operators import coupling
+from sphxr.operators.coupling import Edges, Window, band_means, top_degree
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.engines.least_squares import cell_areas
@@ -242,25 +232,26 @@ def _corrected(
     series: list[list[np.ndarray]], windows: list[Window], top: int, edges: Edges
 ) -> np.ndarray:
     """Take the low bands from the masks as they are, and the high ones from their tapers."""
-    sharp = coupling(windows[0], windows[-1], top, last_row(top))
-    rows, pseudo = estimator(sharp, edges), _pseudo_spectra(series, windows, top)
+    sharp = coupling.coupling(windows[0], windows[-1], top, coupling.last_row(top))
+    rows, pseudo = coupling.estimator(sharp, edges), _pseudo_spectra(series, windows, top)
     spectra, response = np.einsum("bl,fl->fb", rows, pseudo), rows @ sharp.matrix
     high, soft = tuple(edge for edge in edges if edge >= _SHARP_DEGREES), sharp
-    is_exact = np.allclose(response[:, 1:], band_means(np.eye(top + 1), edges).T[:, 1:])
+    wanted = band_means(np.eye(top + 1), edges).T
+    is_exact = np.allclose(response[wanted[:, 0] == 0], wanted[wanted[:, 0] == 0])
     if (len(high) > 1 or not is_exact) and (
-        tapers := [tapered(w, top) for w in windows]
+        tapers := [coupling.tapered(w, top) for w in windows]
     ) != windows:
-        soft = coupling(tapers[0], tapers[-1], top, last_row(top))
+        soft = coupling.coupling(tapers[0], tapers[-1], top, coupling.last_row(top))
         pseudo = _pseudo_spectra(series, tapers, top)
-        if len(high) > 1 and (found := find_estimator(soft, high)) is not None:
+        if len(high) > 1 and (found := coupling.find_estimator(soft, high)) is not None:
             spectra[:, -len(found) :] = np.einsum("bl,fl->fb", found, pseudo)
             response[-len(found) :] = found @ soft.matrix
-    warn_if_too_steep(response, edges, soft, pseudo)
+    coupling.warn_if_too_steep(response, edges, soft, pseudo)
     return spectra
 
 
 def _pseudo_spectra(series: list[list[np.ndarray]], windows: list[Window], top: int) -> np.ndarray:
-    layout, found = Layout(last_row(top)), []
+    layout, found = Layout(coupling.last_row(top)), []
     for fields in series:
         pairs = (w.split(field, layout.lmax) for field, w in zip(fields, windows, strict=True))
         levels, modes = zip(*pairs, strict=True)

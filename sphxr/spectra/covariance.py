@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
+from scipy.special import hyp0f1
 
 from sphxr.core import Floats, checks, limits
 from sphxr.core.sphere import area, multiplicity
@@ -81,8 +82,6 @@ def _waves(dimension: int, first: int) -> Floats:
     There is a row for each ω from 2^first, in even steps of log ω. Halving θ only shifts the
     rows, so they serve every octave and every spectrum, by the trapezoidal rule.
     """
-    from scipy.special import hyp0f1
-
     frequency = 2 ** (np.arange(_STEPS * first, _STEPS * _LAST) / _STEPS)
     nodes = chebpts1(48)
     phase = np.outer((nodes + 3) / 4, frequency)

@@ -25,6 +25,8 @@ _FLOOR = 1e-13
 _RESERVED = ("time", "sample", "l", "m", "other")
 FORMAT_KEY, FORMAT = "sphxr_joint_spectrum_format", 1
 _MATRIX, _LONE, _NAME = "sphxr_matrix", "sphxr_rows", "sphxr_name"
+# The names that NetCDF takes, without those that the file uses itself.
+_STORABLE = r"(?!l$|sphxr_)\w[^/\x00-\x1f\x7f]{0,200}(?<! )"
 _PREFIX = "field_"  # the attributes describe the draws, and not the row numbers that hold them
 
 
@@ -257,12 +259,14 @@ def _save(matrices: np.ndarray, rows: Rows, path: str | os.PathLike[str]) -> Non
     """Save the matrices, and each variable's row numbers with its labels."""
     data = xr.Dataset(attrs={FORMAT_KEY: FORMAT, "sphxr_version": __version__})
     for name, numbers in rows.variables.items():
-        attrs = {f"{_PREFIX}{key}": value for key, value in numbers.attrs.items()}
-        if name is None and numbers.name is not None:
+        key = _LONE if name is None else name
+        attrs = {f"{_PREFIX}{word}": value for word, value in numbers.attrs.items()}
+        if name is not None and not (isinstance(name, str) and re.fullmatch(_STORABLE, name)):
+            key, attrs[_NAME] = f"{_LONE}_{len(data)}", name
+        elif name is None and numbers.name is not None:
             attrs[_NAME] = numbers.name
         labels = metadata.plain_labels(numbers, numbers.coords)
-        stored = xr.DataArray(numbers.values, labels, numbers.dims, attrs=attrs)
-        data[_LONE if name is None else name] = stored
+        data[key] = xr.DataArray(numbers.values, labels, numbers.dims, attrs=attrs)
     data[_MATRIX] = ("l", "sphxr_row", "sphxr_column"), matrices
     netcdf.save(data, path)
 
@@ -285,9 +289,9 @@ def _load(path: str | os.PathLike[str]) -> tuple[np.ndarray, Rows]:
     variables = {}
     for name, numbers in data.drop_vars(_MATRIX).data_vars.items():
         attrs = dict(numbers.attrs)
-        numbers.name = attrs.pop(_NAME, None) if name == _LONE else name
+        numbers.name = attrs.pop(_NAME, None if name == _LONE else name)
         numbers.attrs = {key.removeprefix(_PREFIX): value for key, value in attrs.items()}
-        variables[None if name == _LONE else name] = numbers
+        variables[None if name == _LONE else numbers.name] = numbers
     order = np.array([row for numbers in variables.values() for row in numbers.values.flat])
     matrices = data[_MATRIX].values
     is_whole = np.array_equal(np.sort(order), np.arange(order.size))

@@ -19,6 +19,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 
 from sphxr.core import Floats
 from sphxr.core.sphere import multiplicity
@@ -49,8 +50,6 @@ def gaussian_matrices(targets: Floats) -> tuple[Floats, Floats]:
 
 def gaussian_spectrum(target: Floats, lower: Any = 0.0, upper: Any = np.inf) -> Floats:
     """Return the minimum of F between two bounds."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
     lmax = target.size - 1
     counts = multiplicity(np.arange(lmax + 1)) / (4 * math.pi)
     if not (variance := counts @ np.abs(target)) <= _MAX_VARIANCE:
@@ -75,12 +74,15 @@ def gaussian_spectrum(target: Floats, lower: Any = 0.0, upper: Any = np.inf) -> 
 
     def newton_step(k: Floats, misfit: Floats, free: np.ndarray) -> Floats:
         slope = np.exp(k)
-        hessian = LinearOperator(
+        hessian = scipy.sparse.linalg.LinearOperator(
             (lmax + 1, lmax + 1),
             lambda v: free * root * project(slope * kernel(free * v / root)),
             dtype=np.float64,
         )
-        return cg(hessian, -(free * root * misfit), rtol=1e-4, maxiter=500)[0] / root
+        return (
+            scipy.sparse.linalg.cg(hessian, -(free * root * misfit), rtol=1e-4, maxiter=500)[0]
+            / root
+        )
 
     spectrum = np.clip(project(np.log1p(np.maximum(kernel(target), -0.9))), lower, upper)
     spectrum *= math.log1p(variance) / max(float(counts @ spectrum), math.log1p(variance))

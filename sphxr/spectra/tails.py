@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import erfc
 
 from sphxr.core import Floats
 
@@ -81,8 +82,6 @@ def gauss_panels(edges: Floats) -> tuple[Floats, Floats]:
 
 def window(x: Floats) -> Floats:
     """Return a smooth step from 1 at x ≤ 0 to 0 at x ≥ 1, both to rounding."""
-    from scipy.special import erfc
-
     return erfc(12 * (x - 0.5)) / 2
 
 

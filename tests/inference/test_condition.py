@@ -221,6 +221,17 @@ def test_times_that_would_be_ignored_warn(name):
     prior.sphere.condition(stations(2), SPECTRUM)
 
 
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("time",) * 2, ("time", "valid_time"), ("level",) * 2]
+)
+def test_observations_with_one_label_leave_the_other_labels(ours, theirs):
+    prior = sx.red_noise(SPECTRUM, 5, np.arange(3.0), 7, seed=0).compute().drop_vars("noise_step")
+    prior, observed = prior.rename(time=ours), stations(3)
+    posterior = prior.sphere.condition(observed.expand_dims({theirs: [1.0]}), SPECTRUM)
+    xr.testing.assert_equal(posterior[::2], prior[::2])
+    np.testing.assert_allclose(at(posterior[1], observed), observed)
+
+
 def test_a_prior_that_is_no_sample_warns():
     prior = sx.gaussian_field(SPECTRUM, 15, samples=100, seed=0).compute()
     finer = prior[0].sphere.to_grid(sx.Grid.gaussian(32))

@@ -5,6 +5,7 @@ import tracemalloc
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from joint_support import assert_law, matrices, on_levels, products, weather
 
 import sphxr as sx
@@ -72,6 +73,40 @@ def test_a_climatology_and_winds_warn():
         fields.assign(ps=fields.ps + 1e5).sphere.joint_spectrum("level")
     with pytest.warns(UserWarning, match="wind component.*helmholtz"):
         fields.t.assign_attrs(standard_name="eastward_wind").sphere.joint_spectrum("level")
+
+
+def test_variance_past_the_last_degree_warns():
+    maps = sx.gaussian_field(np.ones(8), samples=30, seed=0).sphere.to_grid().compute()
+    maps.sphere.joint_spectrum()
+    rough = maps.copy(data=np.random.default_rng(0).normal(size=maps.shape)).chunk(sample=9)
+    with pytest.warns(sx.SphxrWarning, match="of the variance of b lies past l = 7"):
+        xr.Dataset({"a": maps, "b": rough}).sphere.joint_spectrum()
+    finer = sx.gaussian_field(np.ones(16), samples=30, seed=0)
+    with pytest.warns(sx.SphxrWarning, match="7[456]% of the variance of c"):
+        xr.Dataset({"a": maps, "c": finer}).sphere.joint_spectrum()
+
+
+def test_a_relation_that_changes_sign_at_the_equator_warns():
+    psi = sx.gaussian_field(sx.PowerLaw(2), 11, grid=sx.Grid.gaussian(16), samples=40, seed=0)
+    sine = np.sin(np.radians(psi.lat))
+    # The weight (1 + x)² gives x the mean 1/2, and x² the mean 2/5.
+    with pytest.warns(sx.SphxrWarning, match=r"psi and z .* 0.(7[6-9]|8[0-2]) in the north and -0"):
+        xr.Dataset({"psi": psi, "z": psi * sine}).sphere.joint_spectrum()
+    xr.Dataset({"psi": psi * (1 + sine), "z": psi * (1 + sine) ** 2}).sphere.joint_spectrum()
+    for seed in range(5):  # chance alone gives a few steep fields large correlations
+        few = sx.gaussian_field(sx.PowerLaw(4), 7, samples=12, seed=seed).compute()
+        few = few.drop_vars("sample").coarsen(sample=3).construct(sample=("level", "time"))
+        few.sphere.joint_spectrum("level")
+
+
+@pytest.mark.parametrize("name", ["l", "a/b", " a", "sphxr_matrix", "sphxr_rows", "température"])
+def test_any_name_of_a_variable_is_saved(name, tmp_path):
+    grid = sx.Grid.gaussian(4)
+    maps = sx.gaussian_field(np.ones(4), grid=grid, samples=9, seed=0).compute()
+    joint = xr.Dataset({name: maps, "b": maps.roll(lon=2)}).sphere.joint_spectrum()
+    joint.to_netcdf(tmp_path / "joint.nc")
+    loaded = sx.JointSpectrum.from_netcdf(tmp_path / "joint.nc")
+    xr.testing.assert_identical(*(sx.gaussian_field(x, grid=grid, seed=1) for x in (joint, loaded)))
 
 
 @pytest.mark.parametrize(

@@ -337,6 +337,21 @@ def test_bad_input():
         good.sphere.krige(sx.PowerLaw(2), good)
 
 
+def test_a_result_too_large_for_memory_is_refused():
+    with pytest.raises(ValueError, match="353 GiB"):
+        stations(3).expand_dims(time=3650).sphere.krige(SPECTRUM, sx.Grid.regular(0.1))
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon"), [("lats", "lons"), ("LAT", "long"), ("nav_lat", "nav_lon")]
+)
+def test_stations_are_found_by_the_names_of_grids(lat, lon):
+    observed, grid = stations(5), sx.Grid.healpix(1)
+    renamed = observed.rename(lat=lat, lon=lon)
+    for given_ in renamed, renamed.to_dataframe().to_xarray():
+        assert given_.sphere.krige(SPECTRUM, grid).equals(observed.sphere.krige(SPECTRUM, grid))
+
+
 def test_repeated_measurements_at_one_place():
     listed = stations(4).assign_coords(lat=("station", [3.0] * 4), lon=("station", [5.0] * 4))
     repeats = listed.assign_coords(lat=3.0, lon=5.0, time=DAYS[0])

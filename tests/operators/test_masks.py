@@ -134,6 +134,35 @@ def test_a_small_region_is_told_which_bins_it_allows():
         fields[0].where(fields.lat > 80).sphere.power_spectrum(**SKIP, bins=bins)
 
 
+def test_a_spectrum_too_steep_for_its_mask_warns():
+    fields = harmonics(23, sx.Grid.gaussian(24), 5)
+    options = {"bins": range(4, 25, 4), **SKIP}
+    with pytest.warns(sx.SphxrWarning, match="too steeply"):
+        fields.where(fields.lat > 45).sphere.power_spectrum(**options)
+    found = fields.where(fields.lat > -30).sphere.power_spectrum(**options)
+    assert_allclose(found.sum("k"), band_means(5, options["bins"]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("grid", [sx.Grid.healpix(8), sx.Grid.gaussian(17)], ids=repr)
+def test_pixel_noise_is_white_under_small_holes(grid):
+    areas = sx.zeros(0).sphere.to_grid(grid).sphere.areas()
+    impulses = np.eye(areas.size).reshape(-1, *areas.shape)
+    noise = areas.expand_dims(k=areas.size).copy(data=impulses) / np.sqrt(areas)
+    noise = noise.where(np.random.default_rng(0).random(areas.shape) > 0.15)
+    found = noise.sphere.power_spectrum(bins=range(2, 18, 3), **SKIP)
+    assert_allclose(found.sum("k"), 1, atol=0.003)
+    fit = noise.sphere.fit_spectrum(sx.PowerLaw, lmax=16, **SKIP)
+    assert_allclose(areas.size * fit([2, 16]), 1, atol=0.005)
+
+
+def test_rough_weights_allow_the_low_bands():
+    fields = harmonics(8, sx.Grid.healpix(16))
+    rough = np.random.default_rng(0).lognormal(0, 1.2, fields[0].size)
+    weights = fields[0].copy(data=rough) * (abs(fields.lat) > 20)
+    found = fields.sphere.power_spectrum(weights=weights, bins=[2, 5, 9])
+    assert_allclose(found.sum("k"), band_means(3, [2, 5, 9]), rtol=1e-6)
+
+
 def test_a_lazy_series_pays_once_for_each_mask(no_compute):
     grid = sx.Grid.regular(15)
     fields = sx.gaussian_field(sx.PowerLaw(3), grid=grid, samples=6, seed=0, chunks={"sample": 2})

@@ -20,6 +20,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
@@ -28,39 +29,44 @@ from sphxr.grids.mesh import Points
 from sphxr.inference.fit_spectrum import real_variable
 from sphxr.inference.stations.covariance import CovarianceTable, Factor
 from sphxr.inference.stations.observations import (
+    Observed,
     Stations,
     read_observations,
     warn_of_outliers,
     warn_of_unused_fit,
 )
 from sphxr.labels.members import check_sample_dim, labels_members, warn_of_shared_draws
-from sphxr.labels.valid_time import decoded, differ, valid_time
+from sphxr.labels.valid_time import decoded, differ, role_of, valid_time
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.spectra import as_spectrum, variances
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
-from sphxr.transforms.engines.ducc import from_alm, to_alm
+from sphxr.transforms.engines.ducc import Transform
 from sphxr.transforms.expansion import expand
 
 _DENSE_ENTRIES = 1_000_000
 
 
 def condition(
-    obj: Any,
-    observations: xr.DataArray | xr.Dataset,
+    obj: xr.DataArray | xr.Dataset,
+    observations: Observed,
     spectrum: Any,
     *,
-    error: Any = 0,
+    error: ArrayLike = 0,
     seed: int | None = None,
     lmax: int | None = None,
     sample_dim: Hashable | None = None,
-) -> Any:
+) -> xr.DataArray | xr.Dataset:
     """Return prior samples, each moved to a sample of the posterior."""
     spectrum = as_spectrum(spectrum)
     warn_of_unused_fit(spectrum, error=error)
-    observed = read_observations(observations, error, split=isinstance(observations, xr.Dataset))
+    # Observations at one time or level concern that alone, if the samples have several.
+    several = {dim for dim, size in obj.sizes.items() if size > 1 and not labels_members(dim, obj)}
+    if isinstance(observations, xr.DataArray) and (seen := valid_time(observations)) is not None:
+        several |= {*seen.dims} if any(role_of(d, obj[d].variable) for d in several) else set()
+    observed = read_observations(observations, error, isinstance(observations, xr.Dataset), several)
     noisy = any(stations.errors.any() for stations in observed.fields)
     name = None
     if isinstance(obj, xr.Dataset):
@@ -126,7 +132,7 @@ def condition(
             posterior.attrs.setdefault("prior_seed", modes.attrs["seed"])
         posterior.attrs["seed"] = seed
     result = expansion.restore(posterior)
-    return result if name is None else with_results(obj, {name: result})
+    return with_results(obj, {name: result}) if isinstance(obj, xr.Dataset) else result
 
 
 def _observed_variable(ds: xr.Dataset, observations: xr.DataArray) -> tuple[xr.Dataset, Hashable]:
@@ -273,31 +279,21 @@ class Kriging:
         self.stations, self.variances, self.layout = stations, variances, layout
         small = len(stations) * layout.size <= _DENSE_ENTRIES
         self.basis = harmonics_at(stations.points, layout) if small else None
+        self.transform = Transform(Points.from_degrees(stations.lat, stations.lon), layout.lmax)
         self.factor = Factor(table, stations.points, stations.errors)
         if self.factor.delicate:
             self.correction(stations.values)  # refuse impossible observations now
 
     def at_stations(self, modes: Floats) -> Floats:
         """Return Y times one packed field."""
-        if self.basis is not None:
-            return self.basis @ modes
-        import ducc0
-
-        alm = to_alm(modes[None], self.layout.lmax)
-        return ducc0.sht.synthesis_general(alm=alm, **self._scattered())[0]
+        return (
+            self.transform.synthesis(modes[None])[0] if self.basis is None else self.basis @ modes
+        )
 
     def _from_stations(self, weights: Floats) -> Floats:
         """Return Yᵀ times a value for each station."""
-        if self.basis is not None:
-            return weights @ self.basis
-        import ducc0
-
-        alm = ducc0.sht.adjoint_synthesis_general(map=weights[None], **self._scattered())
-        return from_alm(alm[0], self.layout.lmax)
-
-    def _scattered(self) -> dict[str, Any]:
-        where = np.column_stack(Points.from_degrees(self.stations.lat, self.stations.lon).angles())
-        return {"loc": where, "lmax": self.layout.lmax, "spin": 0, "epsilon": 3e-13, "nthreads": 1}
+        basis = self.basis
+        return self.transform.adjoint(weights[None])[0] if basis is None else weights @ basis
 
     def correction(self, misfit: Floats) -> Floats:
         """Return the packed correction for the misfits of one field."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from sphxr.core import Floats
 from sphxr.inference.stations.observations import Stations
@@ -95,8 +96,6 @@ class Factor:
     def __init__(
         self, table: CovarianceTable, points: Floats, errors: Floats, pivot: bool = True
     ) -> None:
-        from scipy.linalg import lapack
-
         self.scale = 1 / np.hypot(math.sqrt(table.variance), errors)
         matrix = table.between(points)
         matrix *= self.scale[:, None]
@@ -115,15 +114,11 @@ class Factor:
 
     def whiten(self, columns: Floats) -> Floats:
         """Return L⁻¹ S times columns with a row for each station."""
-        from scipy.linalg import blas
-
         scaled = (columns * self.scale[:, None])[self.order]
         return blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
     def solve(self, values: Floats) -> Floats:
         """Return K⁻¹ times a value for each station."""
-        from scipy.linalg import blas
-
         # Field by field: a matrix of right-hand sides would round differently in each chunking.
         half = blas.dtrsv(self.lower, (values * self.scale)[self.order], lower=1)
         weights = np.zeros(values.size)
@@ -132,8 +127,6 @@ class Factor:
 
     def into_precisions(self) -> Floats:
         """Return the diagonal of K⁻¹. To save memory, this uses up the factor."""
-        from scipy.linalg import lapack
-
         inverse, _ = lapack.dtrtri(self.lower, lower=1, overwrite_c=1)
         del self.lower
         precisions = np.zeros(self.scale.size)

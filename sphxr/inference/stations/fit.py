@@ -9,18 +9,20 @@ stations' corner. Fisher scoring then needs some ten factorisations to find the 
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy
+from scipy.linalg import blas, lapack
 
 from sphxr.core import Floats, checks
-from sphxr.inference.fit_spectrum import parameters_of
+from sphxr.inference.fit_spectrum import Parametric, parameters_of, shaped
 from sphxr.inference.stations.covariance import SAME_PLACE, CovarianceTable, Factor
 from sphxr.inference.stations.observations import (
+    Observed,
     Stations,
     by_network,
     first_at_place,
@@ -37,7 +39,7 @@ _LEAST_NOISE = 1e-10  # of the variance: it keeps a smooth field's matrix positi
 _DROP = 2  # of the log-likelihood, two standard errors from its maximum
 
 
-def fit_stations(obj: Any, model: Any, *, radius: float = 1.0) -> Spectrum:
+def fit_stations(obj: Observed, model: type[Parametric], *, radius: float = 1.0) -> Spectrum:
     """Return the spectrum of the class `model` under which the observations are most likely."""
     names, radius = parameters_of(model), checks.positive("radius", radius)
     fields = _without_copies(read_observations(obj, error=1).fields)
@@ -83,8 +85,7 @@ def fit_stations(obj: Any, model: Any, *, radius: float = 1.0) -> Spectrum:
             beyond = spare * unit * point.likelihood.mean_error * (name == "mean")
             errors[name] = max(errors[name], (abs(value - fitted[name]) + beyond) / 2)
 
-    spectrum = family.spectrum(best.shape, radius)
-    spectrum = dataclasses.replace(spectrum, **{names[-1]: fitted[names[-1]]})
+    spectrum = family.spectrum(best.shape, radius, fitted[names[-1]])
     for name, attribute in {
         "mean": float(fitted["mean"]),
         "error": float(fitted["error"]),
@@ -187,8 +188,7 @@ def likelihood(
     noise: float,
 ) -> Likelihood | None:
     """Evaluate for a covariance, its derivatives and the error's variance; None if singular."""
-    from scipy.linalg import blas, lapack  # alone: with NumPy's, two pools of threads compete
-
+    # SciPy's BLAS alone is used: together with NumPy's, two pools of threads would compete.
     size = len(slopes) + 2
     count, log_determinant = 0, 0.0
     # Quadratic forms of (y, 1), so that the mean can be chosen afterwards.
@@ -243,10 +243,8 @@ def _form(left: Floats, right: Floats) -> Floats:
 class Family:
     """A model's covariances of unit scale, by the logs of nu and length_scale, or of alpha - 2."""
 
-    def __init__(self, model: Any, points: Floats) -> None:
-        from scipy.spatial import KDTree
-
-        gaps = KDTree(points).query(points, [2])[0]
+    def __init__(self, model: type[Parametric], points: Floats) -> None:
+        gaps = scipy.spatial.KDTree(points).query(points, [2])[0]
         self.model, self.nearest = model, max(gaps.min() / 2, SAME_PLACE)
         spacing, extent = max(np.median(gaps), SAME_PLACE), np.linalg.norm(np.ptp(points, axis=0))
         ranges = {
@@ -260,11 +258,8 @@ class Family:
         bounds, starts = zip(*(ranges[name] for name in parameters_of(model)[:-1]), strict=True)
         self.bounds, self.starts = np.log(bounds), np.log(list(itertools.product(*starts)))
 
-    def spectrum(self, shape: Floats, radius: float = 1.0) -> Any:
-        *others, last = np.exp(shape)
-        if self.model is PowerLaw:
-            return PowerLaw(2 + last)
-        return self.model(*others, length_scale=last * radius, radius=radius)
+    def spectrum(self, shape: Floats, radius: float = 1.0, scale: float = 1.0) -> Parametric:
+        return shaped(self.model, np.exp(shape) + 2 * (self.model is PowerLaw), radius, scale)
 
     def table(self, shape: Floats) -> CovarianceTable:
         return CovarianceTable.whole(self.spectrum(shape), self.nearest)
@@ -405,8 +400,6 @@ def _step(
 
     The error's variance moves by a multiple of itself and not in its log, so that it can reach 0.
     """
-    from scipy.optimize import lsq_linear
-
     gradient = point.likelihood.gradient + pull
     sizes = np.sqrt(np.abs(curvature.diagonal())) + 1e-100
     low, high = np.clip(family.bounds.T - point.shape, -reach, reach)
@@ -416,7 +409,7 @@ def _step(
     values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
     roots = np.sqrt(np.maximum(values, 1e-10))
     target, bounds = (gradient / sizes) @ vectors / roots, (low * sizes, high * sizes)
-    step = lsq_linear((vectors * roots).T, target, bounds, "bvls").x / sizes
+    step = scipy.optimize.lsq_linear((vectors * roots).T, target, bounds, "bvls").x / sizes
     return step, float(step @ gradient - step @ curvature @ step / 2)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks, limits
 from sphxr.core.version import __version__
@@ -17,6 +18,7 @@ from sphxr.inference.stations.covariance import CovarianceTable, Factor
 from sphxr.inference.stations.observations import (
     ZERO,
     Observations,
+    Observed,
     Stations,
     by_network,
     read_observations,
@@ -27,10 +29,13 @@ from sphxr.labels import metadata
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.models import warn_if_flat
 
+_MAX_GIB = 32  # of a result that is not lazy
 _ADVICE = "give a larger error=, or a rougher spectrum"
 
 
-def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None) -> xr.Dataset:
+def krige(
+    obj: Observed, spectrum: Any, grid: Any, *, error: ArrayLike, mean: float | None
+) -> xr.Dataset:
     """Return the mean and standard deviation of the field on `grid`, given the observations."""
     spectrum, grid = as_spectrum(spectrum), labelled_mesh(grid)
     limits.field_size(math.prod(grid.shape), "this grid")
@@ -39,6 +44,11 @@ def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None)
     if clash := [name for name in (*grid.dims, *coords) if name in places.dims]:
         raise ValueError(f"the grid and the observations both use {clash[0]!r}; rename one")
     lat, lon = grid.points()
+    if (size := 2 * places.size * lat.size * _dtype(observed).itemsize / 2**30) > _MAX_GIB:
+        raise ValueError(
+            f"{places.size:,} fields on this grid would take {size:,.0f} GiB, past the limit of "
+            f"{_MAX_GIB} GiB; krige a part of them at a time, or use a coarser grid"
+        )
     _warn_if_swapped(max(observed.fields, key=len), lat, lon)
     means, stds = np.empty((2, places.size, lat.size), _dtype(observed))
     means[:], stds[:] = (np.nan, np.nan) if mean is None else (mean, math.sqrt(table.variance))
@@ -56,7 +66,9 @@ def krige(obj: Any, spectrum: Any, grid: Any, *, error: Any, mean: float | None)
     return _result(list(arrays), observed, spectrum, "kriging")
 
 
-def cross_validate(obj: Any, spectrum: Any, *, error: Any, mean: float | None) -> xr.Dataset:
+def cross_validate(
+    obj: Observed, spectrum: Any, *, error: ArrayLike, mean: float | None
+) -> xr.Dataset:
     """Return the mean and standard deviation of each observation, given the others."""
     spectrum = as_spectrum(spectrum)
     observed, table, mean = _read(obj, spectrum, error, mean)
@@ -132,7 +144,7 @@ class _Network:
 
 
 def _read(
-    obj: Any, spectrum: Spectrum, error: Any, mean: float | None
+    obj: Observed, spectrum: Spectrum, error: ArrayLike, mean: float | None
 ) -> tuple[Observations, CovarianceTable, float | None]:
     warn_of_unused_fit(spectrum, error=error, mean=mean)
     warn_if_flat(spectrum)

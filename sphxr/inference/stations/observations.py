@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
+from sphxr.grids import locate
 from sphxr.grids.voronoi import vectors_at
 from sphxr.labels.valid_time import decoded, valid_time
 from sphxr.spectra import Spectrum
 from sphxr.spectra.arrays import real_array
 
 MAX_STATIONS = 20_000
-_NAMES = {"lat": ("lat", "latitude"), "lon": ("lon", "longitude")}
+Observed = xr.DataArray | xr.Dataset
+"""Observations as users give them: an array, or a table."""
 _LABELS = ("station", "station_id", "id")
 
 
@@ -161,11 +164,14 @@ class Observations:
         return self.array.copy(data=rows.reshape(shape)).transpose(*self.given_dims)
 
 
-def read_observations(given: Any, error: Any, split: bool = True) -> Observations:
+def read_observations(
+    given: Observed, error: ArrayLike, split: bool = True, kept: Collection[Hashable] = ()
+) -> Observations:
     """Return checked stations, leaving out those whose value is NaN.
 
     With `split`, a long table that lists a network time after time gives a field for each,
-    and a dim of one time is kept. Without, both are a single field.
+    and a dim of one time is kept. Without, both are a single field, unless that dim is
+    among those `kept`, and has a label.
     """
     if not isinstance(given, xr.DataArray | xr.Dataset):
         raise TypeError(
@@ -175,7 +181,8 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
     given = (_column(given) if isinstance(given, xr.Dataset) else given).compute()
     if _is_nullable(given):
         given = given.copy(data=_numbers(given))
-    angles = {name: _coordinate(given, name) for name in _NAMES}
+    names = dict(zip(("lat", "lon"), locate.find_stations(given), strict=True))
+    angles = {axis: _angle(given, axis, name) for axis, name in names.items()}
     along = _station_dims(given, split, **angles)
     array = given.transpose(..., *along)
     lat, lon, values = (
@@ -187,9 +194,10 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
     labels = array[along[0]].values if along else np.arange(1)
     columns = [x.reshape(-1, labels.size) for x in (lat, lon, values, _errors(error, array, along))]
     lead = array.isel(dict.fromkeys(along, 0), drop=True)
-    local = [k for k in lead.coords if set(along) & set(array[k].dims) or _axis(k, lead[k])]
+    local = [k for k in lead.coords if set(along) & set(array[k].dims) or k in names.values()]
     lead = lead.drop_vars(local)
-    lead = lead.squeeze() if lead.size == 1 and not split else lead
+    if lead.size == 1 and not split:
+        lead = lead.squeeze([d for d in lead.dims if not (d in kept and d in lead.indexes)])
     rows = [(i, np.flatnonzero(~np.isnan(row))) for i, row in enumerate(columns[2])]
     if split and array.ndim == 1 and (series := _series(array, lat, lon, rows[0][1])):
         lead, rows = series[0], [(0, index) for index in series[1]]
@@ -207,12 +215,13 @@ def read_observations(given: Any, error: Any, split: bool = True) -> Observation
 
 def _column(table: xr.Dataset) -> xr.DataArray:
     """Return the one column of values in a table, with the others as its coordinates."""
-    table = table.set_coords([k for k, v in table.data_vars.items() if _axis(k, v)])
-    if lacking := set(_NAMES) - {_axis(k, v) for k, v in table.coords.items()}:
+    angles = locate.find_stations(table)
+    if None in angles:
         raise ValueError(
-            f"a table of observations needs a column {min(lacking)!r} in degrees, but has only "
-            f"{list(table.variables)}; name it with .rename"
+            f"a table of observations needs a column {('lat', 'lon')[angles.index(None)]!r} in "
+            f"degrees, but has only {list(table.variables)}; name it with .rename"
         )
+    table = table.set_coords(angles)
     columns = {
         name: column
         for name, column in table.data_vars.items()
@@ -246,21 +255,15 @@ def _numbers(column: xr.DataArray) -> Floats:
     return np.asarray(values, float).reshape(column.shape)
 
 
-def _axis(name: Hashable, column: xr.DataArray) -> str | None:
-    words = {str(name).lower(), str(column.attrs.get("standard_name"))}
-    return next((axis for axis, names in _NAMES.items() if words & set(names)), None)
-
-
-def _coordinate(observations: xr.DataArray, name: str) -> xr.Variable:
-    for key, coordinate in observations.coords.items():
-        if _axis(key, coordinate) == name:
-            radians = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
-            values = _numbers(coordinate) if _is_nullable(coordinate) else coordinate.values
-            return xr.Variable(coordinate.dims, np.rad2deg(values) if radians else values)
-    raise ValueError(
-        f"observations need a coordinate {name!r} in degrees, but have only "
-        f"{list(observations.coords)}; add it with .assign_coords or Dataset.set_coords"
-    )
+def _angle(observations: xr.DataArray, axis: str, name: Hashable | None) -> xr.Variable:
+    if name is None:
+        raise ValueError(
+            f"observations need a coordinate {axis!r} in degrees, but have only "
+            f"{list(observations.coords)}; add it with .assign_coords or Dataset.set_coords"
+        )
+    angle = observations[name]
+    values = _numbers(angle) if _is_nullable(angle) else real_array(axis, angle)
+    return xr.Variable(angle.dims, locate.in_degrees(xr.Variable(angle.dims, values, angle.attrs)))
 
 
 def _station_dims(
@@ -336,7 +339,7 @@ def _warn_of_repeats(lat: Floats, lon: Floats, values: Floats) -> None:
         )
 
 
-def _errors(error: Any, array: xr.DataArray, along: list[Hashable]) -> Floats:
+def _errors(error: ArrayLike, array: xr.DataArray, along: list[Hashable]) -> Floats:
     if isinstance(error, xr.DataArray) and error.ndim:
         if not set(error.dims) <= set(array.dims):
             raise ValueError(f"error must be over {array.dims}, but is over {error.dims}")
