@@ -13,8 +13,8 @@ import cmath
 import contextlib
 import itertools
 import os
-from array import array
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -22,8 +22,8 @@ import xarray as xr
 from sphxr.core import checks, limits
 from sphxr.formats.gravity import decimal_year, first_grace_row, is_icgem, read_grace, read_icgem
 from sphxr.formats.normalization import check_convention, from_cilm, labelled
-from sphxr.formats.terms import Contents, degree_and_order, gather, standard_error
-from sphxr.formats.text import Row, TextTable, local_path, looks_numeric, read_lines
+from sphxr.formats.terms import Contents, Terms, degree_and_order, standard_error
+from sphxr.formats.text import Row, TextTable, lines_of, looks_numeric
 
 MAX_BYTES = 2**30
 
@@ -86,24 +86,21 @@ def read_coeffs(
     check_convention(*given)
     errors = checks.flag("errors", errors)
     year = None if epoch is None else decimal_year(epoch)
-    file = local_path(path)
-    try:
-        is_named_shc = ".shc" in map(str.lower, file.suffixes[-2:])
-        series = _read(read_lines(file, MAX_BYTES), is_named_shc, year, errors)
+    with lines_of(path, MAX_BYTES) as lines:
+        is_named_shc = ".shc" in map(str.lower, Path(os.fsdecode(path)).suffixes[-2:])
+        contents = _read(lines, is_named_shc, year, errors)
         for name, asked in (("normalization", normalization), ("csphase", csphase)):
-            stated = getattr(series, name)
+            stated = getattr(contents, name)
             if None not in (asked, stated) and asked != stated:
                 raise ValueError(f"the format fixes {name}={stated!r}, but got {asked!r}")
-        values = from_cilm(series.cilm, series.normalization or given[0], given[1])
+        values = from_cilm(contents.cilm, contents.normalization or given[0], given[1])
         if errors and not values.any():
             raise ValueError("all its standard errors are zero, so it states none")
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
-    if series.epochs is not None:
-        time = ("time", series.epochs, {"long_name": "epoch", "units": "year"})
-        return labelled(values, "time").assign_coords(time=time).assign_attrs(series.attrs)
-    table = labelled(abs(values) if errors else values).assign_attrs(series.attrs)
-    return table if series.date is None else table.assign_coords(time=series.date)
+    if contents.epochs is not None:
+        time = ("time", contents.epochs, {"long_name": "epoch", "units": "year"})
+        return labelled(values, "time").assign_coords(time=time).assign_attrs(contents.attrs)
+    table = labelled(abs(values) if errors else values).assign_attrs(contents.attrs)
+    return table if contents.date is None else table.assign_coords(time=contents.date)
 
 
 def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool) -> Contents:
@@ -143,18 +140,15 @@ def read_shtools(table: TextTable, errors: bool) -> Contents:
         for row in itertools.islice(table.rows(), len(header), len(header) + 1000)
     )
     read, column = (standard_error, 4) if errors else (_value, 2)
-    keys = array("q")
-    values: list[complex] = []
+    terms = Terms()
     for row in itertools.chain([first], rows):
         l, m = degree_and_order(table, row, 0, signed)
         if signed and len(row.cells) != 3:
             raise ValueError(f"line {row.line} has {len(row.cells)} cells, not 'l m value'")
-        keys.extend((row.line, l, m))
-        values.append(read(table, row, column))
+        terms.add(row.line, l, m, read(table, row, column))
         if m and not signed:
-            keys.extend((row.line, l, -m))
-            values.append(read(table, row, column + 1))
-    return Contents(gather(keys, values), attrs={"header": "\n".join(header)} if header else {})
+            terms.add(row.line, l, -m, read(table, row, column + 1))
+    return Contents(terms.gathered(), attrs={"header": "\n".join(header)} if header else {})
 
 
 def _rows_in_order(table: TextTable) -> Iterator[Row]:
@@ -222,17 +216,15 @@ def read_shc(table: TextTable) -> Contents:
             f"line {head.line} says {count} epochs, but line {listed.line} has {len(listed.cells)}"
         )
     epochs = [table.number(listed, index) for index in range(count)]
-    keys: list[tuple[int, int, int]] = []
-    values = []
+    terms, last = Terms(), (0, 0)
     for row in rows:
         l, m = degree_and_order(table, row, 0, signed=True)
         if len(row.cells) != count + 2:
             raise ValueError(f"line {row.line} has {len(row.cells) - 2} values for {count} epochs")
         # Some writers mark h only by repeating the order of the g above it.
-        repeated = m > 0 and keys and keys[-1][1:] == (l, m)
-        keys.append((row.line, l, -m if repeated else m))
-        values.append([table.number(row, index) for index in range(2, count + 2)])
-    return Contents(gather(keys, values, lmax), "schmidt", 1, epochs=epochs)
+        last = (l, -m) if m > 0 and last == (l, m) else (l, m)
+        terms.add(row.line, *last, [table.number(row, index) for index in range(2, count + 2)])
+    return Contents(terms.gathered(lmax), "schmidt", 1, epochs=epochs)
 
 
 def _after_titles(table: TextTable) -> Iterator[Row]:

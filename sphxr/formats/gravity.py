@@ -11,19 +11,19 @@ per year from that date.
 
 from __future__ import annotations
 
+import calendar
 import contextlib
 import datetime
 import itertools
 import math
 import re
-from array import array
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sphxr.core import checks
-from sphxr.formats.terms import Contents, degree_and_order, gather, standard_error
+from sphxr.formats.terms import Contents, Terms, degree_and_order, standard_error
 from sphxr.formats.text import Row, TextTable
 
 _VARIABLE = ("gfct", "trnd", "dot", "acos", "asin")
@@ -41,7 +41,7 @@ _GRACE_HEADER = {
     "lmax": rf"^\s*degree\s*:{_NUMBER}|^SHM{_NUMBER}",
 }
 
-SMALLEST_DATE = 1e7  # as yyyymmdd
+_SMALLEST_DATE = 1e7  # as yyyymmdd
 
 
 class _Term(NamedTuple):
@@ -57,7 +57,7 @@ class _GravityModel:
 
     def __init__(self, table: TextTable, epoch: float | None, errors: bool) -> None:
         self.table, self.epoch, self.errors = table, epoch, errors
-        self.keys, self.values = array("q"), array("d")
+        self.terms = Terms()
         self.varying: dict[tuple[int, int], list[_Term]] = {}
 
     def add_steady(self, row: Row) -> None:
@@ -76,8 +76,8 @@ class _GravityModel:
         term = _Term(row.line, key, np.array(self._pair(row)), dates, period)
         self.varying.setdefault(degree_and_order(self.table, row, 1), []).append(term)
 
-    def series(
-        self, lmax: int | None, normalization: str | None, attrs: dict[str, Any]
+    def contents(
+        self, lmax: float | None, normalization: str | None, attrs: dict[str, Any]
     ) -> Contents:
         """Return what the rows add up to. `lmax` is the degree that the header promises."""
         for (l, m), terms in self.varying.items():
@@ -91,18 +91,19 @@ class _GravityModel:
                 "so their errors are combined as if they were independent"
             )
         attrs = attrs | ({"epoch": self.epoch} if self.varying else {})
-        return Contents(gather(self.keys, self.values, lmax), normalization, 1, attrs)
+        return Contents(self.terms.gathered(lmax), normalization, 1, attrs)
 
     def _pair(self, row: Row) -> tuple[float, float]:
         if not self.errors:
             return self.table.number(row, 3), self.table.number(row, 4)
-        if standard_error(self.table, row, 5) >= SMALLEST_DATE:
+        if standard_error(self.table, row, 5) >= _SMALLEST_DATE:
             row = Row(row.line, row.cells[:5])  # dates follow the coefficients at once
         return standard_error(self.table, row, 5), standard_error(self.table, row, 6)
 
     def _add(self, line: int, l: int, m: int, cosine: float, sine: float) -> None:
-        self.keys.extend((line, l, m, line, l, -m) if m else (line, l, 0))
-        self.values.extend((cosine, sine) if m else (cosine,))
+        self.terms.add(line, l, m, cosine)
+        if m:
+            self.terms.add(line, l, -m, sine)
 
 
 def _evaluate(terms: list[_Term], epoch: float) -> list[np.ndarray]:
@@ -162,7 +163,7 @@ def read_icgem(table: TextTable, epoch: float | None, errors: bool) -> Contents:
         raise ValueError(f"norm is {norm!r}, but ICGEM has only {' and '.join(_NORMS)}")
     promised = header.get("max_degree")
     lmax = table.whole_number(promised, 1, "max_degree") if promised else None
-    return model.series(lmax, _NORMS.get(norm or ""), attrs)
+    return model.contents(lmax, _NORMS.get(norm or ""), attrs)
 
 
 def _split_header(table: TextTable) -> tuple[dict[str, Row], Iterator[Row]]:
@@ -187,14 +188,12 @@ def _timing(table: TextTable, row: Row, key: str) -> tuple[list[float], float | 
     period = None
     if key in ("acos", "asin"):
         # Errors come in pairs, as do the dates of an interval.
-        if len(rest) % 2 == 0 or rest[-1] <= 0:
+        if len(rest) % 2 == 0 or rest[-1] < 1e-9:
             raise ValueError(f"line {row.line} must end with the period in years")
         period = rest.pop()
-    try:
-        dates = [year_of(date_of(stamp)) for stamp in rest[-2:] if stamp >= SMALLEST_DATE]
-    except (ValueError, OverflowError):
-        dates = None
-    if dates is None or (key == "gfct" and not dates):
+    last = list(enumerate(rest, 5))[-2:]
+    dates = [_year_of(_date(table, row, i)) for i, stamp in last if stamp >= _SMALLEST_DATE]
+    if key == "gfct" and not dates:
         raise ValueError(f"line {row.line} needs a valid date as yyyymmdd")
     return dates, period
 
@@ -217,28 +216,27 @@ def read_grace(lines: Sequence[str], first: int, epoch: float | None, errors: bo
         if key not in ("GRCOF2", "GRCOEF", "GRDOTA"):
             raise ValueError(f"line {row.line} starts with {key[:40]!r}, which is no GRACE key")
         if trend := trends.get(degree_and_order(table, row, 1)):
-            since = year_of(_date(table, trend, 7))
+            since = _year_of(_date(table, trend, 7))
             model.add_varying(row, "trnd" if key == "GRDOTA" else "gfct", [since])
         else:
             model.add_steady(row)
             spans.add(tuple(row.cells[7:9]) if key == "GRCOF2" else ())
 
     attrs = _grace_header("\n".join(lines[:first]))
-    lmax = attrs.pop("lmax", None)
-    series = model.series(None if lmax is None else int(lmax), "4pi", attrs)
+    contents = model.contents(attrs.pop("lmax", None), "4pi", attrs)
     if not trends and len(spans) == 1:
         with contextlib.suppress(ValueError):  # some producers write zeros for the dates
-            begin, end = (_date(table, rows[0], index) for index in (7, 8))
-            series.date = np.datetime64(begin + (end - begin) / 2, "ns")
-            series.attrs.update(
+            begin, end = (_date(table, rows[0], i) for i in (7, 8))
+            contents.date = np.datetime64(begin + (end - begin) / 2, "ns")
+            contents.attrs.update(
                 time_coverage_start=begin.isoformat(), time_coverage_end=end.isoformat()
             )
-    return series
+    return contents
 
 
-def _date(table: TextTable, row: Row, index: int) -> Any:
+def _date(table: TextTable, row: Row, index: int) -> datetime.datetime:
     try:
-        return date_of(table.number(row, index))
+        return _date_of(table.number(row, index))
     except (ValueError, OverflowError):
         raise ValueError(f"line {row.line} needs a valid date as yyyymmdd") from None
 
@@ -267,10 +265,10 @@ def decimal_year(epoch: Any) -> float:
         if isinstance(epoch, str | np.datetime64):
             epoch = np.datetime64(epoch).astype("datetime64[us]").item()
         if hasattr(epoch, "timetuple"):  # datetime's dates, and cftime's
-            return year_of(datetime.datetime(*epoch.timetuple()[:6]))
+            return _year_of(datetime.datetime(*epoch.timetuple()[:6]))
         year = checks.finite("epoch", epoch)
-        if year >= SMALLEST_DATE:
-            return year_of(date_of(year))
+        if year >= _SMALLEST_DATE:
+            return _year_of(_date_of(year))
         if 0 < year < 10_000:
             return year
     except (TypeError, ValueError, OverflowError):
@@ -281,13 +279,13 @@ def decimal_year(epoch: Any) -> float:
     )
 
 
-def year_of(date: datetime.datetime) -> float:
+def _year_of(date: datetime.datetime) -> float:
     """Return a date as a decimal year."""
-    start, end = (datetime.datetime(date.year + step, 1, 1) for step in (0, 1))
-    return date.year + (date - start) / (end - start)
+    length = datetime.timedelta(365 + calendar.isleap(date.year))
+    return date.year + (date - datetime.datetime(date.year, 1, 1)) / length
 
 
-def date_of(stamp: float) -> datetime.datetime:
+def _date_of(stamp: float) -> datetime.datetime:
     """Return the date that is written as yyyymmdd.hhmm."""
     day, clock = divmod(round(stamp * 10_000), 10_000)
     date = datetime.datetime(day // 10_000, day // 100 % 100, day % 100)

@@ -12,26 +12,28 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.formats.normalization import check_convention, from_cilm, labelled, to_cilm
 from sphxr.grids import latitudes, locate
 from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.grids.locate import spatial_dims
 from sphxr.grids.mesh import Healpix, Rings
-from sphxr.grids.missing import complete, decoded, is_missing
+from sphxr.grids.missing import complete, is_missing
 from sphxr.grids.recognise import healpix_nside
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.conversions import to_grid
-from sphxr.transforms.datasets import require_spherical
+from sphxr.transforms.datasets import one_field, require_spherical
 from sphxr.transforms.engines.shtools import LOCK, resample
 from sphxr.transforms.expansion import expand
+from sphxr.transforms.winds import SPIN_WEIGHT
 
+_ONE_FIELD = "pyshtools holds one field at a time"
 UNSEEN = -1.6375e30
 
 
-def from_pyshtools(obj: Any) -> xr.DataArray:
+def from_pyshtools(obj: object) -> xr.DataArray:
     """Convert pyshtools' coefficients or grid.
 
     Parameters
@@ -75,7 +77,9 @@ def from_pyshtools(obj: Any) -> xr.DataArray:
     return array.assign_attrs({key: value for key, value in known.items() if value is not None})
 
 
-def to_pyshtools(obj: Any, normalization: str = "ortho", csphase: int = 1) -> Any:
+def to_pyshtools(
+    obj: xr.DataArray | xr.Dataset, normalization: str = "ortho", csphase: int = 1
+) -> Any:
     """Return SHCoeffs for coefficients and an SHGrid for a field."""
     import pyshtools
 
@@ -84,11 +88,11 @@ def to_pyshtools(obj: Any, normalization: str = "ortho", csphase: int = 1) -> An
     def convert(array: xr.DataArray) -> Any:
         name = None if array.name is None else str(array.name)
         labels = {"name": name, "units": array.attrs.get("units"), "copy": False}
-        if dims := locate.spatial_dims(array):
-            values, kind = _grid_values(_single(array, dims))
+        if locate.spatial_dims(array):
+            values, kind = _grid_values(one_field(array, _ONE_FIELD))
             with LOCK:
                 return pyshtools.SHGrid.from_array(values, grid=kind, **labels)
-        table = _single(table_on_the_sphere(array), ("l", "m"))
+        table = one_field(_table_on_the_sphere(array), _ONE_FIELD)
         if normalization == "unnorm" and table.sizes["l"] > 86:
             raise ValueError(
                 f"pyshtools cuts unnormalised coefficients off at l = 85, but lmax is "
@@ -99,18 +103,7 @@ def to_pyshtools(obj: Any, normalization: str = "ortho", csphase: int = 1) -> An
             cilm, normalization=normalization, csphase=csphase, **labels
         )
 
-    return each_variable(obj, convert)
-
-
-def _single(array: xr.DataArray, own: tuple[Any, ...]) -> xr.DataArray:
-    array = array.squeeze([dim for dim in array.dims if dim not in own and array.sizes[dim] == 1])
-    if others := [dim for dim in array.dims if dim not in own]:
-        selection = ", ".join(f"{dim}=0" for dim in others)
-        raise ValueError(
-            f"pyshtools holds one field at a time, but the dims {tuple(others)} are left over; "
-            f"select one, as in .isel({selection})"
-        )
-    return array
+    return _each_variable(obj, convert)
 
 
 def _grid_values(field: xr.DataArray) -> tuple[np.ndarray, str]:
@@ -119,8 +112,7 @@ def _grid_values(field: xr.DataArray) -> tuple[np.ndarray, str]:
     lmax, mesh = grid.resolved(), grid.mesh
     if not isinstance(mesh, Rings):
         return _grid_values(to_grid(field, Grid.gaussian(lmax + 1)))
-    field = field.transpose(*grid.dims).compute()
-    rows = mesh.to_standard(np.asarray(decoded(field)))
+    rows = mesh.to_standard(grid.values_of(field))
     rows = rows.astype(np.result_type(rows.dtype, np.float64))
     nlat, first = len(rows), mesh.phi0 * mesh.nlon / (2 * np.pi)
     n = nlat - nlat % 2
@@ -137,14 +129,16 @@ def _grid_values(field: xr.DataArray) -> tuple[np.ndarray, str]:
     return real + 1j * imag if np.iscomplexobj(rows) else real, "GLQ"
 
 
-def from_healpy(alm_or_map: Any, *, nest: bool = False, mmax: int | None = None) -> xr.DataArray:
+def from_healpy(
+    alm_or_map: ArrayLike, *, nest: bool = False, mmax: int | None = None
+) -> xr.DataArray:
     """Convert healpy's coefficients or map.
 
     Parameters
     ----------
     alm_or_map : array
         Complex a_lm, or a real map of 12·nside² pixels. Several in rows, such as I, Q and U,
-        get the dim ``component``, and each is taken as a scalar field.
+        get the dim ``component``. Methods for scalars warn on the Q and U of three maps.
     nest : bool, default False
         Whether the map is in nested order.
     mmax : int, optional
@@ -189,25 +183,26 @@ def from_healpy(alm_or_map: Any, *, nest: bool = False, mmax: int | None = None)
     if nest:
         values = values[..., Healpix(nside).base("NEST").ring2nest(np.arange(npix))]
     values[is_missing(values)] = np.nan
-    return xr.DataArray(
-        values, dims=(*leading, "cell"), coords=labelled_mesh(Grid.healpix(nside)).coords()
-    )
+    coords = labelled_mesh(Grid.healpix(nside)).coords()
+    if values.shape[:-1] == (3,):  # I, Q and U
+        coords["spin"] = xr.Variable("component", [0, 2, 2], {"long_name": SPIN_WEIGHT})
+    return xr.DataArray(values, dims=(*leading, "cell"), coords=coords)
 
 
-def to_healpy(obj: Any) -> Any:
+def to_healpy(obj: xr.DataArray | xr.Dataset) -> Any:
     """Return a_lm for coefficients, and a ring-ordered map for a field."""
 
     def convert(array: xr.DataArray) -> np.ndarray:
         if array.dtype.kind == "c":
             raise ValueError("healpy holds real fields; convert .real and .imag separately")
-        if spatial_dims(array):
+        if locate.spatial_dims(array):
             return _map(array)
-        table = table_on_the_sphere(array).values
+        table = _table_on_the_sphere(array).values
         lmax = table.shape[-2] - 1
         l, m, weight = _entries(lmax, lmax)
         return (table[..., l, lmax + m] - 1j * (m > 0) * table[..., l, lmax - m]) / weight
 
-    return each_variable(obj, convert)
+    return _each_variable(obj, convert)
 
 
 def _map(field: xr.DataArray) -> np.ndarray:
@@ -215,10 +210,7 @@ def _map(field: xr.DataArray) -> np.ndarray:
     if not isinstance(grid.mesh, Healpix):
         nside = 2 ** math.ceil(math.log2(max(grid.resolved() / 2, 1)))
         return to_grid(field, Grid.healpix(nside)).values
-    values = grid.mesh.to_standard(np.asarray(decoded(field.transpose(..., *grid.dims))))
-    values = values.astype(checks.working_dtype(values.dtype))
-    values[is_missing(values)] = UNSEEN
-    return values
+    return np.nan_to_num(grid.mesh.to_standard(grid.values_of(field)), nan=UNSEEN)
 
 
 def _entries(lmax: int, mmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -246,7 +238,7 @@ def _table(alm: np.ndarray, mmax: int | None) -> np.ndarray:
     return table
 
 
-def each_variable(obj: Any, convert: Callable[[xr.DataArray], Any]) -> Any:
+def _each_variable(obj: xr.DataArray | xr.Dataset, convert: Callable[[xr.DataArray], Any]) -> Any:
     """Convert a DataArray, or the spherical variables of a Dataset into a dict by name."""
     if isinstance(obj, xr.DataArray):
         return convert(obj)
@@ -254,7 +246,7 @@ def each_variable(obj: Any, convert: Callable[[xr.DataArray], Any]) -> Any:
     return {name: convert(ds[name]) for name in names}
 
 
-def table_on_the_sphere(coeffs: xr.DataArray) -> xr.DataArray:
+def _table_on_the_sphere(coeffs: xr.DataArray) -> xr.DataArray:
     """Return coefficients on S², checked and sorted, with l and m last."""
     expansion = expand(coeffs)
     if (dimension := expansion.layout.dimension) != 2:

@@ -10,15 +10,7 @@ from collections import Counter
 import numpy as np
 
 from sphxr.core import checks
-from sphxr.formats.text import (
-    COMMENT_MARKS,
-    Row,
-    TextTable,
-    local_path,
-    looks_numeric,
-    read_lines,
-    split,
-)
+from sphxr.formats.text import COMMENT_MARKS, Row, TextTable, lines_of, looks_numeric, split
 from sphxr.spectra import Spectrum
 
 MAX_BYTES = 32 * 2**20
@@ -74,16 +66,12 @@ def read_spectrum(
     checks.choice("negative", negative, ("raise", "clip"))
     if column is not None and not isinstance(column, str):
         column = checks.integer("column", column)
-    file = local_path(path)
-    try:
-        lines = read_lines(file, MAX_BYTES)
+    with lines_of(path, MAX_BYTES) as lines:
         if len(lines) > MAX_LINES:
             raise ValueError(f"{len(lines):,} lines are past the limit of {MAX_LINES:,}")
         values = _read_column(TextTable(lines), column)
         values = _without_negatives(values, negative)
         return Spectrum.from_values(_from_dl(values) if convention == "Dl" else values)
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
 
 
 def _read_column(table: TextTable, column: str | int | None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,33 +45,41 @@ def standard_error(table: TextTable, row: Row, index: int) -> float:
     return error
 
 
-def gather(keys: Any, values: Any, lmax: int | None = None) -> np.ndarray:
-    """Return (..., 2, l, m) from rows of (line, l, m) and their values.
+class Terms:
+    """The coefficients of a file, as its rows give them. A negative m is a sine term."""
 
-    A negative m is a sine term. `lmax` is the degree that the header promises.
-    """
-    lines, l, m = np.asarray(keys, dtype=np.int64).reshape(-1, 3).T
-    if lines.size == 0:
-        raise ValueError("there are no rows of coefficients")
-    values = np.asarray(values)
-    layout = Layout(int(l.max()))
-    limits.field_size(values[0].size * (layout.lmax + 1) * layout.width, "this file")
-    position = l * l + l + m
-    counts = np.bincount(position, minlength=layout.size)
-    if counts.max() > 1:
-        first, second = np.flatnonzero(position == counts.argmax())[:2]
-        raise ValueError(
-            f"l = {l[first]}, m = {abs(m[first])} is on both line {lines[first]} "
-            f"and line {lines[second]}"
-        )
-    _warn_if_cut(layout, counts, int(l.min()), int(abs(m).max()), lmax)
-    cilm = np.zeros((*values.shape[1:], 2, layout.lmax + 1, layout.lmax + 1), values.dtype)
-    cilm[..., (m < 0).astype(int), l, abs(m)] = np.moveaxis(values, 0, -1)
-    return cilm
+    def __init__(self) -> None:
+        self._keys = array("q")
+        self._values: list[complex | list[float]] = []
+
+    def add(self, line: int, l: int, m: int, value: complex | list[float]) -> None:
+        """Add one coefficient, or its values at several epochs."""
+        self._keys.extend((line, l, m))
+        self._values.append(value)
+
+    def gathered(self, lmax: float | None = None) -> np.ndarray:
+        """Return (..., 2, l, m). `lmax` is the degree that the header promises."""
+        if not self._keys:
+            raise ValueError("there are no rows of coefficients")
+        (lines, l, m), values = np.asarray(self._keys).reshape(-1, 3).T, np.asarray(self._values)
+        layout = Layout(int(l.max()))
+        limits.field_size(values[0].size * (layout.lmax + 1) * layout.width, "this file")
+        position = l * l + l + m
+        counts = np.bincount(position, minlength=layout.size)
+        if counts.max() > 1:
+            first, second = np.flatnonzero(position == counts.argmax())[:2]
+            raise ValueError(
+                f"l = {l[first]}, m = {abs(m[first])} is on both line {lines[first]} "
+                f"and line {lines[second]}"
+            )
+        _warn_if_cut(layout, counts, int(l.min()), int(abs(m).max()), lmax)
+        cilm = np.zeros((*values.shape[1:], 2, layout.lmax + 1, layout.lmax + 1), values.dtype)
+        cilm[..., (m < 0).astype(int), l, abs(m)] = np.moveaxis(values, 0, -1)
+        return cilm
 
 
 def _warn_if_cut(
-    layout: Layout, counts: np.ndarray, lmin: int, mmax: int, promised: int | None
+    layout: Layout, counts: np.ndarray, lmin: int, mmax: int, promised: float | None
 ) -> None:
     """Warn of a file that lists most terms but not all. One that lists a few means it."""
     l = layout.spread(layout.degrees)
@@ -79,7 +88,7 @@ def _warn_if_cut(
     expected = (l >= max(lmin, 2)) & (abs(m) <= (mmax if mmax < layout.lmax - 1 else layout.lmax))
     absent = np.flatnonzero(expected & (counts == 0))
     if promised is not None and layout.lmax < promised:
-        problem = f"ends at l = {layout.lmax}, though its header says {promised}"
+        problem = f"ends at l = {layout.lmax}, though its header says {promised:g}"
     elif layout.lmax > 4 and 0 < absent.size < expected.sum() / 3:
         problem = (
             f"lacks {absent.size} coefficient(s), taken as zero, "

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import gzip
+import lzma
 import math
 import os
 import re
@@ -13,7 +15,9 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
+
+import numpy as np
 
 from sphxr.core import checks
 
@@ -56,17 +60,24 @@ _GROUPED = {
 _SPACED = re.compile(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")
 
 
-def local_path(path: Any) -> Path:
-    """Return the path of a local file, refusing URLs."""
+@contextlib.contextmanager
+def lines_of(path: str | os.PathLike[str], max_bytes: int) -> Iterator[list[str]]:
+    """Give the lines of a local file, and put its name before any complaint about them."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, but got {checks.describe(path)}")
     name = os.fsdecode(path)
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", name):
         raise ValueError(f"path must be a local file, but got the URL {name!r}; download it first")
-    return Path(name).expanduser()
+    try:
+        with np.errstate(over="raise"):
+            yield _read_lines(Path(name).expanduser(), max_bytes)
+    except FloatingPointError:
+        raise ValueError(f"{name}: its numbers are too large to be converted") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
-def read_lines(path: Path, max_bytes: int) -> list[str]:
+def _read_lines(path: Path, max_bytes: int) -> list[str]:
     """Return the lines of a text file, which may be gzipped or alone in a zip archive."""
     try:
         text = _decode(_read_bytes(path, max_bytes))
@@ -95,10 +106,16 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
         if magic[:2] == b"\x1f\x8b":
             with gzip.GzipFile(fileobj=file) as stream:
                 return bounded(stream)
-        if magic == b"PK\x03\x04":
+        if magic != b"PK\x03\x04":
+            return bounded(file, path.stat().st_size)
+        try:
             with zipfile.ZipFile(file) as archive, archive.open(_sole_member(archive)) as member:
                 return bounded(member, _sole_member(archive).file_size)
-        return bounded(file, path.stat().st_size)
+        except (OSError, RuntimeError, lzma.LZMAError) as error:
+            raise ValueError(
+                "the zip archive is damaged, encrypted, or packed in a way that Python cannot "
+                f"read; unpack it first ({str(error)[-80:]})"
+            ) from None
 
 
 def _sole_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:

@@ -85,7 +85,7 @@ def _from_dataset(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Fl
 def _corners(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
     """Return a coordinate's bounds in degrees, along a last dim."""
     name = coord.name
-    stated = str(coord.attrs.get("bounds", coord.encoding.get("bounds")))
+    stated = locate.bounds_of(coord)
     usual = [f"{name}{ending}" for ending in (*locate.BOUNDS, "_b")] + [f"corner_{name}"]
     edges = next((ds.variables[key] for key in (stated, *usual) if key in ds.variables), None)
     if edges is None:

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from sphxr.core import Floats, checks, limits
 from sphxr.grids import latitudes, locate, missing, recognise, voronoi
-from sphxr.grids.mesh import Cells, Gathered, Healpix, Mesh, Points, ReducedRings, Rings, base_of
+from sphxr.grids.mesh import (
+    Cells,
+    Digested,
+    Gathered,
+    Healpix,
+    Mesh,
+    Points,
+    ReducedRings,
+    Rings,
+    base_of,
+)
 from sphxr.labels import metadata
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(frozen=True, repr=False, init=False)
 class Grid:
     """The positions of a field's values on the sphere.
 
@@ -35,7 +44,7 @@ class Grid:
 
     _labelled: LabelledMesh
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError(
             "make a grid with Grid.gaussian, Grid.regular, Grid.driscoll_healy, Grid.healpix, "
             "Grid.octahedral or Grid.of"
@@ -53,7 +62,7 @@ class Grid:
         if nlat > (most := 4 * limits.MAX_DEGREE):
             raise ValueError(f"{nlat:,} latitudes are past the limit of {most:,} for a grid")
         theta = latitudes.nodes(rule, nlat)[::-1].copy()
-        return cls._new(LabelledMesh(Rings(theta, nlon, rule=rule), ("lat", "lon")))
+        return cls._new(_ours(Rings(theta, nlon, rule=rule)))
 
     @classmethod
     def gaussian(cls, nlat: int, nlon: int | None = None) -> Grid:
@@ -141,7 +150,7 @@ class Grid:
         """
         nside = checks.integer("nside", nside, 1)
         limits.field_size(12 * nside**2, f"nside={nside:,}")
-        return cls._new(LabelledMesh(Healpix(nside), ("cell",)))
+        return cls._new(_ours(Healpix(nside)))
 
     @classmethod
     def octahedral(cls, n: int) -> Grid:
@@ -168,10 +177,10 @@ class Grid:
         north = 20 + 4 * np.arange(n)
         counts, theta = np.append(north, north[::-1]), latitudes.nodes(latitudes.GAUSSIAN, 2 * n)
         mesh = ReducedRings(theta, counts, np.zeros(2 * n), latitudes.GAUSSIAN)
-        return cls._new(LabelledMesh(mesh, ("cell",)))
+        return cls._new(_ours(mesh))
 
     @classmethod
-    def of(cls, obj: xr.DataArray | xr.Dataset) -> Grid:
+    def of(cls, obj: Grid | xr.DataArray | xr.Dataset) -> Grid:
         """Return the grid that a field lies on, with the field's own coordinates.
 
         Parameters
@@ -194,47 +203,44 @@ class Grid:
                 "a grid is a Grid, such as Grid.regular(1.0), or a DataArray with latitudes and "
                 f"longitudes, but got {checks.describe(obj)}"
             )
-        template = _read(obj)
-        return cls._new(LabelledMesh(template.mesh, template.dims, template))
+        return cls._new(_read(obj))
 
     @property
     def lmax(self) -> int | None:
         """The highest degree that the grid resolves; None unless it covers the globe."""
         return self._labelled.lmax
 
-    def __dask_tokenize__(self) -> Any:
+    def __dask_tokenize__(self) -> str:
         return self._labelled.token
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self._labelled == other._labelled
-
-    def __hash__(self) -> int:
-        return hash(self._labelled)
 
     def __repr__(self) -> str:
         return repr(self._labelled)
 
 
-def labelled_mesh(grid: Any) -> LabelledMesh:
+def labelled_mesh(grid: Grid | LabelledMesh | xr.DataArray | xr.Dataset) -> LabelledMesh:
     """Return the mesh and labels of a Grid, or of the grid that a user's array lies on."""
     return grid if isinstance(grid, LabelledMesh) else Grid.of(grid)._labelled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LabelledMesh:
+class LabelledMesh(Digested):
     """Equal to another with the same positions, in the same order, on the same dims."""
 
     mesh: Mesh
     dims: tuple[Hashable, ...]
     """The dims of the mesh's axes: rows before columns."""
-    template: Template | None = None
-    """What was found on a user's array. Our own grids compute their labels on demand."""
+    order: tuple[Hashable, ...] = field(compare=False)
+    """The same dims in the order that fields on this grid have them."""
+    labels: dict[Hashable, xr.Variable] = field(compare=False, default_factory=dict)
+    """The coordinates of a user's array."""
+    degrees: tuple[Floats, Floats] | None = field(compare=False, default=None)
+    """Its latitudes and longitudes, if it has any. Ours are computed on demand."""
 
     @cached_property
     def coverage(self) -> voronoi.Coverage:
         """How much of the globe has cells. Unstructured points are set up to tell."""
         base = base_of(self.mesh)
-        return voronoi.kind_of(base) if isinstance(base, Points) else "whole"
+        return voronoi.coverage_of(base) if isinstance(base, Points) else "whole"
 
     @property
     def cells(self) -> Mesh:
@@ -262,19 +268,13 @@ class LabelledMesh:
     @property
     def loses_degrees(self) -> bool:
         """Whether `lmax` is lower than the user may expect, for lack of a row at a pole."""
-        if self.template is None or self.mesh.limit == self.mesh.lmax:
-            return False
-        marks = [str(coord.attrs.get("sampling")) for coord in self.template.coords.values()]
-        return locate.DRISCOLL_HEALY["sampling"] not in marks
+        marks = [str(coord.attrs.get("sampling")) for coord in self.labels.values()]
+        by_design = not marks or locate.DRISCOLL_HEALY["sampling"] in marks
+        return self.mesh.limit != self.mesh.lmax and not by_design
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.mesh.shape
-
-    @property
-    def order(self) -> tuple[Hashable, ...]:
-        """The dims in the order that fields on this grid have them."""
-        return self.template.order if self.template else self.dims
 
     @property
     def kind(self) -> str:
@@ -287,17 +287,28 @@ class LabelledMesh:
             return "regional" if self.coverage == "regional" else "irregular"
         return "curvilinear" if len(self.dims) > 1 else "unstructured"
 
-    def coords(self) -> dict[Any, Any]:
+    def coords(self) -> dict[Any, xr.Variable]:
         """Return new coordinate variables for a field on this grid."""
-        if self.template:
-            return {name: v.copy(deep=False) for name, v in self.template.coords.items()}
-        return _standard_coords(self.mesh, self.dims)
+        coords = {name: label.copy(deep=False) for name, label in self.labels.items()}
+        if self.degrees is None:
+            lat, lon = _positions(self.mesh)
+            is_marked = isinstance(self.mesh, Rings) and self.mesh.rule == "DH"
+            north = locate.LATITUDE | (locate.DRISCOLL_HEALY if is_marked else {})
+            coords["lat"] = xr.Variable(self.dims[:1], lat.ravel(), north)
+            coords["lon"] = xr.Variable(self.dims[-1:], lon.ravel(), locate.LONGITUDE)
+        return coords
 
     def points(self) -> tuple[Floats, Floats]:
         """Return read-only latitudes and longitudes in degrees, each of `shape`, or NaN."""
-        template = self.template
-        lat, lon = (template.lat, template.lon) if template else _positions(self.mesh)
+        lat, lon = self.degrees or _positions(self.mesh)
         return np.broadcast_to(lat, self.shape), np.broadcast_to(lon, self.shape)
+
+    def values_of(self, array: xr.DataArray) -> np.ndarray:
+        """Return fields on this grid, whose dims come last, as floats with NaN in their gaps."""
+        values = np.asarray(missing.decoded(array.transpose(..., *self.dims)))
+        values = values.astype(checks.working_dtype(values.dtype))
+        values[missing.is_missing(values)] = np.nan
+        return values
 
     def resolved(self, with_holes: bool = False) -> int:
         """Return `lmax`, or say why there is none. `with_holes` lets a partial grid have one."""
@@ -337,22 +348,8 @@ class LabelledMesh:
         return cast(Cells, base_of(self.cells))
 
     def _extent(self) -> str:
-        assert self.template is not None  # our own grids are whole
-        lat, lon = self.template.lat, self.template.lon
+        lat, lon = self.degrees or _positions(self.mesh)
         return recognise.extent(lat[~np.isnan(lat)], lon[~np.isnan(lon)])
-
-    @cached_property
-    def token(self) -> str:
-        return tokenize(self.mesh.token, self.dims)
-
-    def __dask_tokenize__(self) -> Any:
-        return self.token
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, LabelledMesh) and self.token == other.token
-
-    def __hash__(self) -> int:
-        return hash(self.token)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{d}: {n}" for d, n in zip(self.dims, self.shape, strict=True))
@@ -365,22 +362,12 @@ class LabelledMesh:
         return f"<Grid {self.kind} ({sizes}), {reach}>"
 
 
-@dataclass(frozen=True, eq=False)
-class Template:
-    """The grid of a user's array."""
-
-    mesh: Mesh
-    dims: tuple[Hashable, ...]
-    """The dims of the mesh's axes."""
-    order: tuple[Hashable, ...]
-    """The same dims as the array has them."""
-    coords: dict[Hashable, xr.Variable]
-    lat: Floats
-    """The array's own latitudes in degrees, which broadcast to the mesh's shape."""
-    lon: Floats
+def _ours(mesh: Mesh) -> LabelledMesh:
+    dims = ("lat", "lon") if isinstance(mesh, Rings) else ("cell",)
+    return LabelledMesh(mesh, dims, dims)
 
 
-def _read(obj: xr.DataArray | xr.Dataset) -> Template:
+def _read(obj: xr.DataArray | xr.Dataset) -> LabelledMesh:
     """Return the grid that `obj` lies on."""
     if isinstance(obj, xr.Dataset):
         obj = locate.representative(obj)
@@ -396,11 +383,8 @@ def _read(obj: xr.DataArray | xr.Dataset) -> Template:
     variables = obj.coords.variables
     wanted = {*names, *dims, recognise.healpix_ids(obj, dims[0]) if None in names else None}
     coords = metadata.plain_labels(obj, [name for name in variables if name in wanted])
-    mesh: Mesh
     if None in names:
-        mesh = recognise.healpix_cells(obj, dims[0])
-        lat, lon = _positions(mesh)
-        return Template(mesh, dims, dims, coords | _standard_coords(mesh, dims), lat, lon)
+        return LabelledMesh(recognise.healpix_cells(obj, dims[0]), dims, dims, coords)
 
     angles = [coords[name].to_base_variable().set_dims(dims) for name in names]
     lat, lon = map(locate.in_degrees, angles)
@@ -414,22 +398,22 @@ def _read(obj: xr.DataArray | xr.Dataset) -> Template:
     order = tuple(dim for dim in obj.dims if dim in dims)
     if unplaced.any():
         index = np.where(unplaced, -1, np.cumsum(~unplaced).reshape(lat.shape) - 1)
-        mesh = Gathered(Points.from_degrees(lat[~unplaced], lon[~unplaced]), index)
+        mesh: Mesh = Gathered(Points.from_degrees(lat[~unplaced], lon[~unplaced]), index)
         lat[unplaced] = lon[unplaced] = np.nan
-        return Template(mesh, dims, order, coords, lat, lon)
-    if lat.ndim == 2 and not _separable(lat, lon) and _separable(lat.T, lon.T):
-        lat, lon, dims = lat.T, lon.T, dims[::-1]
-    if lat.ndim == 2 and _separable(lat, lon):
+    elif are_separable(lat, lon) or are_separable(lat.T, lon.T):
+        if not are_separable(lat, lon):
+            lat, lon, dims = lat.T, lon.T, dims[::-1]
         lat, lon = lat[:, :1].copy(), lon[:1].copy()
         mesh = recognise.rectilinear(lat[:, 0], lon[0])
     else:
         lat, lon = np.broadcast_arrays(lat, lon)
         mesh = recognise.scattered(lat, lon)
-    return Template(mesh, dims, order, coords, lat, lon)
+    return LabelledMesh(mesh, dims, order, coords, (lat, lon))
 
 
-def _separable(lat: np.ndarray, lon: np.ndarray) -> bool:
-    return bool(np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
+def are_separable(lat: Floats, lon: Floats) -> bool:
+    """Tell whether positions are rows of one latitude and columns of one longitude."""
+    return bool(lat.ndim == 2 and np.all(lat == lat[:, :1]) and np.all(lon == lon[:1]))
 
 
 def _positions(mesh: Mesh) -> tuple[Floats, Floats]:
@@ -443,13 +427,3 @@ def _positions(mesh: Mesh) -> tuple[Floats, Floats]:
     # Exactly symmetric, or rounded so that sel(lat=30) finds its row.
     lat = (lat - lat[::-1]) / 2 if mesh.rule == latitudes.GAUSSIAN else lat.round(12) + 0.0
     return lat, 360 * np.arange(mesh.nlon)[None, :] / mesh.nlon
-
-
-def _standard_coords(mesh: Mesh, dims: tuple[Hashable, ...]) -> dict[Any, xr.Variable]:
-    """Return the coordinates `lat` and `lon` for one of the meshes that we make."""
-    lat, lon = _positions(mesh)
-    marks = locate.DRISCOLL_HEALY if isinstance(mesh, Rings) and mesh.rule == "DH" else {}
-    return {
-        "lat": xr.Variable(dims[:1], lat.ravel(), locate.LATITUDE | marks),
-        "lon": xr.Variable(dims[-1:], lon.ravel(), locate.LONGITUDE),
-    }

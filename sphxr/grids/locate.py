@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import Floats, checks
 from sphxr.grids import missing, recognise, voronoi
 from sphxr.grids.mesh import Mesh, Points, Vectors
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
+
+Variables = Mapping[Hashable, xr.Variable]
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
@@ -50,12 +52,12 @@ _RADIANS = ("rad", "radian", "radians")
 _LENGTHS = ("m", "km", "meter", "meters", "metre", "metres")
 
 
-def _text(variable: Any, attribute: str) -> str:
+def _text(variable: xr.Variable, attribute: str) -> str:
     value = variable.attrs.get(attribute)
     return value.strip().lower() if isinstance(value, str) else ""
 
 
-def _says(variable: Any, axis: str) -> bool:
+def _says(variable: xr.Variable, axis: str) -> bool:
     """Tell whether a variable's CF attributes make it `axis`."""
     from cf_xarray.criteria import coordinate_criteria
 
@@ -69,12 +71,12 @@ def _is_named(name: Hashable, axis: str) -> bool:
     return str(name).lower() in (*_NAMES[axis], *_MODEL_NAMES[axis])
 
 
-def _is_surely(name: Hashable, variable: Any, axis: str) -> bool:
+def _is_surely(name: Hashable, variable: xr.Variable, axis: str) -> bool:
     """Tell whether more than its units make a variable `axis`."""
     return _is_named(name, axis) or _text(variable, "standard_name") == axis
 
 
-def _possible(variables: Mapping[Any, Any], axis: str) -> dict[Hashable, Any]:
+def _possible(variables: Variables, axis: str) -> dict[Hashable, xr.Variable]:
     """Return the variables that are `axis` by their CF attributes or their name."""
     other = "longitude" if axis == "latitude" else "latitude"
     return {
@@ -89,7 +91,7 @@ def _possible(variables: Mapping[Any, Any], axis: str) -> dict[Hashable, Any]:
     }
 
 
-def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
+def candidates(variables: Variables, axis: str) -> list[Hashable]:
     """Return the variables that may be `axis`: by CF attributes, or else by name."""
     possible = _possible(variables, axis)
     by_attributes = [name for name, variable in possible.items() if _says(variable, axis)]
@@ -101,7 +103,7 @@ def candidates(variables: Mapping[Any, Any], axis: str) -> list[Hashable]:
     return by_attributes or by_name or list(possible)
 
 
-def _behind_nominal_axes(variables: Mapping[Any, Any]) -> list[list[Hashable]] | None:
+def _behind_nominal_axes(variables: Variables) -> list[list[Hashable]] | None:
     """Return the true latitudes and longitudes, if the 1-D axes only stand in for them.
 
     Cubed spheres, ocean grids and rotated grids often label their axes as degrees too.
@@ -204,7 +206,7 @@ def are_bare_radians(name: Hashable, lat: xr.Variable, lon: xr.Variable) -> bool
 
 def refuse_spectral(array: xr.DataArray) -> None:
     """Refuse a model's own spherical harmonic coefficients, as cfgrib or CDO give them."""
-    kinds = {_text(array, key) for key in ("GRIB_gridType", "CDI_grid_type", "grid_type")}
+    kinds = {_text(array.variable, key) for key in ("GRIB_gridType", "CDI_grid_type", "grid_type")}
     if kinds & {"sh", "spectral"}:
         raise ValueError(
             "these are spectral coefficients in GRIB's order, and not a field; put them on a "
@@ -219,13 +221,15 @@ def describes_grid(coord: xr.Variable) -> bool:
     )
 
 
+def bounds_of(coord: xr.Variable | xr.DataArray) -> str | None:
+    """Return the name that a coordinate gives for its cell edges."""
+    edges = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+    return edges if isinstance(edges, str) else None
+
+
 def bounds_variables(ds: xr.Dataset) -> set[Hashable]:
     """Return the names of the variables that hold cell edges."""
-    named = {
-        str(source.get("bounds"))
-        for variable in ds.variables.values()
-        for source in (variable.attrs, variable.encoding)
-    }
+    named = set(map(bounds_of, ds.variables.values()))
     return {name for name in ds.variables if name in named or str(name).lower().endswith(BOUNDS)}
 
 
@@ -260,7 +264,7 @@ def faces_of(ds: xr.Dataset, dims: Container[Hashable]) -> Iterator[Faces]:
     for mesh in _meshes(ds).values():
         table = ds.variables.get(str(mesh.get("face_node_connectivity")))
         named = str(mesh.get("node_coordinates")).split()
-        nodes: dict[Hashable, xr.Variable] = {k: v for k, v in ds.variables.items() if k in named}
+        nodes: Variables = {k: v for k, v in ds.variables.items() if k in named}
         angles = [nodes[name] for axis in AXES for name in candidates(nodes, axis)[:1]]
         if table is None or table.ndim != 2 or [angle.ndim for angle in angles] != [1, 1]:
             continue
@@ -386,7 +390,7 @@ class Positions(NamedTuple):
     coords: dict[Hashable, xr.Variable]
 
 
-def from_angles(lat: Any, lon: Any) -> Positions:
+def from_angles(lat: ArrayLike, lon: ArrayLike) -> Positions:
     """Return positions from degrees: DataArrays broadcast by name, plain arrays pair up."""
     named = [x.dims for x in (lat, lon) if isinstance(x, xr.DataArray) and x.ndim == 1]
     dims = named[0] if named else ("point",)
@@ -447,14 +451,14 @@ def from_vectors(points: Any) -> Positions:
     return Positions(mesh, 2, dims, coords)
 
 
-def _as_array(name: str, values: Any, dims: tuple[Hashable, ...]) -> xr.DataArray:
+def _as_array(name: str, values: ArrayLike, dims: tuple[Hashable, ...]) -> xr.DataArray:
     if isinstance(values, xr.DataArray):
         return values
     if np.ndim(values) > 1:
         raise ValueError(
             f"{name} has shape {np.shape(values)}; pass a 1-D array, or a DataArray with dims"
         )
-    values = values if np.ma.isMaskedArray(values) else np.asarray(values)  # masked becomes NaN
+    values = np.asanyarray(values)  # masked becomes NaN
     return xr.DataArray(values, dims=dims[: values.ndim])
 
 

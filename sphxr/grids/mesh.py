@@ -22,7 +22,28 @@ Hole = tuple[float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Digested:
+    """A record of arrays that is compared, hashed and known to Dask by their values."""
+
+    @cached_property
+    def token(self) -> str:
+        """A digest of the fields that count in comparisons."""
+        values = [getattr(self, f.name) for f in dataclasses.fields(self) if f.compare]
+        # Dask hashes memory as it lies, so a square array would pass for its transpose.
+        values = [np.asarray(x, order="C") if isinstance(x, np.ndarray) else x for x in values]
+        return tokenize(type(self).__name__, values)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digested) and self.token == other.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+
+class Mesh(Digested):
     """Positions on a sphere, in the shape of one field."""
 
     @property
@@ -55,23 +76,6 @@ class Mesh:
     def from_standard(self, values: np.ndarray) -> np.ndarray:
         """Undo `to_standard`."""
         return values
-
-    @cached_property
-    def token(self) -> str:
-        """A digest of the positions."""
-        values = [getattr(self, field.name) for field in dataclasses.fields(self)]
-        # Dask hashes memory as it lies, so a square array would pass for its transpose.
-        values = [np.asarray(x, order="C") if isinstance(x, np.ndarray) else x for x in values]
-        return tokenize(type(self).__name__, values)
-
-    def __dask_tokenize__(self) -> Any:
-        return self.token
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mesh) and self.token == other.token
-
-    def __hash__(self) -> int:
-        return hash(self.token)
 
 
 @dataclass(frozen=True, eq=False)

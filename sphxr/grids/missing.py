@@ -20,6 +20,9 @@ from sphxr.core import Floats, checks
 from sphxr.grids import latitudes, voronoi
 from sphxr.grids.mesh import Healpix, Mesh, Points, Rings
 
+_Edges = tuple[NDArray[np.int64], NDArray[np.int64], Floats]
+"""Pairs of neighbouring cells, and the weight of each pair."""
+
 ADVICE = (
     "For global_mean, power_spectrum, cross_spectrum or fit_spectrum, pass missing='skip', which "
     "uses the valid part alone. For to_coeffs, evolve, truncate, filter, smooth or laplacian, pass "
@@ -40,7 +43,7 @@ _KEPT_ENTRIES = 2**25
 _local = threading.local()
 
 
-def check_choice(missing: Any) -> None:
+def check_choice(missing: object) -> None:
     """Refuse what a transform cannot do about gaps."""
     if isinstance(missing, str) and missing == "skip":
         raise ValueError(
@@ -223,7 +226,7 @@ def _laplacian(mesh: Mesh) -> Any:
     return (sparse.diags_array(links.sum(axis=1)) - links).tocsr()
 
 
-def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
+def _ring_edges(mesh: Rings) -> _Edges:
     """Return neighbouring cells, and the length of their common side over their distance."""
     theta, step = np.sort(mesh.theta), 2 * np.pi / mesh.nlon
     edges = latitudes.band_edges(theta)
@@ -238,13 +241,13 @@ def _ring_edges(mesh: Rings) -> tuple[NDArray[np.int64], NDArray[np.int64], Floa
     )
 
 
-def _pixel_edges(mesh: Healpix) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
+def _pixel_edges(mesh: Healpix) -> _Edges:
     cells = np.arange(mesh.shape[0])
     sides = mesh.base().neighbors(cells)[:, ::2]  # the other four touch only at a corner
     return np.repeat(cells, 4), sides.ravel(), np.ones(sides.size)
 
 
-def _triangle_edges(mesh: Mesh) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
+def _triangle_edges(mesh: Mesh) -> _Edges:
     """Return the sides of the Delaunay triangles, with half the cotangent of the opposite angle.
 
     The two halves of a side add up to its Voronoi edge over its length, as on rings.

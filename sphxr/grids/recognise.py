@@ -13,7 +13,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sphxr.grids import latitudes
-from sphxr.grids.mesh import Gathered, Healpix, Mesh, Points, ReducedRings, Rings, SomePixels
+from sphxr.grids.mesh import (
+    Digested,
+    Gathered,
+    Healpix,
+    Mesh,
+    Points,
+    ReducedRings,
+    Rings,
+    SomePixels,
+)
 
 Degrees = NDArray[np.float64]
 Index = NDArray[np.int64]
@@ -54,7 +63,7 @@ def scattered(lat: Degrees, lon: Degrees) -> Mesh:
 
 
 @dataclass(frozen=True, eq=False)
-class _Given(Mesh):
+class _Given(Digested):
     """Positions as the user wrote them, which are equal if their values are."""
 
     lat: Degrees
@@ -267,12 +276,12 @@ def _orders(attrs: Mapping[Any, Any]) -> set[str]:
     return {order.removesuffix("ed") for order in found & {"ring", "nest", "nested", *_UNIQUE}}
 
 
-def states_healpix(variable: Any) -> bool:
+def states_healpix(variable: xr.Variable) -> bool:
     """Tell whether a variable's attributes say how HEALPix cells are numbered."""
     return bool(_orders(variable.attrs))
 
 
-def _are_ids(name: Hashable, variable: Any) -> bool:
+def _are_ids(name: Hashable, variable: xr.Variable) -> bool:
     named = str(name).lower() in _IDS or variable.attrs.get("standard_name") == "healpix_index"
     return variable.ndim == 1 and (named or variable.attrs.get("grid_name") == "healpix")
 

@@ -16,7 +16,6 @@ from sphxr.grids.mesh import (
     Cells,
     Gathered,
     Healpix,
-    Hole,
     Mesh,
     Points,
     SomePixels,
@@ -38,11 +37,7 @@ class Tessellation(NamedTuple):
 
     triangles: NDArray[np.int32]
     """The corners of each Delaunay triangle, anticlockwise. Those across holes are left out."""
-    areas: Floats
-    degree: int
-    """The highest degree that the points determine well, outside the holes."""
-    hole: Hole | None
-    """The widest hole."""
+    cells: Cells
 
 
 def unit_vectors(theta: Floats, phi: Floats) -> Floats:
@@ -106,7 +101,8 @@ def tessellate(mesh: Mesh) -> Tessellation:
     rim = np.bincount(triangles[empty].ravel(), minlength=len(vectors)) > 0
     triangles, centres, radii = triangles[~empty], centres[~empty], radii[~empty]
     areas = _areas(vectors, triangles, centres, rim)
-    return Tessellation(triangles, areas, _degree(vectors[triangles.T], radii), hole)
+    degree = _degree(vectors[triangles.T], radii)
+    return Tessellation(triangles, Cells(*mesh.angles(), areas, degree, hole))
 
 
 def _degree(corners: Floats, radii: Floats) -> int:
@@ -185,7 +181,7 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
 
 
-def kind_of(points: Points) -> Coverage:
+def coverage_of(points: Points) -> Coverage:
     """Return how much of the globe the points cover."""
     if points.is_rectilinear:
         theta, gaps = np.unique(points.theta), _gaps(_meridians(points.phi)[0])
@@ -228,15 +224,14 @@ def shortfall(cells: Cells) -> str:
 def cells_of(points: Points) -> Gathered[Cells]:
     """Return the distinct points with their areas. This is the set-up of a mesh, done once."""
     if points.is_rectilinear:
-        return _of_rows_and_columns(points, kind_of(points) == "whole")
+        return _of_rows_and_columns(points, coverage_of(points) == "whole")
     theta, phi = (np.broadcast_to(angle, points.shape).ravel() for angle in points.angles())
     index = distinct(unit_vectors(theta, phi)).reshape(points.shape)
     chosen = chosen_copies(index)
-    found = tessellate(Points(theta[chosen], phi[chosen]))
-    cells = Cells(theta[chosen], phi[chosen], found.areas, found.degree, found.hole)
-    cells = on_own_grid(cells) if found.hole else cells
+    cells = tessellate(Points(theta[chosen], phi[chosen])).cells
+    cells = on_own_grid(cells) if cells.hole else cells
     if isinstance(points, SomePixels):
-        hole = found.hole or points.hole
+        hole = cells.hole or points.hole
         cells = replace(cells, solid_angles=points.solid_angles[chosen], hole=hole)
     return Gathered(cells, index)
 
@@ -257,7 +252,7 @@ def on_own_grid(cells: Cells) -> Cells:
         return cells
     steps = np.diff(found.rows), np.diff(found.columns)
     points = Points(found.rows[:, None], found.columns[None])
-    is_whole = kind_of(points) == "whole" and not any(_are_dropped(x).any() for x in steps)
+    is_whole = coverage_of(points) == "whole" and not any(_are_dropped(x).any() for x in steps)
     grid, known = _of_rows_and_columns(points, is_whole), found.table >= 0
     areas = np.empty(count)
     areas[found.table[known]] = grid.base.solid_angles[grid.index[known]]
@@ -375,7 +370,7 @@ def closed(points: Points) -> Gathered[Cells]:
     """Return the cells of a partial grid, and after them points in its holes, without values."""
     own = cells_of(points)
     theta, phi = map(np.append, own.base.angles(), in_holes(own.base))
-    areas = tessellate(Points(theta, phi)).areas
+    areas = tessellate(Points(theta, phi)).cells.solid_angles
     return Gathered(Cells(theta, phi, areas, own.base.degree), own.index)
 
 

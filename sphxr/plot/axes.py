@@ -8,13 +8,17 @@ from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
+from cartopy.crs import Projection
+from cartopy.mpl.geoaxes import GeoAxes
 from cartopy.mpl.ticker import LatitudeFormatter, LongitudeFormatter
+from matplotlib.axes import Axes
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from sphxr.core import checks
 from sphxr.grids.voronoi import degrees_of, vectors_at
+from sphxr.plot.figures import take
 from sphxr.plot.sampling import Sampler, go_round
 
 Degrees = tuple[np.ndarray, np.ndarray]
@@ -30,7 +34,7 @@ _LINES = {"linewidth": 0.3, "color": "0.2", "alpha": 0.4}
 class View:
     """A projection, or None for plain axes, and what of it is shown."""
 
-    projection: Any
+    projection: Projection | None
     xlim: tuple[float, float]
     ylim: tuple[float, float]
     rim: float | None = None
@@ -52,7 +56,7 @@ class View:
             return False
         return (self.xlim, self.ylim) != (self.projection.x_limits, self.projection.y_limits)
 
-    def apply(self, ax: Any) -> None:
+    def apply(self, ax: GeoAxes) -> None:
         """Make the axes show this view."""
         ax.set(**dict(self.settings))
         if self.rim is not None:
@@ -60,7 +64,7 @@ class View:
             circle = Path(0.5 + 0.5 * np.column_stack([np.cos(turn), np.sin(turn)]), closed=True)
             ax.set_boundary(circle, transform=ax.transAxes)
 
-    def selector(self, ax: Any, sampler: Sampler, smooth: bool | None) -> Callable[..., Any]:
+    def selector(self, ax: Axes, sampler: Sampler, smooth: bool | None) -> Callable[..., Any]:
         """Return a function from a field to the values in view. Markers have `smooth=None`."""
         counted: Any = slice(None) if smooth is None else sampler.locator.counted
         if self.cropped and (self.zoomed or self.projection is None):
@@ -84,7 +88,12 @@ class View:
 
 
 def take_view(
-    options: dict[str, Any], ax: Any, projection: Any, extent: Any, sampler: Sampler, margin: bool
+    options: dict[str, Any],
+    ax: Axes | None,
+    projection: Projection | None,
+    extent: Any,
+    sampler: Sampler,
+    margin: bool,
 ) -> View:
     """Remove xarray's keywords for the axes from `options`, and return the view to draw.
 
@@ -92,7 +101,7 @@ def take_view(
     """
     given = {k: v for k in ("xlim", "ylim") if (v := options.pop(k, None)) is not None}
     flipped = {f"{name}lim" for name in "xy" if options.pop(f"{name}increase", None) is False}
-    ticks = {key: options.pop(key) for key in ("xticks", "yticks") if key in options}
+    ticks = take(options, ("xticks", "yticks"))
     if options.pop("transform", None) not in (None, ccrs.PlateCarree()):
         raise ValueError(
             "the positions are longitudes and latitudes, so transform= can only be PlateCarree(); "
@@ -114,7 +123,7 @@ def take_view(
     if region is None and isinstance(projection, ccrs.Stereographic) and pole_of(projection):
         region = _box((0, 360, *sorted(pole_of(projection) * np.array([_CAP, 90]))))
     rim = None if region is None or kept or given else _rim(projection, region)
-    if kept:
+    if ax is not None and kept:
         limits = np.array([ax.get_xlim(), ax.get_ylim()])
     else:
         limits = _limits(projection, region, sampler, rim, margin and extent is None)
@@ -127,16 +136,15 @@ def take_view(
     return View(projection, xlim, ylim, rim, cropped, (*ticks.items(), *ends.items()))
 
 
-def projected(ax: Any, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def projected(ax: Axes, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the map coordinates of places. Plain axes show degrees."""
     if not hasattr(ax, "projection"):
         west = min(ax.get_xlim())
         return west + (lon - west) % 360, lat
-    x, y = _project(ax.projection, lat, lon)
-    return x, y
+    return tuple(_project(ax.projection, lat, lon))
 
 
-def places(ax: Any, x: np.ndarray, y: np.ndarray) -> Degrees:
+def places(ax: Axes, x: np.ndarray, y: np.ndarray) -> Degrees:
     """Return latitude and longitude at map coordinates. Plain axes show degrees."""
     if not hasattr(ax, "projection"):
         return y, x
@@ -144,8 +152,8 @@ def places(ax: Any, x: np.ndarray, y: np.ndarray) -> Degrees:
     return found[..., 1], found[..., 0]
 
 
-def _checked(ax: Any, asked: Any) -> Any:
-    if asked is not None and not isinstance(asked, ccrs.Projection):
+def _checked(ax: Axes | None, asked: object) -> Projection | None:
+    if asked is not None and not isinstance(asked, Projection):
         raise TypeError(
             "projection must be a cartopy projection, such as cartopy.crs.Mollweide(), "
             f"but got {checks.describe(asked)}"
@@ -164,7 +172,7 @@ def _are_degrees(limits: dict[str, Any]) -> bool:
     return all(end is not None and abs(end) <= most[key] for key in limits for end in limits[key])
 
 
-def _centred_on(region: Degrees | None, is_box: bool) -> ccrs.Projection:
+def _centred_on(region: Degrees | None, is_box: bool) -> Projection:
     if region is None:
         return ccrs.Robinson()
     lat, lon = region
@@ -181,9 +189,9 @@ def _centred_on(region: Degrees | None, is_box: bool) -> ccrs.Projection:
     return ccrs.PlateCarree(0 if go_round(lon, 30) else middle)
 
 
-def pole_of(projection: Any) -> int:
+def pole_of(projection: Projection) -> int:
     """Return 1 or -1 if the parallels are circles round the north or south pole, or else 0."""
-    for sign in (1, -1) if projection is not None else ():
+    for sign in (1, -1):
         lat, lon = np.array([90.0, 80, 80, 80]) * sign, np.array([0.0, 10, 130, 250])
         points = _project(projection, lat, lon)
         if np.isfinite(points).all():
@@ -195,9 +203,9 @@ def pole_of(projection: Any) -> int:
     return 0
 
 
-def _rim(projection: Any, region: Degrees) -> float | None:
+def _rim(projection: Projection | None, region: Degrees) -> float | None:
     """Return the latitude that bounds a region, if that is a circle on the map."""
-    if not (sign := pole_of(projection)):
+    if projection is None or not (sign := pole_of(projection)):
         return None
     lat, lon = region
     rim = sign * float((sign * lat).min())
@@ -207,7 +215,11 @@ def _rim(projection: Any, region: Degrees) -> float | None:
 
 
 def _limits(
-    projection: Any, region: Degrees | None, sampler: Sampler, rim: float | None, margin: bool
+    projection: Projection | None,
+    region: Degrees | None,
+    sampler: Sampler,
+    rim: float | None,
+    margin: bool,
 ) -> np.ndarray:
     """Return the limits along x and y that show a region, or the globe."""
     if projection is None:
@@ -230,12 +242,12 @@ def _limits(
     return seen if (seen[:, 0] < seen[:, 1]).all() else whole
 
 
-def _project(projection: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def _project(projection: Projection, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     lon = np.where(abs(lon) > 180, (lon + 180) % 360 - 180, lon)  # PlateCarree() would not wrap
     return projection.transform_points(_geographic(projection), lon, lat)[:, :2].T
 
 
-def _geographic(projection: ccrs.Projection) -> ccrs.CRS:
+def _geographic(projection: Projection) -> ccrs.CRS:
     # Not as_geodetic(), which for a rotated pole is rotated too.
     return ccrs.Geodetic(globe=projection.globe)
 
@@ -253,7 +265,7 @@ def _box(extent: Any) -> Degrees:
     return lat.ravel(), lon.ravel()
 
 
-def add_graticule(ax: Any, view: View, sides: list[str], small: bool) -> None:
+def add_graticule(ax: GeoAxes, view: View, sides: list[str], small: bool) -> None:
     """Draw faint lines, with degrees on `sides`, or all round a disc. `small` is for panels."""
     if view.projection is None:
         ax.grid(linewidth=0.3)
@@ -284,7 +296,7 @@ def add_graticule(ax: Any, view: View, sides: list[str], small: bool) -> None:
     )
 
 
-def _add_polar(ax: Any, view: View, rim: float, size: str | None) -> None:
+def _add_polar(ax: GeoAxes, view: View, rim: float, size: str | None) -> None:
     ends = sorted((rim, 90 * pole_of(view.projection)))
     parallels = np.array(MaxNLocator(4, steps=_STEPS).tick_values(*ends))
     parallels = parallels[(parallels > ends[0] + 1e-3) & (parallels < ends[1] - 1e-3)]

@@ -34,20 +34,15 @@ class ColorScale:
     levels: np.ndarray | None
 
 
-def take_keywords(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the keywords of `color_scale` from `options`, and return them."""
-    return {key: options.pop(key) for key in KEYWORDS if key in options}
-
-
 def color_scale(
     arrays: Iterable[np.ndarray],
     *,
     partial: bool = False,
     lines: bool = False,
-    vmin: Any = None,
-    vmax: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
     cmap: Any = None,
-    center: Any = None,
+    center: float | None = None,
     robust: bool | None = False,
     extend: str | None = None,
     levels: Any = None,
@@ -154,7 +149,7 @@ def _summary(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _limits(
-    low: float, high: float, vmin: float | None, vmax: float | None, center: Any
+    low: float, high: float, vmin: float | None, vmax: float | None, center: float | None
 ) -> tuple[float, float, bool]:
     low, high = (low if vmin is None else vmin), (high if vmax is None else vmax)
     # Rounding in a transform does not make a field signed.

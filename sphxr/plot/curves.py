@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from dask.base import compute
+from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import (
@@ -24,13 +25,13 @@ from matplotlib.ticker import (
     NullFormatter,
     NullLocator,
 )
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks
 from sphxr.core.sphere import area, multiplicity
 from sphxr.operators.power import power_spectrum
 from sphxr.operators.winds import ENERGIES, kinetic_energy_spectrum
 from sphxr.plot import figures
-from sphxr.plot.figures import LITERAL, name_of, value_of
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.base import last_degree
 from sphxr.transforms.datasets import spherical_variables
@@ -54,16 +55,16 @@ def plot_spectrum(
     *,
     model: Any = None,
     hue: Hashable | None = "time",
-    ax: Any = None,
+    ax: Axes | None = None,
     per: str | None = None,
-    slopes: Any = None,
+    slopes: ArrayLike | None = None,
     title: str | None = None,
     add_legend: bool = True,
     **options: Any,
-) -> Any:
+) -> Axes:
     """Draw the spectra of `obj`, and return the axes."""
     size = figures.take_size(options, ax)
-    view = {key: options.pop(key) for key in _AXES_KEYWORDS if key in options}
+    view = figures.take(options, _AXES_KEYWORDS)
     cmap = mpl.colormaps.get_cmap(options.pop("cmap", "viridis"))
     spectra = _spectra(obj, hue)
     energy = all(map(_is_energy, spectra))
@@ -116,7 +117,7 @@ def plot_spectrum(
     return ax
 
 
-def _trim(ax: Any, lowest: float, needed: float) -> None:
+def _trim(ax: Axes, lowest: float, needed: float) -> None:
     """Keep a model or a diffused field that dives to 1e-300 from flattening the rest."""
     top = ax.dataLim.y1
     bottom = min(max(top / 10.0**_DECADES, lowest / 100), needed)
@@ -124,17 +125,11 @@ def _trim(ax: Any, lowest: float, needed: float) -> None:
         ax.set_ylim(bottom, top * (top / bottom) ** 0.05, auto=None)
 
 
-def _add_legend(ax: Any) -> None:
-    """Add a legend that shows labels as given: matplotlib's hides those starting with _."""
-    drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *ax.collections)]
-    handles = [a for a in drawn if not re.fullmatch(r"_child\d+|_nolegend_|", a.get_label())]
+def _add_legend(ax: Axes) -> None:
     # Variables that pool the same members need one entry for their bands.
-    bands = {a.get_label(): a for a in reversed(handles) if a in ax.collections}
-    handles = [a for a in handles if a in ax.lines or bands[a.get_label()] is a]
-    if handles:
-        box = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
-        for entry, handle in zip(box.get_texts(), handles, strict=True):
-            entry.set(text=figures.wrap(handle.get_label(), 50), **figures.LITERAL)
+    bands = {band.get_label(): band for band in reversed(ax.collections)}.values()
+    drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *bands)]
+    figures.add_legend(ax, drawn, frameon=False)
 
 
 def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.DataArray]:
@@ -211,7 +206,11 @@ def _rounded(text: str) -> str:
 
 
 def _draw_all(
-    ax: Any, spectra: dict[str, xr.DataArray], hue: Any, cmap: Any, options: dict[str, Any]
+    ax: Axes,
+    spectra: dict[str, xr.DataArray],
+    hue: Hashable,
+    cmap: mpl.colors.Colormap,
+    options: dict[str, Any],
 ) -> None:
     """Draw named spectra. Where colour tells the labels of `hue` apart, dashes tell the names."""
     options = mpl.cbook.normalize_kwargs(options, mpl.lines.Line2D)
@@ -228,7 +227,7 @@ def _draw_all(
 
 
 def _draw(
-    ax: Any, power: xr.DataArray, hue: Any, name: str, shades: Any, many: bool, style: Any
+    ax: Axes, power: xr.DataArray, hue: Hashable, name: str, shades: Any, many: bool, style: Any
 ) -> None:
     """Draw a line for each label of `hue`: the mean over the other dims, in their band."""
     pooled = [dim for dim in power.dims if dim not in ("l", hue)]
@@ -263,7 +262,7 @@ def _above_rounding(lines: list[Any]) -> np.ndarray:
     return points[points[:, 1] > 1e-12 * np.nanmax(points[:, 1], initial=0)]
 
 
-def _draw_slopes(ax: Any, points: np.ndarray, slopes: list[float]) -> None:
+def _draw_slopes(ax: Axes, points: np.ndarray, slopes: list[float]) -> None:
     """Draw power laws side by side above the upper degrees of `points`, just clear of them."""
     degrees, values = np.log(points).T
     if not slopes or not degrees.size or not np.ptp(degrees):
@@ -282,13 +281,13 @@ def _draw_slopes(ax: Any, points: np.ndarray, slopes: list[float]) -> None:
         )
 
 
-def _shades(ax: Any, coord: xr.DataArray, cmap: Any, with_bar: bool) -> np.ndarray:
+def _shades(ax: Axes, coord: xr.DataArray, cmap: mpl.colors.Colormap, with_bar: bool) -> np.ndarray:
     """Return colours in the order of a coordinate, and explain many of them in a colour bar."""
     ramp = mpl.colors.ListedColormap(cmap(np.linspace(0, 0.88, coord.size)))
     if with_bar:
         norm = mpl.colors.Normalize(-0.5, coord.size - 0.5)
         bar = ax.figure.colorbar(mpl.cm.ScalarMappable(norm, ramp), ax=ax, aspect=30, pad=0.02)
-        ticks = np.unique(np.linspace(0, coord.size - 1, 5).round().astype(int))
+        ticks = np.unique(np.linspace(0, coord.size - 1, 5).round().astype(int)).tolist()
         bar.set_ticks(ticks, labels=[figures.value_of(coord[i]) for i in ticks], **figures.LITERAL)
         bar.set_label(str(coord.name), **figures.LITERAL)
         bar.outline.set_linewidth(0.5)
@@ -305,7 +304,7 @@ def _alone(values: np.ndarray) -> np.ndarray:
     return shown[1:-1] & ~shown[:-2] & ~shown[2:]
 
 
-def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | None) -> None:
+def _decorate(ax: Axes, spectra: list[xr.DataArray], quantity: str, title: str | None) -> None:
     units = {figures.units_of(spectrum) for spectrum in spectra}
     unit = units.pop() if len(units) == 1 else ""
     ax.set_xlabel("degree ℓ")
@@ -322,8 +321,8 @@ def _decorate(ax: Any, spectra: list[xr.DataArray], quantity: str, title: str | 
 
 
 def plot_convergence(
-    result: xr.Dataset, ax: Any, label: str | None, title: str | None, **kwargs: Any
-) -> Any:
+    result: xr.Dataset, ax: Axes | None, label: str | None, title: str | None, **kwargs: Any
+) -> Axes:
     """Draw a study; see `sphxr.convergence.plot`."""
     if not isinstance(result, xr.Dataset) or not {"error", "rate", "predicted_rate"} <= {*result}:
         raise TypeError(
@@ -352,19 +351,15 @@ def plot_convergence(
     is_timed = result[dim].dtype.kind == "m"
     ax.set_xlabel("highest degree" if dim == "lmax" else "time step" + " [s]" * is_timed)
     # Errors of different kinds may share the axes, which then must not name the last alone.
-    name = name_of(result["error"])
-    ax.set_ylabel("error" if is_shared and ax.get_ylabel() != name else name, **LITERAL)
+    name = figures.name_of(result["error"])
+    ax.set_ylabel("error" if is_shared and ax.get_ylabel() != name else name, **figures.LITERAL)
     if title is not None:
-        ax.set_title(str(title), **LITERAL)
-    # Given explicitly, since a legend would hide labels that start with an underscore.
-    named = [line for line in ax.lines if not line.get_label().startswith("_child")]
-    legend = ax.legend(named, [""] * len(named), fontsize="small", ncols=1 + (len(named) > 12))
-    for text, line in zip(legend.texts, named, strict=True):
-        text.set(text=line.get_label(), **LITERAL)
+        ax.set_title(str(title), **figures.LITERAL)
+    figures.add_legend(ax, ax.lines, ncols=1 + (len(ax.lines) > 24))
     return ax
 
 
-def _study_ticks(ax: Any, dim: str) -> None:
+def _study_ticks(ax: Axes, dim: str) -> None:
     """Label degrees and short ranges with plain numbers: the default labels would overlap."""
     low, high = ax.get_xlim()
     ax.xaxis.set_minor_formatter(NullFormatter())
@@ -379,11 +374,15 @@ def _study_ticks(ax: Any, dim: str) -> None:
 
 
 def _name(coord: xr.DataArray) -> str:
-    return value_of(coord) if coord.dtype.kind in "UO" else f"{coord.name} = {value_of(coord)}"
+    return (
+        figures.value_of(coord)
+        if coord.dtype.kind in "UO"
+        else f"{coord.name} = {figures.value_of(coord)}"
+    )
 
 
 def _draw_study(
-    ax: Any, study: xr.Dataset, dim: str, words: list[str], style: dict[str, Any]
+    ax: Axes, study: xr.Dataset, dim: str, words: list[str], style: dict[str, Any]
 ) -> None:
     x = study["step" if dim == "dt" else dim].values.astype(np.float64)
     y, rate, predicted = study["error"].values, float(study["rate"]), float(study["predicted_rate"])
@@ -408,5 +407,4 @@ def _draw_study(
         # A little above the finer half of the points, where the order shows best.
         finer = slice(None, (x.size + 1) // 2) if dim == "dt" else slice(x.size // 2, None)
         height = 1.5 * np.exp(np.median(np.log(y[finer]) - slope * np.log(x[finer])))
-        guide = {"color": color, "linestyle": "--", "linewidth": 1}
-        ax.plot(x, height * x**slope, **guide)
+        ax.plot(x, height * x**slope, color=color, linestyle="--", linewidth=1)

@@ -12,10 +12,9 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.grids import locate
 from sphxr.grids.grid import Grid, labelled_mesh
-from sphxr.grids.missing import decoded, is_missing
 from sphxr.plot import figures
 from sphxr.transforms.conversions import to_grid
-from sphxr.transforms.datasets import require_spherical, spherical_dims
+from sphxr.transforms.datasets import one_field, require_spherical, spherical_dims
 from sphxr.transforms.expansion import resolution
 
 _PARTS: dict[str, tuple[Any, str]] = {
@@ -61,9 +60,8 @@ class Subject:
     @property
     def label(self) -> str:
         """What the values are, with their units."""
-        if self.part is None:
-            return figures.label_of(self.array)
-        name = f"{_PARTS[self.part][1]} {figures.name_of(self.array) or 'the field'}"
+        name = figures.name_of(self.array)
+        name = f"{_PARTS[self.part][1]} {name or 'the field'}" if self.part else name or "value"
         units = "rad" if self.part == "phase" else figures.units_of(self.array)
         return figures.wrap(name + (f" [{units}]" if units else ""))
 
@@ -83,12 +81,10 @@ class Subject:
     def values(self, selection: xr.DataArray) -> np.ndarray:
         """Return a selection from `array` on the grid, which comes last, with NaN for gaps."""
         field = to_grid(selection, self.grid) if self.synthesised else selection
-        values = np.asarray(decoded(field.transpose(..., *self.grid.dims)))
-        values = values.astype(checks.working_dtype(values.dtype))
-        gaps = is_missing(values)
-        if self.part is not None:
-            values = _PARTS[self.part][0](values)
-        return np.where(gaps, np.nan, values)
+        values = self.grid.values_of(field)
+        if self.part is None:
+            return values
+        return np.where(np.isnan(values), np.nan, _PARTS[self.part][0](values))
 
 
 def _grid_for(coeffs: xr.DataArray, fewest: int, most: int) -> Grid:
@@ -115,15 +111,7 @@ def _without_leftovers(array: xr.DataArray, kept: Sequence[Hashable], advice: st
         raise ValueError(f"each dim can be drawn along once, but got {tuple(kept)}")
     if empty := [dim for dim, size in array.sizes.items() if size == 0]:
         raise ValueError(f"there is nothing to draw: the dim {empty[0]!r} is empty")
-    extra = [dim for dim in array.dims if dim not in (*own, *kept)]
-    if leftover := [dim for dim in extra if array.sizes[dim] > 1]:
-        sizes = ", ".join(f"{dim!r} ({array.sizes[dim]})" for dim in leftover)
-        selection = ", ".join(f"{dim}=0" for dim in leftover)
-        raise ValueError(
-            f"a picture shows one field, but these dims are left over: {sizes}; "
-            f"select one, as in .isel({selection}){advice.format(dim=leftover[0])}"
-        )
-    return array.squeeze(extra)
+    return one_field(array, "a picture shows one field", kept, advice)
 
 
 def with_true_positions(obj: Any) -> Any:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from sphxr.core import checks
 
@@ -22,7 +24,12 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _BOOKKEEPING = ("noise_step", "sphere_dimension")
 
 
-def take_size(options: dict[str, Any], ax: Any) -> dict[str, Any]:
+def take(options: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """Remove those of `keys` that are among `options`, and return them."""
+    return {key: options.pop(key) for key in keys if key in options}
+
+
+def take_size(options: dict[str, Any], ax: Axes | None) -> dict[str, Any]:
     """Remove the keywords of `figure_size` from `options`, and return them."""
     given = {key: value for key in KEYWORDS if (value := options.pop(key, None)) is not None}
     if given and ax is not None:
@@ -55,6 +62,15 @@ def figure_size(
     return max(columns * size * ratio + 0.2, 3.5), rows * (size + margin[0]) + margin[1]
 
 
+def add_legend(ax: Axes, handles: Sequence[Artist], **style: Any) -> None:
+    """Add a legend that shows labels as given: matplotlib's hides those starting with _."""
+    handles = [h for h in handles if not re.fullmatch(r"_child\d+|_nolegend_|", str(h.get_label()))]
+    if handles:
+        box = ax.legend(handles, ["."] * len(handles), fontsize="small", **style)
+        for entry, handle in zip(box.get_texts(), handles, strict=True):
+            entry.set(text=wrap(str(handle.get_label()), 60), **LITERAL)
+
+
 def name_of(array: xr.DataArray) -> str:
     """Return the long name, else the standard name, else the name, else nothing."""
     for key in ("long_name", "standard_name"):
@@ -66,12 +82,6 @@ def name_of(array: xr.DataArray) -> str:
 def units_of(array: xr.DataArray) -> str:
     """Return the units, or nothing."""
     return str(array.attrs.get("units", array.attrs.get("unit", ""))).strip()
-
-
-def label_of(array: xr.DataArray, default: str = "value") -> str:
-    """Return "name [units]", wrapped to the width of a colour bar."""
-    units = units_of(array)
-    return wrap((name_of(array) or default) + (f" [{units}]" if units else ""))
 
 
 def wrap(text: str, width: int = 70) -> str:

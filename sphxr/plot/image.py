@@ -29,7 +29,7 @@ _SIDES: tuple[tuple[Any, Any], ...] = (
 )
 
 
-def _stencil(ax: Any, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
+def _stencil(ax: Axes, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
     ends = tuple(f"{end:.9g}" for end in (x[0], x[-1], y[0], y[-1]))
     key = getattr(ax, "projection", None), x.size, y.size, ends
     return sampler.remembered(key, lambda: places(ax, *np.meshgrid(x, y)))
@@ -39,11 +39,13 @@ class FieldImage(AxesImage):
     """An image of a field on its own grid, resampled for the view each time it is drawn."""
 
     def __init__(
-        self, ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
+        self, ax: Axes, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
     ) -> None:
         super().__init__(ax, cmap=scale.cmap, norm=scale.norm, **options)
         self._sampler = sampler
         self.set_data(values)
+        ax.add_image(self)
+        self.set_clip_path(ax.patch)
 
     def set_data(self, A: Any) -> None:
         """Show other values on the same grid."""
@@ -83,18 +85,8 @@ class FieldImage(AxesImage):
         return pixels, left / magnification, bottom / magnification, IdentityTransform()
 
 
-def draw_image(
-    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
-) -> Any:
-    """Add a `FieldImage` to the axes."""
-    image = FieldImage(ax, sampler, values, scale, **options)
-    ax.add_image(image)
-    image.set_clip_path(ax.patch)
-    return image
-
-
 def draw_contours(
-    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, filled: bool, **options: Any
+    ax: Axes, sampler: Sampler, values: np.ndarray, scale: ColorScale, filled: bool, **options: Any
 ) -> Any:
     """Add contours, traced in map coordinates over the present view."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
@@ -109,7 +101,7 @@ def draw_contours(
     if not filled:
         options.setdefault("linewidths", 1.0)
     elif np.isnan(raster[stencil.drawn]).any():  # left white, a gap would read as zero
-        ax.set_facecolor(scale.cmap.get_bad())
+        ax.set_facecolor(tuple(scale.cmap.get_bad()))
     # matplotlib's own methods: cartopy's would measure the paths to rescale the view.
     trace = Axes.contourf if filled else Axes.contour
     contours = trace(ax, x, y, np.ma.masked_invalid(raster), **options)
@@ -118,7 +110,7 @@ def draw_contours(
 
 
 def draw_markers(
-    ax: Any, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
+    ax: Axes, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
 ) -> Any:
     """Add a marker at each position that has a value."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
@@ -127,7 +119,7 @@ def draw_markers(
         (min(xlim) <= x) & (x <= max(xlim)) & (min(ylim) <= y) & (y <= max(ylim))
     )
     # Together they cover about a tenth of the map, in square points.
-    area = np.prod(ax.bbox.size * 72 / ax.figure.dpi)
+    area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
     size = options.setdefault("s", float(np.clip(0.1 * area / max(seen, 1), 1.5, 45)))
     # An edge sets a pale marker off from the page.
     edge = {"edgecolor": "0.25", "linewidth": 0.07 * np.sqrt(size) * (np.max(size) > 8)}

@@ -22,7 +22,7 @@ from sphxr.plot import axes, colors, figures
 from sphxr.plot.axes import add_graticule
 from sphxr.plot.coastlines import add_coastlines
 from sphxr.plot.fields import Subject, variables_of
-from sphxr.plot.image import draw_contours, draw_image, draw_markers
+from sphxr.plot.image import FieldImage, draw_contours, draw_markers
 from sphxr.plot.sampling import Sampler
 
 _TIGHT = {"layout": "tight", "h_pad": 2.5}
@@ -63,7 +63,7 @@ class Picture:
         obj: xr.DataArray | xr.Dataset,
         along: tuple[Hashable, ...] = (),
         *,
-        ax: Any = None,
+        ax: Axes | None = None,
         projection: Any = None,
         kind: str | None = None,
         row: Hashable | None = None,
@@ -94,14 +94,13 @@ class Picture:
         self.samplers = [samplers[source.grid] for source in self.sources]
         self.kinds = [kind or ("scatter" if s.stations else "image") for s in self.samplers]
 
-        self.color_options = colors.take_keywords(options)
+        self.color_options = figures.take(options, colors.KEYWORDS)
         size = figures.take_size(options, ax)
         subplot_kws = dict(subplot_kws or {})
         projection = subplot_kws.pop("projection", projection)
         marked = self.kinds[0] == "scatter"
         self.view = axes.take_view(options, ax, projection, extent, self.samplers[0], marked)
-        for key in _MESH_KEYWORDS:
-            options.pop(key, None)
+        figures.take(options, _MESH_KEYWORDS)
         self.interpolation = options.pop("interpolation", None)
         if self.interpolation is not None:
             checks.choice("interpolation", self.interpolation, ("nearest", "bilinear"))
@@ -230,7 +229,7 @@ class Picture:
             spare.set_visible(False)
         return list(np.ravel(panels)[:count])
 
-    def _draw_panel(self, ax: Any, number: int, values: np.ndarray, old: Any) -> Any:
+    def _draw_panel(self, ax: Axes, number: int, values: np.ndarray, old: Any) -> Any:
         kind, sampler, scale = self.kinds[number], self.samplers[number], self.scales[number]
         options = dict(self.options)
         if kind == "image" and old is not None:
@@ -238,7 +237,7 @@ class Picture:
             return old
         if kind == "image":
             options["interpolation"] = "bilinear" if self._is_smooth(number) else "nearest"
-            return draw_image(ax, sampler, values, scale, **options)
+            return FieldImage(ax, sampler, values, scale, **options)
         if old is not None:
             old.remove()
         if kind == "scatter":
@@ -284,7 +283,7 @@ def _columns(count: int) -> int:
     return 2 if count == 4 else min((3, 4) if count < 12 else (4, 3), key=lambda n: -count % n)
 
 
-def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: Any) -> None:
+def _check_arrangement(arrays: list[xr.DataArray], facets: list[Hashable], ax: object) -> None:
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib or cartopy Axes, but got {checks.describe(ax)}")
     if facets and ax is not None:
@@ -366,7 +365,9 @@ class MapAnimation(FuncAnimation):
         """Do not warn when never played: nothing was computed in vain."""
 
 
-def animate(obj: Any, dim: Hashable = "time", fps: float = 10, **options: Any) -> MapAnimation:
+def animate(
+    obj: xr.DataArray | xr.Dataset, dim: Hashable = "time", fps: float = 10, **options: Any
+) -> MapAnimation:
     """Return the animation of `plot` along `dim`."""
     fps = checks.positive("fps", fps)
     if dim in obj.dims and not any(coord.dims == (dim,) for coord in obj.coords.values()):

@@ -14,9 +14,8 @@ from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
 from sphxr.grids import voronoi
-from sphxr.grids.grid import LabelledMesh
+from sphxr.grids.grid import LabelledMesh, are_separable
 from sphxr.grids.mesh import Gathered, Healpix, Points, ReducedRings, base_of, chosen_copies
-from sphxr.grids.voronoi import vectors_at
 
 # Triangles take too long for more cells, which are smaller than the pixels of a global map.
 _MOST_TRIANGULATED = 500_000
@@ -67,9 +66,10 @@ class Sampler:
 
     def __init__(self, grid: LabelledMesh) -> None:
         self.grid = grid
-        self.lat, self.lon = (np.asarray(angle, dtype=np.float64) for angle in grid.points())
+        self.lat, self.lon = grid.points()
         self.placed = ~np.isnan(self.lat)
         self._is_global = not isinstance(base_of(grid.mesh), Points)
+        self._is_rectilinear = are_separable(self.lat, self.lon)
         self.healpix = isinstance(grid.mesh, Healpix)
         self._last: tuple[Any, Stencil] | None = None
         grid.refuse_repeats()
@@ -96,7 +96,7 @@ class Sampler:
             return True
         if self.lat.ndim > 1 and not self.placed.all():  # an ocean model, without its land
             return False
-        return self._stacked is None and not _evenly_spread(vectors_at(*self.outline))
+        return self._stacked is None and not _evenly_spread(voronoi.vectors_at(*self.outline))
 
     @cached_property
     def locator(self) -> Locator:
@@ -117,12 +117,12 @@ class Sampler:
             return RowsAndColumns(self.lat[:, 0], self.lon[0], whole)
         small = self.lat.size <= _MOST_TRIANGULATED
         if self._is_sheet and len(shape) == 2 and not (small and self.worldwide):
-            return Sheet(vectors_at(self.lat, self.lon))
+            return Sheet(voronoi.vectors_at(self.lat, self.lon))
         if self._stacked is not None:
             return self._stacked
         if small or not self.placed.all():
             return Triangles(cast(Gathered, self.grid.cells))
-        return Cloud(vectors_at(self.lat, self.lon))
+        return Cloud(voronoi.vectors_at(self.lat, self.lon))
 
     def stencil(self, lat: np.ndarray, lon: np.ndarray) -> Stencil:
         """Return the stencil at places in degrees, which are NaN off the globe."""
@@ -144,17 +144,12 @@ class Sampler:
         return self._last[1]
 
     @cached_property
-    def _is_rectilinear(self) -> bool:
-        lat, lon = self.lat, self.lon
-        return bool(lat.ndim == 2 and (lat == lat[:, :1]).all() and (lon == lon[:1]).all())
-
-    @cached_property
     def _is_sheet(self) -> bool:
         """Whether neighbours in the last two dims are neighbours on the globe, unlike drifters."""
         if self._is_rectilinear or min((1, *self.lat.shape)[-2:]) < 2 or not self.placed.all():
             return self._is_rectilinear
         middle = tuple(slice(max(n // 2 - 50, 0), n // 2 + 50) for n in self.lat.shape)
-        vectors = vectors_at(self.lat[middle], self.lon[middle])
+        vectors = voronoi.vectors_at(self.lat[middle], self.lon[middle])
         return all(
             np.median(np.linalg.norm(np.diff(vectors, 2, axis), axis=-1))
             <= np.median(np.linalg.norm(np.diff(vectors, 1, axis), axis=-1))

@@ -71,7 +71,9 @@ def plot_surface(
     # Only for the lighting, which would show a coarse grid's cells as facets.
     cell = _ROWS / np.sqrt(np.prod(source.grid.shape) / 2)
     rounded = gaussian_filter(radius, min(0.4 * cell, 5), mode=("nearest", "wrap"))
-    scale = colors.color_scale([values], **source.color_options(colors.take_keywords(options)))
+    scale = colors.color_scale(
+        [values], **source.color_options(figures.take(options, colors.KEYWORDS))
+    )
     mappable = ScalarMappable(scale.norm, scale.cmap)
     faces = mappable.to_rgba(np.ma.masked_invalid(_corners(values).mean(axis=1)))
     faces[:, :3] = _lit(faces[:, :3], _corners(rounded[..., None] * directions), elev, azim)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -61,6 +61,21 @@ def only_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
     return ds[names[0]]
 
 
+def one_field(
+    array: xr.DataArray, reason: str, kept: Sequence[Hashable] = (), advice: str = ""
+) -> xr.DataArray:
+    """Return `array` over its spherical dims and those `kept`. Others must have length 1."""
+    extra = [dim for dim in array.dims if dim not in (*spherical_dims(array), *kept)]
+    if leftover := [dim for dim in extra if array.sizes[dim] != 1]:
+        sizes = ", ".join(f"{dim!r} ({array.sizes[dim]})" for dim in leftover)
+        selection = ", ".join(f"{dim}=0" for dim in leftover)
+        raise ValueError(
+            f"{reason}, but these dims are left over: {sizes}; "
+            f"select one, as in .isel({selection}){advice.format(dim=leftover[0])}"
+        )
+    return array.squeeze(extra)
+
+
 def over_variables(obj: Any, function: Callable[[xr.DataArray], xr.DataArray]) -> Any:
     """Apply `function` to a DataArray, or to each spherical variable of a Dataset."""
     if isinstance(obj, xr.DataArray):
@@ -89,7 +104,7 @@ def with_results(ds: xr.Dataset, results: Mapping[Hashable, xr.DataArray]) -> xr
     coords = {name: variable for name, variable in others.items() if name in ds.coords}
     new = new.assign_coords(coords).assign({k: v for k, v in others.items() if k not in coords})
     for name in set(new.coords) & set(ds.coords):
-        if (edges := _bounds(ds, name)) in others:
+        if (edges := locate.bounds_of(ds.variables[name])) in others:
             where = "attrs" if "bounds" in ds.variables[name].attrs else "encoding"
             getattr(new.variables[name], where)["bounds"] = edges
     for name in set(results) & set(ds.data_vars):
@@ -111,13 +126,13 @@ def _passing(ds: xr.Dataset, new: xr.Dataset) -> dict[Hashable, xr.Variable]:
     moved = {name for name in shared if not ds[name].variable.equals(new[name].variable)}
     regridded = spherical & {dim for name in moved for dim in ds[name].dims}
     left = spherical - set(new.dims)
-    stale = {_bounds(ds, k) for k, v in ds.coords.items() if k in moved or left & set(v.dims)}
-    tables = locate.topology_variables(ds) if left | regridded else set()
+    stale = locate.topology_variables(ds) if left | regridded else set()
+    stale |= {locate.bounds_of(v) for k, v in ds.coords.items() if k in moved or left & set(v.dims)}
     consumed = {name for source in sources for name in source.coords}
 
     others = {}
     for name, variable in ds.variables.items():
-        if name in new.variables or name in consumed | stale | tables:
+        if name in new.variables or name in consumed | stale:
             continue
         if regridded & set(variable.dims) == {"l"} and "l" in new.dims:
             variable = ds[name].reindex(l=new["l"].values).variable
@@ -135,12 +150,6 @@ def _passing(ds: xr.Dataset, new: xr.Dataset) -> dict[Hashable, xr.Variable]:
         if name in consumed - set(new.variables) and coord.ndim and set(coord.dims) <= in_use:
             others[name] = metadata.standalone(coord)
     return others
-
-
-def _bounds(ds: xr.Dataset, name: Hashable) -> str | None:
-    variable = ds.variables[name]
-    edges = variable.attrs.get("bounds", variable.encoding.get("bounds"))
-    return edges if isinstance(edges, str) else None
 
 
 def with_time_coords(obj: Any) -> Any:

@@ -158,3 +158,10 @@ def test_datasets_give_dicts():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_polarisation_is_not_taken_for_a_scalar():
+    maps = sx.from_healpy(np.random.default_rng(0).normal(size=(3, 48)))
+    maps.isel(component=0).sphere.rotate(0, 60, 0)
+    with pytest.warns(sx.SphxrWarning, match="Q and U"):
+        maps.sphere.rotate(0, 60, 0)
