@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -15,73 +16,115 @@ from sphxr.inference.stations.observations import Stations
 from sphxr.spectra import Spectrum, covariance
 from sphxr.spectra.base import Function, last_degree
 
+SAME_PLACE = 1e-12  # radians
 # Twelve nodes interpolate to rounding on an eighth of the shortest wave, and on a piece that is
 # four times its width from the cusp at θ = 0.
 _NODES = np.polynomial.chebyshev.chebpts1(12)
-SAME_PLACE = 1e-12  # radians
 _MAX_PIECES = 4096
 # A station with less than this share of its variance left is determined by the others.
 _DETERMINED = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
-class CovarianceTable:
-    """Each row of `pieces` is the covariance on one interval of θ, as a polynomial on [-1, 1].
+class Covariance(Protocol):
+    """The covariance of a field between *sites*: rows that begin with a unit vector."""
 
-    The first `count` intervals are equal parts of [0, π]. Further rows may replace the first four
-    of them: the quarters of one octave after another, towards θ = 0. The last row is the variance.
+    def variances(self, sites: Floats) -> Floats:
+        """Return the variance at each site."""
+
+    def between(self, rows: Floats, columns: Floats | None = None) -> Floats:
+        """Return a new matrix for two sets of sites. For one set, the upper triangle will do."""
+
+
+def angle(separation: Floats) -> Floats:
+    """Return θ from sin(θ/2) / (sin(θ/2) + cos(θ/2)), which is as even, and far faster to find."""
+    return 2 * np.arctan2(separation, 1 - separation)
+
+
+class Axis(NamedTuple):
+    """The pieces of [0, 1] on which a table has polynomials: so many equal `parts`.
+
+    With `octaves`, the first four give way to the quarters of one octave after another, towards 0.
+    What is left below those counts as 0.
     """
 
+    parts: int
+    octaves: int = 0
+
+    @classmethod
+    def down_to(cls, least: float, parts: int) -> Axis:
+        return cls(parts, max(1, math.ceil(math.log2(4 / parts / least))))
+
+    def nodes(self, unit: Floats) -> Floats:
+        """Return where nodes on [-1, 1] lie, with a row for each piece."""
+        starts = np.arange(self.parts + 1.0)
+        if self.octaves:
+            small = np.outer(0.5 ** np.arange(self.octaves, 0, -1), np.arange(4, 8))
+            starts = np.concatenate([[0], small.ravel(), starts[4:]])
+        nodes = (starts[:-1, None] + np.diff(starts)[:, None] * (unit + 1) / 2) / self.parts
+        nodes[0] *= not self.octaves
+        return nodes
+
+
+def polynomials(values: Floats, nodes: Floats) -> Floats:
+    """Interpolate along the last axis. The highest power comes first, and a constant stays exact."""
+    found = (values - values[..., :1]) @ np.linalg.inv(np.vander(nodes)).T
+    found[..., -1] += values[..., 0]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceTable:
+    """An isotropic covariance, as a polynomial on each piece of an axis of separations."""
+
     pieces: Floats
-    count: int
+    axis: Axis
+    variance: float
 
     @classmethod
     def truncated(cls, variances: Floats) -> CovarianceTable:
         """Tabulate the covariance of A_0 .. A_lmax."""
-        return cls._fitted(partial(covariance.truncated, variances), 4 * variances.size, 0)
+        return cls._fitted(partial(covariance.truncated, variances), Axis(5 * variances.size + 8))
 
     @classmethod
     def whole(cls, spectrum: Spectrum, nearest: float = SAME_PLACE) -> CovarianceTable:
         """Tabulate the covariance of all degrees, for θ = 0 and from θ = `nearest` on."""
         if (lmax := last_degree(spectrum)) is not None:
             return cls.truncated(spectrum(np.arange(lmax + 1)))
-        count = 8
-        while count <= _MAX_PIECES:
-            octaves = max(1, math.ceil(math.log2(4 * math.pi / count / nearest)))
-            table = cls._fitted(spectrum.covariance, count, octaves)
+        parts = 8
+        while parts <= _MAX_PIECES:
+            table = cls._fitted(spectrum.covariance, Axis.down_to(nearest / 2, parts))
             # The models are smooth away from θ = 0. A function's cut-off or peak makes waves.
-            rough = np.abs(table.pieces[4:, -2:]).max() > 1e-7 * table.variance
+            rough = np.abs(table.pieces[:, :2]).max() > 1e-7 * table.variance
             if not (rough and isinstance(spectrum, Function)):
                 return table
-            count *= 8
+            parts *= 8
         raise ValueError(
             f"the covariance of {spectrum!r} has waves too fine to tabulate; pass its values up "
             "to some degree, as in spectrum(np.arange(lmax + 1))"
         )
 
     @classmethod
-    def _fitted(cls, k: Callable[[Floats], Floats], count: int, octaves: int) -> CovarianceTable:
-        starts = np.concatenate([np.arange(count), np.tile(np.arange(4, 8), octaves)])
-        widths = np.concatenate([np.ones(count), np.repeat(0.5 ** np.arange(1, octaves + 1), 4)])
-        theta = (starts[:, None] + (_NODES + 1) / 2) * (widths[:, None] * (math.pi / count))
-        values = k(np.append(theta, 0.0))
-        pieces = np.zeros((len(theta) + 1, _NODES.size))
-        vandermonde = np.vander(_NODES, increasing=True)
-        pieces[:-1] = np.linalg.solve(vandermonde, values[:-1].reshape(theta.shape).T).T
-        pieces[-1, 0] = values[-1]
-        return cls(pieces, count)
+    def _fitted(cls, k: Callable[[Floats], Floats], axis: Axis) -> CovarianceTable:
+        values = k(np.append(angle(axis.nodes(_NODES)), 0.0))
+        return cls(polynomials(values[:-1].reshape(-1, _NODES.size), _NODES), axis, values[-1])
 
-    @property
-    def variance(self) -> float:
-        return float(self.pieces[-1, 0])
+    def slope(self, other: CovarianceTable, step: float) -> CovarianceTable:
+        """Return the difference from another table, over `step`."""
+        pieces, variance = (
+            (self.pieces - other.pieces) / step,
+            (self.variance - other.variance) / step,
+        )
+        return replace(self, pieces=pieces, variance=variance)
+
+    def variances(self, sites: Floats) -> Floats:
+        return np.full(len(sites), self.variance)
 
     def between(self, rows: Floats, columns: Floats | None = None) -> Floats:
-        """Return the covariance of two sets of unit vectors, or the upper triangle for one."""
-        from sphxr.inference.stations.kernels import fill_gram
+        from sphxr.inference.stations.kernels import fill
 
-        upper, columns = columns is None, rows if columns is None else columns
-        matrix = np.zeros((len(rows), len(columns)))
-        fill_gram(rows, columns, self.pieces, self.count, upper, matrix)
+        across = np.ascontiguousarray((rows if columns is None else columns).T)
+        matrix, upper = np.zeros((len(rows), across.shape[1])), 0 if columns is None else -len(rows)
+        fill(np.ascontiguousarray(rows), across, self.pieces, tuple(self.axis), upper, matrix)
         return matrix
 
 
@@ -94,10 +137,10 @@ class Factor:
     """
 
     def __init__(
-        self, table: CovarianceTable, points: Floats, errors: Floats, pivot: bool = True
+        self, model: Covariance, points: Floats, errors: Floats, pivot: bool = True
     ) -> None:
-        self.scale = 1 / np.hypot(math.sqrt(table.variance), errors)
-        matrix = table.between(points)
+        self.scale = 1 / np.hypot(np.sqrt(model.variances(points)), errors)
+        matrix = model.between(points)
         matrix *= self.scale[:, None]
         matrix *= self.scale
         np.fill_diagonal(matrix, 1.0)

@@ -4,7 +4,8 @@ The likelihood is a product over blocks, each the density of some stations given
 block with nothing given is exact. Vecchia's approximation gives each block only the nearest of
 the stations in earlier blocks. Whitening by a block's factor turns K into the identity, and a
 derivative of K into a matrix M. Every term is then a sum over M, less the same over the given
-stations' corner. Fisher scoring then needs some ten factorisations to find the maximum.
+stations' corner. Fisher scoring then finds the maximum in about ten factorisations, where SciPy's
+bounded optimisers take two or three times as many.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from sphxr.core import Floats, checks
 from sphxr.inference.fit_spectrum import Parametric, parameters_of, shaped
@@ -34,8 +35,10 @@ from sphxr.spectra import PowerLaw, Spectrum
 _NARROW = 0.1  # relative errors below which the likelihood is a parabola in all parameters
 _GROUP, _NEIGHBOURS = 64, 256
 MAX_EXACT = 2500
+_STRIP = 256  # rows of M that are formed at once
 _PILOT = 1000  # stations that are enough to come near the maximum
 _LEAST_NOISE = 1e-10  # of the variance: it keeps a smooth field's matrix positive definite
+_STEP = 1e-6  # in the log of a parameter, for derivatives
 _DROP = 2  # of the log-likelihood, two standard errors from its maximum
 
 
@@ -201,24 +204,27 @@ def likelihood(
         count += fields * (len(points) - given)
         log_determinant += 2 * fields * np.log(factor.lower.diagonal()[given:] / scale).sum()
         white = factor.whiten(np.column_stack([values, np.ones(len(points))]))
-        # The last two are for the error's variance, and for a factor on all of K.
-        changes = [slope.between(points) for slope in slopes] + [noise * np.eye(len(points))]
-        # The own rows of M's lower triangle, whose entries off the diagonal count twice.
-        rows = [lapack.dsygst(x.T, factor.lower, lower=1, overwrite_a=1)[0] for x in changes]
-        rows = [np.asfortranarray(x[given:]) for x in rows]
-        diagonals = np.array([x.diagonal(given) * scale**2 for x in rows])
-        diagonals = np.vstack([diagonals, np.ones(len(points) - given)])
-        traces += fields * diagonals.sum(axis=1)
-        products += fields * (diagonals @ diagonals.T)
-        for i, diagonal in enumerate(diagonals):
-            moved = diagonal[:, None] * white[given:]
-            if i < len(rows):
-                np.fill_diagonal(rows[i][:, given:], 0)
-                moved += blas.dgemm(2 * scale**2, rows[i], white)
-                for j in range(i + 1):
-                    overlap = 2 * fields * scale**4 * np.einsum("ij,ij", rows[i], rows[j])
-                    products[[i, j], [j, i]] += overlap
-            forms[i] += _form(white[given:], moved)
+        changes = [slope.between(points).T for slope in slopes]
+        for start in range(given, len(points), _STRIP):
+            stop = min(start + _STRIP, len(points))
+            lower, unit = (
+                np.asfortranarray(factor.lower[:stop, :stop]),
+                np.eye(stop - start, stop, start),
+            )
+            own = blas.dtrsm(1, lower, unit, side=1, lower=1)  # these rows of L⁻¹
+            # These rows of M, up to the diagonal block. The last two matrices are for the error's
+            # variance, and for a factor on all of K.
+            halves = [blas.dsymm(1, x[:stop, :stop], own, side=1, lower=1) for x in changes]
+            rows = [
+                blas.dtrsm(scale**2, lower, x, side=1, lower=1, trans_a=1)
+                for x in (*halves, noise * own)
+            ]
+            strips = np.array([x.T for x in (*rows, unit)])
+            twice = strips * np.where(np.arange(stop) < start, 2, 1)[:, None]  # for the transpose
+            traces += fields * np.einsum("kii->k", strips[:, start:])
+            products += fields * np.einsum("kij,lij->kl", twice, strips)
+            for i, strip in enumerate(twice):
+                forms[i] += _form(white[start:stop], blas.dgemm(1, strip.T, white[:stop]))
     mean = forms[-1, 0, 1] / forms[-1, 1, 1]
     squares = forms @ [1, -mean] @ [1, -mean]
     best = squares[-1] / count
@@ -264,10 +270,8 @@ class Family:
     def table(self, shape: Floats) -> CovarianceTable:
         return CovarianceTable.whole(self.spectrum(shape), self.nearest)
 
-    def slopes(self, shape: Floats) -> list[CovarianceTable]:
-        step = 1e-4
-        pairs = ((self.table(shape + h), self.table(shape - h)) for h in step * np.eye(shape.size))
-        return [CovarianceTable((a.pieces - b.pieces) / (2 * step), a.count) for a, b in pairs]
+    def slopes(self, shape: Floats, table: CovarianceTable) -> list[CovarianceTable]:
+        return [self.table(shape + h).slope(table, _STEP) for h in _STEP * np.eye(shape.size)]
 
 
 class Point(NamedTuple):
@@ -287,7 +291,7 @@ def _evaluate(
     table = family.table(shape)
     least = _LEAST_NOISE * table.variance
     ratio = min(max(ratio, least), 1e6 * table.variance)
-    found = likelihood(blocks, table, family.slopes(shape) if slopes else [], ratio)
+    found = likelihood(blocks, table, family.slopes(shape, table) if slopes else [], ratio)
     return found and Point(shape, found.factor, ratio * found.factor, least * found.factor, found)
 
 

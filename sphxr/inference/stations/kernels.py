@@ -1,4 +1,8 @@
-"""The compiled loop that fills a covariance matrix from a table of polynomials in θ."""
+"""The compiled loops that fill a covariance matrix from a table of polynomials.
+
+Each row takes two passes. The first finds every pair's piece of the table, in the processor's
+vectors, and the second evaluates the polynomials.
+"""
 
 from __future__ import annotations
 
@@ -6,37 +10,55 @@ import math
 
 import numpy as np
 
-from sphxr.compiled.jit import kernel
+from sphxr.compiled.jit import inline, kernel
+
+_QUARTER = 50  # the bits of a float below its exponent and the quarter of its octave
 
 
-@kernel
-def fill_gram(
+@inline
+def _separate(
+    site: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the separation of a unit vector from others: see `covariance.angle`."""
+    a, b, c = site[0], site[1], site[2]
+    for j in range(out.size):
+        chord = math.sqrt((a - x[j]) ** 2 + (b - y[j]) ** 2 + (c - z[j]) ** 2)
+        opposite = math.sqrt((a + x[j]) ** 2 + (b + y[j]) ** 2 + (c + z[j]) ** 2)
+        out[j] = chord / (chord + opposite)
+
+
+@inline
+def _locate(values: np.ndarray, count: int, octaves: int, pieces: np.ndarray) -> None:
+    """Find the piece of an `Axis` for each value in [0, 1], and leave its place on [-1, 1]."""
+    for j in range(values.size):
+        position = values[j] * count
+        whole = min(np.int32(position), np.int32(count - 1))
+        bits = np.float64(position).view(np.int64)
+        is_small = (position < 4) & (octaves > 0)
+        quarter = (bits >> _QUARTER) - 4 * (1025 - octaves) + 1
+        fraction = np.int64((bits & (2**_QUARTER - 1)) << 2 | 1023 << 52).view(np.float64) - 1
+        pieces[j] = max(quarter, 0) if is_small else whole + max(4 * octaves - 3, 0)
+        values[j] = 2 * (fraction if is_small else position - whole) - 1
+
+
+@kernel(fastmath={"contract"})
+def fill(
     rows: np.ndarray,
     columns: np.ndarray,
-    pieces: np.ndarray,
-    count: int,
-    upper: bool,
+    table: np.ndarray,
+    axis: tuple[int, int],
+    upper: int,
     out: np.ndarray,
 ) -> None:
-    """Set out[i, j] = k(θ_ij) between two sets of unit vectors; if `upper`, only for j ≥ i.
-
-    `pieces` and `count` are those of a `CovarianceTable`.
-    """
-    last, order = pieces.shape[0] - 1, pieces.shape[1]
+    """Set out[i, j] for sites in `rows` and in the columns of `columns`, where j ≥ i + `upper`."""
+    places, pieces = np.empty(out.shape[1]), np.empty(out.shape[1], np.uint32)
     for i in range(len(rows)):
-        for j in range(i if upper else 0, len(columns)):
-            chord = opposite = 0.0
-            for axis in range(3):
-                chord += (rows[i, axis] - columns[j, axis]) ** 2
-                opposite += (rows[i, axis] + columns[j, axis]) ** 2
-            position = math.atan2(math.sqrt(chord), math.sqrt(opposite)) * (2 * count / math.pi)
-            piece = min(int(position), count - 1)
-            x, value = 2 * (position - piece) - 1, 0.0
-            if piece < 4 and last > count:
-                fraction, exponent = math.frexp(max(position, 1e-300))
-                quarter = int(8 * fraction)
-                piece = min(count + 4 * (2 - exponent) + quarter - 4, last)
-                x = 2 * (8 * fraction - quarter) - 1
-            for power in range(order - 1, -1, -1):
-                value = value * x + pieces[piece, power]
-            out[i, j] = value
+        first = max(i + upper, 0)
+        x, row = places[first:], out[i, first:]
+        _separate(rows[i], columns[0, first:], columns[1, first:], columns[2, first:], x)
+        _locate(x, axis[0], axis[1], pieces)
+        for j in range(x.size):
+            value = 0.0
+            for power in range(12):
+                value = value * x[j] + table[pieces[j], power]
+            row[j] = value
