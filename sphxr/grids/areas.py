@@ -9,7 +9,6 @@ from sphxr.core import Floats, checks
 from sphxr.core.sphere import EARTH_RADIUS
 from sphxr.grids import locate, voronoi
 from sphxr.grids.grid import LabelledMesh, labelled_mesh
-from sphxr.grids.mesh import Cells, Gathered, Mesh
 from sphxr.grids.voronoi import vectors_at
 from sphxr.labels import metadata
 
@@ -23,7 +22,7 @@ def areas(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.DataArray:
     grid = labelled_mesh(field)
     grid.refuse_repeats()
     values = _from_dataset(obj, field, grid) if isinstance(obj, xr.Dataset) else None
-    values = _from_positions(grid.cells) if values is None else values
+    values = grid.own_cells.areas() if values is None else values
     units = {1: {"units": "sr"}, EARTH_RADIUS: {"units": "m2"}}.get(radius, {})
     others = {k for k, v in field.coords.items() if not v.ndim or not set(v.dims) <= set(grid.dims)}
     coords = metadata.standalone_coords(field.coords, others)
@@ -32,13 +31,6 @@ def areas(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.DataArray:
     )
     unlabelled = {name: v for name, v in grid.coords().items() if name not in coords}
     return result.assign_coords(unlabelled).transpose(*grid.order)
-
-
-def _from_positions(mesh: Mesh) -> Floats:
-    # Analysis spreads cells over gaps that are too small to be holes, but that is not their area.
-    if isinstance(mesh, Gathered) and isinstance(mesh.base, Cells) and not mesh.base.hole:
-        mesh = Gathered(voronoi.on_own_grid(mesh.base), mesh.index)
-    return mesh.areas()
 
 
 def _from_dataset(ds: xr.Dataset, field: xr.DataArray, grid: LabelledMesh) -> Floats | None:

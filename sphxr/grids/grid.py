@@ -252,6 +252,11 @@ class LabelledMesh(Digested):
         """`cells`, and after them more in the holes of a partial grid."""
         return self._through(voronoi.closed) if self.coverage == "partial" else self.cells
 
+    @property
+    def own_cells(self) -> Mesh:
+        """`cells`, not spread over the gaps that are too small to keep a grid from analysis."""
+        return self._through(voronoi.own_cells_of)
+
     def _through(self, set_up: Callable[[Points], Gathered]) -> Mesh:
         if not isinstance(base := base_of(self.mesh), Points):
             return self.mesh

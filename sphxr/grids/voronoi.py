@@ -229,14 +229,26 @@ def cells_of(points: Points) -> Gathered[Cells]:
     index = distinct(unit_vectors(theta, phi)).reshape(points.shape)
     chosen = chosen_copies(index)
     cells = tessellate(Points(theta[chosen], phi[chosen])).cells
-    cells = on_own_grid(cells) if cells.hole else cells
+    cells = _on_own_grid(cells) if cells.hole else cells
     if isinstance(points, SomePixels):
         hole = cells.hole or points.hole
         cells = replace(cells, solid_angles=points.solid_angles[chosen], hole=hole)
     return Gathered(cells, index)
 
 
-def on_own_grid(cells: Cells) -> Cells:
+@lru_cache(maxsize=2)
+def own_cells_of(points: Points) -> Gathered[Cells]:
+    """Return `cells_of`, where each cell that is left out of a grid counts as a hole."""
+    cells = cells_of(points)
+    if cells.base.hole or points.is_rectilinear:
+        return cells
+    own = _on_own_grid(cells.base)
+    if own.solid_angles.sum() > 4 * np.pi * (1 - 1e-6):
+        return cells
+    return Gathered(replace(own, hole=(0.0, 0.0, 0.0)), cells.index)  # where is never reported
+
+
+def _on_own_grid(cells: Cells) -> Cells:
     """Return the cells with the areas and the degree of the grid that they are left of, if any.
 
     Voronoi cells spill into small holes, as dropna leaves them.
