@@ -121,7 +121,7 @@ def fit_spectrum(
     if mixing:
         relative = mixing.errors(spectrum(degrees), slopes) / np.sqrt(fields)
     else:
-        relative = _fisher_errors(slopes, freedom)
+        relative = np.sqrt(inverse(slopes.T * freedom @ slopes / 2).diagonal())
     errors = dict(zip(names, map(float, units * relative), strict=True))
     object.__setattr__(spectrum, "standard_errors", errors)
     return spectrum
@@ -220,11 +220,12 @@ def _slopes(spectrum: Parametric, units: Floats, l: Floats, dimension: int) -> F
     return np.column_stack(slopes)
 
 
-def _fisher_errors(slopes: Floats, freedom: Floats) -> Floats:
-    """Invert the Fisher information, Σ ν_l / 2 · ∇log A_l ∇log A_lᵀ."""
-    weighted = slopes * np.sqrt(freedom / 2)[:, None]
-    _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
-    return np.linalg.norm(directions / np.maximum(singular, 1e-100)[:, None], axis=0)
+def inverse(information: Floats) -> Floats:
+    """Return the inverse of an information matrix, which may be singular to rounding."""
+    sizes = np.sqrt(np.abs(information.diagonal())) + 1e-100
+    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
+    vectors /= sizes[:, None]
+    return vectors / np.maximum(values, 1e-16) @ vectors.T
 
 
 def _common_window(field: Masked) -> Window | None:

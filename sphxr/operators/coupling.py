@@ -12,11 +12,12 @@ from __future__ import annotations
 import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import scipy
 from dask.base import tokenize
+from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from sphxr.core import Floats, checks
@@ -30,6 +31,7 @@ MAX_DEGREE = 4096
 _TAPER = np.deg2rad(10)
 _lock = threading.Lock()
 
+Bins = ArrayLike | None
 Edges = tuple[int, ...]
 """Band i holds the degrees from edge i up to, but without, edge i + 1."""
 
@@ -196,7 +198,7 @@ def _overlaps(window: Window, modes: Floats, layout: Layout, low: int) -> Floats
     return np.array(rows)
 
 
-def edges_of(bins: Any, lmax: int) -> Edges:
+def edges_of(bins: Bins, lmax: int) -> Edges:
     """Return the argument `bins` as whole degrees, without the bands past `lmax`."""
     if bins is None:
         return tuple(range(lmax + 2))

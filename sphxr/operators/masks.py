@@ -7,7 +7,6 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -50,7 +49,7 @@ def skips(array: xr.DataArray, missing: str) -> bool:
     return skip and not metadata.is_coefficients(array)
 
 
-def masked(array: xr.DataArray, missing: str, weights: Any = None) -> Masked:
+def masked(array: xr.DataArray, missing: str, weights: xr.DataArray | None = None) -> Masked:
     """Return a field as `Masked`. Unless `missing` is "skip", gaps must have no weight."""
     if metadata.is_coefficients(array):
         raise ValueError("weights apply to a field; call .sphere.to_grid(weights) first")
@@ -74,7 +73,9 @@ def masked(array: xr.DataArray, missing: str, weights: Any = None) -> Masked:
     return Masked(of_field(array, grid, data, Layout(lmax)).modes, base, lmax, flat)
 
 
-def masked_pair(pair: Sequence[xr.DataArray], missing: str, weights: Any) -> list[Masked]:
+def masked_pair(
+    pair: Sequence[xr.DataArray], missing: str, weights: xr.DataArray | None
+) -> list[Masked]:
     """Return two fields, each under its own mask. Coefficients go onto the other one's grid."""
     fields = [array for array in pair if not metadata.is_coefficients(array)]
     if len(fields) == 1:
@@ -103,7 +104,7 @@ def _flatten(values: np.ndarray, mesh: Mesh, needed: Floats | None, threads: int
     return flat
 
 
-def _flat_weights(weights: Any, array: xr.DataArray, grid: LabelledMesh) -> Floats:
+def _flat_weights(weights: xr.DataArray | None, array: xr.DataArray, grid: LabelledMesh) -> Floats:
     if not isinstance(weights, xr.DataArray) or weights.dtype.kind not in "biuf":
         raise TypeError(
             f"weights must be a real DataArray on the field's grid, not {checks.describe(weights)}"
@@ -138,7 +139,7 @@ def _flat_weights(weights: Any, array: xr.DataArray, grid: LabelledMesh) -> Floa
 def valid_mean(field: Masked) -> xr.DataArray:
     """Return the mean of the valid values by area, or NaN if there are none."""
     values = field.values
-    data = map_fields(means, values.data, field.mesh, shape=(), dtype=values.dtype, name="mean")
+    data = map_fields(_means, values.data, field.mesh, shape=(), dtype=values.dtype, name="mean")
     return metadata.labelled(data, values.dims[:-1], values)
 
 
@@ -146,25 +147,24 @@ def corrected_spectrum(fields: list[Masked], edges: Edges) -> xr.DataArray:
     """Return the spectrum of one field, or the cross-spectrum of two, in bands along `l`."""
     dims = [f"{MODE}{i}" for i in range(len(fields))]
     arrays = [field.values.rename({MODE: dim}) for field, dim in zip(fields, dims, strict=True)]
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    dtype = np.finfo(dtype).dtype if len(arrays) == 1 else dtype
+    meshes, weights = [field.mesh for field in fields], [field.weights for field in fields]
+    top = min(top_degree(field.mesh, field.lmax) for field in fields)
     return xr.apply_ufunc(
-        spectra,
+        _spectra,
         *arrays,
-        kwargs={
-            "meshes": [field.mesh for field in fields],
-            "weights": [field.weights for field in fields],
-            "top": min(top_degree(field.mesh, field.lmax) for field in fields),
-            "edges": edges,
-        },
+        kwargs={"meshes": meshes, "weights": weights, "top": top, "edges": edges, "dtype": dtype},
         input_core_dims=[[dim] for dim in dims],
         output_core_dims=[["l"]],
         join="inner",
         dask="parallelized",
-        output_dtypes=[spectrum_dtype(arrays)],
+        output_dtypes=[dtype],
         dask_gufunc_kwargs={"output_sizes": {"l": len(edges) - 1}},
     )
 
 
-def means(values: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
+def _means(values: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the mean of each field's valid values by area, or NaN if it has none."""
     areas, found = cell_areas(mesh), []
     for field in values:
@@ -182,18 +182,16 @@ def _analysed(field: np.ndarray, mesh: Mesh, layout: Layout) -> np.ndarray:
     return engines.analyse(values[None], "auto", layout, mesh, 1)[0]
 
 
-def spectrum_dtype(arrays: Any) -> np.dtype:
-    """Return the dtype of the spectrum of one array, or of the cross-spectrum of two."""
-    dtype = np.result_type(*(array.dtype for array in arrays))
-    return np.finfo(dtype).dtype if len(arrays) == 1 else dtype
-
-
-def spectra(
-    *blocks: np.ndarray, meshes: list[Mesh], weights: list[Floats | None], top: int, edges: Edges
+def _spectra(
+    *blocks: np.ndarray,
+    meshes: list[Mesh],
+    weights: list[Floats | None],
+    top: int,
+    edges: Edges,
+    dtype: np.dtype,
 ) -> np.ndarray:
     """Return the spectra in bands of a block of fields, or the cross-spectra of two."""
     lead = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-    dtype = spectrum_dtype(blocks)
 
     def fields_at(index: tuple[int, ...]) -> list[np.ndarray]:
         return [np.broadcast_to(block, (*lead, block.shape[-1]))[index] for block in blocks]

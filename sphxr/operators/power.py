@@ -15,14 +15,14 @@ from sphxr.core.sphere import area, eigenvalue
 from sphxr.labels import metadata
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators import masks
-from sphxr.operators.coupling import Edges, band_means, edges_of
+from sphxr.operators.coupling import Bins, Edges, band_means, edges_of
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import over_variables, require_spherical
 from sphxr.transforms.expansion import expand, resolution
 
 
 def power_spectrum(
-    obj: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+    obj: Any, *, missing: str = "raise", weights: xr.DataArray | None = None, bins: Bins = None
 ) -> Any:
     """Return Σ_m |c_lm|² / h(l), or its estimate under a mask."""
 
@@ -43,7 +43,12 @@ def power_spectrum(
 
 
 def cross_spectrum(
-    obj: Any, other: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+    obj: Any,
+    other: Any,
+    *,
+    missing: str = "raise",
+    weights: xr.DataArray | None = None,
+    bins: Bins = None,
 ) -> Any:
     """Return Σ_m a_lm conj(b_lm) / h(l), up to the lower lmax of the two."""
     cross = partial(_cross, missing=missing, weights=weights, bins=bins)
@@ -100,7 +105,11 @@ def global_mean(obj: Any, *, missing: str = "raise") -> Any:
 
 
 def _cross(
-    first: xr.DataArray, second: xr.DataArray, missing: str, weights: Any, bins: Any
+    first: xr.DataArray,
+    second: xr.DataArray,
+    missing: str,
+    weights: xr.DataArray | None,
+    bins: Bins,
 ) -> xr.DataArray:
     pair = first, second
     if any(masks.skips(array, missing) for array in pair) or weights is not None:
@@ -113,7 +122,7 @@ def _cross(
     return cross
 
 
-def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Any) -> xr.DataArray:
+def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Bins) -> xr.DataArray:
     layout, theirs = resolution(first), resolution(second)
     if layout.dimension != theirs.dimension:
         raise ValueError(
@@ -130,27 +139,26 @@ def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Any) -> xr.Dat
     return _over_degrees(metadata.labelled(data, (*product.dims[:-1], "l"), product), layout, bins)
 
 
-def _under_masks(fields: list[masks.Masked], bins: Any) -> xr.DataArray:
+def _under_masks(fields: list[masks.Masked], bins: Bins) -> xr.DataArray:
     layout = Layout(min(field.lmax for field in fields))
-    spectrum = masks.corrected_spectrum(fields, edges_of(bins, layout.lmax))
-    return spectrum.assign_coords(_labels(layout, bins))
+    return _labelled(masks.corrected_spectrum(fields, edges_of(bins, layout.lmax)), layout, bins)
 
 
-def _over_degrees(spectrum: xr.DataArray, layout: Layout, bins: Any) -> xr.DataArray:
+def _over_degrees(spectrum: xr.DataArray, layout: Layout, bins: Bins) -> xr.DataArray:
     if bins is not None:
         edges = edges_of(bins, layout.lmax)
         shape, dtype = (len(edges) - 1,), spectrum.dtype
         data = map_fields(_in_bands, spectrum.data, edges, shape=shape, dtype=dtype, name="bands")
         spectrum = metadata.labelled(data, spectrum.dims, spectrum)
-    return spectrum.assign_coords(_labels(layout, bins))
+    return _labelled(spectrum, layout, bins)
 
 
-def _labels(layout: Layout, bins: Any) -> dict[str, Any]:
+def _labelled(spectrum: xr.DataArray, layout: Layout, bins: Bins) -> xr.DataArray:
     coords = {name: coord for name, coord in coordinates(layout).items() if name != "m"}
     if bins is not None:
         means = band_means(layout.degrees, edges_of(bins, layout.lmax))
         coords["l"] = ("l", means, {"long_name": "degree"})
-    return coords
+    return spectrum.assign_coords(coords)
 
 
 def _in_bands(spectra: np.ndarray, edges: Edges, threads: int) -> np.ndarray:

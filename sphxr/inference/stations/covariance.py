@@ -66,7 +66,7 @@ class Axis(NamedTuple):
 
 
 def polynomials(values: Floats, nodes: Floats) -> Floats:
-    """Interpolate along the last axis. The highest power comes first, and a constant stays exact."""
+    """Interpolate along the last axis, with the highest power first. A constant stays exact."""
     found = (values - values[..., :1]) @ np.linalg.inv(np.vander(nodes)).T
     found[..., -1] += values[..., 0]
     return found

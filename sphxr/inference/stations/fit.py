@@ -20,7 +20,7 @@ import scipy
 from scipy.linalg import blas
 
 from sphxr.core import Floats, checks
-from sphxr.inference.fit_spectrum import Parametric, parameters_of, shaped
+from sphxr.inference.fit_spectrum import Parametric, inverse, parameters_of, shaped
 from sphxr.inference.stations.covariance import SAME_PLACE, CovarianceTable, Factor
 from sphxr.inference.stations.observations import (
     Observed,
@@ -77,7 +77,7 @@ def fit_stations(obj: Observed, model: type[Parametric], *, radius: float = 1.0)
         }
 
     fitted, found = parameters(best), best.likelihood
-    relative = np.sqrt(covariance(found.information).diagonal())
+    relative = np.sqrt(inverse(found.information).diagonal())
     sizes = [fitted[name] - 2 * (name == "alpha") for name in names]
     errors = dict(zip(names, sizes * relative[:-1], strict=True))
     errors["mean"] = unit * found.mean_error
@@ -370,7 +370,7 @@ def far_ends(
         point, reach = best, 1.0
         for _ in range(8):
             found = point.likelihood
-            spread, spare = covariance(found.information), found.value - level
+            spread, spare = inverse(found.information), found.value - level
             room = max(0, 2 * spare + found.gradient @ spread @ found.gradient)
             pull = sign * math.sqrt(room / spread[axis, axis]) * np.eye(len(spread))[axis]
             step, _ = _step(family, point, found.information, reach, pull)
@@ -415,11 +415,3 @@ def _step(
     target, bounds = (gradient / sizes) @ vectors / roots, (low * sizes, high * sizes)
     step = scipy.optimize.lsq_linear((vectors * roots).T, target, bounds, "bvls").x / sizes
     return step, float(step @ gradient - step @ curvature @ step / 2)
-
-
-def covariance(information: Floats) -> Floats:
-    """Return the inverse of an information matrix, which may be singular to rounding."""
-    sizes = np.sqrt(np.abs(information.diagonal())) + 1e-100
-    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
-    vectors /= sizes[:, None]
-    return vectors / np.maximum(values, 1e-16) @ vectors.T
