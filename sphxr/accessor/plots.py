@@ -59,6 +59,21 @@ class PlotMethods(Methods):
             xarray's FacetGrid, also with ``.figure``, and a Dataset of several variables a dict
             of artists by name.
 
+        Notes
+        -----
+        There may be up to 100 panels. Axes that are given keep an extent that you have set.
+        ``xlim`` and ``ylim`` are in the projection's coordinates, but values that fit as degrees
+        are read as an ``extent``, unless you chose a projection in degrees. Polar stereographic
+        maps end at latitude 45° by default, and ``xincrease=False`` draws the sky.
+
+        HEALPix, integers and phases are not interpolated by default, and halo cells are left out.
+        A grid about a rotated pole needs its true positions, or ``rlat``, ``rlon`` and its grid
+        mapping, which ``decode_coords="all"`` keeps with each field.
+
+        An image stays sharp when it is zoomed, but keeps its colours. Contours are traced for the
+        view at the call. Each pixel shows one point, so `smooth` detail that shows as speckle.
+        Text is drawn as written: for mathematics, set it afterwards with ``parse_math=True``.
+
         Examples
         --------
         >>> import matplotlib.pyplot as plt, sphxr as sx
@@ -77,7 +92,8 @@ class PlotMethods(Methods):
 
         The result plays as the last line of a notebook cell, and ``.save("run.gif")`` writes it.
         For lazy data the scale comes from the first, middle and last frames, unless ``vmin``
-        and ``vmax`` give it.
+        and ``vmax`` give it. For data in memory it comes from up to 200 evenly spaced frames.
+        Frames are computed at most 128 MiB at a time, each time from the start of a lazy run.
 
         Parameters
         ----------
@@ -144,6 +160,12 @@ class PlotMethods(Methods):
         Returns
         -------
         matplotlib.axes.Axes
+
+        Notes
+        -----
+        Values that are zero or negative leave breaks, with a dot for a lone value between two;
+        ``yscale="symlog"`` shows both signs. The view spans at most 20 powers of ten, unless you
+        give ``ylim`` or the variables of a Dataset lie further apart.
 
         Examples
         --------

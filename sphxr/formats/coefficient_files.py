@@ -5,6 +5,9 @@ SHTOOLS text has rows of "l m C S", real or complex, with or without their error
 Geomagnetic .shc files are Schmidt-normalised. The first row is "nmin nmax epochs spline-order
 step ...", the second lists the epochs as decimal years, and each other is "n m values", with a
 negative m for h.
+
+pyshtools has readers too, but they skip some rows without an error, and fetch any name that looks
+like a URL. The tests compare the two on files that both read.
 """
 
 from __future__ import annotations
@@ -70,6 +73,15 @@ def read_coeffs(
     DataArray
         Coefficients over ``(l, m)``, or ``(time, l, m)`` from a .shc file, with its epochs as
         decimal years. A GRACE solution has the middle of its period as a scalar ``time``.
+        A model's name, radius and GM, or the ``header`` of SHTOOLS text, are attributes.
+
+    Notes
+    -----
+    No row is dropped: an unknown key, a repeated term or a bad number is refused, with its line.
+    So is a convention that contradicts the file. Terms that are not listed are zero, and a file
+    that looks cut short warns. SHTOOLS text may be complex, may have rows of ``l m value`` with
+    m < 0 for sines, and may reorder its columns by a row of names such as ``m,l,C,S``.
+    The text is decoded as for `read_spectrum`, and may be up to 1 GiB after unpacking.
 
     Examples
     --------

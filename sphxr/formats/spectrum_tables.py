@@ -51,6 +51,17 @@ def read_spectrum(
     Spectrum
         The table of A_l, in the file's units.
 
+    Notes
+    -----
+    Gaps between degrees are refused: interpolate a binned table, and use `Spectrum.from_values`.
+    CLASS's column ``2:TT`` is called ``"TT"``. Lensing columns keep their further powers of
+    l(l+1). In a file of one column every number counts, even one that is the column's name, so
+    save an unnamed pandas Series with its index or with ``header=False``.
+
+    The text may be UTF-8, UTF-16, or UTF-32 with a byte-order mark. Any other is read as
+    Windows-1252, which can garble names but not numbers. Comments follow ``#`` or ``!``, or are
+    lines that start with ``%``. The limit is 32 MiB and 250,000 lines, after unpacking.
+
     Examples
     --------
     >>> import pathlib, tempfile

@@ -35,6 +35,28 @@ class Grid:
     `Grid.octahedral` or `Grid.of`. Wherever a grid is taken, a gridded DataArray serves too.
     Grids are equal when they have the same positions, in the same order, on the same dims.
 
+    Notes
+    -----
+    On n rows of even longitudes, `lmax` is below half the number of longitudes, and at most:
+
+    - n - 1 for Gaussian rows, cell centres, and even rows that end half a step from one pole;
+    - n - 2 for even rows with both poles;
+    - about n/2 for even rows that end a whole step from a pole. ``to_coeffs(lmax=n - 1)``
+      keeps the rest, and a field that has such degrees warns, except on `Grid.driscoll_healy`.
+
+    Analysis is exact on those. Elsewhere it is least squares, weighted by area, which recovers a
+    field without higher degrees to 1e-9 and costs some tens of transforms. `lmax` is then:
+
+    - 2·nside on HEALPix;
+    - on uneven rows or columns, the last degree below 180° over the widest gap;
+    - on reduced rows, what the rows allow while each has over 2l·cos(lat) points;
+    - on any other mesh, about 160° over its widest spacing. That keeps the fit from swinging
+      between the points, but leaves out the extra detail of a refined region.
+
+    A regional grid has no `lmax`, and nor has one with holes. A hole is a gap over four times as
+    wide as those around it, a lone column that is left out, or a pole more than 1.5 spacings from
+    the last row. Both serve as templates, and have areas.
+
     Examples
     --------
     >>> import sphxr as sx
@@ -188,6 +210,28 @@ class Grid:
         obj : DataArray or Dataset
             Anything with latitudes and longitudes, global or not. They are found by their
             CF attributes, or else by their names. The field's values are not read.
+
+        Notes
+        -----
+        Names such as ``lat``, ``nav_lat`` and ``XLAT`` count in either case, and then those of
+        models, such as ``latCell``, ``clat``, ``TLAT`` and ``face_lat``. True positions outrank
+        axes that only pretend to be degrees. Between two sets, the attribute ``coordinates``
+        decides. UGRID's faces lie at the middle of their nodes, unless they have positions.
+        In a list or a sheet of positions, those that are NaN or a fill value are gaps.
+
+        Values are degrees, unless ``units`` says radians. Without units they are radians if they
+        span the globe that way, or have the names of MPAS or ICON.
+
+        The order and direction of dims do not matter, nor do stacking, packing, or
+        two-dimensional coordinates for plain rows. Of repeated positions, such as 0° and 360° or
+        an ocean model's halo, all are written and one is analysed: the first, or the innermost.
+        Rounded rows count as a known layout if they match it within their decimals and 15% of
+        their spacing. So do rows whose decimals were lost by saving them as integers.
+
+        HEALPix is recognised from its positions, in any order. Without them, the order must be
+        stated: by CF's grid mapping (ring, nested, nuniq or zuniq), xdggs's ``cell_ids``, or the
+        attribute ``healpix_order`` or ``ordering``. The cells run along ``cell`` or along their
+        ids, which may be in any order, and may be a part of the stated level.
 
         Examples
         --------
