@@ -56,7 +56,8 @@ def masked(array: xr.DataArray, missing: str, weights: xr.DataArray | None = Non
     grid = labelled_mesh(array)
     if grid.coverage != "partial" or missing != "skip":
         grid.resolved()  # refuses regions, and says what to do about holes
-    mesh, base = grid.cells, base_of(grid.cells)
+    mesh = grid.own_cells if missing == "skip" else grid.cells
+    base = base_of(mesh)
     flat = None if weights is None else _flat_weights(weights, array, grid)
     field = metadata.ending_with(array, grid.dims)
     data = map_fields(
