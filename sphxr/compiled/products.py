@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from sphxr.compiled.jit import inline
-from sphxr.compiled.simd import FEW_REGISTERS, add, load, multiply, prefetch, splat, store, zero
+from sphxr.compiled.simd import (
+    FEW_REGISTERS,
+    Vector,
+    add,
+    load,
+    multiply,
+    prefetch,
+    splat,
+    store,
+    zero,
+)
 
 Run = tuple[np.ndarray, int, int]
 """An array, a flat index into it, and the distance from one item to the next."""
@@ -22,7 +30,9 @@ def eight_rows(results: Run, rows: Run, vectors: Run, count: int) -> None:
 
 
 @inline
-def eight_sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None) -> Any:
+def eight_sums(
+    rows: Run, step: int, vectors: Run, count: int, ahead: int | None
+) -> tuple[Vector, ...]:
     """Return the products of eight `rows`, whose columns are `step` apart, with the `vectors`.
 
     Meanwhile the matrix is fetched from `ahead` values further on.
@@ -38,7 +48,7 @@ def eight_sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None
 
 
 @inline
-def _sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None) -> Any:
+def _sums(rows: Run, step: int, vectors: Run, count: int, ahead: int | None) -> tuple[Vector, ...]:
     (matrix, corner, row), (source, first, stride) = rows, vectors
     a = b = c = d = e = f = g = h = zero(source)
     for i in range(count):

@@ -73,12 +73,16 @@ class Pointwise:
                 tile = slice(row, row + rows), slice(first, first + _TILE)
                 u = flat[tile]
                 # The maps are copied, since the function may write to its arguments.
-                maps = (np.tile(x[tile[1]], len(u)) if np.ndim(x) else x for x in self.maps)
+                maps = (
+                    np.tile(x[tile[1]], len(u)) if isinstance(x, np.ndarray) else x
+                    for x in self.maps
+                )
                 u.reshape(-1)[:] = self._values(u.reshape(-1), *maps)
         return flat.reshape(fields.shape)
 
-    def _values(self, u: np.ndarray, *maps: np.ndarray | float) -> np.ndarray:
-        values = np.asarray(self.function(u, *maps))
+    def _values(self, *arguments: np.ndarray | float) -> np.ndarray:
+        u = np.asarray(arguments[0])
+        values = np.asarray(self.function(*arguments))
         if values.dtype.kind not in "biuf" + u.dtype.kind or values.shape not in ((), (u.size,)):
             raise TypeError(
                 f"{self.name} must return a number for each point, and a real one for a real "
@@ -105,7 +109,10 @@ class Pointwise:
     def _arguments(self, fixed: Mapping[int, float] = {}) -> list[np.ndarray | float]:
         """Return new values of u and of the maps, to try the function on."""
         maps = [np.full(1, fixed[i]) if i in fixed else x for i, x in enumerate(self.maps)]
-        some = (np.resize(x[:: 1 + x.size // 50], _PROBES.size) if np.ndim(x) else x for x in maps)
+        some = (
+            np.resize(x[:: 1 + x.size // 50], _PROBES.size) if isinstance(x, np.ndarray) else x
+            for x in maps
+        )
         return [_PROBES.copy(), *some]
 
     def _sample(self, fixed: Mapping[int, float] = {}) -> np.ndarray:
@@ -124,7 +131,10 @@ class Pointwise:
             with np.errstate(all="ignore"):
                 values = 1.0 * self._values(*self._arguments())
                 some = self._values(
-                    *(x[_SOME].copy() if np.ndim(x) else x for x in self._arguments())
+                    *(
+                        x[_SOME].copy() if isinstance(x, np.ndarray) else x
+                        for x in self._arguments()
+                    )
                 )
         except Exception as error:
             is_misused = isinstance(error, TypeError | AttributeError | NameError)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
@@ -20,10 +20,13 @@ from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import over_variables, require_spherical
 from sphxr.transforms.engines import ducc
-from sphxr.transforms.expansion import expand, resolution
+from sphxr.transforms.expansion import Data, expand, resolution
+
+Response = Callable[..., ArrayLike] | ArrayLike
+"""A factor for each degree: a spectrum, a function of l, or values from l = 0."""
 
 
-def lmax(obj: Any) -> int:
+def lmax(obj: xr.DataArray | xr.Dataset) -> int:
     """Return the last degree of coefficients, or the highest that a field's grid resolves."""
     if isinstance(obj, xr.DataArray):
         return resolution(obj).lmax
@@ -34,7 +37,7 @@ def lmax(obj: Any) -> int:
     return found[names[0]]
 
 
-def truncate(obj: Any, lmax: int, *, missing: str = "raise") -> Any:
+def truncate(obj: Data, lmax: int, *, missing: str = "raise") -> Data:
     """Remove the degrees above `lmax`."""
     lmax = limits.degree(lmax)
 
@@ -50,7 +53,7 @@ def truncate(obj: Any, lmax: int, *, missing: str = "raise") -> Any:
     return over_variables(obj, operate)
 
 
-def pad(obj: Any, lmax: int) -> Any:
+def pad(obj: Data, lmax: int) -> Data:
     """Add zero coefficients up to `lmax`."""
     lmax = limits.degree(lmax)
 
@@ -66,12 +69,12 @@ def pad(obj: Any, lmax: int) -> Any:
     return over_variables(obj, operate)
 
 
-def filter(obj: Any, response: Any, *, missing: str = "raise") -> Any:
+def filter(obj: Data, response: Response, *, missing: str = "raise") -> Data:
     """Multiply each degree by its response."""
     return _by_degree(obj, lambda layout: response, missing)
 
 
-def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
+def smooth(obj: Data, fwhm: float, *, missing: str = "raise") -> Data:
     """Multiply by exp(-l(l + n - 1)σ²/2), where σ = fwhm/√(8 ln 2)."""
     fwhm = checks.angle("fwhm", checks.nonnegative("fwhm", fwhm))
     if fwhm > 360:
@@ -88,7 +91,7 @@ def smooth(obj: Any, fwhm: float, *, missing: str = "raise") -> Any:
     return _by_degree(obj, lambda layout: np.exp(-rate * _eigenvalues(layout)), missing)
 
 
-def laplacian(obj: Any, radius: float = 1, *, missing: str = "raise") -> Any:
+def laplacian(obj: Data, radius: float = 1, *, missing: str = "raise") -> Data:
     """Multiply by -l(l + n - 1)/radius²."""
     radius = checks.positive("radius", radius)
     return _by_degree(
@@ -99,7 +102,7 @@ def laplacian(obj: Any, radius: float = 1, *, missing: str = "raise") -> Any:
     )
 
 
-def inverse_laplacian(obj: Any, radius: float = 1) -> Any:
+def inverse_laplacian(obj: Data, radius: float = 1) -> Data:
     """Multiply by -radius²/l(l + n - 1), and the mean by zero."""
     radius = checks.positive("radius", radius)
     arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
@@ -114,7 +117,7 @@ def inverse_laplacian(obj: Any, radius: float = 1) -> Any:
     )
 
 
-def rotate(obj: Any, alpha: float, beta: float, gamma: float) -> Any:
+def rotate(obj: Data, alpha: float, beta: float, gamma: float) -> Data:
     """Turn a field by Rz(alpha)·Ry(beta)·Rz(gamma), in degrees."""
     named = {"alpha": alpha, "beta": beta, "gamma": gamma}
     angles = tuple(math.radians(checks.angle(*angle) % 360) for angle in named.items())
@@ -150,8 +153,8 @@ def _eigenvalues(layout: Layout) -> np.ndarray:
 
 
 def _by_degree(
-    obj: Any, response: Callable[[Layout], Any], missing: str, describe: Callable = dict
-) -> Any:
+    obj: Data, response: Callable[[Layout], Response], missing: str, describe: Callable = dict
+) -> Data:
     """Multiply by a response; `describe` turns the data's attributes into the result's."""
 
     def operate(array: xr.DataArray) -> xr.DataArray:
@@ -180,7 +183,7 @@ def scaled(modes: xr.DataArray, layout: Layout, factors: np.ndarray) -> xr.DataA
     return modes.copy(deep=False, data=data)
 
 
-def _product_dtype(modes: xr.DataArray, factors: Any) -> np.dtype:
+def _product_dtype(modes: xr.DataArray, factors: np.ndarray | xr.DataArray) -> np.dtype:
     return np.result_type(modes.dtype, np.complex64 if factors.dtype.kind == "c" else "f4")
 
 
@@ -188,20 +191,20 @@ def _scale(modes: np.ndarray, layout: Layout, factors: np.ndarray, threads: int)
     return modes * layout.spread(factors)
 
 
-def _gains(response: Any, layout: Layout) -> xr.DataArray:
+def _gains(response: Response, layout: Layout) -> xr.DataArray:
     """Return finite factors along a last, unlabelled dim `l`, from 0 to the layout's lmax."""
     if isinstance(response, Spectrum):
         response = response(layout.degrees, layout.dimension)
     elif callable(response):
         response = _evaluated(response, layout)
     if not isinstance(response, xr.DataArray):
-        if np.ndim(response) != 1:
+        values = response if np.ma.isMaskedArray(response) else np.asarray(response)
+        if np.ndim(values) != 1:
             raise TypeError(
                 "response must be a function of l, a 1-D array from l = 0 or a DataArray over l, "
                 f"but got {checks.describe(response)}"
             )
         coords = {"l": response.index.values} if isinstance(response, pd.Series) else None
-        values = response if np.ma.isMaskedArray(response) else np.asarray(response)
         response = xr.DataArray(values, coords, "l")  # masked becomes NaN
     if response.dtype.kind not in "biufc":
         raise TypeError(f"response must be numbers, but its dtype is {response.dtype}")
@@ -224,11 +227,11 @@ def _gains(response: Any, layout: Layout) -> xr.DataArray:
     return response
 
 
-def _evaluated(function: Any, layout: Layout) -> Any:
+def _evaluated(function: Callable[..., ArrayLike], layout: Layout) -> Response:
     # A division by zero at l = 0 is either discarded by the function or reported by degree.
     with np.errstate(all="ignore"):
         try:
             values = function(layout.degrees.astype(np.float64))
         except (TypeError, ValueError, IndexError):  # written for one integer at a time
-            values = [function(l) for l in range(layout.lmax + 1)]
+            values = np.array([function(l) for l in range(layout.lmax + 1)])
     return np.full(layout.lmax + 1, values) if np.ndim(values) == 0 else values

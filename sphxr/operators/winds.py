@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from sphxr.operators.filters import inverse_eigenvalues, scaled
 from sphxr.transforms import vectors
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import only_variable, require_spherical
-from sphxr.transforms.expansion import Expansion, expand, resized
+from sphxr.transforms.expansion import Expansion, GridLike, expand, resized
 from sphxr.transforms.winds import Winds, east_and_north
 
 ENERGIES = ("rotational", "divergent", "total")
@@ -66,7 +67,9 @@ _HINTS = ("vor|vrt|relv|stream|strf|psi", "div|velocity.?pot|vpot|chi")  # by pa
 _UNITS = {-1: {"s": -1}, 1: {"m": 2, "s": -1}}
 
 
-def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr.Dataset:
+def helmholtz(
+    ds: xr.Dataset, u: Hashable = None, v: Hashable = None, *, radius: float = 1
+) -> xr.Dataset:
     """Return vorticity, divergence, and their inverse Laplacians, on the winds' grid."""
     radius = checks.positive("radius", radius)
     winds = Winds.of(ds, u, v)
@@ -83,7 +86,9 @@ def helmholtz(ds: Any, u: Any = None, v: Any = None, *, radius: float = 1) -> xr
     return xr.Dataset({name: results[name] for name in SCALARS}, attrs=dict(ds.attrs))
 
 
-def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
+def to_winds(
+    obj: xr.DataArray | xr.Dataset, grid: GridLike | None = None, *, radius: float = 1
+) -> xr.Dataset:
     """Return k × ∇ψ + ∇χ, with zero for a part that is not given."""
     radius = checks.positive("radius", radius)
     given = find_scalars(obj)
@@ -111,7 +116,7 @@ def to_winds(obj: Any, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
     )
 
 
-def gradient(obj: Any, radius: float = 1) -> xr.Dataset:
+def gradient(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.Dataset:
     """Return the eastward and northward derivatives of a scalar."""
     radius = checks.positive("radius", radius)
     array = only_variable(obj, "gradient")
@@ -125,7 +130,7 @@ def gradient(obj: Any, radius: float = 1) -> xr.Dataset:
     return xr.Dataset({"east": east, "north": north})
 
 
-def kinetic_energy_spectrum(ds: Any, u: Any = None, v: Any = None) -> xr.Dataset:
+def kinetic_energy_spectrum(ds: xr.Dataset, u: Hashable = None, v: Hashable = None) -> xr.Dataset:
     """Return Σ_m (ζ² + δ²)/(8π l(l + 1)) on the unit sphere, and its two terms."""
     winds = Winds.of(ds, u, v)
     rotational, divergent = winds.energies()
@@ -192,7 +197,7 @@ def _disagree(first: np.ndarray, second: np.ndarray, layout: Layout) -> bool:
     return bool(np.any(difference > 1e-4 * size))
 
 
-def find_scalars(obj: Any) -> dict[str, xr.DataArray]:
+def find_scalars(obj: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
     """Return those of the four that `obj` has, by their own, CF's or the usual names."""
     ds = obj.to_dataset(name=obj.name or "") if isinstance(obj, xr.DataArray) else obj
     ds, names = require_spherical(ds)
@@ -200,7 +205,7 @@ def find_scalars(obj: Any) -> dict[str, xr.DataArray]:
     for key, scalar in SCALARS.items():
         standard = (scalar.standard_name, *scalar.other_standard_names.split())
         others = [name for name in names if name not in SCALARS]
-        matches: list[Any] = (
+        matches: list[Hashable] = (
             [name for name in names if name == key]
             or [name for name in others if str(ds[name].attrs.get("standard_name")) in standard]
             or [name for name in others if _is_usual(ds[name], key)]

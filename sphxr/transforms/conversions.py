@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
@@ -19,12 +19,12 @@ from sphxr.labels import metadata
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.datasets import over_variables
-from sphxr.transforms.expansion import evaluate, expand, synthesise
+from sphxr.transforms.expansion import Data, GridLike, evaluate, expand, synthesise
 
 
 def to_coeffs(
-    obj: Any, lmax: int | None = None, *, missing: str = "raise", engine: str = "auto"
-) -> Any:
+    obj: Data, lmax: int | None = None, *, missing: str = "raise", engine: str = "auto"
+) -> Data:
     """Return the coefficients up to `lmax`."""
 
     def transform(array: xr.DataArray) -> xr.DataArray:
@@ -34,7 +34,7 @@ def to_coeffs(
     return over_variables(obj, transform)
 
 
-def to_grid(obj: Any, grid: Any = None, *, engine: str = "auto") -> Any:
+def to_grid(obj: Data, grid: GridLike | None = None, *, engine: str = "auto") -> Data:
     """Return the values on a grid."""
     target = None if grid is None else labelled_mesh(grid)
 
@@ -45,11 +45,20 @@ def to_grid(obj: Any, grid: Any = None, *, engine: str = "auto") -> Any:
     return over_variables(obj, transform)
 
 
-def at(obj: Any, lat: Any = None, lon: Any = None, *, points: Any = None) -> Any:
+def at(
+    obj: Data,
+    lat: ArrayLike | None = None,
+    lon: ArrayLike | None = None,
+    *,
+    points: ArrayLike | None = None,
+) -> Data:
     """Return the values at latitudes and longitudes, or at unit vectors."""
-    if (lat is None) != (lon is None) or (lat is None) == (points is None):
+    if points is None and lat is not None and lon is not None:
+        where = locate.from_angles(lat, lon)
+    elif points is not None and lat is None and lon is None:
+        where = locate.from_vectors(points)
+    else:
         raise TypeError("at takes either both lat and lon, or points=")
-    where = locate.from_angles(lat, lon) if points is None else locate.from_vectors(points)
     # The dim of plain arrays is no name of the user's, and pairs with nothing.
     named = {dim for x in (lat, lon, points) if isinstance(x, xr.DataArray) for dim in x.dims}
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -14,13 +15,17 @@ from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import Grid, LabelledMesh, labelled_mesh
-from sphxr.grids.mesh import Gathered, Mesh, Rings, base_of
+from sphxr.grids.mesh import Gathered, Mesh, base_of
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
 from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE, layout_of, packed, unpacked
+
+Array = np.ndarray | da.Array
+Data = TypeVar("Data", bound=xr.DataArray | xr.Dataset)
+GridLike = Grid | LabelledMesh | xr.DataArray | xr.Dataset
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,7 +132,7 @@ def expand(
     return dataclasses.replace(of_field(obj, grid, data, layout), engine=engine, mask=mask)
 
 
-def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Any, layout: Layout) -> Expansion:
+def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Array, layout: Layout) -> Expansion:
     """Return the expansion of a field on `grid`, given its packed coefficients."""
     spatial = {
         name: metadata.standalone(coord)
@@ -142,7 +147,7 @@ def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Any, layout: Layout) -
 
 
 def synthesise(
-    modes: xr.DataArray, layout: Layout, grid: Any = None, engine: str = "auto"
+    modes: xr.DataArray, layout: Layout, grid: GridLike | None = None, engine: str = "auto"
 ) -> xr.DataArray:
     """Return the field of packed coefficients on a grid, by default their Gaussian one."""
     if layout.dimension != 2:
@@ -160,11 +165,12 @@ def evaluate(
     layout: Layout,
     mesh: Mesh,
     dims: tuple[Hashable, ...],
-    coords: dict[Any, Any],
+    coords: Mapping[Any, object],
     engine: str = "auto",
 ) -> xr.DataArray:
     """Return the values of packed coefficients on a mesh, along new last `dims`."""
     engines.check(engine, layout, base_of(mesh))
+    _warn_of_statistics(modes)
     modes = metadata.ending_with(modes, [MODE])
     data = map_fields(
         _synthesise,
@@ -180,7 +186,7 @@ def evaluate(
 
 
 def on_positions(
-    data: Any, modes: xr.DataArray, dims: tuple[Hashable, ...], coords: dict[Any, Any]
+    data: Array, modes: xr.DataArray, dims: tuple[Hashable, ...], coords: Mapping[Any, object]
 ) -> xr.DataArray:
     """Label what was synthesised from `modes`, with the positions along the last `dims`."""
     if clash := [name for name in (*dims, *coords) if name in modes.dims]:
@@ -228,18 +234,13 @@ def _analyse(
 ) -> np.ndarray:
     base: Any = base_of(mesh)
     solved = gaps.mesh_for(base, layout.lmax)
-    # A gap shows in a quadrature's mean, which spares a pass over all the values to look for one.
-    checks_late = missing == "raise" and engine == "auto" and isinstance(mesh, Rings) and mesh.rule
-    checks_late = checks_late and solved is base
 
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
         piece = mesh.to_base(piece) if isinstance(mesh, Gathered) else piece
-        piece = piece if checks_late else gaps.complete(piece, base, missing)
+        piece = gaps.complete(piece, base, missing)
         piece = piece if solved is base else gaps.with_poles(piece, base)
         with np.errstate(invalid="ignore", over="ignore"):
             modes = engines.analyse(piece, engine, layout, solved, threads)
-        if checks_late and _may_have_gaps(piece, modes[:, 0]):
-            gaps.complete(piece, base, missing)
         if may_lose_degrees:
             gaps.warn_of_lost_degrees(piece, modes, base)
         return modes if per_degree is None else per_degree(modes, layout, threads)
@@ -259,11 +260,14 @@ def _analyse(
     return result
 
 
-def _may_have_gaps(fields: np.ndarray, means: np.ndarray) -> bool:
-    """Tell by the means. A marker such as -999 lowers one, so the lowest field is searched."""
-    if not np.abs(means).max() < 1e11:
-        return True
-    return gaps.is_suspect(fields[means.real.argmin()].real.min())
+def _warn_of_statistics(modes: xr.DataArray) -> None:
+    label = modes.coords.get("statistic")
+    if label is not None and label.attrs.get("of") == "coefficients" and (label != "mean").any():
+        checks.warn(
+            "the std, min and max of coefficients are not the coefficients of those statistics of "
+            "the field; call .sphere.to_grid() before .sphere.statistics(), or select "
+            "statistic='mean'"
+        )
 
 
 def _meant_as_coefficients(obj: xr.DataArray) -> bool:
@@ -280,7 +284,7 @@ def _multi_indexes(obj: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordina
 
 
 def _labelled_modes(
-    data: Any, lead: tuple[Hashable, ...], source: xr.DataArray, without: set[Hashable]
+    data: Array, lead: tuple[Hashable, ...], source: xr.DataArray, without: set[Hashable]
 ) -> xr.DataArray:
     """Return packed `data` with those labels of its source that stay true."""
     if clash := {"l", "m"} & set(lead):

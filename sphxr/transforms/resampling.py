@@ -41,7 +41,7 @@ def pointwise_on(
         for i, given in enumerate(maps)
         if isinstance(given, xr.DataArray)
     }
-    plain = [resampled[i].sampled if i in resampled else x for i, x in enumerate(maps)]
+    plain = [resampled[i].sampled if isinstance(x, xr.DataArray) else x for i, x in enumerate(maps)]
     small = {i: each for i, each in resampled.items() if each.is_unresolved}
     pointwise = Pointwise(function, plain)
     if not small:

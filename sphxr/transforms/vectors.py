@@ -18,7 +18,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.grids import missing
-from sphxr.grids.mesh import Gathered, Mesh
+from sphxr.grids.mesh import Gathered, Mesh, Rings
 from sphxr.transforms.engines import ducc
 
 
@@ -51,7 +51,7 @@ def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -
         return np.zeros((len(vectors), 2, 1))
     if isinstance(mesh, Gathered):
         vectors, mesh = mesh.to_base(vectors), mesh.base
-    if (whole := missing.mesh_for(mesh, layout.lmax)) is not mesh:
+    if isinstance(mesh, Rings) and (whole := missing.mesh_for(mesh, layout.lmax)) is not mesh:
         parts = missing.with_poles(vectors.reshape(-1, *mesh.shape), mesh, spin=1)
         vectors, mesh = parts.reshape(-1, 2, *whole.shape), whole
     return ducc.analyse(vectors, layout, mesh, threads, spin=1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +19,7 @@ from sphxr.grids.mesh import Gathered, Mesh
 from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
 from sphxr.transforms import engines, vectors
-from sphxr.transforms.expansion import Expansion, of_field, on_positions
+from sphxr.transforms.expansion import Array, Expansion, GridLike, of_field, on_positions
 
 _KIND = "(surface_)?(geostrophic_|barotropic_|baroclinic_)?"
 _FLOW = "(wind|sea_water_velocity|sea_ice_velocity)"
@@ -49,7 +48,7 @@ class Winds:
     grid: LabelledMesh
 
     @classmethod
-    def of(cls, ds: Any, u: Hashable = None, v: Hashable = None) -> Winds:
+    def of(cls, ds: xr.Dataset, u: Hashable = None, v: Hashable = None) -> Winds:
         """Find the winds in a Dataset, and check that they can be analysed."""
         u, v = _names(ds, u, v)
         ds = locate.promote(ds)
@@ -86,7 +85,7 @@ class Winds:
         return Layout(self.grid.cells.limit or self.grid.resolved())
 
     @property
-    def units(self) -> Any:
+    def units(self) -> str | None:
         return self.u.attrs.get("units", self.v.attrs.get("units"))
 
     def analysed(self, radius: float, lmax: int | None = None) -> tuple[xr.DataArray, xr.DataArray]:
@@ -106,7 +105,11 @@ class Winds:
         return [part.modes for part in self._mapped(_energies, layout, shape=(2, layout.lmax + 1))]
 
     def _mapped(
-        self, function: Callable[..., np.ndarray], layout: Layout, *args: Any, shape: Any
+        self,
+        function: Callable[..., np.ndarray],
+        layout: Layout,
+        *args: object,
+        shape: tuple[int, int],
     ) -> list[Expansion]:
         grid, axes = self.grid, len(self.grid.dims) + 1
         both = [gaps.decoded(metadata.ending_with(x, grid.dims)) for x in (self.u, self.v)]
@@ -127,7 +130,11 @@ class Winds:
 
 
 def east_and_north(
-    function: Callable[..., np.ndarray], data: Any, *args: Any, source: Expansion, grid: Any = None
+    function: Callable[..., np.ndarray],
+    data: Array,
+    *args: object,
+    source: Expansion,
+    grid: GridLike | None = None,
 ) -> list[xr.DataArray]:
     """Return the components that `function(batch, layout, mesh, *args, threads)` synthesises.
 
@@ -155,7 +162,9 @@ def east_and_north(
     return [source.like_source(field) for field in fields] if own else fields
 
 
-def _synthesise(modes: np.ndarray, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+def _synthesise(
+    modes: np.ndarray, function: Callable[..., np.ndarray], *args: object
+) -> np.ndarray:
     return engines.on_real_and_imaginary(function, modes, *args)
 
 
@@ -183,7 +192,7 @@ def _complete(values: np.ndarray, mesh: Mesh) -> np.ndarray:
     return values
 
 
-def _names(ds: Any, u: Hashable = None, v: Hashable = None) -> tuple[Hashable, Hashable]:
+def _names(ds: xr.Dataset, u: Hashable = None, v: Hashable = None) -> tuple[Hashable, Hashable]:
     """Return the names of the eastward and northward components, where they are not given."""
     if not isinstance(ds, xr.Dataset):
         raise TypeError(
@@ -222,7 +231,7 @@ def _names(ds: Any, u: Hashable = None, v: Hashable = None) -> tuple[Hashable, H
     return u, v
 
 
-def stated_among(obj: Any) -> list[xr.DataArray]:
+def stated_among(obj: object) -> list[xr.DataArray]:
     """Return the fields in `obj` whose CF standard names make them components of winds."""
     arrays = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
     return [
@@ -232,9 +241,11 @@ def stated_among(obj: Any) -> list[xr.DataArray]:
     ]
 
 
-def warn_if_taken_as_scalars(*objs: Any) -> None:
+def warn_if_taken_as_scalars(*objs: object) -> None:
     """Warn once of winds or polarisation that are about to be expanded in scalar harmonics."""
-    spins = [obj.coords["spin"] for obj in objs if "spin" in getattr(obj, "coords", ())]
+    spins = [
+        x["spin"] for x in objs if isinstance(x, xr.DataArray | xr.Dataset) and "spin" in x.coords
+    ]
     if any(spin.attrs.get("long_name") == SPIN_WEIGHT and spin.any() for spin in spins):
         checks.warn(
             "healpy's three rows are I, Q and U, and Q and U are no scalars: taken as such, their "
@@ -268,7 +279,7 @@ def pairs_in(ds: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
     return pairs
 
 
-def _component(name: Any, patterns: tuple[re.Pattern[str], ...]) -> tuple[str, bool] | None:
+def _component(name: object, patterns: tuple[re.Pattern[str], ...]) -> tuple[str, bool] | None:
     """Return what a name shares with its partner's, and whether it is the eastward one."""
     for number, pattern in enumerate(patterns):
         if match := pattern.fullmatch(text := str(name).strip()):
@@ -277,11 +288,11 @@ def _component(name: Any, patterns: tuple[re.Pattern[str], ...]) -> tuple[str, b
     return None
 
 
-def _stated(attrs: Mapping[Any, Any]) -> tuple[str, bool] | None:
+def _stated(attrs: Mapping[Hashable, object]) -> tuple[str, bool] | None:
     return _component(attrs.get("standard_name"), (_GEOGRAPHIC, *_OF_THE_GRID))
 
 
-def _along_the_grid(attrs: Mapping[Any, Any]) -> str | None:
+def _along_the_grid(attrs: Mapping[Hashable, object]) -> str | None:
     """Return the attribute that puts a component along an axis of its grid, if one does."""
     if _component(attrs.get("standard_name"), _OF_THE_GRID):
         return f"standard_name={attrs['standard_name']!r}"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from sphxr.compiled import kernel_cache
+from sphxr.compiled import jit
 
 KERNEL = """
 from sphxr.compiled.jit import kernel
@@ -37,7 +37,7 @@ def toy(tmp_path, monkeypatch):
 
 def session(x=10):
     """Return the kernel's value, and whether it came from the cache."""
-    kernel_cache._sources.cache_clear()
+    jit._sources.cache_clear()
     try:
         advance = importlib.import_module("toy.kernels").advance
         return advance(x), bool(advance.stats.cache_hits)
@@ -91,11 +91,11 @@ def test_kernels_run_with_nowhere_to_write(toy, tmp_path):
     assert [session(), session()] == [(11, False), (11, False)]
 
 
-@pytest.mark.parametrize("broken", ["import", "__init__", "load"])
+@pytest.mark.parametrize("broken", ["absent", "__init__", "load"])
 def test_the_stock_cache_serves_when_ours_no_longer_fits_numba(toy, monkeypatch, broken):
-    if broken == "import":
-        monkeypatch.setitem(sys.modules, "sphxr.compiled.kernel_cache", None)
+    if broken == "absent":
+        monkeypatch.setattr(jit, "_Entries", None)
     else:
-        monkeypatch.setattr(kernel_cache._Entries, broken, lambda self: None)
+        monkeypatch.setattr(jit._Entries, broken, lambda self: None)
     assert [session(), session()] == [(11, False), (11, True)]
     assert list(toy.glob("__pycache__/*.nbi"))

@@ -370,3 +370,12 @@ def test_a_part_under_an_unknown_name_is_not_left_out_in_silence():
     for name, attrs in others.items():
         with pytest.warns(sx.SphxrWarning, match=f"leaves out '{name}'"):
             flow.assign({name: sine.assign_attrs(attrs)}).sphere.to_winds(radius=R)
+
+
+def test_polarisation_is_not_taken_as_scalars_in_silence():
+    maps = sx.from_healpy(np.random.default_rng(0).normal(size=(3, 192)))
+    for polarised in (maps, maps.isel(component=2), maps.to_dataset(name="sky")):
+        with pytest.warns(sx.SphxrWarning, match="Q and U are no scalars"):
+            polarised.sphere.rotate(0, 60, 0)
+    scalars = maps.drop_vars("spin").sphere.power_spectrum()
+    assert_allclose(maps.isel(component=0).sphere.power_spectrum(), scalars[0])

@@ -59,14 +59,14 @@ def synthesise(
 def analyse(
     values: np.ndarray, layout: Layout, mesh: Mesh, threads: int, repeated: bool = False
 ) -> np.ndarray:
-    """Return the packed coefficients of fields. If `repeated`, even small batches pay."""
+    """Return the packed coefficients of fields. If `repeated`, even a single map pays."""
     size = (mesh.lmax + 1) ** 2 if isinstance(mesh, Healpix) else layout.size
-    pays = _pays(len(values), _MIN_VALUES if repeated else size) and analyses(layout, mesh)
+    pays = (repeated or _pays(len(values), size)) and analyses(layout, mesh)
     return (_by_kernels if pays else _by_ducc)("analyse", values, layout, mesh, threads)
 
 
 def _pays(maps: int, size: int) -> bool:
-    return not _failures and maps >= _MIN_MAPS and maps * size >= _MIN_VALUES
+    return maps >= _MIN_MAPS and maps * size >= _MIN_VALUES
 
 
 def _by_ducc(name: str, *job: object) -> np.ndarray:
@@ -75,6 +75,8 @@ def _by_ducc(name: str, *job: object) -> np.ndarray:
 
 def _by_kernels(name: str, *job: object) -> np.ndarray:
     """Transform by the kernels if they work, and otherwise by ducc0."""
+    if _failures:
+        return _by_ducc(name, *job)
     try:
         from sphxr.compiled import jit
         from sphxr.transforms.engines.batched import rings
