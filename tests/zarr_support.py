@@ -12,10 +12,16 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from zarr.storage import WrapperStore
 
 import sphxr as sx
 
 _NUMBERS = {}
+
+
+class Wrapped(WrapperStore):
+    def with_read_only(self, read_only=False):  # which older Zarr leaves to subclasses
+        return Wrapped(self._store.with_read_only(read_only))
 
 
 def numbers(times=range(7), samples=range(4), chunks=(3, 2), dtype="float64", nlat=3):

@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from dask.utils import key_split
 
-Key = Any
+Key = Any  # text, or a tuple of text and a block's index
 Graph = dict[Key, Any]
 
 

@@ -7,7 +7,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import dask.array as da
@@ -23,8 +23,17 @@ from dask.task_spec import Task, TaskRef
 
 from sphxr.core import checks
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def active() -> tuple[Any, Any]:
+Get = Callable[..., Any]
+"""A scheduler: it takes a graph and keys, and returns their values."""
+Tick = Callable[[int], object]
+"""Advances a progress bar by some bytes."""
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+def active() -> tuple[Get, Client | None]:
     """Return the scheduler's `get`, and its client if it is a cluster's, or else None."""
     # Dask's own look-up imports distributed, which takes longer than a small job.
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
@@ -38,7 +47,12 @@ def thread_count() -> int:
     """Return how many tasks the scheduler can run at once."""
     _, client = active()
     on_cluster = sum(client.nthreads().values()) if client else 0
-    return on_cluster or dask.config.get("num_workers", None) or CPU_COUNT
+    return on_cluster or local_threads()
+
+
+def local_threads() -> int:
+    """Return Dask's number of threads in this process, which follows a container's quota."""
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def warn(message: str) -> None:
@@ -52,15 +66,13 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(
-    wanted: bool | None, label: str, total: int, done: int = 0
-) -> Iterator[Callable[[int], Any] | None]:
-    """Yield a function that advances a bar by some bytes, or None if there is no bar."""
+def progress_bar(wanted: bool | None, label: str, total: int, done: int = 0) -> Iterator[Tick]:
+    """Yield a function that advances a bar by some bytes, if one is shown."""
     notebook = _in_notebook()
     if wanted is None:
         wanted = notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
     if not wanted or done >= total:
-        yield None
+        yield lambda nbytes: None
         return
     options: dict[str, Any] = {}
     # tqdm.auto would warn in a notebook without widgets.
@@ -83,19 +95,24 @@ Parcel = list[tuple[tuple[slice, ...], Any]]
 """A block with its place, or nothing once it is there."""
 
 
-def compute(obj: Any, progress: bool | None = None) -> Any:
-    """Return a copy of a DataArray or Dataset with all its data and coordinates in memory."""
+def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
+    """Return a copy of a DataArray or Dataset with all its data and coordinates in memory.
+
+    Dask keeps every block until the last is made, and then copies them in one thread. That takes
+    twice the memory, and longer than making the maps did. Here a task copies its block into place
+    and drops it. A task in another process sends its block back, to be placed on arrival.
+    """
     if progress is not None:
         checks.flag("progress", progress)
     loaded = obj.copy(deep=False)
-    if isinstance(obj, xr.Dataset):
+    if isinstance(loaded, xr.Dataset):
         variables = list(loaded.variables.values())
     else:
         variables = [loaded.variable, *loaded.coords.variables.values()]
     lazy = [v for v in variables if v.chunks is not None and isinstance(v.data, da.Array)]
     if lazy:
         with progress_bar(progress, "computing", sum(v.nbytes for v in lazy)) as tick:
-            results = _load([v.data for v in lazy], tick or (lambda nbytes: None))
+            results = _load([v.data for v in lazy], tick)
         for variable, values in zip(lazy, results, strict=True):
             if values is not None:
                 variable.data = values
@@ -124,7 +141,7 @@ class _Result:
         return []
 
 
-def _load(arrays: list[Any], tick: Callable[[int], Any]) -> list[np.ndarray | None]:
+def _load(arrays: list[da.Array], tick: Tick) -> list[np.ndarray | None]:
     name = f"load-{uuid.uuid4().hex}"
     results = [_Result(np.empty(array.shape, array.dtype)) for array in arrays]
     tasks: dict[Any, Any] = {}

@@ -11,12 +11,29 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
-import dask
+from sphxr.lazy.schedulers import local_threads
 
 _lock = threading.Lock()
 _running = 0
 # Its threads start at first use and stay, since starting one takes as long as a small batch.
 _pool = ThreadPoolExecutor(os.cpu_count(), "sphxr")
+
+
+def _start_ducc() -> None:
+    """Have ducc0 size its pool now if OMP_NUM_THREADS is empty or a list, on which it fails."""
+    value = os.environ.get("OMP_NUM_THREADS", "0")
+    if not value.strip().isdigit() and "DUCC0_NUM_THREADS" not in os.environ:
+        import ducc0
+
+        outermost = value.partition(",")[0].strip()
+        os.environ["DUCC0_NUM_THREADS"] = outermost if outermost.isdigit() else "0"
+        try:
+            ducc0.misc.thread_pool_size()
+        finally:
+            del os.environ["DUCC0_NUM_THREADS"]
+
+
+_start_ducc()
 
 
 def cores() -> int:
@@ -29,7 +46,7 @@ def cores() -> int:
             return min(available, distributed.get_worker().state.nthreads)
     if multiprocessing.parent_process() is not None:  # one of a pool
         return 1
-    return min(available, dask.config.get("num_workers", None) or available)
+    return min(available, local_threads())
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -22,8 +22,10 @@ from dask.task_spec import Task, TaskRef
 from sphxr.grids.missing import decoded
 from sphxr.labels import metadata
 from sphxr.lazy import schedulers
-from sphxr.lazy.pacing import Paced
+from sphxr.lazy.pacing import Key, Paced
 from sphxr.transforms.datasets import spherical_dims
+
+Dims = Hashable | Iterable[Hashable]
 
 STATISTIC = "statistic"
 _NUMBERS = "biufc"
@@ -31,7 +33,7 @@ _NUMBERS = "biufc"
 _SMALL_SUMS = 2**29
 
 
-def statistics(obj: Any, dim: Any = "sample") -> Any:
+def statistics(obj: xr.DataArray | xr.Dataset, dim: Dims = "sample") -> xr.DataArray | xr.Dataset:
     """Return the mean, std, min and max along `dim`, on a new first dim."""
     dims = _checked(obj, dim)
     if isinstance(obj, xr.DataArray):
@@ -55,14 +57,15 @@ def statistics(obj: Any, dim: Any = "sample") -> Any:
 
     gone = [k for k, v in obj.coords.variables.items() if set(dims) & set(v.dims)]
     labels = obj.coords.to_dataset().drop_vars(gone)
-    coords = labels.assign_coords({STATISTIC: list(NAMES)}).coords
+    about = {"of": "coefficients"} if metadata.is_coefficients(labels) else {}
+    coords = labels.assign_coords({STATISTIC: (STATISTIC, list(NAMES), about)}).coords
     if isinstance(obj, xr.DataArray):
         return xr.DataArray(results[obj.name], coords).rename(obj.name)
     names = [name for name in obj.data_vars if name in results or name not in along]
     return xr.Dataset({k: results.get(k, obj.variables[k]) for k in names}, coords, obj.attrs)
 
 
-def _checked(obj: Any, dim: Any) -> list[Hashable]:
+def _checked(obj: xr.DataArray | xr.Dataset, dim: Any) -> list[Hashable]:
     """Return `dim` as a list of dims. As in xarray, None and ... stand for all."""
     if dim is None or dim is ...:
         dim = obj.dims
@@ -91,7 +94,7 @@ def _dtype(array: xr.DataArray) -> np.dtype:
     return array.dtype if array.dtype.kind in "fc" else np.dtype(np.float64)
 
 
-def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[Any]:
+def _lazily(arrays: list[xr.DataArray], dims: list[Hashable]) -> list[da.Array]:
     """Return the statistics of all variables from one pass, since they may share their tasks."""
     threads = schedulers.thread_count()
     token = tokenize([(v.data.name, v.dims) for v in arrays], dims)
@@ -154,6 +157,8 @@ def _order(array: xr.DataArray, dims: list[Hashable], threads: int) -> list[tupl
     # Over both members and time, the width sets the order of the terms, and so their rounding.
     width = 4 if over_time and len(reduced) > 1 else threads
     chains = list(itertools.product(*(starts[axis][:-1] for axis in members)))
+    if time and len(chains) > width and _shared_tasks(data, members, time[0]) >= len(chains):
+        width = len(chains)
     bands = {chain: chains[number - number % width] for number, chain in enumerate(chains)}
     rest = sorted(range(data.ndim), key=lambda axis: axis in reduced)
 
@@ -164,60 +169,16 @@ def _order(array: xr.DataArray, dims: list[Hashable], threads: int) -> list[tupl
     return sorted((turn(index), index) for index in np.ndindex(data.numblocks))
 
 
-NAMES = ("mean", "std", "min", "max")
+def _shared_tasks(data: da.Array, members: list[int], time: int) -> int:
+    """Count the tasks, such as lazy winds, that the first and last chain share after their start.
 
+    Their results would wait from the first band to the last.
+    """
 
-class Summary(NamedTuple):
-    """What is kept of some values, NaN aside. Sums are in double precision."""
+    def needed(member: slice, times: slice) -> set[Key]:
+        where = dict.fromkeys(members, member) | {time: times}
+        spans = (range(count)[where.get(axis, first)] for axis, count in enumerate(data.numblocks))
+        return set(data.dask.cull({(data.name, *index) for index in itertools.product(*spans)}))
 
-    number: Any
-    total: np.ndarray
-    squares: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-# Where there are no values, or infinite ones, NaN is the answer.
-@np.errstate(invalid="ignore", divide="ignore")
-def summarise(values: np.ndarray, axes: tuple[int, ...]) -> Summary:
-    """Return the summary of `values` along `axes`."""
-    if np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
-    double = np.result_type(values.dtype, np.float64)
-    number: Any = math.prod(values.shape[axis] for axis in axes)
-    valid: Any = True
-    total = values.sum(axes, double)
-    if np.isnan(total).any():
-        valid = ~np.isnan(values)
-        number, total = valid.sum(axes), values.sum(axes, double, where=valid)
-    deviations = values - np.expand_dims(total / number, axes)
-    squares = _squared(deviations).sum(axes, where=valid)
-    return Summary(
-        number, total, squares, np.fmin.reduce(values, axes), np.fmax.reduce(values, axes)
-    )
-
-
-@np.errstate(invalid="ignore")
-def join(a: Summary, b: Summary) -> Summary:
-    """Return the summary of two parts together."""
-    number = a.number + b.number
-    apart = _squared(a.total / np.maximum(a.number, 1) - b.total / np.maximum(b.number, 1))
-    apart *= a.number * (b.number / np.maximum(number, 1))
-    apart += a.squares
-    apart += b.squares
-    return Summary(number, a.total + b.total, apart, np.fmin(a.low, b.low), np.fmax(a.high, b.high))
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def finish(summary: Summary, dtype: np.dtype) -> np.ndarray:
-    """Return the statistics `NAMES` along a new first axis."""
-    number, total, squares, low, high = summary
-    return np.stack([total / number, np.sqrt(squares / number), low, high], dtype=dtype)
-
-
-def _squared(values: Any) -> np.ndarray:
-    """Return the squared modulus of `values`, in their own memory if they are real."""
-    values = np.asarray(values)
-    return (
-        values.real**2 + values.imag**2 if values.dtype.kind == "c" else np.square(values, values)
-    )
+    first, last, every = slice(1), slice(-1, None), slice(None)
+    return len((needed(first, every) & needed(last, every)) - needed(first, first))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,10 +17,11 @@ from zarr.codecs import BytesCodec
 from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from sphxr.core import limits
+from sphxr.lazy.pacing import Key
 from sphxr.lazy.schedulers import progress_bar
 from sphxr.store import recipe, schedule
 from sphxr.store.encoding import Draft
-from sphxr.store.group import DOCUMENTS, Folder, Group, Store
+from sphxr.store.group import DOCUMENTS, Folder, Group, Recipe, Record, Store
 
 _RAW = (BytesCodec(endian="little"),)
 
@@ -53,10 +54,10 @@ class Block(NamedTuple):
     """
 
     place: Place
-    starts: dict[Any, int]
+    starts: dict[Hashable, int]
     nbytes: int
     data: Any
-    source: Any = None
+    source: Key | None = None
 
 
 def bind(metadata: Any, path: StorePath) -> zarr.Array:
@@ -65,7 +66,7 @@ def bind(metadata: Any, path: StorePath) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
 
 
-def cut(array: zarr.Array, path: str, data: Any, starts: dict[Any, int]) -> list[Block]:
+def cut(array: zarr.Array, path: str, data: Any, starts: dict[Hashable, int]) -> list[Block]:
     """Cut `data`, which begins at `starts` along its dims, at the edges of the array's chunks."""
     if not data.size:
         return []
@@ -150,21 +151,40 @@ def split_written(store: Store, blocks: Sequence[Block]) -> tuple[list[Block], l
     written: list[Block] = []
     missing: list[Block] = []
     for block, size in zip(blocks, store.sizes([b.place.key for b in blocks]), strict=True):
-        (written if size and _is_whole(store, block.place, size) else missing).append(block)
+        is_whole = size and (not store.is_folder or _is_whole(store, block.place, size))
+        (written if is_whole else missing).append(block)
     return written, missing
 
 
-def _is_whole(store: Store, place: Place, size: int) -> bool:
-    """Tell a chunk from one that a loss of power has left short."""
+def is_ours(array: zarr.Array) -> bool:
+    """Tell whether sphxr, which leaves out no chunk, was the last to describe an array.
+
+    Its documents are one line each. Zarr indents them, as after xarray's copy or append.
+    """
+    name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    return b"\n" not in (Store(array.store_path).read(name) or b"")
+
+
+def refuse_damage(store: Store, blocks: Sequence[Block], is_full: bool, decode: bool) -> None:
+    """Raise an error that names a short chunk, or a lost one of an array that `is_full`."""
+    places = [block.place for block in blocks]
+    for place, size in zip(places, store.sizes([place.key for place in places]), strict=True):
+        is_lost = not size and is_full and is_ours(place.array)
+        if is_lost or not _is_whole(store, place, size, decode):
+            raise ValueError(
+                f"the chunk {place.key!r} of {store.name!r} is {'lost' if is_lost else 'damaged'}; "
+                "to write it again, repeat the call that started the store with mode='resume'"
+            )
+
+
+def _is_whole(store: Store, place: Place, size: int, decode: bool = True) -> bool:
+    """Tell a chunk from one that was cut short. Without `decode`, those that fail to read pass."""
     array = place.array
-    if (
-        not store.is_folder
-        or size == math.prod(array.shards or array.chunks) * array.dtype.itemsize
-    ):
-        return True
-    if not array.shards and array.compressors and "Blosc" in type(array.compressors[-1]).__name__:
+    if size and not array.shards and "Blosc" in str(array.compressors[-1:]):
         # Blosc would read past the end. Its header has the length.
         return int.from_bytes((store.read(place.key, 16) or b"")[12:], "little") == size
+    if not decode or size == math.prod(array.shards or array.chunks) * array.dtype.itemsize:
+        return True
     try:
         array[place.region]
     except OSError:
@@ -176,8 +196,8 @@ def _is_whole(store: Store, place: Place, size: int) -> bool:
 
 # By how much of their largest value equal chunks may differ, in double and in single precision.
 _ROUNDING = 1e-12, 1e-6
-# Another release may transform by another engine, and a derivative magnifies the difference.
-_ROUNDING_BETWEEN_RELEASES = 1e-8, 1e-5
+# Another release or size of block may transform by another engine, and derivatives magnify that.
+_OTHER_ROUNDING = 1e-8, 1e-5
 
 
 class Writer:
@@ -191,9 +211,9 @@ class Writer:
         self,
         group: Group,
         draft: Draft,
-        made: dict[str, Any],
+        made: Recipe,
         progress: bool | None,
-        stored: dict[str, Any],
+        stored: dict[str, zarr.Array],
     ) -> None:
         self.group, self.draft, self.recipe, self.progress = group, draft, made, progress
         self.id = uuid.uuid4().hex
@@ -214,23 +234,18 @@ class Writer:
     def discard(self, blocks: Sequence[Block]) -> None:
         """Delete what is in the blocks' places, so that it cannot pass for written."""
         keys = [block.place.key for block in blocks if not block.place.is_shared]
+        self.check_claim()
         for key, size in zip(keys, self.group.store.sizes(keys), strict=True):
             if size or self.group.store.is_folder:  # where a file can be empty
                 self.group.store.delete(key)
 
-    def write(self, blocks: Sequence[Block]) -> None:
-        """Compute and write blocks of the data."""
-        store, total = self.group.store, _nbytes(self.blocks)
+    def write(self, labels: Sequence[Block], record: Record, blocks: Sequence[Block]) -> None:
+        """Write the labels, save the record that vouches for them, and then write the data."""
+        job, total = partial(_write_claimed, self.check_claim), _nbytes(self.blocks)
+        schedule.run(labels, job)
+        self.group.save(record)
         with progress_bar(self.progress, "Writing", total, total - _nbytes(blocks)) as tick:
-            job = partial(_write_claimed, self.check_claim)
-            schedule.run(blocks, job, tick, partial(_is_written, store))
-        self.check_claim()
-        lazy = [block.place.key for block in blocks if block.source is not None]
-        if not all(store.sizes(lazy[-1:])):
-            raise ValueError(
-                f"the workers wrote to their own copies of {self.group}; with several "
-                "processes, use a path or URL that all of them reach"
-            )
+            schedule.run(blocks, job, tick, partial(_is_written, self.group.store))
 
     def check(self, blocks: Sequence[Block], rounding: tuple[float, float] = _ROUNDING) -> None:
         """Raise OtherValues unless the store holds these blocks."""
@@ -239,7 +254,7 @@ class Writer:
             schedule.run(blocks, partial(check_block, rounding), tick)
 
     def left_to_write(
-        self, stored: dict[str, Any], finished: bool = False
+        self, stored: Recipe, finished: bool = False
     ) -> tuple[list[Block], list[Block]]:
         """Return the labels and the data that the call with the recipe `stored` did not write.
 
@@ -261,9 +276,9 @@ class Writer:
         latest = {block.place.array.basename: block for block in written}
         doubtful = [block for block in written if block.place.array.basename in renamed]
         doubtful += [block for name, block in latest.items() if name not in renamed]
-        same_release = recipe.of_one_release(stored, self.recipe)
+        is_repeat = recipe.computed_alike(stored, self.recipe)
         try:
-            self.check(doubtful, _ROUNDING if same_release else _ROUNDING_BETWEEN_RELEASES)
+            self.check(doubtful, _ROUNDING if is_repeat else _OTHER_ROUNDING)
         except OtherValues as error:
             raise recipe.OtherRecipe(
                 f"input, or in a step or setting after it (the values of {error.args[0]!r} "
@@ -280,7 +295,7 @@ def _check_claim(store: Store, key: str, writer: str) -> None:
         )
 
 
-def _write_claimed(check_claim: Any, place: Place, values: Any) -> None:
+def _write_claimed(check_claim: Callable[[], None], place: Place, values: Any) -> None:
     check_claim()
     write_block(place, values)
 

@@ -24,9 +24,17 @@ from sphxr.core.limits import BLOCK_BYTES
 from sphxr.labels.metadata import is_coefficients
 from sphxr.store.group import OWN_ATTRS, check_name
 
+Encoding = Mapping[str, Mapping[str, Any]]
+"""The settings of some variables, as xarray takes them."""
+
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 CODECS = ("chunks", "shards", "filters", "serializer", "compressors")
 
+# Attributes that name other variables. They are in the encoding after decode_coords="all".
+_LINKS = (
+    "bounds grid_mapping climatology formula_terms cell_measures "
+    "geometry node_coordinates node_count part_node_count interior_ring"
+)
 _NUMBERS = {"b": 1, "i": 8, "u": 8, "f": 8, "c": 16}  # the widest that Zarr has, in bytes
 _LARGEST_COMPRESSED = 2**31 - 2**20  # Blosc takes buffers below 2 GiB
 
@@ -74,14 +82,14 @@ def as_dataset(obj: xr.DataArray | xr.Dataset, append_dim: str | None) -> xr.Dat
     return obj
 
 
-def encode(ds: xr.Dataset, given: Mapping[str, Any], zarr_format: int, dim: str | None) -> Draft:
+def encode(ds: xr.Dataset, given: Encoding, zarr_format: int, dim: str | None) -> Draft:
     """Encode `ds`, with the encodings `given` over our defaults. Numeric data stays lazy."""
     variables, encodings, types = {}, {}, {}
     for name, original in ds.variables.items():
         name, chosen = str(name), dict(given.get(str(name), {}))
         attrs = _json_attrs(original.attrs, repr(name))
-        for link in ("bounds", "grid_mapping"):  # in the encoding after decode_coords="all"
-            if original.encoding.get(link) in ds.variables:
+        for link in _LINKS.split():
+            if ds.variables.keys() & str(original.encoding.get(link, "")).replace(":", " ").split():
                 attrs.setdefault(link, original.encoding[link])
         fill = attrs.pop("_FillValue", None)
         dtype = original.dtype
@@ -96,7 +104,7 @@ def encode(ds: xr.Dataset, given: Mapping[str, Any], zarr_format: int, dim: str 
             elif dtype.kind == "c":
                 chosen.setdefault("_FillValue", complex(np.nan, np.nan))
             chosen.setdefault("dtype", dtype.newbyteorder("="))
-            data = _within_range(name, data, chosen)
+            data = _packable(name, data, attrs, chosen)
             if "since" in str(attrs.get("units", "")):
                 types[name] = "number"
                 types.setdefault(str(attrs.get("bounds")), "number")  # they inherit its units
@@ -189,13 +197,16 @@ def _lazy_if_large(variable: xr.Variable) -> Any:
     return variable.chunk(dict(zip(variable.dims, chunks, strict=True))).data
 
 
-def _within_range(name: str, data: Any, chosen: dict[str, Any]) -> Any:
-    """Return `data`, which fails where packing it into integers would wrap around."""
+def _packable(name: str, data: Any, attrs: dict[str, Any], chosen: dict[str, Any]) -> Any:
+    """Return `data`, which fails where packing it into integers would wrap around or make a gap."""
     dtype = np.dtype(chosen["dtype"])
-    if dtype.kind not in "iu" or (dtype == data.dtype and "scale_factor" not in chosen):
+    scale, offset = chosen.get("scale_factor", 1), chosen.get("add_offset", 0)
+    if dtype.kind not in "iu" or (dtype, scale, offset) == (data.dtype, 1, 0):
         return data
     ends = np.array([np.iinfo(dtype).min - 0.5, np.iinfo(dtype).max + 0.5])
-    low, high = sorted(ends * chosen.get("scale_factor", 1) + chosen.get("add_offset", 0))
+    low, high = sorted(ends * scale + offset)
+    marks = [each.get(key) for each in (attrs, chosen) for key in PACKING[2:]]
+    gaps = [gap for mark in marks if mark is not None for gap in np.ravel(mark)]
 
     def checked(block: np.ndarray) -> np.ndarray:
         if ((block <= low) | (block >= high)).any():
@@ -203,6 +214,13 @@ def _within_range(name: str, data: Any, chosen: dict[str, Any]) -> Any:
                 f"{name!r} has values from {np.nanmin(block):g} to {np.nanmax(block):g}, but its "
                 f"encoding as {dtype} holds {low:g} to {high:g}; choose a larger scale_factor"
             )
+        for gap in gaps:
+            # A value that is the mark itself is meant as a gap.
+            if (hit := (np.round((block - offset) / scale) == gap) & (block != gap)).any():
+                raise ValueError(
+                    f"{name!r} has the value {block[hit].flat[0]:g}, which its encoding would turn "
+                    f"into {gap:g}, the mark of a gap; choose a _FillValue outside the packed data"
+                )
         return block
 
     lazy = isinstance(data, da.Array)

@@ -13,15 +13,20 @@ import os
 import posixpath
 import re
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Collection, Coroutine, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Literal
+from urllib.parse import quote
 
+import locket
 import zarr
 from fsspec import FSMap
+from zarr.abc.buffer import Buffer
 from zarr.abc.store import RangeByteRequest
 from zarr.abc.store import Store as ZarrStore
 from zarr.buffer import default_buffer_prototype
@@ -35,12 +40,23 @@ PARTIAL = ".partial"
 _INDICES = re.compile(r"/c(/[0-9]+)+$")
 _REQUESTS = 64
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
+_PATIENCE = 30  # seconds of waiting for a lock, before the user is told
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 2)  # seconds between attempts to replace a file
+
+# The groups that calls in this process are appending to.
+_appending: list[tuple[str | ZarrStore, str]] = []
+_appending_lock = threading.Lock()
+
+Documents = dict[str, Any]
+"""The parsed JSON documents of a group or an array, by file name."""
+Recipe = dict[str, Any]
+"""What one call's data was made from, as JSON."""
 
 
 class Folder(LocalStore):
     """Zarr's local store, made safe against a loss of power and easy to tidy after a kill."""
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         await asyncio.to_thread(self.write, key, value.as_numpy_array())
 
     def write(self, key: str, content: Any) -> None:
@@ -58,11 +74,42 @@ class Folder(LocalStore):
                     rest = rest[os.write(file.fileno(), rest) :]
                 if os.path.exists(path):  # a new file can be made again, but not what this replaces
                     os.fsync(file.fileno())
-            os.replace(temporary, path)
+            _replace(temporary, path)
         except BaseException:
-            with suppress(FileNotFoundError):
-                os.unlink(temporary)
+            _remove(temporary)
             raise
+
+
+def _replace(source: str, target: str) -> None:
+    # Windows refuses while a reader or a virus scanner has either file open.
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
+
+
+def _lock_file(path: str) -> ExitStack:
+    """Wait for the lock on a file, which is removed on release. A process that dies releases it."""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    while True:
+        with ExitStack() as held:
+            file = held.enter_context(open(path, "ab"))
+            try:
+                with suppress(OSError):  # some network file systems have no locks
+                    held.enter_context(locket.lock_file(path, timeout=_PATIENCE))
+            except locket.LockError:
+                checks.warn(f"waiting for another process to finish its write; it holds {path!r}")
+                continue
+            with suppress(FileNotFoundError):  # if its last holder removed it, it locks nothing
+                if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                    held.callback(_remove, path)
+                    return held.pop_all()
+
+
+def _remove(path: str) -> None:
+    with suppress(OSError):
+        os.remove(path)
 
 
 @cache
@@ -83,7 +130,7 @@ class Store:
         store, prefix = (store.store, store.path) if isinstance(store, StorePath) else (store, "")
         if isinstance(store, str | os.PathLike):
             store = str(store) if "://" in str(store) else os.fsdecode(store)
-            store = store.removeprefix("file://").removeprefix("local://")
+            store = re.sub("^(file|local)://(localhost(?=/))?", "", store)
             if not store:
                 raise ValueError("the store's path is empty; pass a name such as 'run.zarr'")
             store = store.rstrip("/") if "://" in store else LocalStore(os.path.expanduser(store))
@@ -110,6 +157,13 @@ class Store:
         # Opening a folder would create it.
         self.root = StorePath(store) if self.is_folder else _wait(StorePath.open(store, prefix))
         self.rewritable = store.supports_deletes  # a zip file takes each key once
+
+    def lock(self, name: str) -> ExitStack:
+        """Return a context that holds the lock `name` against other processes, in a folder."""
+        if self.is_folder:
+            with suppress(OSError):  # where no file can be made, nothing can be harmed
+                return _lock_file(f"{self.name}/lock-{quote(name, safe='')}{PARTIAL}")
+        return ExitStack()
 
     def read(self, key: str, length: int | None = None) -> bytes | None:
         """Return what is under `key`, or its first `length` bytes, or None."""
@@ -220,9 +274,14 @@ class Record:
 
     status: str
     types: dict[str, str]
-    parts: list[dict[str, Any]]
-    pending: dict[str, Any] | None = None
+    parts: list[Recipe]
+    pending: Recipe | None = None
     writer: str | None = None
+
+    @property
+    def foreign(self) -> set[str]:
+        """The arrays that another program wrote to, and may have left chunks out of."""
+        return {name for part in self.parts for name in part.get("foreign", ())}
 
 
 class Group:
@@ -237,11 +296,12 @@ class Group:
         self.store = store
         self.lineage = ["/".join(names[:depth]) for depth in range(len(names) + 1)]
         self.path = self.lineage[-1]
-        self.documents: dict[str, Any] = {}
+        self.documents: dict[str, Buffer] = {}
         self.memory = MemoryStore(self.documents)
-        self.zarr_format: Any = None
-        self._nodes: dict[str, dict[str, Any]] = {}
+        self.zarr_format: Literal[2, 3] = 3
+        self._nodes: dict[str, Documents] = {}
         self._saved: dict[str, bytes] = {}
+        self._seen: list[object] | None = None
 
     def __str__(self) -> str:
         return repr(self.store.name + (self.path and f"/{self.path}"))
@@ -250,7 +310,7 @@ class Group:
         """Return the key of something in the group."""
         return posixpath.join(self.path, *names)
 
-    def read(self, path: str) -> dict[str, Any]:
+    def read(self, path: str) -> Documents:
         """Return the parsed documents of the node at `path`, or none if it is not Zarr's."""
         for names in DOCUMENTS.values():
             found = {}
@@ -261,8 +321,8 @@ class Group:
                 return found
         return {}
 
-    def load(self) -> None:
-        """Copy the store's documents into memory."""
+    def load(self) -> Documents:
+        """Copy the store's documents into memory, and return the group's own."""
         self._nodes, paths = {}, [""]
         for path in paths:
             self._nodes[path] = found = self.read(path)
@@ -277,13 +337,16 @@ class Group:
         buffer = default_buffer_prototype().buffer
         self.documents.clear()
         self.documents.update({key: buffer.from_bytes(v) for key, v in self._saved.items()})
+        own = self._nodes.get(self.path, {})
+        self._seen = self._seen or list(map(attributes(own).get, OWN_ATTRS))
+        return own
 
-    def members(self) -> dict[str, dict[str, Any]]:
+    def members(self) -> dict[str, Documents]:
         """Return the documents of each array and group in the group, as they were loaded."""
         split = {posixpath.split(path): found for path, found in self._nodes.items() if path}
         return {name: found for (at, name), found in split.items() if found and at == self.path}
 
-    def record(self, documents: dict[str, Any]) -> Record | None:
+    def record(self, documents: Documents) -> Record | None:
         """Return the record in the group's documents, or None if sphxr did not write them."""
         attrs = attributes(documents)
         if VERSION not in attrs:
@@ -308,7 +371,7 @@ class Group:
             self.memory, path=self.path, zarr_format=self.zarr_format, use_consolidated=False
         )
 
-    def add(self, documents: dict[str, Any], names: Collection[str], now: bool = False) -> None:
+    def add(self, documents: dict[str, Buffer], names: Collection[str], now: bool = False) -> None:
         """Put the `documents` of some arrays into the copy, and with `now` into the store."""
         for key in sorted(documents):
             if key.partition("/")[0] in names:
@@ -328,22 +391,44 @@ class Group:
             pass
 
     @contextmanager
+    def appending(self) -> Iterator[None]:
+        """Keep other appends out of the group. Those of other processes wait, where they can."""
+        # An Icechunk session has no name, but its stores are equal.
+        has_name = self.store.zarr.supports_consolidated_metadata
+        entry = self.store.name if has_name else self.store.zarr, self.path
+        with _appending_lock:
+            if entry in _appending:  # waiting could be for ever, if that call is waiting for this
+                raise OSError(f"another call in this process is appending to {self}; let it finish")
+            _appending.append(entry)
+        try:
+            with self.store.lock(f"append/{self.path}"):
+                yield
+        finally:
+            _appending.remove(entry)
+
+    @contextmanager
     def editing(self, record: Record) -> Iterator[None]:
-        """Let a fresh copy be changed, and then save it with `record`."""
-        if self.store.rewritable:
-            self.load()
-        yield
-        history = {k: v for k, v in vars(record).items() if k != "status"}
-        # Text, so that a Dataset opened by xarray alone can still be saved as NetCDF.
-        own = {VERSION: FORMAT_VERSION, STATUS: record.status, HISTORY: json.dumps(history)}
-        self.open().update_attributes(own)
-        if record.status != STARTING:  # there, `clear` deletes them after their chunks
-            for key in self._saved.keys() - self.documents.keys():
-                self.store.delete(key)
-        if self.store.rewritable or record.writer is None:
-            # A call that writes another group may have replaced their parents' documents.
-            while self._flush() and self.path and self.store.rewritable and not record.writer:
-                self.load()
+        """Let a fresh copy be changed, and save it with `record`.
+
+        The stored record must still be the one that this call first loaded, or last saved.
+        """
+        with self.store.lock("documents"):
+            rewritable = self.store.rewritable
+            if rewritable and list(map(attributes(self.load()).get, OWN_ATTRS)) != self._seen:
+                raise OSError(f"another call has written to {self} since this one began")
+            yield
+            history = {k: v for k, v in vars(record).items() if k != "status"}
+            # Text, so that a Dataset opened by xarray alone can still be saved as NetCDF.
+            own = {VERSION: FORMAT_VERSION, STATUS: record.status, HISTORY: json.dumps(history)}
+            self.open().update_attributes(own)
+            if record.status != STARTING:  # there, `clear` deletes them after their chunks
+                for key in self._saved.keys() - self.documents.keys():
+                    self.store.delete(key)
+            if rewritable or record.writer is None:
+                # With no lock, a call on another group may have replaced their parents' documents.
+                while self._flush() and self.path and rewritable and not record.writer:
+                    self.load()
+            self._seen = list(own.values())
 
     def _flush(self) -> bool:
         """Write the documents that have changed, and tell whether there were any."""
@@ -359,7 +444,7 @@ class Group:
         keys = sorted(self.documents, key=turn)
         return sum(self._write(key, self.documents[key]) for key in keys) > 0
 
-    def _write(self, key: str, document: Any, always: bool = False) -> bool:
+    def _write(self, key: str, document: Buffer, always: bool = False) -> bool:
         content = json.dumps(json.loads(document.to_bytes())).encode()
         if changed := always or self._saved.get(key) != content:
             self.store.write(key, content)
@@ -386,12 +471,12 @@ class Group:
                 self.store.delete_tree(key)
 
 
-def attributes(documents: dict[str, Any]) -> dict[str, Any]:
+def attributes(documents: Documents) -> dict[str, Any]:
     """Return the attributes in the documents of a node."""
     return documents.get(".zattrs") or documents.get("zarr.json", {}).get("attributes") or {}
 
 
-def is_array(documents: dict[str, Any]) -> bool:
+def is_array(documents: Documents) -> bool:
     """Tell whether the documents of a node describe an array."""
     return ".zarray" in documents or "shape" in documents.get("zarr.json", ())
 

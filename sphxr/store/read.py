@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import os
 import re
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+
+if TYPE_CHECKING:
+    import zarr
 
 
 def open_zarr(
@@ -35,7 +41,8 @@ def open_zarr(
     FileNotFoundError
         If there is no Zarr store.
     ValueError
-        If the store is unfinished, or has a newer format version.
+        If the store is unfinished, or has a newer format version. A chunk that is
+        lost or short is named in such an error when it is read.
 
     Notes
     -----
@@ -51,6 +58,7 @@ def open_zarr(
     [1. 2.]
     """
     # Not on import, for which Zarr takes a while.
+    import zarr
     from zarr.storage import LocalStore
 
     from sphxr.store.group import COMPLETE, OWN_ATTRS, Group, Store
@@ -78,8 +86,13 @@ def open_zarr(
         )
 
     coders = {name: _date_coder(was) for name, was in record.types.items()}
+    arrays = dict(zarr.open_group(where, mode="r", use_consolidated=consolidated).arrays())
+    for name, array in arrays.items():
+        if name in record.types or any(name in part["coords"] for part in record.parts):
+            _check(array, name not in record.foreign, tuple(slice(0, n) for n in array.shape))
     ds = xr.open_zarr(
         where,
+        chunks=None,
         consolidated=consolidated,
         decode_times=coders,
         # Durations have a dtype attribute. Numbers with units of "days" stay numbers.
@@ -87,12 +100,48 @@ def open_zarr(
     )
     for name in OWN_ATTRS:
         del ds.attrs[name]
+    # Dask's names must change when the store is written again.
+    is_folder = source.store.is_folder
+    token = tokenize(where, documents, is_folder and os.path.getmtime(source.store.name))
     for name, variable in list(ds.variables.items()):
-        if name in ds.coords and name not in ds.indexes:
-            variable.load(scheduler="synchronous")
+        if name in ds.coords:
+            variable.load()
+        else:
+            array = arrays[str(name)]
+            data = da.from_array(
+                variable,
+                array.chunks,
+                f"open_zarr-{name}-{token}",
+                getitem=partial(_read, array, name not in record.foreign),
+                meta=np.empty((0,) * variable.ndim, variable.dtype),
+            )
+            ds[name] = variable = variable.copy(deep=False, data=data)
         if name in record.types:
             ds[name] = _restored(variable, record.types[name])
     return ds
+
+
+def _read(
+    array: zarr.Array, is_full: bool, variable: xr.Variable, region: tuple[slice, ...], **_: object
+) -> np.ndarray:
+    """Return the decoded values of one chunk. Zarr itself would fill a lost one in silence."""
+    _check(array, is_full, region, decode=False)
+    try:
+        return variable[region].values
+    except Exception:
+        _check(array, is_full, region)
+        raise
+
+
+def _check(
+    array: zarr.Array, is_full: bool, region: tuple[slice, ...], decode: bool = True
+) -> None:
+    from sphxr.store.blocks import cut, refuse_damage
+    from sphxr.store.group import Store
+
+    outline = np.broadcast_to(0, [span.stop - span.start for span in region])
+    blocks = cut(array, array.path, outline, dict(enumerate(span.start for span in region)))
+    refuse_damage(Store(array.store), blocks, is_full, decode)
 
 
 def _date_coder(was: str) -> Any:

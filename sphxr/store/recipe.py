@@ -19,6 +19,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
 import zarr
 from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
@@ -26,8 +27,8 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import StorePath
 
 from sphxr.core.version import __version__
-from sphxr.store.encoding import Draft
-from sphxr.store.group import PARTIAL, Group, Store
+from sphxr.store.encoding import Draft, Encoding
+from sphxr.store.group import PARTIAL, Group, Recipe, Store
 
 SETTINGS = ("seed", "model", "noise", "method", "dt")
 
@@ -46,7 +47,7 @@ class OtherRecipe(ValueError):
     """The store was made by another call. The argument says how that differed."""
 
 
-def describe(draft: Draft, names: Collection[str], dim: str | None, start: int) -> dict[str, Any]:
+def describe(draft: Draft, names: Collection[str], dim: str | None, start: int) -> Recipe:
     """Return the recipe for writing some variables from `start` along `dim`, as JSON."""
     ds = draft.dataset
     data = {name: draft.values[name] for name in names if name not in ds.coords}
@@ -58,6 +59,7 @@ def describe(draft: Draft, names: Collection[str], dim: str | None, start: int) 
         "sizes": {k: size for name in names for k, size in ds.variables[name].sizes.items()},
         "coords": sorted(set(names) - data.keys()),
         "inputs": _magnitude(data),
+        "blocks": {k: list(getattr(values, "chunksize", ())) for k, values in data.items()},
         "code": code_digest(data.values()),
         "variables": {
             name: {
@@ -72,7 +74,7 @@ def describe(draft: Draft, names: Collection[str], dim: str | None, start: int) 
     }
 
 
-def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
+def compare(stored: Recipe, new: Recipe) -> None:
     """Raise OtherRecipe with every difference that shows in the recipes themselves."""
     found = []
 
@@ -84,32 +86,40 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> None:
     for dim, size in stored["sizes"].items():
         if dim in new["sizes"]:
             note(meaning(dim), f"{size} along {dim}", f"{new['sizes'][dim]} along {dim}")
-    # Another release may choose other chunks, and put other arrays into the graph.
-    same_release = of_one_release(stored, new)
     advice = ""
     for name, there in stored["variables"].items():
         here = new["variables"].get(name, there)
         for key in (*SETTINGS, "dtype"):
             note(key, there.get(key), here.get(key))
         note("dims or grid", tuple(there["dims"]), tuple(here["dims"]))
-        if same_release and stored["sizes"] == new["sizes"]:
+        if "chunks" in there and stored["sizes"] == new["sizes"]:
             note("chunks", tuple(there["chunks"]), tuple(here["chunks"]))
         if there["seed"] not in (None, here["seed"]):
             advice = f"; seed=None picks a new seed at each call, so pass seed={there['seed']}"
     if not found:
         note("coordinates", stored["coords"], new["coords"])
-    if not found and same_release and renamed(stored, new) and _other_inputs(stored, new):
+    if not found and _other_inputs(stored, new):
         found.append("input (the arrays that it starts from hold other values)")
     if found:
         raise OtherRecipe(", and in its ".join(dict.fromkeys(found)) + advice)
 
 
-def of_one_release(stored: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Tell whether the same release of sphxr made both recipes."""
-    return "code" in stored and stored["sphxr_version"] == new["sphxr_version"]
+def computed_alike(stored: Recipe, new: Recipe) -> bool:
+    """Tell whether one release of sphxr made both recipes, from blocks of the same size."""
+    return all(stored.get(key) == new[key] for key in ("sphxr_version", "blocks"))
 
 
-def renamed(stored: dict[str, Any], new: dict[str, Any]) -> set[str]:
+def with_chunks(stored: Recipe | None, ds: xr.Dataset, encoding: Encoding) -> Encoding:
+    """Return `encoding` with the chunks of an earlier attempt, wherever it names none."""
+    adopted = {
+        name: {"chunks": tuple(there["chunks"]), **encoding.get(name, {})}
+        for name, there in (stored["variables"] if stored else {}).items()
+        if name in ds.variables and len(there["dims"]) == ds.variables[name].ndim
+    }
+    return {**encoding, **adopted}
+
+
+def renamed(stored: Recipe, new: Recipe) -> set[str]:
     """Return the variables whose Dask name, or the code behind it, is not the stored one.
 
     That proves no difference: names also change with Dask's version or a file's date.
@@ -127,7 +137,9 @@ def meaning(name: Any) -> str:
     return _MEANINGS.get(name, repr(name))
 
 
-def _other_inputs(stored: dict[str, Any], new: dict[str, Any]) -> bool:
+def _other_inputs(stored: Recipe, new: Recipe) -> bool:
+    if not (computed_alike(stored, new) and renamed(stored, new)):
+        return False
     comparable = all(stored[key] == new[key] for key in ("dask_version", "code"))
     sums = stored["inputs"], new["inputs"]
     return comparable and None not in sums and not math.isclose(*sums, rel_tol=1e-7)
@@ -190,14 +202,19 @@ def may_read(group: Group, arrays: Iterable[Any]) -> bool:
 def _names(text: str, location: str, root: str) -> bool:
     """Tell whether `text` could be a path into the group at `location`, or to its store."""
     path = text.rpartition("::")[2].removeprefix("file://").rstrip("/")
-    if "\0" in path or not ("/" in path or "." in path):  # a bare word is a variable's name
+    if "\0" in path or not {*path} & {"/", ".", os.sep}:  # a bare word is a variable's name
         return False
     if "://" not in path:
         if not os.path.exists(path := os.path.expanduser(path)):  # perhaps a piece of a path
-            return os.path.basename(root) in path.split("/")
+            return _pieces(root)[-1] in _pieces(path)
         path = os.path.realpath(path)
-    path, root, location = (n.rpartition("://")[2].strip("/") for n in (path, root, location))
-    return path == root or f"{path}/".startswith(location + "/")
+    found, group = _pieces(path), _pieces(location)
+    return found == _pieces(root) or found[: len(group)] == group
+
+
+def _pieces(path: str) -> list[str]:
+    """Return the names in a path or URL. Windows has two separators, and ignores case."""
+    return os.path.normcase(path.rpartition("://")[2]).strip(os.sep).split(os.sep)
 
 
 def _sees(sources: list[Any], group: Group) -> bool:

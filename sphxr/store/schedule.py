@@ -14,81 +14,114 @@ import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
 import dask
 import dask.array as da
+import dask.local
+import dask.threaded
 import numpy as np
 from dask.callbacks import Callback
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from zarr.storage import FsspecStore, LocalStore, ObjectStore
 
 from sphxr.lazy import pacing, schedulers
 from sphxr.lazy.pacing import Graph, Key
 
 if TYPE_CHECKING:
+    from distributed import Client, Future
+
     from sphxr.store.blocks import Block, Place
 
-Job = Callable[["Place", Any], Any]
+Job = Callable[["Place", Any], None]
+IsDone = Callable[["Place"], bool]
+Annotations = dict[Key, dict[str, Any]]
 
 # Turns under way for each thread: one block being written and one being made.
 _DEPTH = 2
-# Links of a chain in one task. A cluster spends more on each task.
-_THREAD_LINKS, _CLUSTER_LINKS = 4, 16
+# A turn of at most this many tasks is one link of a chain, and not a reduction over many.
+_LINK_TASKS = 24
+# A cluster spends much on each task, so up to this many links of a chain run as one, a bundle.
+# It takes no more than about a second, so that progress shows and an interrupt is felt.
+_BUNDLE_LINKS, _BUNDLE_SECONDS = 16, 1.0
 
 
-def run(blocks: Sequence[Block], job: Job, tick: Any = None, is_done: Any = None) -> None:
+def run(
+    blocks: Sequence[Block],
+    job: Job,
+    tick: schedulers.Tick = lambda nbytes: None,
+    is_done: IsDone | None = None,
+) -> None:
     """Call `job(place, values)` for each block, and `tick(nbytes)` after each.
 
     `is_done(place)` tells a cluster that recovers from a lost worker which jobs to skip.
     """
-
-    def finish(block: Block) -> Any:
-        return tick and tick(block.nbytes)
-
     # Data that is in this process is handled here, rather than sent to a cluster.
     here = [block for block in blocks if block.source is None]
-    with ThreadPoolExecutor(dask.config.get("num_workers", None)) as pool:
+    with ThreadPoolExecutor(schedulers.local_threads()) as pool:
         each = pool.map if sum(block.nbytes for block in here) > 2**20 else map
         for block, _ in zip(here, each(lambda b: job(b.place, b.data), here), strict=True):
-            finish(block)
+            tick(block.nbytes)
     if not (lazy := [block for block in blocks if block.source is not None]):
         return
 
     get, client = schedulers.active()
+    is_local = get in (dask.threaded.get, dask.local.get_sync) and not dask.config.get("pool", None)
+    # Other processes would write to their copies of some stores, so they send the blocks back.
+    in_tasks = is_local or _is_reachable(lazy[0].place)
+    graph, jobs, annotations = _graph(lazy, job if in_tasks else None, client is not None)
+    turns, left = Turns(graph, jobs, is_done), len(lazy)
+
+    def finish(block: Block, values: Callable[[], Any]) -> None:
+        nonlocal left
+        if not in_tasks:
+            job(block.place, values())
+        left -= 1
+        tick(block.nbytes)
+
     if client is None:
-        _on_threads(get, Turns(*_graph(lazy, job)), finish if tick else None)
-    elif _can_travel(job, lazy[0].place):
-        for block, _ in _on_cluster(client, Turns(*_graph(lazy, job), is_done), True):
-            finish(block)
+        _on_threads(get, turns, finish)
     else:
-        for block, future in _on_cluster(client, Turns(*_graph(lazy, None)), False):
-            job(block.place, future.result())
-            finish(block)
+        for block, future in _on_cluster(client, turns, in_tasks and not annotations, annotations):
+            finish(block, future.result)
+    if left and not in_tasks:
+        raise ValueError("this Dask scheduler cannot write to this store; use threads or a cluster")
 
 
-def _can_travel(*objects: Any) -> bool:
-    """Tell whether workers can be sent a store, as an Icechunk session cannot."""
-    try:
-        return bool(cloudpickle.dumps(objects))
-    except Exception:
-        return False
+def _is_reachable(place: Place) -> bool:
+    """Tell whether a copy of the store in another process leads to the same storage."""
+    with suppress(Exception):
+        cloudpickle.dumps(place)
+        return isinstance(place.array.store, LocalStore | FsspecStore | ObjectStore)
+    return False
 
 
-def _graph(blocks: Sequence[Block], job: Job | None) -> tuple[Graph, dict[Key, Block]]:
-    """Return one graph for all variables, which may share tasks, and the block of each job."""
+def _graph(
+    blocks: Sequence[Block], job: Job | None, annotate: bool
+) -> tuple[Graph, dict[Key, Block], Annotations]:
+    """Return one graph for all variables, the block of each job, and any tasks' annotations."""
     name, sources = f"sphxr-write-{uuid.uuid4().hex}", [block.source for block in blocks]
-    arrays: Any = {block.data.name: block.data for block in blocks}.values()
+    arrays = {block.data.name: block.data for block in blocks}.values()
+    graph: Any = HighLevelGraph.merge(*(array.dask for array in arrays))
+    annotations = {}
+    if annotate and any(layer.annotations for layer in graph.layers.values()):
+        with dask.config.set({"optimization.fuse.active": False}):
+            graph = da.optimize(graph, sources)
+        annotations = {k: v.annotations for v in graph.layers.values() if v.annotations for k in v}
+        graph = dict(graph)
+        sources = list(graph)  # a task that is fused loses its annotations
     with dask.config.set({"optimization.fuse.active": True}):
-        graph = da.optimize(HighLevelGraph.merge(*(array.dask for array in arrays)), sources)
+        graph = da.optimize(graph, sources)
     users = Counter([*sources, *(need for node in graph.values() for need in node.dependencies)])
 
-    def nested(key: Key) -> Any:
+    def nested(key: Key) -> Task | TaskRef:
         node = graph.get(key)
-        if users[key] > 1 or not isinstance(node, Alias | Task) or node.block_fusion:
+        if annotations or users[key] > 1 or not isinstance(node, Alias | Task) or node.block_fusion:
             return TaskRef(key)
         del graph[key]
         return nested(node.target) if isinstance(node, Alias) else node
@@ -98,33 +131,32 @@ def _graph(blocks: Sequence[Block], job: Job | None) -> tuple[Graph, dict[Key, B
     for k, block in enumerate(blocks):
         call = partial(job, block.place) if job else np.asanyarray
         graph[name, k] = Task((name, k), call, nested(block.source))
-    return graph, {(name, k): block for k, block in enumerate(blocks)}
+    return graph, {(name, k): block for k, block in enumerate(blocks)}, annotations
 
 
-def _on_threads(get: Any, turns: Turns, finish: Any) -> None:
+def _on_threads(
+    get: schedulers.Get, turns: Turns, finish: Callable[[Block, Callable[[], Any]], None]
+) -> None:
     """Run all turns in one graph, in which gates hold back all but the next few."""
-    threads, chains = schedulers.thread_count(), len(turns.chains)
+    threads, token = schedulers.thread_count(), uuid.uuid4().hex
     # A turn of many tasks, as in a reduction, keeps the threads busy by itself.
-    window = _DEPTH * threads if threads > 1 and turns.are_small else min(threads, chains)
-    lanes, bundled = window, chains >= threads
-    if bundled and turns.are_small and threads > 1:
-        # Dask takes the newest ready task, so a chain too many would be left until the others
-        # wait for it at a gate. Only the threads hold blocks, so the gates can be further apart.
-        lanes, window = threads, window + threads
-    graph: Graph = {}
-    blocks: dict[Key, list[Block]] = {}
-    for turn in turns.in_order(lambda: lanes, lambda: _THREAD_LINKS * bundled):
-        graph |= turn.tasks
-        blocks[turn.key] = turn.blocks
-    token = uuid.uuid4().hex
-    graph = pacing.gated(graph, list(blocks), set(graph), window, token)
-    ticking = (None, None, None, lambda key, *_: list(map(finish, blocks.get(key, ()))), None)
-    # Dask keeps what it is asked for, and a bundle's result holds a state.
-    last = pacing.gate(token, len(blocks) - 1)
-    get(graph, [last], **({"callbacks": [*Callback.active, ticking]} if finish else {}))
+    is_light = threads > 1 and turns.are_small
+    window = _DEPTH * threads if is_light else min(threads, len(turns.chains))
+    order = [job for (job,) in turns.stretches(lambda: window, lambda: 1)]
+    graph = pacing.gated(turns.graph, order, set(turns.graph), window, token)
+
+    def finished(key: Key, values: Any, *_: object) -> None:
+        if key in turns.jobs:
+            finish(turns.jobs[key], lambda: values)
+
+    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    # Dask keeps what it is asked for, so that is no block.
+    get(graph, [pacing.gate(token, len(order) - 1)], callbacks=callbacks, optimize_graph=False)
 
 
-def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[Block, Any]]:
+def _on_cluster(
+    client: Client, turns: Turns, may_bundle: bool, annotations: Annotations
+) -> Iterator[tuple[Block, Future]]:
     """Submit a few turns at a time, and yield each block with its job's future when done.
 
     Gates would not do here: to recover one from a lost worker, the scheduler would repeat every
@@ -134,13 +166,19 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
 
     chains, threads, counted = len(turns.chains), 1, -1.0
 
+    began, done = time.monotonic(), 0
+
     def links() -> int:
-        return _CLUSTER_LINKS if may_bundle and chains >= threads else 0
+        pace = done / threads / max(time.monotonic() - began, 1e-3)
+        return min(_BUNDLE_LINKS, int(pace * _BUNDLE_SECONDS)) if is_bundled() else 0
+
+    def is_bundled() -> bool:
+        return may_bundle and turns.are_small and chains >= threads
 
     # With bundles, one chain for each thread stays on its worker.
-    order = turns.in_order(lambda: threads * (1 if links() and turns.are_small else _DEPTH), links)
+    order = turns.in_order(lambda: threads * (1 if is_bundled() else _DEPTH), links)
     users, homes = turns.users, turns.homes
-    held: dict[Key, Any] = {}  # the futures that keep alive what later turns will need
+    held: dict[Key, Future] = {}  # the futures that keep alive what later turns will need
     load: dict[Key, float] = {}
     blocks: dict[Key, list[Block]] = {}
     running = as_completed(loop=client.loop)
@@ -162,7 +200,9 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
                 kept = [key for key in kept if users[key] > 0]
                 wanted = list({*started, *(homes.get(key, key) for key in kept)})
                 # First come, first served, or a chain falls behind and finishes alone.
-                found = client.get(tasks, wanted, sync=False, fifo_timeout=0)
+                found = client.get(
+                    _annotated(tasks, annotations), wanted, sync=False, fifo_timeout=0
+                )
                 futures = dict(zip(wanted, found, strict=True))
                 running.update(futures[key] for key in started)
                 held = {key: future for key, future in held.items() if users[key] > 0}
@@ -174,6 +214,7 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
                 if future.status != "finished":
                     future.result()
                 del load[future.key]
+                done += len(blocks[future.key])
                 yield from ((block, future) for block in blocks.pop(future.key))
     finally:
         for future in (*held.values(), *running.futures):
@@ -181,8 +222,12 @@ def _on_cluster(client: Any, turns: Turns, may_bundle: bool) -> Iterator[tuple[B
         running.clear()
 
 
-# A turn of at most this many tasks is one link of a chain, and not a reduction over many.
-_LINK_TASKS = 24
+def _annotated(tasks: Graph, annotations: Annotations) -> Graph | HighLevelGraph:
+    """Return tasks in the layers from which a cluster reads their annotations."""
+    if not annotations:
+        return tasks
+    layers = {str(k): MaterializedLayer({k: v}, annotations.get(k)) for k, v in tasks.items()}
+    return HighLevelGraph(layers, {name: set() for name in layers})
 
 
 class Turn(NamedTuple):
@@ -201,29 +246,46 @@ class Turns:
     `is_done(place)` tells a bundle that runs a second time which jobs to skip.
     """
 
-    def __init__(self, graph: Graph, jobs: dict[Key, Block], is_done: Any = None) -> None:
+    def __init__(self, graph: Graph, jobs: dict[Key, Block], is_done: IsDone | None) -> None:
         self.graph, self.jobs, self.is_done = graph, jobs, is_done
         self.chains = _chains(graph, jobs)
-        self.shared = _shared(graph, self.chains)
         self.are_small = len(graph) <= _LINK_TASKS * len(jobs)
         self.users = Counter(key for node in graph.values() for key in node.dependencies)
         """How many tasks of later turns need each result."""
         self.homes: dict[Key, Key] = {}
         """The bundle that has such a result."""
 
+    @cached_property
+    def shared(self) -> set[Key]:
+        """The tasks that several chains need."""
+        owners: dict[Key, int] = {}
+        shared: set[Key] = set()
+        for number, chain in enumerate(self.chains):
+            keys = list(chain)
+            for key in keys:
+                for need in self.graph.keys() & self.graph[key].dependencies - shared:
+                    if need not in owners:
+                        owners[need] = number
+                        keys.append(need)
+                    elif owners[need] != number:
+                        shared.add(need)
+                        keys.append(need)
+        return shared
+
     def in_order(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[Turn]:
         """Yield the turns of `lanes()` chains at a time, in bundles of up to `links()`, if any."""
-        stretches, ahead = itertools.tee(self._stretches(lanes, links))
+        stretches, ahead = itertools.tee(self.stretches(lanes, links))
         needed = pacing.turns(self.graph, itertools.chain.from_iterable(ahead))
         for jobs in stretches:
             each = [next(needed) for _ in jobs]
-            if links() and all(map(self._is_link, each)):
+            if len(jobs) > 1 and all(map(self._is_link, each)):
                 yield self._bundled(jobs, [key for keys in each for key in keys])
                 continue
             for job, keys in zip(jobs, each, strict=True):
                 yield Turn(job, [self.jobs[job]], keys, self._tasks(keys), self._is_link(keys))
 
-    def _stretches(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[list[Key]]:
+    def stretches(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[list[Key]]:
+        """Yield up to `links()` jobs of each chain in rotation, for `lanes()` chains at a time."""
         left = len(self.jobs)
         waiting = deque(map(deque, self.chains))
         active: deque[deque[Key]] = deque()
@@ -233,7 +295,7 @@ class Turns:
                 active.append(waiting.popleft())
             chain = active.popleft()
             # They shorten towards the end, so that the threads finish together.
-            length = max(1, min(self.are_small * links(), len(chain), left // (2 * lanes())))
+            length = max(1, min(links(), len(chain), left // (2 * lanes())))
             left -= length
             yield [chain.popleft() for _ in range(length)]
             if chain:
@@ -267,7 +329,7 @@ class _Bundle:
     """Tasks that run as one: `jobs`, and those whose `results` are returned by their keys."""
 
     def __init__(
-        self, tasks: Graph, jobs: dict[Key, Place], results: list[Key], is_done: Any
+        self, tasks: Graph, jobs: dict[Key, Place], results: list[Key], is_done: IsDone | None
     ) -> None:
         self.tasks, self.jobs, self.results, self.is_done = tasks, jobs, results, is_done
         self.inputs = list({key for n in tasks.values() for key in n.dependencies} - tasks.keys())
@@ -318,20 +380,3 @@ def _chains(graph: Graph, jobs: dict[Key, Block]) -> list[list[Key]]:
         later = (keys for key, keys in own.items() if times[key] != times[chain[0]])
         owner.update((key, number) for keys in later for key in keys)
     return [sorted(chain, key=times.__getitem__) for chain in joined if chain]
-
-
-def _shared(graph: Graph, chains: list[list[Key]]) -> set[Key]:
-    """Return the tasks that several chains need."""
-    owners: dict[Key, int] = {}
-    shared: set[Key] = set()
-    for number, chain in enumerate(chains):
-        keys = list(chain)
-        for key in keys:
-            for need in graph.keys() & graph[key].dependencies - shared:
-                if need not in owners:
-                    owners[need] = number
-                    keys.append(need)
-                elif owners[need] != number:
-                    shared.add(need)
-                    keys.append(need)
-    return shared

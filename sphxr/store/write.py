@@ -9,18 +9,27 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from zarr.storage import MemoryStore
 
 from sphxr.core import checks
-from sphxr.store import recipe, schedule
-from sphxr.store.blocks import Block, OtherValues, Writer, bind, write_block
-from sphxr.store.encoding import CODECS, PACKING, Draft, as_dataset, described, difference, encode
+from sphxr.store import recipe
+from sphxr.store.blocks import Block, OtherValues, Writer, bind, is_ours, refuse_damage
+from sphxr.store.encoding import (
+    CODECS,
+    PACKING,
+    Draft,
+    Encoding,
+    as_dataset,
+    described,
+    difference,
+    encode,
+)
 from sphxr.store.group import (
     COMPLETE,
     DOCUMENTS,
@@ -28,6 +37,7 @@ from sphxr.store.group import (
     STARTING,
     UNFINISHED,
     Group,
+    Recipe,
     Record,
     Store,
     attributes,
@@ -59,16 +69,30 @@ def to_zarr(
     target = Group(Store(store, storage_options), group)
     ds = as_dataset(obj, append_dim)
     encoding = _encoding(encoding, ds)
-    record = _look(target, mode, zarr_format)
+    with target.appending() if mode == "a" or append_dim is not None else nullcontext():
+        _write(target, _look(target, mode, zarr_format), ds, encoding, append_dim, mode, progress)
+
+
+def _write(
+    target: Group,
+    record: Record | None,
+    ds: xr.Dataset,
+    encoding: Encoding,
+    append_dim: str | None,
+    mode: str,
+    progress: bool | None,
+) -> None:
+    """Start, resume or extend the group, as its record requires."""
     try:
         if record is not None and (mode == "a" or append_dim is not None):
             if record.status == COMPLETE:
-                return append(target, record, ds, encoding, append_dim, mode, progress)
+                return _append(target, record, ds, encoding, append_dim, mode, progress)
             if mode == "a" and (append_dim is None or record.parts[0]["append_dim"] is None):
                 raise ValueError(
                     f"{target} is unfinished; finish it before adding to it, by repeating the "
                     "call that started it with mode='resume'"
                 )
+        encoding = recipe.with_chunks(record.parts[0] if record else None, ds, encoding)
         draft = encode(ds, encoding, target.zarr_format, append_dim)
         made = recipe.describe(draft, list(map(str, ds.variables)), append_dim, 0)
         if record is not None:
@@ -98,7 +122,7 @@ def _mode(mode: Any, append_dim: Any) -> str:
     return mode
 
 
-def _encoding(encoding: Any, ds: xr.Dataset) -> Mapping[str, Any]:
+def _encoding(encoding: Any, ds: xr.Dataset) -> Encoding:
     encoding = {} if encoding is None else encoding
     if not isinstance(encoding, Mapping) or not all(
         name in ds.variables and isinstance(each, Mapping) for name, each in encoding.items()
@@ -112,7 +136,8 @@ def _encoding(encoding: Any, ds: xr.Dataset) -> Mapping[str, Any]:
 
 def _look(group: Group, mode: str, zarr_format: int | None) -> Record | None:
     """Load the group if `mode` may touch it, and return the record to go on from, if any."""
-    store, formats = group.store, []
+    store = group.store
+    formats: list[Literal[2, 3]] = []
     if store.zarr.read_only:
         raise ValueError(f"{group} is read-only; open it for writing")
     for path in group.lineage:
@@ -125,11 +150,12 @@ def _look(group: Group, mode: str, zarr_format: int | None) -> Record | None:
                 f"{(store.name + '/' + path).rstrip('/')!r} {what}, so it is left alone whatever "
                 "the mode; choose another name"
             )
-        formats += [3 if "zarr.json" in documents else 2] * bool(documents)
+        if documents:
+            formats.append(3 if "zarr.json" in documents else 2)
     if formats and not store.rewritable:
         raise StoreExistsError(f"{group} exists, and a store of its kind is written only once")
 
-    group.load()
+    documents = group.load()
     # A group that only leads to others holds nothing that could be lost.
     exists = bool(attributes(documents)) or any(map(is_array, group.members().values()))
     if exists and mode == "w-":
@@ -145,7 +171,7 @@ def _look(group: Group, mode: str, zarr_format: int | None) -> Record | None:
             "pass mode='w' to replace it"
         )
     fixed = formats[:1] if mode != "w" or group.path else []
-    group.zarr_format = fixed[0] if fixed else zarr_format or 3
+    group.zarr_format = fixed[0] if fixed else 2 if zarr_format == 2 else 3
     if zarr_format not in (None, group.zarr_format):
         raise ValueError(f"{group} is in Zarr's format {fixed[0]}, so leave zarr_format out")
     return record
@@ -173,7 +199,7 @@ def _start(writer: Writer, replacing: bool) -> None:
 
 
 def _resume(
-    group: Group, record: Record, draft: Draft, made: dict[str, Any], progress: bool | None
+    group: Group, record: Record, draft: Draft, made: Recipe, progress: bool | None
 ) -> None:
     stored, drafted = described(group.memory, group.path), described(MemoryStore(draft.documents))
     for name in stored.keys() & drafted.keys():
@@ -191,6 +217,7 @@ def _resume(
             "write it again with mode='w'"
         )
     with _unfinished(group):
+        group.save(replace(record, status=UNFINISHED, writer=writer.id))
         writer.discard(labels + blocks)
         # The chunks were checked against this call, so its recipe holds for all of them.
         _fill(writer, replace(record, parts=[made], writer=writer.id), lost, labels, blocks)
@@ -202,9 +229,7 @@ def _fill(
     group = writer.group
     group.tidy(writer.shapes)
     group.add(writer.draft.documents, arrays, now=True)
-    schedule.run(labels, write_block)
-    group.save(replace(record, status=UNFINISHED))
-    writer.write(blocks)
+    writer.write(labels, replace(record, status=UNFINISHED), blocks)
     group.save(replace(record, status=COMPLETE, writer=None))
 
 
@@ -222,11 +247,11 @@ class _Misfit(Exception):
     """The data does not fit the store. The argument says how."""
 
 
-def append(
+def _append(
     group: Group,
     record: Record,
     ds: xr.Dataset,
-    encoding: Mapping[str, Any],
+    encoding: Encoding,
     dim: str | None,
     mode: str,
     progress: bool | None,
@@ -234,10 +259,15 @@ def append(
     """Append along `dim`, or add variables if it is None."""
     _take_back(group, record.pending)
     stored, arrays = described(group.memory, group.path), dict(group.open().arrays())
+    arrays = {k: bind(v.metadata, group.store.root / group.key(k)) for k, v in arrays.items()}
 
     def writer(names: list[str], start: int) -> Writer:
         return Writer(group, draft, recipe.describe(draft, names, dim, start), progress, arrays)
 
+    if dim is None:
+        encoding = recipe.with_chunks(
+            record.pending, ds.drop_vars(stored, errors="ignore"), encoding
+        )
     try:
         size = _check_dims(record, stored, ds, dim)
         draft = _encode_like(stored, record, ds, encoding, group.zarr_format, dim)
@@ -252,7 +282,7 @@ def append(
                 f"{error}), and only what lies along append_dim may differ"
             ) from None
         if dim in arrays:
-            labels = np.asarray(bind(arrays[dim].metadata, group.store.root / group.key(dim))[:])
+            labels = np.asarray(arrays[dim][:])
             for part in record.parts if mode == "resume" else ():
                 along = part["append_dim"] == dim or part is record.parts[0]
                 if along and np.array_equal(labels[part["start"] :][:1], draft.values[dim][:1]):
@@ -265,7 +295,36 @@ def append(
             )
     except _Misfit as error:
         raise ValueError(f"cannot append to {group}: {error}") from None
-    _write(writer(new, size), record, strict=mode == "resume")
+    extension = writer(new, size)
+    if foreign := [name for name in new if name in arrays and not is_ours(arrays[name])]:
+        extension.recipe["foreign"] = foreign
+    # Rewriting a damaged chunk would hide the damage.
+    for block in extension.labels + extension.blocks:
+        if block.place.is_shared:
+            is_full = block.place.array.basename not in record.foreign
+            refuse_damage(group.store, [block], is_full, decode=True)
+    if dim == "time" and "noise_step" in new and draft.values["noise_step"].ndim == 1:
+        steps = np.asarray(arrays["noise_step"][:]), draft.values["noise_step"]
+        _warn_of_replay(record, extension.recipe, *steps)
+    _extend(extension, record, strict=mode == "resume")
+
+
+def _warn_of_replay(record: Record, made: Recipe, stored: np.ndarray, steps: np.ndarray) -> None:
+    """Warn if new times draw from a seed at steps of noise that earlier ones have used."""
+    for part in record.parts:
+        first = part["start"] if part["append_dim"] == "time" else 0
+        used = stored[first:][: part["sizes"].get("time", 0)]
+        if not (used.size and steps.size) or steps.min() > used.max():
+            continue
+        for name, here in made["variables"].items():
+            seed = part["variables"].get(name, {}).get("seed")
+            # A run with a method and no noise only names the seed of its initial field.
+            if seed is not None and seed == here["seed"] and (here["noise"] or not here["method"]):
+                return checks.warn(
+                    f"the new times of {name!r} replay the noise of stored ones: both drew from "
+                    f"seed={seed}, and noise_step goes back to {steps.min()}. Make all times in "
+                    "one call, continue from the last stored field, or use another seed"
+                )
 
 
 def _check_dims(record: Record, stored: dict[str, xr.Variable], ds: xr.Dataset, dim: Any) -> int:
@@ -300,7 +359,7 @@ def _encode_like(
     stored: dict[str, xr.Variable],
     record: Record,
     ds: xr.Dataset,
-    given: Mapping[str, Any],
+    given: Encoding,
     zarr_format: int,
     dim: str | None,
 ) -> Draft:
@@ -372,17 +431,18 @@ def _check_labels(dim: str, stored: np.ndarray, new: np.ndarray) -> None:
         raise _Misfit("the new times must increase, and come after the last stored time")
 
 
-def _check_done(writer: Writer, part: dict[str, Any]) -> None:
+def _check_done(writer: Writer, part: Recipe) -> None:
     """Check that the finished append with the recipe `part` is this very one."""
     # A first write also has the variables that do not lie along the dim.
     along = {k: v for k, v in part["variables"].items() if writer.recipe["append_dim"] in v["dims"]}
+    along = {k: {key: v[key] for key in v if key != "chunks"} for k, v in along.items()}
     part = {**part, "variables": along, "coords": writer.recipe["coords"], "inputs": None}
     recipe.compare(part, writer.recipe)
     if any(writer.left_to_write(part, finished=True)):
         raise _Misfit("it has lost chunks since this append finished; write it again with mode='w'")
 
 
-def _write(writer: Writer, record: Record, strict: bool) -> None:
+def _extend(writer: Writer, record: Record, strict: bool) -> None:
     group, made, pending = writer.group, writer.recipe, record.pending
     labels, blocks, begun = writer.labels, writer.blocks, None
     if pending and all(pending[key] == made[key] for key in ("append_dim", "start")):
@@ -401,9 +461,7 @@ def _write(writer: Writer, record: Record, strict: bool) -> None:
         group.clear(set() if begun else _new_arrays(pending) - _new_arrays(made))
         group.tidy(writer.shapes)
         writer.discard(labels + blocks)
-        schedule.run(labels, write_block)
-        group.save(record)
-        writer.write(blocks)
+        writer.write(labels, record, blocks)
         types = writer.draft.types | record.types
         with group.editing(Record(record.status, types, [*record.parts, made])):
             _grow(writer)
@@ -422,7 +480,7 @@ def _groups(group: Group) -> set[str]:
     return set(group.open().group_keys())
 
 
-def _new_arrays(made: dict[str, Any] | None) -> set[str]:
+def _new_arrays(made: Recipe | None) -> set[str]:
     return {*made["coords"], *made["variables"]} if made and not made["append_dim"] else set()
 
 
@@ -434,7 +492,7 @@ def _grow(writer: Writer) -> None:
         copy[name].resize(shape)
 
 
-def _take_back(group: Group, made: dict[str, Any] | None) -> None:
+def _take_back(group: Group, made: Recipe | None) -> None:
     """Undo in the group's copy what an unfinished append may have done to the arrays."""
     group.forget(_new_arrays(made))
     if made and (dim := made["append_dim"]):

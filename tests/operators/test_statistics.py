@@ -211,3 +211,22 @@ def test_members_run_in_parallel():
     with dask.config.set(num_workers=6):
         result = run.copy(data=run.data.map_blocks(meet, meta=np.empty(0))).sphere.statistics()
         xr.testing.assert_allclose(result, by_xarray(run.compute(), "sample"))
+
+
+def test_what_all_members_need_at_every_time_is_not_kept():
+    def weighted(times):
+        winds = da.ones((times, 4000), chunks=(1, -1)).map_blocks(np.sqrt)
+        members = da.ones((times, 4, 1), chunks=1) * winds[:, None]
+        return xr.DataArray(members.sum(axis=2), dims=("time", "sample"))
+
+    assert peak(weighted(60)) < 1.5 * peak(weighted(6))
+
+
+def test_the_spread_of_coefficients_is_no_field():
+    members = sx.gaussian_field(sx.PowerLaw(3), 3, samples=4, seed=0)
+    stats = members.sphere.statistics()
+    with pytest.warns(sx.SphxrWarning, match="to_grid.. before"):
+        stats.sel(statistic="std").sphere.to_grid()
+    of_maps = members.sphere.to_grid().sphere.statistics()
+    xr.testing.assert_allclose(stats.sel(statistic="mean").sphere.to_grid(), of_maps[0])
+    of_maps.sphere.to_coeffs().sphere.to_grid()

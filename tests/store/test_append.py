@@ -37,6 +37,24 @@ def test_a_run_continued_from_its_own_store(tmp_path):
     assert_holds(path, heat(times))
 
 
+def test_new_times_that_replay_stored_noise(tmp_path):
+    def weather(times, seed=1):
+        return sx.red_noise(sx.PowerLaw(3), 2, times, 3, seed=seed)
+
+    weather([0, 1]).sphere.to_zarr(tmp_path)
+    weather([2, 3], seed=2).sphere.to_zarr(tmp_path, append_dim="time")
+    for seed, times in (1, [4, 5]), (2, [6]):
+        with pytest.warns(sx.SphxrWarning, match=f"replay the noise.*seed={seed}"):
+            weather(times, seed).sphere.to_zarr(tmp_path, append_dim="time")
+
+
+def test_a_run_without_noise_replays_none(tmp_path):
+    for time in (1, 2):
+        run = sx.gaussian_field(sx.PowerLaw(3), 3, seed=1).sphere.evolve(sx.Heat(), [time])
+        run.sphere.to_zarr(tmp_path, append_dim="time")
+    assert sx.open_zarr(tmp_path)["time"].values.tolist() == [1, 2]
+
+
 def test_a_loss_of_power_spares_what_was_there(store, monkeypatch):
     # Links keep the old files' numbers from being used again.
     old = [path for path in store.rglob("*") if path.is_file()]

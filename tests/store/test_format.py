@@ -82,6 +82,19 @@ def test_a_committed_first_write_that_was_killed_resumes(tmp_path):
     xr.testing.assert_identical(sx.open_zarr(store).compute(), series(range(12)).compute())
 
 
+def test_a_committed_stepped_run_resumes_in_its_own_chunks(tmp_path):
+    begun = PINNED.with_name("format-1-unfinished-stepped.zarr")  # by release 0.2.0
+    store = shutil.copytree(begun, tmp_path / "copy.zarr")
+    done, equation = chunk_files(store, "coeffs"), sx.Heat() + sx.Reaction(np.sin)
+    options = {"noise": sx.Wiener(sx.PowerLaw(3)), "method": "exponential-euler", "dt": 0.05}
+    run = sx.zeros(1).sphere.evolve(equation, np.arange(1, 7) / 10, samples=2, seed=3, **options)
+    run.sphere.to_zarr(store, mode="resume")
+    assert done and done.items() <= chunk_files(store, "coeffs").items()
+    back = sx.open_zarr(store)["coeffs"]
+    assert back.data.chunksize == (2, 1, 2, 3) != run.data.chunksize
+    np.testing.assert_allclose(back, run, rtol=0, atol=1e-13)
+
+
 def test_a_committed_append_that_was_killed_resumes(tmp_path):
     killed = PINNED.with_name("format-1-unfinished-append.zarr")
     store = shutil.copytree(killed, tmp_path / "copy.zarr")

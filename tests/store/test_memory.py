@@ -36,12 +36,12 @@ def slow_writer(monkeypatch):
 
 @pytest.fixture
 def alive(monkeypatch):
-    """How many of a run's blocks exist as each is made: a bundle's are hidden from Dask."""
+    """How many of a run's blocks exist as each is made."""
     advance, blocks, counts = ExactScheme.advance, [], []
 
     def counted(*args):
         state, block = advance(*args)
-        blocks.append(weakref.ref(block.base))
+        blocks.append(weakref.ref(block if block.base is None else block.base))
         counts.append(sum(each() is not None for each in blocks))
         return state, block
 
@@ -78,8 +78,8 @@ def test_few_blocks_are_alive(tmp_path, slow_writer, alive, size, step):
     assert len(alive) == 160 and max(alive) <= most / 2
 
 
-def test_a_bundle_holds_one_block_at_a_time_and_leaves_one_state(tmp_path, alive):
-    assert peak_blocks(lambda: run(640, 2).sphere.to_zarr(tmp_path), 1) <= 3 / 8
+def test_one_thread_holds_one_block_at_a_time(tmp_path, alive):
+    assert peak_blocks(lambda: run(640, 2).sphere.to_zarr(tmp_path), 1) <= 1 + 3 / 8
     assert max(alive) == 1
 
 

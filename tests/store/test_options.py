@@ -109,6 +109,24 @@ def test_values_that_packing_would_wrap_around_are_refused(tmp_path, chunks):
     np.testing.assert_allclose(sx.open_zarr(tmp_path)["field"], numbers(), atol=0.25)
 
 
+@pytest.mark.parametrize("mark", ["_FillValue", "missing_value"])
+def test_packing_makes_no_gaps(tmp_path, mark):
+    packing = {"encoding": {"field": {"dtype": "int16", "scale_factor": 0.01, mark: -999}}}
+    with pytest.raises(ValueError, match="-9.992, which its encoding would turn into -999"):
+        xr.DataArray([-10.5, -9.992], dims="x").sphere.to_zarr(tmp_path, **packing)
+    fits = xr.DataArray([-10.0, np.nan, -9.98], dims="x")
+    fits.sphere.to_zarr(tmp_path, **packing)
+    xr.testing.assert_allclose(sx.open_zarr(tmp_path)["field"], fits)
+
+
+def test_links_between_variables_are_kept(tmp_path):
+    links = {"cell_measures": "area: cells", "formula_terms": "sigma: x ps: ps"}
+    ds = xr.Dataset({name: ("x", [1.0]) for name in ("t", "cells", "ps", "x")})
+    ds["t"].attrs = links
+    xr.decode_cf(ds, decode_coords="all").sphere.to_zarr(tmp_path)
+    assert links.items() <= sx.open_zarr(tmp_path)["t"].attrs.items()
+
+
 def test_another_encoding_is_refused(tmp_path):
     numbers().sphere.to_zarr(tmp_path, encoding={"field": PACKED})
     other = {"encoding": {"field": PACKED | {"scale_factor": 1.0}}}

@@ -1,6 +1,8 @@
 """Nothing is replaced unless asked, and then only a store that is no longer needed."""
 
+import ntpath
 import threading
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -11,6 +13,7 @@ import zarr
 from zarr_support import assert_holds, crash_states, files, heat, numbers, stored_numbers
 
 import sphxr as sx
+from sphxr.store import recipe
 
 
 @pytest.fixture
@@ -172,9 +175,25 @@ def test_a_kill_while_replacing_never_mixes_old_and_new(tmp_path):
     with crash_states(path, tmp_path) as states:
         new.sphere.to_zarr(path, mode="w")
     assert len(states) > 10
-    assert_holds(states[0], old)
-    for state in states[2:]:
+    for state in states[:3]:  # a lock and a draft of the record have come
+        assert_holds(state, old)
+    for state in states[3:]:
         with pytest.raises(ValueError, match="unfinished"):
             sx.open_zarr(state)
         new.sphere.to_zarr(state, mode="resume")
         assert files(state) == files(path)
+
+
+@pytest.mark.parametrize(
+    ("path", "is_read"),
+    [
+        (r"c:\Runs\a.zarr", True),
+        (r"C:\runs\a.zarr\warm\field", True),
+        (r"C:\runs\a.zarr\cold", False),
+        (r"C:\runs\a.zarr2", False),
+    ],
+)
+def test_paths_on_windows(monkeypatch, path, is_read):
+    monkeypatch.setattr(ntpath, "exists", lambda path: True)
+    monkeypatch.setattr(recipe, "os", SimpleNamespace(path=ntpath, sep="\\"))
+    assert recipe._names(path, r"C:/runs/a.zarr\warm", "C:/runs/a.zarr") == is_read

@@ -227,7 +227,6 @@ OTHERS = {
     "members": (lambda: _maps(x0=_start().assign_coords(sample=range(4, 8))), "samples"),
     "grid size": (lambda: _maps(sx.Grid.gaussian(9)), r"grid \(8 along lat"),
     "grid": (lambda: _maps().roll(lon=1, roll_coords=True), r"grid \(other values of lon"),
-    "chunks": (lambda: _maps(chunks={"time": 3, "sample": 2}), r"chunks \(\(2, 2, 8, 16\)"),
     "arithmetic": (lambda: _times(_maps(), 2), "step or setting"),
     "dtype": (lambda: _maps().astype("float32"), "dtype"),
     "name": (lambda: _maps().rename("T"), "variables"),
@@ -241,6 +240,22 @@ def test_another_recipe_is_refused_by_name(store, watch):
         with pytest.raises(ValueError, match=f"another recipe.*{message}"):
             watched(other(), watch).sphere.to_zarr(store, mode="resume")
         assert files(store) == before, name
+
+
+@pytest.mark.parametrize("mode", ["resume", "a"])
+def test_the_chunks_of_the_first_attempt_are_adopted(store, watch, mode):
+    if mode == "a":
+        numbers().rename("other").isel(time=0, sample=0, lat=0, lon=0, drop=True).sphere.to_zarr(
+            store
+        )
+    interrupt(watched(heat(), watch), store, watch, at=3, mode=mode)
+    done, run = chunk_files(store, "coeffs"), heat(chunks={"time": 5, "sample": 4})
+    if mode == "resume":
+        with pytest.raises(ValueError, match=r"chunks \(\(2, 2, 8, 15\) in the store"):
+            run.sphere.to_zarr(store, mode=mode, encoding={"coeffs": {"chunks": (5, 4, 8, 15)}})
+    run.sphere.to_zarr(store, mode=mode)
+    assert done and done.items() <= chunk_files(store, "coeffs").items()
+    assert_holds(store, run)
 
 
 @pytest.mark.parametrize("chunks", [(3, 2), None])

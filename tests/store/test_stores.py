@@ -1,10 +1,13 @@
 """Paths, URLs and store objects, and a cluster of processes."""
 
 import logging
+import os
 import pickle
 import uuid
 from contextlib import contextmanager
+from types import SimpleNamespace
 
+import cloudpickle
 import dask
 import fsspec
 import numpy as np
@@ -17,12 +20,21 @@ from zarr.storage import (
     MemoryStore,
     ObjectStore,
     StorePath,
-    WrapperStore,
     ZipStore,
 )
-from zarr_support import assert_holds, chunk_files, computed, heat, interrupt, numbers, watched
+from zarr_support import (
+    Wrapped,
+    assert_holds,
+    chunk_files,
+    computed,
+    heat,
+    interrupt,
+    numbers,
+    watched,
+)
 
 import sphxr as sx
+from sphxr.store import schedule
 
 
 def life_cycle(store, watch):
@@ -46,18 +58,14 @@ def life_cycle(store, watch):
     assert set(xr.open_zarr(store, consolidated=False).variables) == {"coeffs", *other.dims}
 
 
-class Wrapped(WrapperStore):
-    def with_read_only(self, read_only=False):  # which older Zarr leaves to subclasses
-        return Wrapped(self._store.with_read_only(read_only))
-
-
 def obstore(kind, *args, **options):
     return ObjectStore(getattr(pytest.importorskip("obstore.store"), kind)(*args, **options))
 
 
-def repository():
+def repository(path=None):
     icechunk = pytest.importorskip("icechunk")
-    return icechunk.Repository.create(icechunk.in_memory_storage())
+    storage = icechunk.local_filesystem_storage(str(path)) if path else icechunk.in_memory_storage()
+    return icechunk.Repository.create(storage)
 
 
 STORES = {
@@ -124,6 +132,7 @@ def test_relative_and_home_paths(tmp_path, monkeypatch):
     ("scheme", "name"),
     [
         *(("", name) for name in ("a::b", "a|b", "run #1", "a?b", "a;b", "50%20")),
+        ("file://localhost", "a"),
         ("local://", "a::b|#?;%20"),
     ],
 )
@@ -155,6 +164,20 @@ def test_a_store_in_memory_does_not_share_the_data():
     field.sphere.to_zarr(memory)
     field[...] = 0
     assert_holds(memory, numbers())
+
+
+def test_windows_may_refuse_a_rename_for_a_moment(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError] * 2, os.replace
+
+    def reluctant(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", reluctant)
+    monkeypatch.setattr("sphxr.store.group.sys", SimpleNamespace(platform="win32"))
+    numbers().sphere.to_zarr(tmp_path)
+    assert_holds(tmp_path, numbers())
 
 
 def test_a_failed_write(tmp_path):
@@ -306,18 +329,64 @@ def test_a_failure_on_a_cluster_can_be_resumed(client, tmp_path):
     np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["coeffs"], on_threads(heat()))
 
 
-def test_a_store_in_the_clients_memory_is_refused_on_a_cluster(client):
-    memory = MemoryStore()
-    with pytest.raises(ValueError, match="their own copies"):
-        numbers().sphere.to_zarr(memory)
-    with pytest.raises(ValueError, match="unfinished"):
-        sx.open_zarr(memory)
-
-
-def test_icechunk_on_a_cluster(client):
-    store = repository().writable_session("main").store
+@pytest.mark.parametrize("kind", ["memory", "session", "fork"])
+def test_workers_do_not_write_to_their_copies_of_a_store(client, kind, tmp_path):
+    store = MemoryStore()
+    if kind != "memory":
+        session = repository(tmp_path).writable_session("main")
+        store = (session.fork() if kind == "fork" else session).store
     numbers().sphere.to_zarr(store)
-    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], numbers(chunks=None))
+    numbers([7, 8]).sphere.to_zarr(store, append_dim="time")  # all inside an old chunk
+    expected = numbers(range(9), chunks=None)
+    np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], expected)
+
+
+def test_nor_do_the_processes_of_a_local_scheduler():
+    def pickling(graph, keys, **options):
+        copies = {"dumps": cloudpickle.dumps, "loads": cloudpickle.loads}
+        return dask.local.get_sync(graph, keys, **options, **copies)
+
+    def deaf(graph, keys, **options):
+        return pickling(graph, keys)
+
+    for store in (MemoryStore(), repository().writable_session("main").store):
+        with dask.config.set(scheduler=pickling):
+            numbers().sphere.to_zarr(store)
+        with dask.config.set(scheduler=deaf), pytest.raises(ValueError, match="cannot write"):
+            numbers([7, 8]).sphere.to_zarr(store, append_dim="time")
+        xr.testing.assert_identical(sx.open_zarr(store)["field"], numbers())
+
+
+def test_annotations_reach_the_cluster(client, tmp_path):
+    def flaky(block):
+        if not (tmp_path / "tried").exists():
+            (tmp_path / "tried").touch()
+            raise OSError("a passing fault")
+        return block
+
+    field = numbers()
+    with dask.annotate(retries=1):
+        data = field.data.map_blocks(flaky, meta=field.data._meta)
+    field.copy(data=data).cumsum("time").sphere.to_zarr(tmp_path / "run.zarr")
+    expected = numbers(chunks=None).cumsum("time")
+    np.testing.assert_allclose(zarr.open_array(tmp_path / "run.zarr/field"), expected)
+
+
+@pytest.mark.parametrize("seconds", [1e-9, 1e9])
+def test_only_quick_links_are_bundled(client, tmp_path, monkeypatch, seconds):
+    sizes, bundled = [], schedule.Turns._bundled
+
+    def counted(self, jobs, keys):
+        sizes.append(len(jobs))
+        return bundled(self, jobs, keys)
+
+    monkeypatch.setattr(schedule.Turns, "_bundled", counted)
+    monkeypatch.setattr(schedule, "_BUNDLE_SECONDS", seconds)
+    heat(30).sphere.to_zarr(tmp_path)
+    assert bool(sizes) == (seconds > 1)
+    np.testing.assert_array_equal(
+        on_threads(sx.open_zarr(tmp_path))["coeffs"], on_threads(heat(30))
+    )
 
 
 def test_persisted_data_may_replace_any_store_but_its_source(client, tmp_path):
@@ -339,7 +408,8 @@ def test_s3_from_a_cluster(client, s3):
     np.testing.assert_array_equal(on_threads(sx.open_zarr(store))["field"], numbers(chunks=None))
 
 
-def test_a_worker_killed_mid_run(client, tmp_path):
+def test_a_worker_killed_mid_run(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedule, "_BUNDLE_SECONDS", 1e9)
     store, watch = tmp_path / "run.zarr", tmp_path / "watch"
     run = watched(heat(24), watch)
     (watch / "kill").write_text("9")

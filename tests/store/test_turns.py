@@ -1,4 +1,4 @@
-"""However the tasks are bundled, each block is made once and lands in its place."""
+"""However the tasks take their turns, each block is made once and lands in its place."""
 
 from collections import Counter
 
