@@ -7,6 +7,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -91,8 +92,24 @@ def _in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-Parcel = list[tuple[tuple[slice, ...], Any]]
-"""A block with its place, or nothing once it is there."""
+class AtHome:
+    """A function of a block that runs only in this process.
+
+    In another it returns the block in a list, so that it can be called again on arrival.
+    """
+
+    def __init__(self, function: Callable[[Any], None] | None = None) -> None:
+        self.function, self.is_done = function, False
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return AtHome, ()
+
+    def __call__(self, block: Any) -> list[Any]:
+        if self.function is None:
+            return [block]
+        self.function(block)
+        self.is_done = True
+        return []
 
 
 def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
@@ -104,7 +121,7 @@ def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
     """
     if progress is not None:
         checks.flag("progress", progress)
-    loaded = obj.copy(deep=False)
+    loaded: Any = obj.copy(deep=False)
     if isinstance(loaded, xr.Dataset):
         variables = list(loaded.variables.values())
     else:
@@ -119,44 +136,33 @@ def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
     return loaded.load()
 
 
-class _Result:
-    """An array to be filled. Its `values` are None in another process, and after a misfit."""
-
-    def __init__(self, values: np.ndarray | None = None) -> None:
-        self.values = values
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Result, ()
-
-    def offer(self, where: Any, block: Any) -> Parcel:
-        """Put a block into place, or return it if that is not here."""
-        if (values := self.values) is None:
-            return [(where, block)]
-        place = values[(*where, ...)]
-        plain = isinstance(block, np.ndarray | np.generic) and not np.ma.isMaskedArray(block)
-        if plain and block.shape == place.shape and np.can_cast(block.dtype, place.dtype):
-            place[...] = block
-        else:  # not what its array declares, so xarray has to load that
-            self.values = None
-        return []
-
-
-def _load(arrays: list[da.Array], tick: Tick) -> list[np.ndarray | None]:
+def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray | None]:
+    """Return the values of Dask arrays, or None for one whose blocks are not what it declares."""
     name = f"load-{uuid.uuid4().hex}"
-    results = [_Result(np.empty(array.shape, array.dtype)) for array in arrays]
+    results: list[np.ndarray | None] = [np.empty(array.shape, array.dtype) for array in arrays]
+
+    def put(k: int, where: tuple[slice, ...], block: Any) -> None:
+        if (values := results[k]) is not None:
+            place = values[(*where, ...)]
+            plain = isinstance(block, np.ndarray | np.generic) and not np.ma.isMaskedArray(block)
+            if plain and block.shape == place.shape and np.can_cast(block.dtype, place.dtype):
+                place[...] = block
+            else:
+                results[k] = None
+
     tasks: dict[Any, Any] = {}
     for k, array in enumerate(arrays):
         places = zip(np.ndindex(array.numblocks), slices_from_chunks(array.chunks), strict=True)
         for index, where in places:
             key = (name, k, *index)
-            tasks[key] = Task(key, results[k].offer, where, TaskRef((array.name, *index)))
+            tasks[key] = Task(key, AtHome(partial(put, k, where)), TaskRef((array.name, *index)))
     keys = list(tasks)
     graph = da.optimize(HighLevelGraph.from_collections(name, tasks, arrays), keys)
     total, shown = sum(array.nbytes for array in arrays), 0
 
-    def receive(key: Any, parcel: Parcel) -> None:
+    def receive(key: Any, parcel: list[Any]) -> None:
         if parcel:
-            results[key[1]].offer(*parcel.pop())
+            tasks[key].func(parcel.pop())
 
     def show(share: float) -> None:
         nonlocal shown
@@ -187,4 +193,4 @@ def _load(arrays: list[da.Array], tick: Tick) -> list[np.ndarray | None]:
         finally:
             for future in futures:
                 future.release()
-    return [result.values for result in results]
+    return results

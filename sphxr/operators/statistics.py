@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -23,17 +23,17 @@ from sphxr.grids.missing import decoded
 from sphxr.labels import metadata
 from sphxr.lazy import schedulers
 from sphxr.lazy.pacing import Key, Paced
+from sphxr.lazy.schedulers import Labelled
 from sphxr.transforms.datasets import spherical_dims
 
-Dims = Hashable | Iterable[Hashable]
-
 STATISTIC = "statistic"
+NAMES = ("mean", "std", "min", "max")
 _NUMBERS = "biufc"
 # Sums for all times up to this size are always kept, so that memory does not follow the members.
 _SMALL_SUMS = 2**29
 
 
-def statistics(obj: xr.DataArray | xr.Dataset, dim: Dims = "sample") -> xr.DataArray | xr.Dataset:
+def statistics(obj: Labelled, dim: Hashable | Iterable[Hashable] = "sample") -> Labelled:
     """Return the mean, std, min and max along `dim`, on a new first dim."""
     dims = _checked(obj, dim)
     if isinstance(obj, xr.DataArray):
@@ -182,3 +182,59 @@ def _shared_tasks(data: da.Array, members: list[int], time: int) -> int:
 
     first, last, every = slice(1), slice(-1, None), slice(None)
     return len((needed(first, every) & needed(last, every)) - needed(first, first))
+
+
+class Summary(NamedTuple):
+    """What is kept of some values, NaN aside. Sums are in double precision."""
+
+    number: Any
+    total: np.ndarray
+    squares: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+# Where there are no values, or infinite ones, NaN is the answer.
+@np.errstate(invalid="ignore", divide="ignore")
+def summarise(values: np.ndarray, axes: tuple[int, ...]) -> Summary:
+    """Return the summary of `values` along `axes`."""
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
+    double = np.result_type(values.dtype, np.float64)
+    number: Any = math.prod(values.shape[axis] for axis in axes)
+    valid: Any = True
+    total = values.sum(axes, double)
+    if np.isnan(total).any():
+        valid = ~np.isnan(values)
+        number, total = valid.sum(axes), values.sum(axes, double, where=valid)
+    deviations = values - np.expand_dims(total / number, axes)
+    squares = _squared(deviations).sum(axes, where=valid)
+    return Summary(
+        number, total, squares, np.fmin.reduce(values, axes), np.fmax.reduce(values, axes)
+    )
+
+
+@np.errstate(invalid="ignore")
+def join(a: Summary, b: Summary) -> Summary:
+    """Return the summary of two parts together."""
+    number = a.number + b.number
+    apart = _squared(a.total / np.maximum(a.number, 1) - b.total / np.maximum(b.number, 1))
+    apart *= a.number * (b.number / np.maximum(number, 1))
+    apart += a.squares
+    apart += b.squares
+    return Summary(number, a.total + b.total, apart, np.fmin(a.low, b.low), np.fmax(a.high, b.high))
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def finish(summary: Summary, dtype: np.dtype) -> np.ndarray:
+    """Return the statistics `NAMES` along a new first axis."""
+    number, total, squares, low, high = summary
+    return np.stack([total / number, np.sqrt(squares / number), low, high], dtype=dtype)
+
+
+def _squared(values: Any) -> np.ndarray:
+    """Return the squared modulus of `values`, in their own memory if they are real."""
+    values = np.asarray(values)
+    return (
+        values.real**2 + values.imag**2 if values.dtype.kind == "c" else np.square(values, values)
+    )

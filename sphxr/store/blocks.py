@@ -23,6 +23,8 @@ from sphxr.store import recipe, schedule
 from sphxr.store.encoding import Draft
 from sphxr.store.group import DOCUMENTS, Folder, Group, Recipe, Record, Store
 
+Region = tuple[slice, ...]
+
 _RAW = (BytesCodec(endian="little"),)
 
 
@@ -38,7 +40,7 @@ class Place:
     """
 
     array: zarr.Array
-    region: tuple[slice, ...]
+    region: Region
     key: str
     is_shared: bool
 
@@ -165,11 +167,13 @@ def is_ours(array: zarr.Array) -> bool:
     return b"\n" not in (Store(array.store_path).read(name) or b"")
 
 
-def refuse_damage(store: Store, blocks: Sequence[Block], is_full: bool, decode: bool) -> None:
-    """Raise an error that names a short chunk, or a lost one of an array that `is_full`."""
-    places = [block.place for block in blocks]
+def refuse_damage(array: zarr.Array, region: Region, is_full: bool, decode: bool = True) -> None:
+    """Raise an error that names a short chunk in `region`, or a lost one if the array `is_full`."""
+    outline = np.broadcast_to(0, [span.stop - span.start for span in region])
+    blocks = cut(array, array.path, outline, dict(enumerate(span.start for span in region)))
+    store, places = Store(array.store), [block.place for block in blocks]
     for place, size in zip(places, store.sizes([place.key for place in places]), strict=True):
-        is_lost = not size and is_full and is_ours(place.array)
+        is_lost = not size and is_full and is_ours(array)
         if is_lost or not _is_whole(store, place, size, decode):
             raise ValueError(
                 f"the chunk {place.key!r} of {store.name!r} is {'lost' if is_lost else 'damaged'}; "

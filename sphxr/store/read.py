@@ -61,6 +61,7 @@ def open_zarr(
     import zarr
     from zarr.storage import LocalStore
 
+    from sphxr.store.blocks import refuse_damage
     from sphxr.store.group import COMPLETE, OWN_ATTRS, Group, Store
 
     source = Group(Store(store, storage_options), group)
@@ -89,7 +90,9 @@ def open_zarr(
     arrays = dict(zarr.open_group(where, mode="r", use_consolidated=consolidated).arrays())
     for name, array in arrays.items():
         if name in record.types or any(name in part["coords"] for part in record.parts):
-            _check(array, name not in record.foreign, tuple(slice(0, n) for n in array.shape))
+            refuse_damage(
+                array, tuple(slice(0, n) for n in array.shape), name not in record.foreign
+            )
     ds = xr.open_zarr(
         where,
         chunks=None,
@@ -125,23 +128,14 @@ def _read(
     array: zarr.Array, is_full: bool, variable: xr.Variable, region: tuple[slice, ...], **_: object
 ) -> np.ndarray:
     """Return the decoded values of one chunk. Zarr itself would fill a lost one in silence."""
-    _check(array, is_full, region, decode=False)
+    from sphxr.store.blocks import refuse_damage
+
+    refuse_damage(array, region, is_full, decode=False)
     try:
         return variable[region].values
     except Exception:
-        _check(array, is_full, region)
+        refuse_damage(array, region, is_full)
         raise
-
-
-def _check(
-    array: zarr.Array, is_full: bool, region: tuple[slice, ...], decode: bool = True
-) -> None:
-    from sphxr.store.blocks import cut, refuse_damage
-    from sphxr.store.group import Store
-
-    outline = np.broadcast_to(0, [span.stop - span.start for span in region])
-    blocks = cut(array, array.path, outline, dict(enumerate(span.start for span in region)))
-    refuse_damage(Store(array.store), blocks, is_full, decode)
 
 
 def _date_coder(was: str) -> Any:

@@ -22,9 +22,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import cloudpickle
 import dask
 import dask.array as da
-import dask.local
-import dask.threaded
-import numpy as np
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -71,25 +68,24 @@ def run(
         return
 
     get, client = schedulers.active()
-    is_local = get in (dask.threaded.get, dask.local.get_sync) and not dask.config.get("pool", None)
+    calls: list[Any] = [partial(job, block.place) for block in lazy]
     # Other processes would write to their copies of some stores, so they send the blocks back.
-    in_tasks = is_local or _is_reachable(lazy[0].place)
-    graph, jobs, annotations = _graph(lazy, job if in_tasks else None, client is not None)
-    turns, left = Turns(graph, jobs, is_done), len(lazy)
+    if not (is_reachable := _is_reachable(lazy[0].place)):
+        calls = list(map(schedulers.AtHome, calls))
+    graph, jobs, annotations = _graph(lazy, calls, client is not None)
+    turns = Turns(graph, jobs, is_done)
 
-    def finish(block: Block, values: Callable[[], Any]) -> None:
-        nonlocal left
-        if not in_tasks:
-            job(block.place, values())
-        left -= 1
-        tick(block.nbytes)
+    def finish(key: Key, result: Callable[[], list[Any]]) -> None:
+        for values in () if is_reachable else result():
+            graph[key].func(values)
+        tick(jobs[key].nbytes)
 
     if client is None:
         _on_threads(get, turns, finish)
     else:
-        for block, future in _on_cluster(client, turns, in_tasks and not annotations, annotations):
-            finish(block, future.result)
-    if left and not in_tasks:
+        for key, future in _on_cluster(client, turns, is_reachable, annotations):
+            finish(key, future.result)
+    if not is_reachable and not all(call.is_done for call in calls):
         raise ValueError("this Dask scheduler cannot write to this store; use threads or a cluster")
 
 
@@ -102,7 +98,7 @@ def _is_reachable(place: Place) -> bool:
 
 
 def _graph(
-    blocks: Sequence[Block], job: Job | None, annotate: bool
+    blocks: Sequence[Block], calls: Sequence[Callable[[Any], Any]], annotate: bool
 ) -> tuple[Graph, dict[Key, Block], Annotations]:
     """Return one graph for all variables, the block of each job, and any tasks' annotations."""
     name, sources = f"sphxr-write-{uuid.uuid4().hex}", [block.source for block in blocks]
@@ -128,15 +124,12 @@ def _graph(
 
     # Inside its job, a block never leaves the thread that made it. Dask's fusion would do that
     # too, but sorts the fused tasks again each time they run.
-    for k, block in enumerate(blocks):
-        call = partial(job, block.place) if job else np.asanyarray
+    for k, (block, call) in enumerate(zip(blocks, calls, strict=True)):
         graph[name, k] = Task((name, k), call, nested(block.source))
     return graph, {(name, k): block for k, block in enumerate(blocks)}, annotations
 
 
-def _on_threads(
-    get: schedulers.Get, turns: Turns, finish: Callable[[Block, Callable[[], Any]], None]
-) -> None:
+def _on_threads(get: schedulers.Get, turns: Turns, finish: Callable[..., None]) -> None:
     """Run all turns in one graph, in which gates hold back all but the next few."""
     threads, token = schedulers.thread_count(), uuid.uuid4().hex
     # A turn of many tasks, as in a reduction, keeps the threads busy by itself.
@@ -147,7 +140,7 @@ def _on_threads(
 
     def finished(key: Key, values: Any, *_: object) -> None:
         if key in turns.jobs:
-            finish(turns.jobs[key], lambda: values)
+            finish(key, lambda: values)
 
     callbacks = [*Callback.active, (None, None, None, finished, None)]
     # Dask keeps what it is asked for, so that is no block.
@@ -156,8 +149,8 @@ def _on_threads(
 
 def _on_cluster(
     client: Client, turns: Turns, may_bundle: bool, annotations: Annotations
-) -> Iterator[tuple[Block, Future]]:
-    """Submit a few turns at a time, and yield each block with its job's future when done.
+) -> Iterator[tuple[Key, Future]]:
+    """Submit a few turns at a time, and yield each job's key with its future when done.
 
     Gates would not do here: to recover one from a lost worker, the scheduler would repeat every
     job before it.
@@ -173,14 +166,14 @@ def _on_cluster(
         return min(_BUNDLE_LINKS, int(pace * _BUNDLE_SECONDS)) if is_bundled() else 0
 
     def is_bundled() -> bool:
-        return may_bundle and turns.are_small and chains >= threads
+        return may_bundle and not annotations and turns.are_small and chains >= threads
 
     # With bundles, one chain for each thread stays on its worker.
     order = turns.in_order(lambda: threads * (1 if is_bundled() else _DEPTH), links)
     users, homes = turns.users, turns.homes
     held: dict[Key, Future] = {}  # the futures that keep alive what later turns will need
     load: dict[Key, float] = {}
-    blocks: dict[Key, list[Block]] = {}
+    jobs: dict[Key, list[Key]] = {}
     running = as_completed(loop=client.loop)
     try:
         while True:
@@ -192,7 +185,7 @@ def _on_cluster(
             room = (_DEPTH + 1) * threads * (sum(load.values()) <= _DEPTH * threads)
             while sum(load.values()) < room and (turn := next(order, None)):
                 load[turn.key] = 1 if turn.is_small else _DEPTH * max(1, threads / chains)
-                blocks[turn.key] = turn.blocks
+                jobs[turn.key] = turn.jobs
                 tasks |= turn.tasks
                 started.append(turn.key)
                 kept += turn.keys
@@ -214,8 +207,8 @@ def _on_cluster(
                 if future.status != "finished":
                     future.result()
                 del load[future.key]
-                done += len(blocks[future.key])
-                yield from ((block, future) for block in blocks.pop(future.key))
+                done += len(jobs[future.key])
+                yield from ((job, future) for job in jobs.pop(future.key))
     finally:
         for future in (*held.values(), *running.futures):
             future.release()
@@ -231,10 +224,10 @@ def _annotated(tasks: Graph, annotations: Annotations) -> Graph | HighLevelGraph
 
 
 class Turn(NamedTuple):
-    """The `tasks` that stand for `keys`. The one under `key` ends the jobs of `blocks`."""
+    """The `tasks` that stand for `keys`. The one under `key` ends the `jobs`."""
 
     key: Key
-    blocks: list[Block]
+    jobs: list[Key]
     keys: list[Key]
     tasks: Graph
     is_small: bool
@@ -282,7 +275,7 @@ class Turns:
                 yield self._bundled(jobs, [key for keys in each for key in keys])
                 continue
             for job, keys in zip(jobs, each, strict=True):
-                yield Turn(job, [self.jobs[job]], keys, self._tasks(keys), self._is_link(keys))
+                yield Turn(job, [job], keys, self._tasks(keys), self._is_link(keys))
 
     def stretches(self, lanes: Callable[[], int], links: Callable[[], int]) -> Iterator[list[Key]]:
         """Yield up to `links()` jobs of each chain in rotation, for `lanes()` chains at a time."""
@@ -322,7 +315,7 @@ class Turns:
         bundle = _Bundle(inner, {job: self.jobs[job].place for job in jobs}, results, self.is_done)
         tasks[name] = Task(name, bundle, *map(TaskRef, bundle.inputs))
         self.homes.update(dict.fromkeys(results, name))
-        return Turn(name, [self.jobs[job] for job in jobs], keys, tasks, True)
+        return Turn(name, jobs, keys, tasks, True)
 
 
 class _Bundle:

@@ -70,45 +70,33 @@ def to_zarr(
     ds = as_dataset(obj, append_dim)
     encoding = _encoding(encoding, ds)
     with target.appending() if mode == "a" or append_dim is not None else nullcontext():
-        _write(target, _look(target, mode, zarr_format), ds, encoding, append_dim, mode, progress)
-
-
-def _write(
-    target: Group,
-    record: Record | None,
-    ds: xr.Dataset,
-    encoding: Encoding,
-    append_dim: str | None,
-    mode: str,
-    progress: bool | None,
-) -> None:
-    """Start, resume or extend the group, as its record requires."""
-    try:
-        if record is not None and (mode == "a" or append_dim is not None):
-            if record.status == COMPLETE:
-                return _append(target, record, ds, encoding, append_dim, mode, progress)
-            if mode == "a" and (append_dim is None or record.parts[0]["append_dim"] is None):
-                raise ValueError(
-                    f"{target} is unfinished; finish it before adding to it, by repeating the "
-                    "call that started it with mode='resume'"
-                )
-        encoding = recipe.with_chunks(record.parts[0] if record else None, ds, encoding)
-        draft = encode(ds, encoding, target.zarr_format, append_dim)
-        made = recipe.describe(draft, list(map(str, ds.variables)), append_dim, 0)
-        if record is not None:
-            recipe.compare(record.parts[0], made)
-        if record is not None and record.status != STARTING:
-            return _resume(target, record, draft, made, progress)
-        replacing = record.parts[0].get("replacing", True) if record else mode == "w"
-        return _start(Writer(target, draft, made, progress, {}), replacing)
-    except recipe.OtherRecipe as error:
-        advice = "Repeat the original call, choose another name, or pass mode='w' to start again"
-        if record and record.pending and record.pending["append_dim"] != append_dim:
-            advice += f"; to finish its append, pass append_dim={record.pending['append_dim']!r}"
-        raise ValueError(
-            f"cannot resume {target}, which was made by another recipe: it differs in its "
-            f"{error}. {advice}"
-        ) from None
+        record = _look(target, mode, zarr_format)
+        try:
+            if record is not None and (mode == "a" or append_dim is not None):
+                if record.status == COMPLETE:
+                    return _append(target, record, ds, encoding, append_dim, mode, progress)
+                if mode == "a" and (append_dim is None or record.parts[0]["append_dim"] is None):
+                    raise ValueError(
+                        f"{target} is unfinished; finish it before adding to it, by repeating "
+                        "the call that started it with mode='resume'"
+                    )
+            encoding = recipe.with_chunks(record.parts[0] if record else None, ds, encoding)
+            draft = encode(ds, encoding, target.zarr_format, append_dim)
+            made = recipe.describe(draft, list(map(str, ds.variables)), append_dim, 0)
+            if record is not None:
+                recipe.compare(record.parts[0], made)
+            if record is not None and record.status != STARTING:
+                return _resume(target, record, draft, made, progress)
+            replacing = record.parts[0].get("replacing", True) if record else mode == "w"
+            return _start(Writer(target, draft, made, progress, {}), replacing)
+        except recipe.OtherRecipe as error:
+            advice = "Repeat the original call, choose another name, or start again with mode='w'"
+            if record and record.pending and record.pending["append_dim"] != append_dim:
+                advice += f"; for its append, pass append_dim={record.pending['append_dim']!r}"
+            raise ValueError(
+                f"cannot resume {target}, which was made by another recipe: it differs in its "
+                f"{error}. {advice}"
+            ) from None
 
 
 def _mode(mode: Any, append_dim: Any) -> str:
@@ -299,10 +287,9 @@ def _append(
     if foreign := [name for name in new if name in arrays and not is_ours(arrays[name])]:
         extension.recipe["foreign"] = foreign
     # Rewriting a damaged chunk would hide the damage.
-    for block in extension.labels + extension.blocks:
-        if block.place.is_shared:
-            is_full = block.place.array.basename not in record.foreign
-            refuse_damage(group.store, [block], is_full, decode=True)
+    for place in (block.place for block in extension.labels + extension.blocks):
+        if place.is_shared:
+            refuse_damage(place.array, place.region, place.array.basename not in record.foreign)
     if dim == "time" and "noise_step" in new and draft.values["noise_step"].ndim == 1:
         steps = np.asarray(arrays["noise_step"][:]), draft.values["noise_step"]
         _warn_of_replay(record, extension.recipe, *steps)
