@@ -141,7 +141,7 @@ def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray | None]:
     name = f"load-{uuid.uuid4().hex}"
     results: list[np.ndarray | None] = [np.empty(array.shape, array.dtype) for array in arrays]
 
-    def put(k: int, where: tuple[slice, ...], block: Any) -> None:
+    def put(k: int, where: Any, block: Any) -> None:
         if (values := results[k]) is not None:
             place = values[(*where, ...)]
             plain = isinstance(block, np.ndarray | np.generic) and not np.ma.isMaskedArray(block)

@@ -45,13 +45,15 @@ def statistics(obj: Labelled, dim: Hashable | Iterable[Hashable] = "sample") -> 
         arrays = {k: v for k, v in along.items() if v.dtype.kind in _NUMBERS}
     arrays = {k: v.copy(deep=False, data=decoded(v)) for k, v in arrays.items()}
     lazy = {k: v for k, v in arrays.items() if isinstance(v.data, da.Array)}
-    sums = dict(zip(lazy, _lazily(list(lazy.values()), dims), strict=True)) if lazy else {}
+    sums: dict[Hashable, np.ndarray | da.Array] = {}
+    if lazy:
+        sums.update(zip(lazy, _lazily(list(lazy.values()), dims), strict=True))
     results = {}
     for name, array in arrays.items():
         if name not in sums:
             summary = summarise(array.values, _axes(array, dims))
             sums[name] = finish(summary, _dtype(array))
-        kept = [d for d in array.dims if d not in dims]
+        kept: list[Hashable] = [d for d in array.dims if d not in dims]
         attrs = metadata.inherited(array.attrs, same_grid=True)
         results[name] = xr.Variable((STATISTIC, *kept), sums[name], attrs)
 
