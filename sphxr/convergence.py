@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from sphxr.theory.in_degree import in_degree
-from sphxr.theory.in_time import in_time
+from sphxr.theory.convergence.in_degree import in_degree
+from sphxr.theory.convergence.in_time import in_time
 
 __all__ = ["in_degree", "in_time", "plot"]
 

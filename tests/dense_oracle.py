@@ -1,6 +1,9 @@
 """Equations with geography by SciPy's harmonics, a quadrature of its own and Van Loan's method."""
 
+import contextlib
+
 import numpy as np
+import pytest
 import xarray as xr
 from scipy.linalg import expm
 from scipy.special import sph_harm_y
@@ -114,3 +117,10 @@ def _cases():
 
 
 CASES = _cases()
+
+
+def expected_warning(case):
+    """Expect the warning of winds that act on one entry and are added to another."""
+    if case in ("wave and winds", "complex"):
+        return pytest.warns(sx.SphxrWarning, match="no transport here")
+    return contextlib.nullcontext()

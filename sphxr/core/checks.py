@@ -145,3 +145,12 @@ def describe(value: Any) -> str:
         return text
     shape = getattr(value, "shape", None)
     return f"a {type(value).__name__}" + (f" of shape {shape}" if shape is not None else "")
+
+
+def coefficients(values: np.ndarray, what: str) -> None:
+    """Refuse coefficients that would spread NaN through a run."""
+    if bad := values.size - np.count_nonzero(np.isfinite(values)):
+        raise ValueError(
+            f"{what} has {bad:,} coefficients that are NaN or infinite; "
+            "if they stand for zero, use .fillna(0)"
+        )

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.equations.terms import EquationTerm, Solution
+from sphxr.equations.terms import Fields, Rates, Tendency, Term
+from sphxr.labels.valid_time import at_one_time, over_time
+from sphxr.lazy import schedulers
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.drivers import Driver, Setting, during
+from sphxr.transforms.expansion import resized
+from sphxr.transforms.winds import Winds
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Advection(EquationTerm):
+class Advection(Term):
     r"""Transport by given winds, to add to an equation.
 
     .. math:: du = \left(D u - \mathbf{v} \cdot \nabla u\right) dt + dL
@@ -54,14 +63,57 @@ class Advection(EquationTerm):
         checks.fields(self, checks.positive, "radius")
         object.__setattr__(self, "winds", self.winds.copy(deep=True))
 
+    def _driving_fields(self) -> dict[str, xr.DataArray]:
+        return {"the winds": Winds.of(self.winds).u}
+
+    def _tendency(self, setting: Setting) -> Transport:
+        winds, knots = Winds.of(self.winds), None
+        u, v = over_time(winds.u), over_time(winds.v)
+        if u.sizes.get("time", 1) > 1:
+            (u, knots), (v, _) = (during(part, setting.timeline, "the winds") for part in (u, v))
+        else:
+            u, v = at_one_time(u), at_one_time(v)
+        parts = replace(winds, u=u, v=v).analysed(self.radius, setting.layout.lmax)
+        both = xr.Variable.concat([resized(part, setting.layout).variable for part in parts], MODE)
+        modes = xr.DataArray(both, parts[0].coords)
+        modes = modes.squeeze([dim for dim, size in modes.sizes.items() if size == 1], drop=True)
+        modes = modes.drop_vars([name for name in modes.coords if not modes[name].ndim])
+        if modes.ndim == 1:
+            return Transport(setting.grid.winds(modes.values[None]))
+        return Transport(None, series=setting.given(Driver("the winds", modes, knots)))
+
 
 @dataclass(frozen=True, eq=False)
-class Transport:
-    """-v·∇u, for `winds` of shape (1 or n, 2, lat, lon) in radians per time."""
+class Transport(Tendency):
+    """-v·∇u. A series holds vorticity and divergence, end to end."""
 
-    winds: np.ndarray
+    winds: np.ndarray | None
+    """If they are steady and all rows share them: (1, 2, lat, lon), in radians per time."""
+    limit: float = math.inf
+    warning: Callable[[float], str] = str
+    """The speed from which a series makes the steps unstable, and what to say of one past it."""
 
-    def __call__(self, u: Solution) -> np.ndarray:
-        slopes = u.grid.gradient(-u.modes)
-        slopes *= self.winds
-        return slopes[:, 0] + slopes[:, 1]
+    is_linear = True
+
+    @property
+    def obstacle(self) -> str | None:
+        return None if self.series is None else "winds that change in time, or between members"
+
+    def on_grid(self, packed: np.ndarray, grid: ProductGrid) -> np.ndarray:
+        winds = grid.winds(packed)
+        if (speed := top_speed(winds)) > self.limit:
+            schedulers.warn(self.warning(speed))
+        return winds
+
+    def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
+        winds = self.winds if given is None else given
+        assert winds is not None
+        slopes = u.grid.gradient(-u.modes.reshape(-1, u.modes.shape[-1]))
+        slopes = slopes.reshape(*u.modes.shape[:2], *slopes.shape[1:])
+        slopes *= winds[:, None]
+        return Rates(slopes[:, :, 0] + slopes[:, :, 1])
+
+
+def top_speed(winds: np.ndarray) -> float:
+    """Return the greatest speed among vectors on a grid: (n, 2, lat, lon)."""
+    return math.sqrt(np.einsum("nc...,nc...->n...", winds, winds).max())

@@ -11,11 +11,12 @@ import numpy as np
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.terms import EquationTerm, Solution
+from sphxr.equations.terms import Fields, Rates, Tendency, Term
+from sphxr.transforms.drivers import Setting
 
 
 @dataclass(frozen=True, repr=False)
-class Barotropic(EquationTerm):
+class Barotropic(Term):
     r"""Two-dimensional flow on a rotating sphere, to add to an equation for its friction.
 
     .. math:: d\zeta = \left(D \zeta - \mathbf{v} \cdot \nabla (\zeta + 2 \Omega \sin \phi)\right)
@@ -53,18 +54,21 @@ class Barotropic(EquationTerm):
         checks.fields(self, checks.finite, "rotation")
         checks.fields(self, checks.positive, "radius")
 
+    def _tendency(self, setting: Setting) -> SelfTransport:
+        return SelfTransport(self.rotation)
+
 
 @dataclass(frozen=True, eq=False)
-class SelfTransport:
+class SelfTransport(Tendency):
     """-(k × ∇ψ)·∇q, for the streamfunction ψ and the absolute vorticity q."""
 
     rotation: float
 
-    def __call__(self, u: Solution) -> np.ndarray:
-        stream = u.modes * _inverse_laplacian(u.grid.layout)
-        absolute = u.modes.copy()
+    def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
+        absolute = u.modes[:, 0].copy()
+        stream = absolute * _inverse_laplacian(u.grid.layout)
         absolute[:, 2:3] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
-        return u.grid.jacobian(absolute, stream)
+        return Rates(u.grid.jacobian(absolute, stream)[:, None])
 
 
 @lru_cache(maxsize=4)

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NoReturn
+from typing import TYPE_CHECKING, ClassVar, NoReturn
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core.reprs import dataclass_repr
-from sphxr.equations.modes import Decay, MatrixModes, Modes, Spiral
+from sphxr.linear.by_degree import ByDegree, Decay, Matrices, Spiral
+from sphxr.transforms.drivers import Setting
+
+if TYPE_CHECKING:
+    from sphxr.equations.heat import Medium
+    from sphxr.equations.terms import Term
 
 
 class Equation(ABC):
@@ -75,11 +81,11 @@ class Equation(ABC):
         return np.eye(len(self.components))[-1] if self.components else 1.0
 
     def __add__(self, other: Equation) -> Equation:
-        from sphxr.equations.terms import Sum, parts_of
+        from sphxr.equations.terms import EquationSum, parts_of
 
         if not isinstance(other, Equation):
             return NotImplemented
-        return Sum(parts_of(self) + parts_of(other))
+        return EquationSum(parts_of(self) + parts_of(other))
 
     def __radd__(self, other: int) -> Equation:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -87,8 +93,34 @@ class Equation(ABC):
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
-    def _modes(self, l: ArrayLike, dimension: int) -> Modes:
-        """Return the solution operators of the degrees `l`."""
+    # The rest is what a model asks of its equation. See `Model`, which takes it apart.
+
+    _has_memory: ClassVar[bool] = False
+    _has_input_for_each: ClassVar[bool] = False
+    """Whether each of the `components` has an input of its own, for its noise and its terms."""
+
+    def _linear_parts(self) -> tuple[Equation, ...]:
+        """Return the linear equations that stand side by side in this one."""
+        return (self,)
+
+    def _own_terms(self) -> tuple[Term, ...]:
+        """Return the terms that belong to it."""
+        return ()
+
+    def _named_maps(self) -> dict[str, xr.DataArray]:
+        """Return its parameters that are maps, by what messages call them."""
+        return {}
+
+    def _has_timedelta(self) -> bool:
+        """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""
+        return False
+
+    def _discretised(self, setting: Setting) -> ByDegree | Medium:
+        """Return a linear part for one run."""
+        return self._by_degree(setting.layout.degrees, setting.layout.dimension)
+
+    def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
+        """Return the system of the degrees `l`, in closed form where there is one."""
         degrees = np.array(l, np.float64)
         k = len(self.components)
         drift = tabulate(self, "drift", degrees, dimension, (k, k) if k else ())
@@ -97,13 +129,8 @@ class Equation(ABC):
         if k and is_complex:
             raise TypeError(f"{self!r} has components, so its drift and noise_input must be real")
         if k:
-            return MatrixModes(drift, gain)
+            return Matrices(drift, gain[..., None])
         return Spiral(drift + 0j, gain + 0j) if is_complex else Decay(-drift, gain)
-
-
-def modes_of(equation: Equation, l: ArrayLike, dimension: int) -> Modes:
-    """Return the solution operators of the degrees `l`, in closed form where there is one."""
-    return equation._modes(l, dimension)
 
 
 def refuse_drift(equation: Equation) -> NoReturn:

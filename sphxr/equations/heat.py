@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.base import Equation, refuse_drift
+from sphxr.equations.base import Equation, is_plain, refuse_drift
 from sphxr.labels import maps
+from sphxr.linear.by_degree import ByDegree
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.drivers import Setting
+from sphxr.transforms.resampling import Resampled
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,26 +80,80 @@ class Heat(Equation):
     def __hash__(self) -> int:
         return hash(self._key()[:4])
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         values = self.diffusivity, self.damping, self.order, self.radius, self.capacity
         return tuple(map(maps.key, values))
 
     def drift(self, l: NDArray[np.float64], dimension: int) -> NDArray[np.float64]:
         """Return minus the decay rate of each degree."""
-        if has_maps(self):
+        if self._named_maps():
             refuse_drift(self)
         laplacian = eigenvalue(l, dimension) / self.radius**2
         return -(self.diffusivity * laplacian**self.order + self.damping) / self.capacity
 
-    def noise_input(self, l: NDArray[np.float64], dimension: int) -> Any:
+    def noise_input(self, l: NDArray[np.float64], dimension: int) -> ArrayLike:
         """Return the reciprocal of the capacity."""
-        if has_maps(self):
+        if self._named_maps():
             refuse_drift(self)
-        return super().noise_input(l, dimension) / self.capacity
+        return np.divide(super().noise_input(l, dimension), self.capacity)
+
+    def _named_maps(self) -> dict[str, xr.DataArray]:
+        names = "capacity", "diffusivity", "damping"
+        return {name: getattr(self, name) for name in names if maps.is_map(getattr(self, name))}
+
+    def _discretised(self, setting: Setting) -> ByDegree | Medium:
+        if not self._named_maps():
+            return super()._discretised(setting)
+        if not is_plain(self, Heat):
+            raise TypeError(
+                f"{type(self).__name__} changes the drift of Heat, so it cannot have maps"
+            )
+        grid, weights = setting.grid, {}
+        for name, given in self._named_maps().items():
+            check = checks.positive if name == "capacity" else checks.nonnegative
+            weights[name] = Resampled(name, given, grid, check).weights()
+        rates = np.zeros(grid.layout.lmax + 1)
+        if "diffusivity" in weights:
+            weights["diffusivity"] = weights["diffusivity"] / self.radius**2
+        else:
+            rates += (
+                self.diffusivity * (eigenvalue(grid.layout.degrees) / self.radius**2) ** self.order
+            )
+        if "damping" not in weights:
+            rates += self.damping
+        capacity = weights.get("capacity", self.capacity)
+        return Medium(grid, capacity, rates, weights.get("diffusivity"), weights.get("damping"))
 
 
-def has_maps(equation: Equation) -> bool:
-    """Tell whether `equation` is `Heat` with a map among its coefficients."""
-    return isinstance(equation, Heat) and any(
-        map(maps.is_map, (equation.diffusivity, equation.damping, equation.capacity))
-    )
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """`Heat` with maps, as M du = -K u dt + dL. Both matrices are symmetric.
+
+    The maps may ring below zero, but M is positive definite and K semidefinite.
+    """
+
+    grid: ProductGrid
+    capacity: np.ndarray | float
+    rates: np.ndarray
+    """The part of K that comes from numbers, by degree."""
+    diffusivity: np.ndarray | None
+    """The map, over the square of the radius."""
+    damping: np.ndarray | None
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether rates differ too much for eigenvalues, which round as the largest does."""
+        rates = self.rates[self.rates > 0]
+        return bool(rates.size and rates.max() > 1e9 * rates.min())
+
+    def times(self, modes: np.ndarray, mass: float, stiffness: float) -> np.ndarray:
+        """Return (mass M + stiffness K) times each row of packed `modes`."""
+        grid = self.grid
+        result = modes * grid.layout.spread(stiffness * self.rates)
+        local = mass * self.capacity if mass else 0.0
+        if stiffness and self.damping is not None:
+            local = local + stiffness * self.damping
+        result += grid.weighted(modes, local) if np.ndim(local) else local * modes
+        if stiffness and self.diffusivity is not None:
+            result -= stiffness * grid.divergence(self.diffusivity * grid.gradient(modes))
+        return result

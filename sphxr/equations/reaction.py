@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks
 from sphxr.core.pointwise import Pointwise
 from sphxr.core.reprs import short
-from sphxr.equations.terms import EquationTerm, Solution
+from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.labels import maps as parameters
+from sphxr.transforms.drivers import Setting
+from sphxr.transforms.resampling import pointwise_on
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)
-class Reaction(EquationTerm):
+class Reaction(Term):
     r"""A term that depends on the solution's value at each point, to add to an equation.
 
     .. math:: du = \left(D u + f(u, a, b, \dots)\right) dt + dL
@@ -44,12 +48,12 @@ class Reaction(EquationTerm):
     1.0
     """
 
-    function: Callable[..., Any]
-    maps: tuple[Any, ...]
+    function: Callable[..., ArrayLike]
+    maps: tuple[xr.DataArray | float, ...]
 
     _factors: ClassVar[int] = 3
 
-    def __init__(self, function: Callable[..., Any], *maps: Any) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], *maps: xr.DataArray | float) -> None:
         if not callable(function):
             raise TypeError(
                 f"function must be one such as lambda u: u - u**3, not {checks.describe(function)}"
@@ -71,18 +75,25 @@ class Reaction(EquationTerm):
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         return self.function, *map(parameters.key, self.maps)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(short, (self.function, *self.maps)))})"
 
+    def _named_maps(self) -> dict[str, xr.DataArray]:
+        named = ((f"Reaction's map {i}", given) for i, given in enumerate(self.maps, 1))
+        return {name: given for name, given in named if isinstance(given, xr.DataArray)}
+
+    def _tendency(self, setting: Setting) -> LocalRate:
+        return LocalRate(pointwise_on(setting.grid, self.function, self.maps))
+
 
 @dataclass(frozen=True, eq=False)
-class LocalRate:
+class LocalRate(Tendency):
     """The function's values."""
 
     function: Pointwise
 
-    def __call__(self, u: Solution) -> np.ndarray:
-        return self.function(u.values, overwrite=not u.is_shared)
+    def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
+        return Rates(self.function(u.values, overwrite=not u.is_shared))

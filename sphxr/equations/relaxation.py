@@ -75,6 +75,9 @@ class Relaxation(Equation):
         """Return minus the decay rate of each degree."""
         return -1 / self._timescales(l)[0]
 
+    def _has_timedelta(self) -> bool:
+        return self._timescales(np.zeros(1))[1]
+
     def _timescales(self, l: NDArray[np.float64]) -> tuple[NDArray[np.float64], bool]:
         given = self.timescale
         if callable(given):
@@ -94,11 +97,6 @@ class Relaxation(Equation):
             where = f" at l = {l[bad[0]]:.0f}" if values.ndim else ""
             raise ValueError(f"timescale must be positive, but is {values.flat[bad[0]]:g}{where}")
         return np.broadcast_to(values, l.shape), timed
-
-
-def is_timed(equation: Equation) -> bool:
-    """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""
-    return isinstance(equation, Relaxation) and equation._timescales(np.zeros(1))[1]
 
 
 def _evaluate(function: Any, l: NDArray[np.float64]) -> Any:

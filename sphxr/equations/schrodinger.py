@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations import oscillation
 from sphxr.equations.base import Equation, is_plain
-from sphxr.equations.modes import Modes, Spiral, matrix
+from sphxr.linear.by_degree import ByDegree
+from sphxr.linear.oscillators import Rotation
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,23 +51,8 @@ class Schrodinger(Equation):
         """Return -i, the factor of the noise."""
         return -1j
 
-    def _modes(self, l: ArrayLike, dimension: int) -> Modes:
+    def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
         if not is_plain(self, Schrodinger):
-            return super()._modes(l, dimension)
+            return super()._by_degree(l, dimension)
         drifts = self.drift(np.asarray(l, np.float64), dimension)
         return Rotation(drifts, np.full(drifts.shape, -1j))
-
-
-@dataclass(frozen=True, eq=False)
-class Rotation(Spiral):
-    """Undamped turning, where a unit jump leaves (sin λs, -cos λs) after a time s."""
-
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        frequency = self.drifts.imag[index]
-        position, velocity = oscillation.forced(frequency, h)
-        return np.stack([frequency * position, -velocity], axis=-1)
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        frequency = self.drifts.imag[index]
-        position, cross, velocity = oscillation.covariance(frequency, h)
-        return matrix([frequency**2 * position, -frequency * cross], [-frequency * cross, velocity])

@@ -1,75 +1,125 @@
-"""Terms that couple the harmonics, and sums of an equation and such terms."""
+"""Terms that are added to an equation, and the model that they make with it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NoReturn, Protocol
+from functools import cached_property
+from typing import ClassVar, NamedTuple, NoReturn
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from sphxr.core.layout import Layout
+from sphxr.core import Floats, checks
 from sphxr.equations.base import Equation, refuse_drift
-from sphxr.equations.heat import Heat
+from sphxr.equations.heat import Heat, Medium
+from sphxr.linear.by_degree import ByDegree, side_by_side
+from sphxr.linear.knots import Series
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.drivers import Setting
 
 
-class Quadrature(Protocol):
-    """Transforms of batches on the unit sphere, on a grid where products do not alias."""
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """What terms see of a batch of states: the first entries, one for each input."""
 
-    @property
-    def layout(self) -> Layout:
-        """The coefficients."""
+    grid: ProductGrid
+    modes: np.ndarray
+    """(rows, fields, size), which is complex for a complex equation."""
+    is_shared: bool = True
+    """Whether others need the values too."""
 
-    def gradient(self, modes: np.ndarray) -> np.ndarray:
-        """Return the eastward and northward derivatives: (n, 2, lat, lon)."""
+    @classmethod
+    def of(cls, entries: np.ndarray, is_complex: bool, grid: ProductGrid, shared: bool) -> Fields:
+        """Return the fields with these real entries."""
+        return cls(grid, entries[:, :1] + 1j * entries[:, 1:] if is_complex else entries, shared)
 
-    def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return the upward component of ∇first × ∇second: (n, lat, lon)."""
-
-
-class Solution(Protocol):
-    """The first component of a batch of states."""
-
-    @property
-    def grid(self) -> Quadrature:
-        """Where the values lie."""
-
-    @property
-    def modes(self) -> np.ndarray:
-        """(n, size)"""
-
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
-        """(n, lat, lon)"""
+        """(rows, fields, lat, lon)"""
+        values = self.grid.synthesise(self.modes.reshape(-1, self.modes.shape[-1]))
+        return values.reshape(*self.modes.shape[:2], *values.shape[1:])
+
+    def projected(self, rates: Sequence[Rates]) -> np.ndarray:
+        """Return the sum of some rates as real entries: (rows, inputs, size)."""
+        parts = [rate.modes for rate in rates if rate.modes is not None]
+        if on_grid := [rate.values for rate in rates if rate.values is not None]:
+            values = functools.reduce(np.add, on_grid)
+            modes = self.grid.analyse(values.reshape(-1, *values.shape[2:]))
+            parts.append(modes.reshape(*values.shape[:2], -1))
+        total = functools.reduce(np.add, parts)
+        return np.hstack([total.real, total.imag]) if self.modes.dtype.kind == "c" else total
+
+
+class Rates(NamedTuple):
+    """What a term adds to each field, on the grid, as coefficients, or partly as each."""
+
+    values: np.ndarray | None = None
+    """(rows, fields, lat, lon)"""
+    modes: np.ndarray | None = None
+    """(rows, fields, size)"""
+
+
+class Breakdown(Exception):
+    """A run cannot go on in a `row`. The scheme adds the time and the member."""
+
+    def __init__(self, row: int, what: str, advice: str) -> None:
+        super().__init__(row, what, advice)
+        self.row, self.what, self.advice = row, what, advice
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tendency(ABC):
+    """A term tabulated for one run. Subclasses are dataclasses of plain arrays."""
+
+    is_linear: ClassVar[bool] = False
+    series: Series | None = None
+    """Fields that it needs, which change in time or between rows."""
 
     @property
-    def is_shared(self) -> bool:
-        """Whether others need the values too."""
+    def obstacle(self) -> str | None:
+        """What keeps the exact method from it, if anything does."""
+        return None if self.is_linear else "a term that is a function of the solution"
+
+    def on_grid(self, packed: np.ndarray, grid: ProductGrid) -> np.ndarray:
+        """Return the fields of `series` at one knot, in the form in which they are `given`."""
+        return grid.synthesise(packed)
+
+    @abstractmethod
+    def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
+        """Return the term's value, in new arrays."""
 
 
-Tendency = Callable[[Solution], np.ndarray]
-"""A term tabulated for one grid. It returns a new array of its values there: (n, lat, lon)."""
-
-
-class EquationTerm(Equation):
+class Term(Equation):
     """A term that enters where the noise does. Alone, it is the equation du = N(u) dt + dL."""
 
     _factors: ClassVar[int] = 2
     """How many fields it multiplies, which decides the grid."""
 
-    def drift(self, l: Any, dimension: int) -> NoReturn:
+    def drift(self, l: Floats, dimension: int) -> NoReturn:
         """Refuse: the term does not act on each harmonic alone."""
         refuse_drift(self)
 
+    def _driving_fields(self) -> dict[str, xr.DataArray]:
+        """Return the user's fields whose times and other dims the run has to match."""
+        return {}
+
+    @abstractmethod
+    def _tendency(self, setting: Setting) -> Tendency:
+        """Return the term tabulated for one run."""
+
 
 @dataclass(frozen=True, repr=False)
-class Sum(Equation):
+class EquationSum(Equation):
     """Terms, and at most one other equation, in the order in which they were added."""
 
     _parts: tuple[Equation, ...]
 
     def __post_init__(self) -> None:
-        if len(whole := [part for part in self._parts if not isinstance(part, EquationTerm)]) > 1:
+        if len(whole := [part for part in self._parts if not isinstance(part, Term)]) > 1:
             raise TypeError(
                 f"{whole[0]!r} and {whole[1]!r} are both whole equations; an equation can take "
                 "the terms Reaction, Advection and Barotropic. To combine two drifts by degree, "
@@ -78,9 +128,9 @@ class Sum(Equation):
 
     @property
     def components(self) -> tuple[str, ...]:  # type: ignore[override]
-        return linear_part(self).components
+        return model_of(self).whole.components
 
-    def drift(self, l: Any, dimension: int) -> NoReturn:
+    def drift(self, l: Floats, dimension: int) -> NoReturn:
         refuse_drift(self)
 
     def __repr__(self) -> str:
@@ -89,19 +139,89 @@ class Sum(Equation):
 
 def parts_of(equation: Equation) -> tuple[Equation, ...]:
     """Return what was added up to `equation`."""
-    return equation._parts if isinstance(equation, Sum) else (equation,)
+    return equation._parts if isinstance(equation, EquationSum) else (equation,)
 
 
-def linear_part(equation: Equation) -> Equation:
-    """Return `equation` without its terms."""
-    return next((p for p in parts_of(equation) if not isinstance(p, EquationTerm)), Heat(0))
+@dataclass(frozen=True, eq=False)
+class Model:
+    """An equation taken apart. It is all that other layers know of one."""
+
+    equation: Equation
+    """As the user gave it."""
+    whole: Equation
+    """The same without the terms that were added."""
+    parts: tuple[Equation, ...]
+    """The linear equations: one, or one for each field."""
+    terms: tuple[Term, ...]
+
+    @property
+    def fields(self) -> tuple[str | None, ...]:
+        """The names of the state's fields. A lone one has the name None."""
+        return self.whole.components or (None,)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The fields that have inputs of their own. Without any there is one input."""
+        return self.whole.components if self.whole._has_input_for_each else ()
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the future depends on more than the present state."""
+        return self.whole._has_memory
+
+    @property
+    def has_timedelta(self) -> bool:
+        """Whether a parameter is a timedelta, which plain numbers as times cannot match."""
+        return any(part._has_timedelta() for part in self.parts)
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether a linear part has maps."""
+        return any(part._named_maps() for part in self.parts)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether anything couples the harmonics."""
+        return bool(self.terms) or self.has_maps
+
+    @property
+    def factors(self) -> int:
+        """How many fields are multiplied at most, which decides the grid."""
+        return 3 if self.has_maps else max((term._factors for term in self.terms), default=3)
+
+    @property
+    def maps(self) -> list[tuple[str, xr.DataArray]]:
+        """All parameters that are maps, with what messages call them."""
+        return [item for part in (*self.parts, *self.terms) for item in part._named_maps().items()]
+
+    @property
+    def driving_fields(self) -> list[tuple[str, xr.DataArray]]:
+        """The terms' fields whose times and other dims the run has to match."""
+        return [item for term in self.terms for item in term._driving_fields().items()]
+
+    def system(self, l: ArrayLike, dimension: int) -> ByDegree:
+        """Return the linear part at the degrees `l`, for a model without maps."""
+        return side_by_side([part._by_degree(l, dimension) for part in self.parts])
+
+    def linear(self, setting: Setting) -> tuple[ByDegree | Medium, ...]:
+        """Return the linear part for one run: whole, or with maps one for each field."""
+        if not self.has_maps:
+            return (self.system(setting.layout.degrees, setting.layout.dimension),)
+        return tuple(part._discretised(setting) for part in self.parts)
+
+    def tendencies(self, setting: Setting) -> tuple[Tendency, ...]:
+        """Return the terms tabulated for one run."""
+        return tuple(term._tendency(setting) for term in self.terms)
 
 
-def added_terms(equation: Equation) -> list[EquationTerm]:
-    """Return the terms of `equation`."""
-    return [part for part in parts_of(equation) if isinstance(part, EquationTerm)]
-
-
-def factors_of(term: EquationTerm) -> int:
-    """Return how many fields a term multiplies."""
-    return term._factors
+def model_of(equation: object) -> Model:
+    """Take a user's equation apart, if it is one."""
+    if isinstance(equation, type) and issubclass(equation, Equation):
+        raise TypeError(f"equation is the class itself; write {equation.__name__}(...)")
+    if not isinstance(equation, Equation):
+        raise TypeError(
+            f"equation must be an Equation such as Heat(), not {checks.describe(equation)}"
+        )
+    whole = next((part for part in parts_of(equation) if not isinstance(part, Term)), Heat(0))
+    added = (part for part in parts_of(equation) if isinstance(part, Term))
+    return Model(equation, whole, whole._linear_parts(), (*whole._own_terms(), *added))

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import checks
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations import oscillation
 from sphxr.equations.base import Equation, is_plain
-from sphxr.equations.modes import Modes, matrix, mean_decay
+from sphxr.linear.by_degree import ByDegree
+from sphxr.linear.matrices import matrix
+from sphxr.linear.oscillators import Oscillator
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,52 +63,8 @@ class Wave(Equation):
         ones = np.ones_like(stiffness)
         return matrix([0 * ones, ones], [-stiffness, -self.damping * ones])
 
-    def _modes(self, l: ArrayLike, dimension: int) -> Modes:
+    def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
         if not is_plain(self, Wave):
-            return super()._modes(l, dimension)
+            return super()._by_degree(l, dimension)
         frequencies = np.sqrt(eigenvalue(l, dimension)) * (self.speed / self.radius)
         return Oscillator(frequencies, self.damping)
-
-
-@dataclass(frozen=True, eq=False)
-class Oscillator(Modes):
-    """(position, velocity) with undamped `frequencies` ω and `damping` γ."""
-
-    frequencies: np.ndarray
-    damping: float
-
-    @property
-    def inputs(self) -> np.ndarray:
-        return np.broadcast_to([0.0, 1.0], (self.frequencies.size, 2))
-
-    @property
-    def speeds(self) -> np.ndarray:
-        return np.maximum(self.frequencies, self.damping)
-
-    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        omega, half = self.frequencies[index], self.damping / 2
-        split = np.sqrt(np.abs((omega - half) * (omega + half)))
-        envelope = np.exp(-half * h)
-        sine = envelope * h * oscillation.sinc(split * h)
-        cosine = envelope * np.cos(split * h)
-        first, last = cosine + half * sine, cosine - half * sine
-        if np.any(over := omega < half):
-            # Two decay rates, written so that nothing cancels near or far from critical.
-            fast = half + split
-            slow = omega**2 / fast
-            lasting = np.exp(-slow * h)
-            sine = np.where(over, lasting * h * mean_decay(2 * split * h), sine)
-            first = np.where(over, lasting + slow * sine, first)
-            last = np.where(over, np.exp(-fast * h) - slow * sine, last)
-        return matrix([first, sine], [-(omega**2) * sine, last])
-
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        if self.damping:
-            return super().forced(index, h)
-        return np.stack(oscillation.forced(self.frequencies[index], h), axis=-1)
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        if self.damping:
-            return super().covariance(index, h)
-        position, cross, velocity = oscillation.covariance(self.frequencies[index], h)
-        return matrix([position, cross], [cross, velocity])

@@ -1,20 +1,34 @@
-"""What all noises share: sums, onsets and paths."""
+"""What all noises share: sums, scales, onsets and paths."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import xarray as xr
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.core.reprs import dataclass_repr
-from sphxr.labels import times
-from sphxr.noise.source import Source
-
-if TYPE_CHECKING:
-    import xarray as xr
+from sphxr.core.reprs import dataclass_repr, short
+from sphxr.labels import maps
+from sphxr.labels import times as clock
+from sphxr.noise.laws import (
+    DegreeRange,
+    Input,
+    amplitudes_of,
+    as_variances,
+    is_anisotropic,
+    zero_wins,
+)
+from sphxr.noise.source import Factor, Scale, Source
+from sphxr.spectra.base import as_spectrum
+from sphxr.spectra.joint import Rows
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.drivers import Setting
 
 
 class Noise:
@@ -23,12 +37,12 @@ class Noise:
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
-        return Sum(terms_of(self) + terms_of(other))
+        return NoiseSum(terms_of(self) + terms_of(other))
 
     def __radd__(self, other: int) -> Noise:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
-    def scaled(self, by: Any) -> Noise:
+    def scaled(self, by: Factor) -> Noise:
         r"""Return this noise times a map, or times a function of the solution.
 
         The increment becomes :math:`g(x)\, dL`, or :math:`g(u)\, dL` in Itô's sense: a jump is
@@ -51,16 +65,20 @@ class Noise:
         >>> import sphxr as sx
         >>> noise = sx.Wiener(sx.PowerLaw(3)).scaled(lambda u: 0.5 * u)
         >>> run = sx.zeros(7).sphere.evolve(
-        ...     sx.Heat(), 1, noise=noise, method="exponential-euler", dt=0.1, seed=0
+        ...     sx.Heat(0.01), 1, noise=noise, method="exponential-euler", dt=0.1, seed=0
         ... )
         >>> float(run.sphere.norm())
         0.0
         """
-        from sphxr.noise.scaled import checked_factor, scaled
-
-        by = checked_factor(by)
-        terms = tuple(scaled(term, by) for term in terms_of(self))
-        return Sum(terms) if isinstance(self, Sum) else terms[0]
+        if isinstance(by, xr.DataArray) and by.ndim:
+            by = maps.loaded("the noise's scale", by)
+        elif not callable(by):
+            raise TypeError(
+                "a noise is scaled by a map, as a DataArray, or by a function of the solution, but "
+                f"got {checks.describe(by)}; for a constant, scale its spectrum by the square"
+            )
+        terms = tuple(Scaled(term, by, onset=term.onset) for term in terms_of(self))
+        return NoiseSum(terms) if isinstance(self, NoiseSum) else terms[0]
 
     def path(
         self,
@@ -104,50 +122,135 @@ class Noise:
         (3, 2, 5, 9)
         """
         # The one import that points upward: a path is a run, and runs are built on noises.
-        from sphxr.simulate.paths import sample_path
+        from sphxr.simulate.evolve import sample_path
 
         layout = Layout(lmax, dimension)
         return sample_path(self, times, layout, samples=samples, seed=seed, start=start)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Term(Noise, ABC):
+class NoiseTerm(Noise, ABC):
     """One noise of one kind, which switches on at `onset`."""
 
-    onset: Any = field(default=None, kw_only=True)
-
-    _kind: ClassVar[str]
-    """The purpose of its draws: a seed's values depend on this name."""
+    onset: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.onset is not None:
-            onset = times.instant("onset", self.onset)
-            plain = times.kind(onset) == "number"
+            onset = clock.instant("onset", self.onset)
+            plain = clock.kind(onset) == "number"
             object.__setattr__(self, "onset", float(onset) if plain else checks.unwrap(onset))
 
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
     @abstractmethod
-    def _source(self, layout: Layout) -> Source:
-        """Return this noise tabulated for `layout`."""
+    def _drive(self) -> Drive:
+        """Return what other layers need to know of this noise."""
+
+    def _source(self, drive: Drive, setting: Setting) -> Source:
+        """Return this noise tabulated for one run."""
+        raise TypeError(f"{self!r} cannot be sampled")
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        """Return its mean and variance."""
+        raise TypeError(f"{self!r} has no moments")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scaled(NoiseTerm):
+    """`noise` times a map or a function. It draws as `noise` does."""
+
+    noise: NoiseTerm
+    by: Factor
+
+    def __repr__(self) -> str:
+        return f"{self.noise!r}.scaled({short(self.by)})"
+
+    def _drive(self) -> Drive:
+        drive = self.noise._drive()
+        return replace(drive, factors=(*drive.factors, self.by))
 
 
 @dataclass(frozen=True, repr=False)
-class Sum(Noise):
+class NoiseSum(Noise):
     """Independent noises acting together."""
 
-    _parts: tuple[Term, ...]
+    _parts: tuple[NoiseTerm, ...]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
 
 
-def terms_of(noise: Any) -> tuple[Term, ...]:
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """One noise at one input of an equation. It is all that other layers know of a noise."""
+
+    noise: NoiseTerm
+    """Without its scale."""
+    kind: str
+    """The purpose of its draws: a seed's values depend on this name."""
+    onset: object = None
+    _: KW_ONLY
+    is_exact: bool = True
+    """Whether the exact method can sample it."""
+    jump_rate: Callable[[], float] | None = None
+    """Unless it is Gaussian, gives the rate of equal jumps that have its kurtosis."""
+    has_jumps: bool = False
+    """Whether it is drawn jump by jump, as opposed to a step's increment at a time."""
+    field: xr.DataArray | None = None
+    """What it is given, if it is not random."""
+    squeezed: tuple[str, ...] = ()
+    """Dims of length 1 that the field has lost, but the keys depend on."""
+    is_path: bool = False
+    """Whether the field is L itself, whose times are then the steps."""
+    joint: Rows | None = None
+    """The variables and positions that it correlates."""
+    rows: xr.DataArray | None = None
+    """Those among them that one run carries."""
+    factors: tuple[Factor, ...] = ()
+    input: int = 0
+    name: Hashable | None = None
+    """The field that its draws are keyed by, if that has an input of its own."""
+
+    @property
+    def is_random(self) -> bool:
+        return self.field is None
+
+    @property
+    def is_changing(self) -> bool:
+        """Whether it is given along `time`."""
+        return self.field is not None and "time" in self.field.dims
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether it is independent of the solution."""
+        return all(map(maps.is_map, self.factors))
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether a scheme has to scale it. Given fields are multiplied by maps beforehand."""
+        return bool(self.factors) and (self.is_random or not self.is_additive)
+
+    def source(self, setting: Setting) -> Source:
+        """Return the noise tabulated for one run."""
+        return replace(
+            self.noise._source(self, setting),
+            input=self.input,
+            is_exact=self.is_exact,
+            has_jumps=self.has_jumps,
+            scale=Scale.of(self.factors, setting.grid) if self.is_coupled else None,
+        )
+
+    def law(self, degrees: DegreeRange) -> Input:
+        """Return the mean and variance of the noise without its scale."""
+        return self.noise._law(self, degrees)
+
+
+def terms_of(noise: object) -> tuple[NoiseTerm, ...]:
     """Return the terms of a noise or of a sum of noises; none for None."""
-    if isinstance(noise, Sum):
+    if isinstance(noise, NoiseSum):
         return noise._parts
-    if noise is not None and not isinstance(noise, Term):
+    if noise is not None and not isinstance(noise, NoiseTerm):
         raise TypeError(
             "noise must be a noise such as Wiener(spectrum), or a path over time, "
             f"but got {checks.describe(noise)}"
@@ -155,12 +258,40 @@ def terms_of(noise: Any) -> tuple[Term, ...]:
     return () if noise is None else (noise,)
 
 
-def source_of(term: Term, layout: Layout) -> Source:
-    """Return a noise tabulated for `layout`."""
-    return term._source(layout)
+def drives_of(noise: object) -> tuple[Drive, ...]:
+    """Take a noise apart."""
+    return tuple(term._drive() for term in terms_of(noise))
 
 
-def stream_names(terms: Sequence[Term]) -> list[str]:
-    """Return the kind of each term and its count among that kind, which key its draws."""
-    kinds = [term._kind for term in terms]
-    return [f"{kind}/{kinds[:i].count(kind)}" for i, kind in enumerate(kinds)]
+@dataclass(frozen=True, repr=False, eq=False)
+class SpectralTerm(NoiseTerm):
+    """A noise whose coefficient (l, m) is √A times a scalar Lévy process."""
+
+    spectrum: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "spectrum", as_variances(self.spectrum))
+
+    @property
+    def _rates(self) -> tuple[float, float]:
+        """The scalar process's mean and variance per unit of time."""
+        return 0.0, 1.0
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        mean, variance = self._rates
+        variance = variance if math.isfinite(variance) else math.inf
+        mean = mean if math.isfinite(mean) else math.nan
+        if not is_anisotropic(self.spectrum):
+            return Input(drive, 0, degrees.checked(as_spectrum(self.spectrum)), mean, variance)
+        table, most = self.spectrum, degrees.most
+        last = max(degrees.least, int(table["l"].max())) if most is None else most
+        layout = Layout(last, degrees.dimension)
+        amplitudes = amplitudes_of(table, layout).packed(layout)
+        average = as_spectrum(layout.sum_orders(amplitudes**2) / layout.counts)
+        law = Input(drive, 0, average, variance=variance, table=table)
+        if not mean:
+            return law
+        return replace(
+            law, field=xr.DataArray(zero_wins(mean, amplitudes), dims=MODE), field_lmax=last
+        )

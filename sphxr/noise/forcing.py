@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.core.layout import Layout
-from sphxr.noise.base import Term
-from sphxr.noise.scaled import unscaled
-from sphxr.noise.source import Response, Source, add_steady
+from sphxr.labels.valid_time import at_one_time, over_time, squeezed_dims
+from sphxr.lazy.blocks import map_fields
+from sphxr.linear.knots import Pieces
+from sphxr.linear.system import Response
+from sphxr.noise.base import Drive, NoiseTerm
+from sphxr.noise.laws import DegreeRange, Input
+from sphxr.noise.source import Scale, Source
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.drivers import Driver, Setting, during
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Forcing(Term):
+class Forcing(NoiseTerm):
     r"""A source :math:`f`, steady or changing, that is added like a noise.
 
     .. math:: L(t) = \int_0^t f(s)\, ds
@@ -52,8 +56,6 @@ class Forcing(Term):
 
     field: xr.DataArray
 
-    _kind: ClassVar[str] = "forcing"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         field = self.field
@@ -68,19 +70,53 @@ class Forcing(Term):
         field = field.squeeze("time") if field.sizes.get("time") == 1 else field
         object.__setattr__(self, "field", field.copy(deep=True))
 
-    def _source(self, layout: Layout) -> Source:
-        return Steady()
+    def _drive(self) -> Drive:
+        field = over_time(self.field)
+        if field.sizes.get("time", 1) == 1:
+            field = at_one_time(self.field)
+        is_same = field.dims == self.field.dims and "time" not in field.dims
+        field = self.field if is_same else field
+        return Drive(self, "forcing", self.onset, field=field, squeezed=squeezed_dims(self.field))
+
+    def _source(self, drive: Drive, setting: Setting) -> Source:
+        assert drive.field is not None
+        field, knots = drive.field, None
+        if drive.is_changing:
+            field, knots = during(field, setting.timeline, "the forcing")
+        modes = setting.packed(field, "the forcing")
+        if drive.factors and drive.is_additive:
+            grid = ProductGrid(setting.layout)
+            arguments, shape = (grid, Scale.of(drive.factors, grid)), (grid.layout.size,)
+            data = map_fields(
+                _weighted, modes.data, *arguments, shape=shape, dtype=np.float64, name="weighted"
+            )
+            modes = modes.copy(data=data)
+        return Forced(series=setting.given(Driver("the forcing", modes, knots)))
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        if drive.field is None or drive.is_changing:
+            raise ValueError(
+                "this closed form needs a steady Forcing; select one time, or study an "
+                "exponential method with convergence.in_time"
+            )
+        field, lmax = degrees.packed(drive.field, "the forcing")
+        return Input(drive, field=field, field_lmax=lmax)
 
 
-def is_changing(term: Term) -> bool:
-    """Tell whether `term` is a forcing along the dim `time`."""
-    forcing = unscaled(term)
-    return isinstance(forcing, Forcing) and "time" in forcing.field.dims
+def _weighted(modes: np.ndarray, grid: ProductGrid, scale: Scale, _: int) -> np.ndarray:
+    batches = np.split(modes.astype(np.float64), range(8, len(modes), 8))
+    return np.concatenate([grid.weighted(batch, scale.weights) for batch in batches])
 
 
 @dataclass(frozen=True, eq=False)
-class Steady(Source):
-    """Forcing by the packed fields that come with the rows. Schemes integrate one that changes."""
+class Forced(Source):
+    """Forcing by the packed fields that come with the rows."""
 
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        add_steady(block, response, rows)
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        assert self.series is not None
+        span = response.span
+        if self.series.knots is None:
+            response.add_steady(block, given)
+        elif span.active.any():
+            steps = slice(span.first, span.first + span.active.size)
+            response.add_pieces(block, Pieces.of(self.series.knots, steps, span.active), given)

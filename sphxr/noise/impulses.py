@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
-from sphxr.noise.arrivals import arrivals
-from sphxr.noise.base import Term
-from sphxr.noise.source import Response, Source
+from sphxr.linear.system import Amplitudes, Response
+from sphxr.noise.base import Drive, NoiseTerm
+from sphxr.noise.laws import DegreeRange, Input
+from sphxr.noise.source import Source, arrivals
+from sphxr.spectra.base import as_spectrum
+from sphxr.transforms.basis import harmonics_at
+from sphxr.transforms.drivers import Setting
 
 _REACH = 9.0  # standard deviations, past which a Gaussian is below rounding
+_MAX_PROFILE = 2**22
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Impulses(Term):
+class Impulses(NoiseTerm):
     r"""Bumps at uniformly random places and times, such as eruptions or impacts.
 
     .. math:: L(t, x) = \sum_{t_i \le t} a \exp\left(-\frac{d(x, x_i)^2}{2 w^2}\right),
@@ -53,8 +57,6 @@ class Impulses(Term):
     width: float
     amplitude: float = 1.0
 
-    _kind: ClassVar[str] = "impulses"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.fields(self, checks.nonnegative, "rate")
@@ -67,13 +69,31 @@ class Impulses(Term):
                 "for a length on it, pass np.degrees(length / radius)"
             )
 
-    def _source(self, layout: Layout) -> Source:
+    def _drive(self) -> Drive:
+        return Drive(self, "impulses", self.onset, jump_rate=lambda: self.rate, has_jumps=True)
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        # A bump at x has the coefficients b_l Y_lm(x), and x is uniform.
+        last = degrees.most
+        if last is None:
+            last = max(4 * degrees.least, 1024, math.ceil(18 / math.radians(self.width)))
+            if last > _MAX_PROFILE:
+                raise ValueError(
+                    f"the series of {self!r} runs past l = {_MAX_PROFILE:,}; pass reference="
+                )
+        profile = bump_profile(self, last, degrees.dimension) / math.sqrt(area(degrees.dimension))
+        spectrum, level = as_spectrum(profile**2), self.rate * float(profile[0])
+        return Input(drive, 0, spectrum, variance=self.rate, level=level, is_local=True)
+
+    def _source(self, drive: Drive, setting: Setting) -> Source:
+        layout = setting.layout
         if self.width < 1 and self.width * (layout.lmax + 1) < 20:
             checks.warn(
                 f"width is in degrees, and at lmax={layout.lmax} bumps of width={self.width:g} "
                 "keep under 6% of their peak; convert radians with np.degrees, or raise lmax"
             )
-        return Bumps(self.rate, bump_profile(self, layout.lmax, layout.dimension))
+        profile = bump_profile(self, layout.lmax, layout.dimension)
+        return Bumps(self.rate, amplitudes=Amplitudes(profile))
 
 
 def bump_profile(noise: Impulses, lmax: int, dimension: int) -> np.ndarray:
@@ -97,25 +117,24 @@ def bump_profile(noise: Impulses, lmax: int, dimension: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Bumps(Source):
-    """Events at `rate`, each adding `profile` times the harmonics at its place."""
+    """Events at `rate`, each adding its `amplitudes` times the harmonics at its place."""
 
     rate: float
-    profile: np.ndarray
 
     def check(self, duration: float, layout: Layout) -> None:
         limits.jump_count(self.rate * duration, layout.size)
 
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
         from scipy.special import ndtri
 
         from sphxr.noise.kernels import add_bumps
 
-        layout, rates = response.layout, np.array([self.rate])
+        layout, rates = response.span.layout, np.array([self.rate])
         marks = layout.dimension + 1
-        for events in arrivals(response, rows, rates, marks=marks, values_each=layout.size):
+        for events in arrivals(response.span, given, rates, marks=marks, values_each=layout.size):
             places = ndtri(events.marks)
             places /= np.sqrt(sum(axis * axis for axis in places.T))[:, None]
-            effects = response.jump(events.steps[:, None], layout.degrees, events.lags[:, None])
-            effects = effects * self.profile[:, None]
-            harmonics = response.harmonics(places)
+            effects = response.impulse(events.steps[:, None], layout.degrees, events.lags[:, None])
+            effects = effects * self.amplitudes.degrees[:, None]
+            harmonics = harmonics_at(places, layout)
             add_bumps(block, events.steps, events.rows, effects, harmonics, layout.offsets)

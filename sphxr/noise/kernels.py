@@ -1,139 +1,18 @@
-"""Compiled loops that draw increments and jumps."""
+"""Compiled loops that draw jumps, and that mix joint fields by each degree's factor.
+
+Each sum has one order, so it has the same bits in any batch, as it would not in BLAS. Tiles have
+a fixed width and rows come in fours, which lets the compiler keep the loop in vector registers.
+"""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from sphxr.compiled.jit import inline, kernel
-from sphxr.random.kernels import TILE, log, normal_tile, philox, scratch, uniform, uniform_tile
+from sphxr.random.kernels import TILE, log, normal_tile, philox, scratch, uniform
 
 _U = np.uint64
-
-
-# Plain loops here compile in a fraction of the time that NumPy's functions and operators take.
-
-
-@inline
-def _spread(
-    out: np.ndarray, values: np.ndarray, offsets: np.ndarray, degree: int, first: int, n: int
-) -> None:
-    """Repeat values by degree over the `n` coefficients from `first` on, which has `degree`."""
-    done = 0
-    while done < n:
-        end, value = min(offsets[degree + 1] - first, n), values[degree]
-        for i in range(_U(done), _U(end)):
-            out[i] = value
-        done, degree = end, degree + 1
-
-
-@inline
-def _clock(z: np.ndarray, nu: np.ndarray, coin: np.ndarray, n: int, shape_time: float) -> None:
-    """Scale `z` by the root of inverse Gaussians of mean 1 (Michael, Schucany and Haas 1976)."""
-    for i in range(n):
-        w = nu[i] * nu[i] / (2 * shape_time)
-        large = 1 + w + math.sqrt(w) * math.sqrt(w + 2)
-        z[i] *= math.sqrt(1 / large if coin[i] * (1 + large) <= large else large)
-
-
-@kernel
-def accumulate(
-    block: np.ndarray,
-    keys: np.ndarray,
-    numbers: np.ndarray,
-    counts: np.ndarray,
-    widths: np.ndarray,
-    whole: np.ndarray,
-    part: np.ndarray,
-    carry: np.ndarray,
-    gain: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    shape: float,
-) -> None:
-    """Add the increments that `Substeps` describes to `block`, one tile at a time."""
-    steps, rows, k, size = block.shape
-    z, total, nu, coin = np.empty(TILE), np.empty(TILE), np.empty(TILE), np.empty(TILE)
-    keep, scales, work = np.empty(TILE), np.empty((k, TILE)), scratch()
-    for step in range(steps):
-        number, count = numbers[step], counts[step]
-        begin = count - whole[step] - (part[step] > 0)
-        if begin == count:
-            continue
-        for slot in range(k):
-            top = slot  # most gains are triangular
-            for entry in range(slot):
-                for degree in range(gain.shape[1]):
-                    if entry < top and gain[step, degree, entry, slot]:
-                        top = entry
-            degree = 0
-            for first in range(0, size, TILE):
-                n = min(TILE, size - first)
-                while offsets[degree + 1] <= first:
-                    degree += 1
-                if count > 1:
-                    _spread(keep, carry[step], offsets, degree, first, n)
-                for entry in range(top, k):
-                    _spread(scales[entry], gain[step, :, entry, slot], offsets, degree, first, n)
-                    for i in range(n if weights.size else 0):
-                        scales[entry, i] *= weights[_U(first + i)]
-                for row in range(rows):
-                    key = keys[row]
-                    for j in range(begin, count):
-                        length = widths[step] if j >= count - whole[step] else part[step]
-                        normal_tile(z, work, key, first, n, number, j, slot)
-                        if shape < math.inf:
-                            normal_tile(nu, work, key, first, n, number, j, slot + 1)
-                            uniform_tile(coin, key, first, n, number, j, slot + 2)
-                            _clock(z, nu, coin, n, shape * length)
-                        root = math.sqrt(length)
-                        if j == begin:
-                            for i in range(n):
-                                total[i] = root * z[i]
-                        else:
-                            for i in range(n):
-                                total[i] = keep[i] * total[i] + root * z[i]
-                    for entry in range(top, k):
-                        target, scale = block[step, row, entry, first : first + n], scales[entry]
-                        for i in range(n):
-                            target[i] += scale[i] * total[i]
-
-
-@kernel
-def autoregress(
-    block: np.ndarray,
-    state: np.ndarray,
-    keys: np.ndarray,
-    numbers: np.ndarray,
-    decay: np.ndarray,
-    gain: np.ndarray,
-    offsets: np.ndarray,
-) -> None:
-    """Fill `block` (steps, rows, 1, size) from `state` by u ← `decay`·u + `gain`·z, tile by tile.
-
-    The factors are (steps, degrees), and z are the normals that `accumulate` would draw.
-    """
-    steps, rows, _, size = block.shape
-    keep, scale, spare, work = np.empty(TILE), np.empty(TILE), np.empty(TILE), scratch()
-    degree = 0
-    for first in range(0, size, TILE):
-        n = min(TILE, size - first)
-        while offsets[degree + 1] <= first:
-            degree += 1
-        for step in range(steps):
-            number = numbers[step]
-            _spread(keep, decay[step], offsets, degree, first, n)
-            _spread(scale, gain[step], offsets, degree, first, n)
-            for row in range(rows):
-                target = block[step, row, 0, first : first + n]
-                before = (block[step - 1] if step else state)[row, 0, first : first + n]
-                # Drawing in place hides the wait for memory, but normals come in pairs.
-                normal_tile(spare if n % 2 else target, work, keys[row], first, n, number, 0, 0)
-                for i in range(n if n % 2 else 0):
-                    target[i] = spare[i]
-                for i in range(n):
-                    target[i] = keep[i] * before[i] + scale[i] * target[i]
+_WIDTH = 128
 
 
 @kernel
@@ -193,3 +72,106 @@ def add_bumps(
                 effect = effects[event, degree, entry]
                 for i in range(target.size):
                     target[i] += effect * values[i]
+
+
+@inline
+def _buffers(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return zeros for a factor, a tile of draws and their product, with rows in fours."""
+    r, n = (factors.shape[1] + 3) // 4 * 4, (factors.shape[2] + 3) // 4 * 4
+    return np.zeros((r, n)), np.zeros((n, _WIDTH)), np.zeros((r, _WIDTH))
+
+
+@inline
+def _select(factor: np.ndarray, factors: np.ndarray, degree: int, scale: float) -> None:
+    source = factors[min(degree, len(factors) - 1)]
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            factor[i, j] = scale * source[i, j]
+
+
+@inline
+def _four(total: float, f: tuple[float, ...], w: float, x: float, y: float, z: float) -> float:
+    return total + ((f[0] * w + f[1] * x) + (f[2] * y + f[3] * z))
+
+
+@kernel
+def _multiply(product: np.ndarray, f: np.ndarray, tile: np.ndarray) -> None:
+    totals, draws = product.reshape(-1), tile.reshape(-1)
+    for p in range(totals.size):
+        totals[p] = 0.0
+    for i in range(0, f.shape[0], 4):
+        total = totals[i * _WIDTH :]
+        for j in range(0, f.shape[1], 4):
+            a = f[i, j], f[i, j + 1], f[i, j + 2], f[i, j + 3]
+            b = f[i + 1, j], f[i + 1, j + 1], f[i + 1, j + 2], f[i + 1, j + 3]
+            c = f[i + 2, j], f[i + 2, j + 1], f[i + 2, j + 2], f[i + 2, j + 3]
+            d = f[i + 3, j], f[i + 3, j + 1], f[i + 3, j + 2], f[i + 3, j + 3]
+            rows = draws[j * _WIDTH :]
+            for p in range(_WIDTH):
+                q, r, s = p + _WIDTH, p + 2 * _WIDTH, p + 3 * _WIDTH
+                w, x, y, z = rows[p], rows[q], rows[r], rows[s]
+                total[p] = _four(total[p], a, w, x, y, z)
+                total[q] = _four(total[q], b, w, x, y, z)
+                total[r] = _four(total[r], c, w, x, y, z)
+                total[s] = _four(total[s], d, w, x, y, z)
+
+
+@kernel
+def add_mixed(
+    block: np.ndarray,
+    groups: np.ndarray,
+    draws: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Add factors (degrees or 1, r, n) times draws (steps, members * n, k, size) to `block`.
+
+    `groups` (members, r) says to which of the block's rows.
+    """
+    (steps, _, k, _), n = draws.shape, factors.shape[2]
+    factor, tile, product = _buffers(factors)
+    for degree in range(offsets.size - 1):
+        _select(factor, factors, degree, 1.0)
+        for index in range(steps * len(groups) * k):
+            rest, entry = divmod(index, k)
+            step, member = divmod(rest, len(groups))
+            for first in range(offsets[degree], offsets[degree + 1], _WIDTH):
+                width = min(_WIDTH, offsets[degree + 1] - first)
+                for j in range(n):
+                    source = draws[step, member * n + j, entry, first:]
+                    for p in range(width):
+                        tile[j, p] = source[p]
+                _multiply(product, factor, tile)
+                for i in range(groups.shape[1]):
+                    target = block[step, groups[member, i], entry, first:]
+                    for p in range(width):
+                        target[p] += product[i, p]
+
+
+@kernel
+def mixed_normals(
+    out: np.ndarray,
+    keys: np.ndarray,
+    amplitudes: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+    degrees: np.ndarray,
+) -> None:
+    """Fill `degrees` of (members, n, size) with amplitudes × factors × the normals of `keys`."""
+    factor, tile, product = _buffers(factors)
+    z, work = np.empty(TILE), scratch()
+    for degree in degrees:
+        _select(factor, factors, degree, amplitudes[degree])
+        for member in range(len(keys)):
+            for first in range(offsets[degree], offsets[degree + 1], _WIDTH):
+                width, odd = min(_WIDTH, offsets[degree + 1] - first), first % 2
+                for j in range(keys.shape[1]):
+                    normal_tile(z, work, keys[member, j], first - odd, width + odd, 0, 0, 0)
+                    source = z[odd:]
+                    for p in range(width):
+                        tile[j, p] = source[p]
+                _multiply(product, factor, tile)
+                for i in range(keys.shape[1]):
+                    target = out[member, i, first:]
+                    for p in range(width):
+                        target[p] = product[i, p]

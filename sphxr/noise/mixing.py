@@ -50,7 +50,7 @@ class Mixing:
 
         They are mixed as they are drawn, since a member's may be far larger than the cache.
         """
-        from sphxr.noise.mixing_kernel import mixed_normals
+        from sphxr.noise.kernels import mixed_normals
 
         flat = np.array(keys, order="C").reshape(-1, keys.shape[-1])
         out = np.empty((*flat.shape, layout.size), dtype)
@@ -64,7 +64,7 @@ class Mixing:
         self, block: np.ndarray, groups: np.ndarray, draws: np.ndarray, layout: Layout
     ) -> None:
         """Mix each member's n rows of `draws`, and add them to its r `groups` rows of `block`."""
-        from sphxr.noise.mixing_kernel import add_mixed
+        from sphxr.noise.kernels import add_mixed
 
         add_mixed(block, groups, draws, self._writable(), layout.offsets)
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from sphxr.core import checks
-from sphxr.core.layout import Layout
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
-from sphxr.noise.source import Response, Source
-from sphxr.noise.wiener import add_increments
+from sphxr.linear.system import Response
+from sphxr.noise.base import Drive, SpectralTerm
+from sphxr.noise.laws import amplitudes_of
+from sphxr.noise.source import Source
+from sphxr.transforms.drivers import Setting
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,24 +44,23 @@ class NormalInverseGaussian(SpectralTerm):
 
     shape: float = 1.0
 
-    _kind: ClassVar[str] = "normal inverse gaussian"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.fields(self, checks.positive, "shape")
 
-    def _source(self, layout: Layout) -> Source:
-        return Subordinated(amplitudes_of(self.spectrum, layout), self.shape)
+    def _drive(self) -> Drive:
+        kind = "normal inverse gaussian"
+        return Drive(self, kind, self.onset, is_exact=False, jump_rate=lambda: self.shape / 3)
+
+    def _source(self, drive: Drive, setting: Setting) -> Source:
+        return Subordinated(self.shape, amplitudes=amplitudes_of(self.spectrum, setting.layout))
 
 
 @dataclass(frozen=True, eq=False)
 class Subordinated(Source):
     """Gaussian increments with inverse Gaussian variances."""
 
-    amplitudes: Amplitudes
     shape: float
 
-    exact: ClassVar[bool] = False
-
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        add_increments(block, response, rows, self.amplitudes, self.shape)
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        response.add_increments(block, given, self.amplitudes, self.shape)

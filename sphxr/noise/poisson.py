@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import short
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
-from sphxr.noise.arrivals import Arrivals, arrivals
-from sphxr.noise.source import Response, Source, add_steady
+from sphxr.linear.system import Response
+from sphxr.noise.base import Drive, SpectralTerm
+from sphxr.noise.laws import DegreeRange, Input, amplitudes_of
+from sphxr.noise.source import Arrivals, Source, arrivals
+from sphxr.transforms.drivers import Setting
+
+_QUANTILES = (np.arange(2000) + 0.5) / 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,8 +58,6 @@ class Poisson(SpectralTerm):
     compensated: bool = False
     shared: bool = False
 
-    _kind: ClassVar[str] = "poisson"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.fields(self, checks.nonnegative, "rate")
@@ -82,14 +84,25 @@ class Poisson(SpectralTerm):
 
     @property
     def _rates(self) -> tuple[float, float]:
+        if not self.rate:
+            return 0.0, 0.0
         square = self._mean_jump**2 + (0.0 if self.jumps is None else float(self.jumps.var()))
         return 0.0 if self.compensated else self.rate * self._mean_jump, self.rate * square
 
-    def _source(self, layout: Layout) -> Source:
+    def _jump_rate(self) -> float:
+        squares = np.ones(1) if self.jumps is None else self.jumps.ppf(_QUANTILES) ** 2
+        return float(self.rate * squares.mean() ** 2 / ((squares**2).mean() or 1))
+
+    def _drive(self) -> Drive:
+        return Drive(self, "poisson", self.onset, jump_rate=self._jump_rate, has_jumps=True)
+
+    def _source(self, drive: Drive, setting: Setting) -> Source:
         drift = -self.rate * self._mean_jump if self.compensated else 0.0
-        return Jumps(
-            amplitudes_of(self.spectrum, layout), self.rate, Sizes(self.jumps), drift, self.shared
-        )
+        amplitudes = amplitudes_of(self.spectrum, setting.layout)
+        return Jumps(self.rate, Sizes(self.jumps), drift, self.shared, amplitudes=amplitudes)
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        return replace(super()._law(drive, degrees), is_shared=self.shared)
 
 
 def _is_histogram(law: Any) -> bool:
@@ -125,7 +138,6 @@ class Sizes:
 class Jumps(Source):
     """Jumps at `rate`, and the steady `drift` that compensates them."""
 
-    amplitudes: Amplitudes
     rate: float
     sizes: Sizes
     drift: float
@@ -135,24 +147,24 @@ class Jumps(Source):
         processes, touched = (1, layout.lmax + 1) if self.shared else (layout.size, 1)
         limits.jump_count(self.rate * duration * processes, 20 * touched)
 
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        amplitudes = self.amplitudes.packed(response.layout)
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        amplitudes = self.amplitudes.packed(response.span.layout)
         add = self._add_shared if self.shared else self._add_independent
-        add(block, response, rows, amplitudes)
+        add(block, response, given, amplitudes)
         if self.drift:
-            add_steady(block, response, self.drift * amplitudes)
+            response.add_steady(block, self.drift * amplitudes[None, None])
 
     def _effects(self, response: Response, jumps: Arrivals, degrees: np.ndarray) -> np.ndarray:
-        effects = response.jump(jumps.steps[:, None], degrees, jumps.lags[:, None])
+        effects = response.impulse(jumps.steps[:, None], degrees, jumps.lags[:, None])
         return effects * self.sizes(jumps.marks[:, 1])[:, None, None]
 
     def _add_independent(
         self, block: np.ndarray, response: Response, keys: np.ndarray, amplitudes: np.ndarray
     ) -> None:
         # One process per degree, its jumps dealt among the orders: quiet ones cost nothing.
-        offsets, counts = response.layout.offsets, response.layout.counts
+        offsets, counts = response.span.layout.offsets, response.span.layout.counts
         entries = np.arange(block.shape[2])
-        for jumps in arrivals(response, keys, self.rate * counts, marks=2):
+        for jumps in arrivals(response.span, keys, self.rate * counts, marks=2):
             degrees = jumps.processes
             modes = offsets[degrees] + (jumps.marks[:, 0] * counts[degrees]).astype(np.int64)
             effects = self._effects(response, jumps, degrees[:, None])[:, 0]
@@ -163,10 +175,10 @@ class Jumps(Source):
     def _add_shared(
         self, block: np.ndarray, response: Response, keys: np.ndarray, amplitudes: np.ndarray
     ) -> None:
-        layout = response.layout
+        layout = response.span.layout
         sums = np.zeros((*block.shape[:2], layout.lmax + 1, block.shape[2]))
         rates = np.array([self.rate])
-        for jumps in arrivals(response, keys, rates, marks=2, values_each=layout.lmax + 1):
+        for jumps in arrivals(response.span, keys, rates, marks=2, values_each=layout.lmax + 1):
             effects = self._effects(response, jumps, layout.degrees)
             np.add.at(sums, (jumps.steps, jumps.rows), effects)
         block += layout.spread(sums.swapaxes(-1, -2)) * amplitudes

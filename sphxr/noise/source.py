@@ -1,83 +1,118 @@
-"""The meeting point of noises and schemes.
-
-A `Source` is a noise tabulated for one layout. It says when and how hard each coefficient
-is kicked; a `Response`, made by the scheme, says what is left of a kick at a step's end.
-"""
+"""A noise as a scheme takes it: tabulated for one run."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
+from sphxr.core import limits
 from sphxr.core.layout import Layout
+from sphxr.core.pointwise import Pointwise
+from sphxr.linear.knots import Interpolant, Series
+from sphxr.linear.system import Amplitudes, Response, Span
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.resampling import Resampled
+
+Factor: TypeAlias = xr.DataArray | Callable[[np.ndarray], ArrayLike]
+"""A map, or a function of the solution."""
+
+_NONE = Amplitudes(np.empty(0))
 
 
-@dataclass(frozen=True)
-class Substeps:
-    """How draws made in the substeps of n steps add up at each step's end.
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """What a source is multiplied by: the product of its maps, and its functions."""
 
-    Of a step's `counts` substeps of length `widths`, the last `whole` have noise throughout,
-    and the one before them for a time `part`. Each multiplies the sum so far by `carry`
-    (n, degrees) and adds its increment. The k sums then enter through `gain` (n, degrees, k, k).
+    weights: np.ndarray | float
+    functions: tuple[Pointwise, ...] = ()
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], grid: ProductGrid) -> Scale:
+        """Tabulate the factors of a noise."""
+        given = [
+            Resampled("the noise's scale", by, grid)
+            for by in factors
+            if isinstance(by, xr.DataArray)
+        ]
+        weights = given[0].weights() if len(given) == 1 else math.prod(by.values() for by in given)
+        functions = tuple(Pointwise(by) for by in factors if not isinstance(by, xr.DataArray))
+        return cls(weights, functions)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(ABC):
+    """A noise tabulated for one run. Subclasses are dataclasses of plain arrays.
+
+    It says when and how hard each coefficient is kicked. A `Response`, which the system makes,
+    says what is left of a kick at a step's end.
     """
 
-    counts: np.ndarray
-    widths: np.ndarray
-    whole: np.ndarray
-    part: np.ndarray
-    carry: np.ndarray
-    gain: np.ndarray
-
-
-class Response(Protocol):
-    """How n consecutive steps respond to one source."""
-
-    @property
-    def layout(self) -> Layout:
-        """The coefficients that are driven."""
+    amplitudes: Amplitudes = _NONE
+    """The size of its coefficients, if it is random."""
+    series: Series | None = None
+    """Where its fields are found, if it is not random."""
+    scale: Scale | None = None
+    input: int = 0
+    is_exact: bool = True
+    has_jumps: bool = False
+    """These two are as in `Drive`."""
 
     @property
-    def numbers(self) -> np.ndarray:
-        """Each step's number in the random stream."""
+    def is_additive(self) -> bool:
+        """Whether it is independent of the solution."""
+        return self.scale is None or not self.scale.functions
 
     @property
-    def active(self) -> np.ndarray:
-        """For how long the source is on, up to each step's end."""
-
-    def jump(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
-        """Return the effect of a unit jump `lag` before the end of `step`: (..., k)."""
-
-    def steady(self) -> np.ndarray:
-        """Return the effect of unit forcing while active: (n, degrees, k)."""
-
-    def substeps(self) -> Substeps:
-        """Return the effect of independent increments."""
-
-    def harmonics(self, points: np.ndarray) -> np.ndarray:
-        """Return the packed harmonics at unit vectors in rows."""
-
-
-class Source(ABC):
-    """A noise tabulated for one layout. Subclasses are dataclasses of plain arrays."""
-
-    exact: ClassVar[bool] = True
-    """Whether the exact scheme can sample it."""
+    def is_gaussian(self) -> bool:
+        """Whether it is Wiener noise."""
+        return self.series is None and self.is_exact and not self.has_jumps
 
     @abstractmethod
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        """Add each step's effect to `block`, of shape (steps, rows, k, size).
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        """Add each step's effect to a block of states, `given` the rows' keys or its fields."""
 
-        `rows` has a key for each row; for steady forcing, a packed field.
-        """
+    def rates(self, given: np.ndarray, step: int, span: slice, length: float) -> Interpolant:
+        """Return dL/dt during a step of that `length`, for a source that is not random."""
+        assert self.series is not None
+        return self.series.within(step, span, given.__getitem__)
 
     def check(self, duration: float, layout: Layout) -> None:  # noqa: B027
         """Refuse a run that would never finish."""
 
 
-def add_steady(block: np.ndarray, response: Response, rates: np.ndarray) -> None:
-    """Add the effect of packed forcing `rates`, of shape (size,) or (rows, size)."""
-    for step, effect in enumerate(response.steady()):
-        block[step] += response.layout.spread(effect.T) * rates[..., None, :]
+@dataclass(frozen=True)
+class Arrivals:
+    """Jumps: whose they are, how long before their step's end, and uniform `marks`."""
+
+    steps: np.ndarray
+    rows: np.ndarray
+    processes: np.ndarray
+    lags: np.ndarray
+    marks: np.ndarray
+
+
+def arrivals(
+    span: Span, keys: np.ndarray, rates: np.ndarray, *, marks: int, values_each: int = 1
+) -> Iterator[Arrivals]:
+    """Yield the jumps of one process per rate, step and key.
+
+    `values_each` is how many values the caller makes of a jump, and sizes the batches.
+    """
+    from sphxr.noise.kernels import arrive
+
+    batch = max(1, min(2**16, limits.BLOCK_BYTES // (32 * values_each)))
+    shape = (span.numbers.size, keys.size, rates.size)
+    cells, lags, draws = np.empty(batch, np.int64), np.empty(batch), np.empty((batch, marks))
+    found, cursor = batch, [0, 0, 0.0]
+    while found == batch:
+        found, *cursor = arrive(cells, lags, draws, keys, span.numbers, span.active, rates, *cursor)
+        if found:
+            steps, rows, processes = map(np.array, np.unravel_index(cells[:found], shape))
+            yield Arrivals(steps, rows, processes, lags[:found], draws[:found])

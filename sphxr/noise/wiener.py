@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from sphxr.core.layout import Layout
-from sphxr.noise.amplitudes import Amplitudes, SpectralTerm, amplitudes_of
-from sphxr.noise.base import Term
+from sphxr.linear.system import Response
+from sphxr.noise.base import Drive, NoiseTerm, SpectralTerm
+from sphxr.noise.laws import amplitudes_of
 from sphxr.noise.mixing import Mixing
-from sphxr.noise.source import Response, Source
+from sphxr.noise.source import Source
 from sphxr.spectra.joint import JointSpectrum, law_of
+from sphxr.transforms.drivers import Setting
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,35 +41,29 @@ class Wiener(SpectralTerm):
     6
     """
 
-    _kind: ClassVar[str] = "wiener"
-
     def __post_init__(self) -> None:
-        base = Term if isinstance(self.spectrum, JointSpectrum) else SpectralTerm
+        base = NoiseTerm if isinstance(self.spectrum, JointSpectrum) else SpectralTerm
         base.__post_init__(self)
 
-    def _source(self, layout: Layout) -> Source:
-        return Brownian(amplitudes_of(self.spectrum, layout))
+    def _drive(self) -> Drive:
+        rows = law_of(self.spectrum).rows if isinstance(self.spectrum, JointSpectrum) else None
+        return Drive(self, "wiener", self.onset, joint=rows)
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class WienerRows(Wiener):
-    """A joint noise as one variable meets it: the `rows` of the matrix, in its fields' order."""
-
-    rows: np.ndarray
-
-    def _source(self, layout: Layout) -> Source:
+    def _source(self, drive: Drive, setting: Setting) -> Source:
+        layout = setting.layout
+        if drive.rows is None:
+            return Brownian(amplitudes=amplitudes_of(self.spectrum, layout))
         law = law_of(self.spectrum)
-        return JointBrownian(amplitudes_of(law.spectrum, layout), Mixing.of(law, layout, self.rows))
+        mixing = Mixing.of(law, layout, drive.rows.values.ravel())
+        return JointBrownian(mixing, amplitudes=amplitudes_of(law.spectrum, layout))
 
 
 @dataclass(frozen=True, eq=False)
 class Brownian(Source):
     """Independent Gaussian increments."""
 
-    amplitudes: Amplitudes
-
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        add_increments(block, response, rows, self.amplitudes, shape=np.inf)
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        response.add_increments(block, given, self.amplitudes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,35 +72,12 @@ class JointBrownian(Brownian):
 
     mixing: Mixing
 
-    def add_to(self, block: np.ndarray, response: Response, rows: np.ndarray) -> None:
-        groups = np.argsort(rows, kind="stable").reshape(-1, self.mixing.factors.shape[1])
-        assert (rows[groups] == rows[groups[:, :1]]).all(), "a block must hold whole members"
-        keys = self.mixing.keys(rows[groups[:, 0]])
+    def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
+        groups = np.argsort(given, kind="stable").reshape(-1, self.mixing.factors.shape[1])
+        assert (given[groups] == given[groups[:, :1]]).all(), "a block must hold whole members"
+        keys = self.mixing.keys(given[groups[:, 0]])
         steps, _, *each = block.shape
         draws = np.zeros((steps, keys.size, *each))
         # The response is linear and the same for all rows, so it may come before the mixing.
         super().add_to(draws, response, keys.ravel())
-        self.mixing.add_to(block, groups, draws, response.layout)
-
-
-def add_increments(
-    block: np.ndarray, response: Response, keys: np.ndarray, amplitudes: Amplitudes, shape: float
-) -> None:
-    """Add normal inverse Gaussian increments, which are Gaussian for an infinite `shape`."""
-    from sphxr.noise.kernels import accumulate
-
-    plan = response.substeps()
-    accumulate(
-        block,
-        keys,
-        response.numbers,
-        plan.counts,
-        plan.widths,
-        plan.whole,
-        plan.part,
-        np.ascontiguousarray(plan.carry),
-        np.ascontiguousarray(plan.gain * amplitudes.degrees[:, None, None]),
-        np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
-        response.layout.offsets,
-        shape,
-    )
+        self.mixing.add_to(block, groups, draws, response.span.layout)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
@@ -75,7 +76,7 @@ def plan(
         room //= chosen[dim]
     blocks = math.prod(-(-sizes[dim] // length) for dim, length in chosen.items())
     limits.task_count(blocks * (5 if "time" in sizes else 1))
-    return {dim: _split(size, chosen[dim]) for dim, size in sizes.items()}
+    return {dim: lengths(size, chosen[dim]) for dim, size in sizes.items()}
 
 
 def _even(size: int, most: int) -> int:
@@ -83,6 +84,23 @@ def _even(size: int, most: int) -> int:
     return -(-size // -(-size // most))
 
 
-def _split(size: int, length: int) -> tuple[int, ...]:
+def lengths(size: int, length: int) -> tuple[int, ...]:
+    """Return the chunks of a dim that are `length` long, but for the last."""
     whole, rest = divmod(size, length)
     return (length,) * whole + ((rest,) if rest else ())
+
+
+def split(
+    modes: xr.DataArray,
+    dims: Sequence[Hashable],
+    layout: Layout,
+    map_size: int,
+    wanted: Mapping[Hashable, int],
+) -> xr.DataArray:
+    """Return packed fields that were made with `dims` whole, in blocks of the usual size."""
+    sizes = {dim: modes.sizes[dim] for dim in modes.dims[:-1]}
+    kept = {dim: modes.chunksizes[dim][0] for dim in sizes if dim not in dims}
+    each = field_bytes(layout, map_size, np.finfo(modes.dtype).dtype)
+    # Blocks of twice the size leave Zarr less to pad: 13 large maps are 7 + 6, not 4 + 4 + 4 + 1.
+    blocks = plan(sizes, each // 2, {**kept, **wanted})
+    return modes.copy(deep=False, data=modes.data.rechunk((*blocks.values(), -1)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,8 +47,8 @@ class Ensemble:
     squeezed: tuple[str, ...] = ()
     """Dims of length 1 that the results lack, but the keys depend on."""
 
-    def keys(self, stream: Stream) -> np.ndarray:
-        """Return the key of each field."""
+    def keys(self, stream: Stream, shared: Collection[Hashable] = ()) -> np.ndarray:
+        """Return the key of each field, which is the same along the `shared` dims."""
         positions: dict[Hashable, Any] = {dim: np.arange(n) for dim, n in self.sizes.items()}
         positions |= {dim: 0 for dim in self.squeezed if dim not in positions}
         labels = self.coords.get("sample")
@@ -64,7 +64,9 @@ class Ensemble:
         # The named members take the place of `sample`, unless there are both.
         if "sample" not in positions:
             positions = {"sample" if d == dim else d: index for d, index in positions.items()}
-        return stream.keys(positions)
+        keys = stream.keys({dim: index for dim, index in positions.items() if dim not in shared})
+        shape = [1 if dim in shared else size for dim, size in self.sizes.items()]
+        return np.broadcast_to(keys.reshape(shape), tuple(self.sizes.values())).copy()
 
 
 def ensemble(

@@ -17,12 +17,12 @@ from sphxr.core.reprs import short
 from sphxr.core.sphere import area
 from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.labels import metadata
-from sphxr.noise.amplitudes import amplitudes_of, as_variances
+from sphxr.noise.laws import amplitudes_of, as_variances
 from sphxr.noise.mixing import Mixing
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
-from sphxr.simulate.joint import split, taken
+from sphxr.simulate.joint import taken
 from sphxr.spectra import Spectrum, variances
 from sphxr.spectra.base import last_degree
 from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of
@@ -222,7 +222,7 @@ def joint_modes(
         dims = (*drawn.dims[:-2], *rows.dims, MODE)
         modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
         modes = modes.assign_coords(rows.coords).assign_coords(members)
-        results[name] = split(modes, rows.dims, layout, map_size, chunks)
+        results[name] = chunking.split(modes, rows.dims, layout, map_size, chunks)
     return results
 
 

@@ -7,6 +7,7 @@ The next link also waits for a receipt that the block has been picked. Dask then
 block before the state, and since its threads take the newest ready task first, they use a
 block up before they continue its chain. Otherwise the chain runs ahead and blocks pile up.
 The receipt is a pick too, so that whatever paces the graph runs all three at once.
+A link that would take long is preceded by legs, which do a part of its work each.
 """
 
 from __future__ import annotations
@@ -14,91 +15,239 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
+import xarray as xr
+from dask.base import normalize_token, tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from sphxr.simulate.schemes.base import Scheme
+from sphxr.core import checks, limits
+from sphxr.labels.timeline import Timeline
+from sphxr.labels.valid_time import SQUEEZED
+from sphxr.noise.source import Source
+from sphxr.simulate import chunks as chunking
+from sphxr.simulate.chunks import Chunks
+from sphxr.simulate.ensemble import Ensemble
+from sphxr.transforms.coefficients import MODE
+from sphxr.transforms.drivers import Driver
 
 Shape = tuple[int, ...]
+State = TypeVar("State")
+
+_TASK_SECONDS = 2.0  # so that a long run stores as it goes, and stops soon when it is told to
+_MANY_TASKS = 20_000  # past this, tasks grow longer instead
 
 
-def chains(
-    scheme: Scheme,
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What a scheme is given for one block of rows, over one span of steps."""
+
+    rows: np.ndarray
+    """The number of each row in the whole ensemble."""
+    keys: Mapping[int, np.ndarray]
+    """For each source that is random, the key of each row."""
+    fields: Mapping[int, np.ndarray]
+    """By `Series.number`: (knots, rows, size), with one knot or row where all are alike.
+
+    The knots are the `Knots.window` of the span.
+    """
+
+    def of(self, index: int, source: Source) -> np.ndarray:
+        """Return what a source is given: its keys, or its fields."""
+        return self.keys[index] if source.series is None else self.fields[source.series.number]
+
+
+class Scheme(ABC, Generic[State]):
+    """Carries rows of states through a run's steps, a span at a time.
+
+    A scheme is pickled to workers and names the graph by its token, so subclasses keep
+    tabulated arrays rather than the user's objects, and are not changed by running.
+    """
+
+    shape: tuple[int, int]
+    """The number k of real entries in a state, and the size of each."""
+    is_complex = False
+    """Whether the k = 2 entries are the parts of a complex number."""
+    effort = 1.0
+    """A row's work per step, or its state, in fields. Default chunks have fewer rows for it."""
+    needs_preparing = False
+    has_legs = False
+
+    def __dask_tokenize__(self) -> object:
+        return type(self).__name__, normalize_token(vars(self))
+
+    def prepared(self) -> Self:
+        """Return the scheme with what is too dear to make at the call, if it `needs_preparing`."""
+        return self
+
+    def seconds(self, rows: int) -> np.ndarray | float:
+        """Return roughly how long each step takes for so many rows, where that may be long."""
+        return 0.0
+
+    @abstractmethod
+    def start(self, initial: np.ndarray) -> State:
+        """Return the state at the start, from initial values of shape (rows, k, size)."""
+
+    def leg(self, state: State, span: slice, inputs: Inputs, share: float) -> State:
+        """Go on until that `share` of the work of `advance` is done, if it `has_legs`."""
+        return state
+
+    @abstractmethod
+    def advance(self, state: State, span: slice, inputs: Inputs) -> tuple[State, np.ndarray]:
+        """Take the steps in `span`, and return the new state and (steps, rows, k, size) values.
+
+        Neither the inputs nor `state` may be modified, since a task can be run again, and the
+        new state must not be a view of the values, which it would keep alive.
+        """
+
+
+def unfold(
+    scheme: Scheme[Any],
+    line: Timeline,
+    rows: Ensemble,
+    initial: Sequence[xr.DataArray | None],
+    keys: Mapping[int, np.ndarray],
+    drivers: Sequence[Driver] = (),
+    *,
+    field_bytes: int,
+    chunks: Mapping[Hashable, int],
+    dtype: np.dtype,
+) -> list[xr.DataArray]:
+    """Return a run as lazy, labelled, packed arrays (time, *rows, MODE): one for each field.
+
+    `initial` has a packed array for each field, or None for zero. `field_bytes` is the size of
+    one result in its largest form, and `chunks` are those that the user asked for.
+    """
+    sizes = {"time": line.labels.size, **rows.sizes}
+    plan = chunking.plan(sizes, scheme.shape[0] * field_bytes, chunks, scheme.effort)
+    row_plan = {dim: plan[dim] for dim in rows.sizes}
+    each = scheme.seconds(math.prod(lengths[0] for lengths in row_plan.values()))
+    seconds = np.broadcast_to(each, line.labels.shape)
+    total = seconds.sum() * math.prod(map(len, row_plan.values()))
+    work = seconds / max(_TASK_SECONDS, total / _MANY_TASKS)
+    if "time" not in chunks:
+        most = [_steps_per_block(driver) for driver in drivers if driver.knots]
+        most += [max(1, int(1 / work.mean()))] if work.any() else []
+        plan["time"] = chunking.lengths(sizes["time"], min([plan["time"][0], *most]))
+    values = [None if modes is None else _blocked(modes, row_plan) for modes in initial]
+    given = [_Given(d.what, _windows(d, plan), d.knots is not None) for d in drivers]
+    legs = [math.ceil(work[span].sum()) if scheme.has_legs else 1 for span in _slices(plan["time"])]
+    entries = _chains(scheme, list(plan.values()), values, keys, given, legs)
+    coords = line.coordinates()
+    if rows.squeezed:
+        coords["noise_step"][2][SQUEEZED] = ",".join(rows.squeezed)
+    picked = (_picked(scheme, entries, entry, dtype) for entry in range(len(initial)))
+    labels = dict([*rows.coords.items(), *coords.items()])
+    return [xr.DataArray(xr.Variable((*sizes, MODE), data), labels) for data in picked]
+
+
+class _Given(NamedTuple):
+    """A driver's fields, with a block for each link if they change, or else for each chain."""
+
+    what: str
+    blocks: da.Array
+    is_changing: bool
+
+
+def _steps_per_block(driver: Driver) -> int:
+    """Return how many steps have a block's worth of knots, on average."""
+    assert driver.knots is not None
+    each = 8 * driver.modes.sizes[MODE] * driver.modes.sizes["time"] / (driver.knots.edges.size - 1)
+    return max(1, math.floor(4 * limits.BLOCK_BYTES / each))
+
+
+def _windows(driver: Driver, plan: Chunks) -> da.Array:
+    if driver.knots is None:
+        return _blocked(driver.modes, plan | {"time": (1,)})
+    windows = [np.r_[driver.knots.window(span)] for span in _slices(plan["time"])]
+    modes = driver.modes.isel(time=np.concatenate(windows))
+    return _blocked(modes, plan | {"time": tuple(map(len, windows))})
+
+
+def _blocked(modes: xr.DataArray, plan: Chunks) -> da.Array:
+    """Return packed values in the dims and chunks of `plan`, of length 1 where they lack a dim."""
+    data = modes.variable.set_dims([*plan, MODE]).data
+    pairs = zip(plan.values(), data.shape, strict=False)
+    chunks = (*(lengths if size > 1 else -1 for lengths, size in pairs), -1)
+    return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks)
+
+
+def _chains(
+    scheme: Scheme[State],
     chunks: Sequence[Shape],
     initial: Sequence[da.Array | None],
-    inputs: Sequence[da.Array | np.ndarray],
-    dtype: np.dtype,
-) -> list[da.Array]:
-    """Return the run as packed arrays (time, *rows, size): one, or one for each component.
-
-    `chunks` are those of time and the rows. `initial` has a packed array (*rows, size), or
-    None for zero, for each component. `inputs` are keys (*rows) in NumPy or packed fields in
-    Dask. Those may have a first axis of time, with a block of any length for each link. Dask
-    arrays may have length 1 along row dims.
-    """
-    token = tokenize(scheme, chunks, initial, inputs)
-    series = [x for x in inputs if isinstance(x, da.Array) and x.ndim > len(chunks)]
-    steady = [None if any(x is y for y in series) else x for x in inputs]
-    model, link, output, carry, receipt = (
-        f"sphxr-{role}-{token}" for role in ("scheme", "advance", "block", "state", "receipt")
-    )
+    keys: Mapping[int, np.ndarray],
+    given: Sequence[_Given],
+    legs: Sequence[int],
+) -> da.Array:
+    """Return the states over (time, *rows), with their entries end to end along a last axis."""
+    token = tokenize(scheme, chunks, initial, keys, [x.blocks for x in given])
+    roles = "scheme", "leg", "advance", "block", "state", "receipt"
+    model, leg, link, output, carry, receipt = (f"sphxr-{role}-{token}" for role in roles)
     spans, *row_spans = (_slices(lengths) for lengths in chunks)
-    tasks: dict[Any, Any] = {model: DataNode(model, scheme)}
-    if type(scheme).prepared is not Scheme.prepared:
-        tasks[model] = Task(model, type(scheme).prepared, scheme)
+    whole = tuple(map(sum, chunks[1:]))
+    tasks: list[Task | DataNode] = [
+        Task(model, type(scheme).prepared, scheme)
+        if scheme.needs_preparing
+        else DataNode(model, scheme)
+    ]
+
+    def blocks(index: Shape, is_changing: bool) -> List:
+        wanted = (item for item in enumerate(given) if item[1].is_changing == is_changing)
+        return List(*(List(n, x.what, _block(x.blocks, index)) for n, x in wanted))
+
     for index in itertools.product(*(range(len(dim)) for dim in row_spans)):
         where = tuple(dim[i] for dim, i in zip(row_spans, index, strict=True))
         shape = tuple(span.stop - span.start for span in where)
-        arrays = [
-            _block(array, index)
-            if isinstance(array, da.Array)
-            else array
-            if array is None
-            else array[where]
-            for array in (*initial, *steady)
-        ]
-        state = Task((carry, 0, *index), _start, TaskRef(model), shape, len(initial), *arrays)
+        numbers = (
+            np.ravel(np.ravel_multi_index(np.mgrid[where], whole)) if where else np.zeros(1, int)
+        )
+        own = Inputs(numbers, {i: np.array(x[where]).ravel() for i, x in keys.items()}, {})
+        first = List(*(None if array is None else _block(array, index) for array in initial))
+        steady = blocks((0, *index), False)
+        state = Task((carry, 0, *index), _start, TaskRef(model), shape, first, own, steady)
         picked = None
         for t, span in enumerate(spans):
-            blocks = List(*(_block(array, (t, *index)) for array in series))
-            arguments = TaskRef(model), TaskRef(state.key), span, shape, blocks, picked
-            step = Task((link, t, *index), _advance, *arguments)
+            tasks.append(state)
+            rest = span, shape, blocks((t, *index), True), picked
+            for done in range(1, legs[t]):
+                arguments = TaskRef(model), TaskRef(state.key), done / legs[t], *rest
+                tasks.append(state := Task((leg, t, done, *index), _leg, *arguments))
+            step = Task((link, t, *index), _advance, TaskRef(model), TaskRef(state.key), *rest)
             block = Task((output, t, *index, 0), operator.getitem, TaskRef(step.key), 1)
             # With the block as its only input, Dask would order block and state by chance.
             both = List(None, TaskRef(block.key), TaskRef(step.key))
             note = Task((receipt, t, *index), operator.getitem, both, 0)
-            tasks.update((task.key, task) for task in (state, step, block, note))
+            tasks += [step, block, note]
             picked = TaskRef(note.key)
             state = Task((carry, t + 1, *index), operator.getitem, TaskRef(step.key), 0)
-
-    lazy: list[Any] = [array for array in (*initial, *inputs) if isinstance(array, da.Array)]
-    graph = HighLevelGraph.from_collections(output, tasks, dependencies=lazy)
-    size = next(array for array in initial if array is not None).shape[-1]
+    lazy: list[Any] = [x for x in (*initial, *(x.blocks for x in given)) if x is not None]
+    graph = HighLevelGraph.from_collections(output, {t.key: t for t in tasks}, dependencies=lazy)
     meta = np.empty((0,) * (len(chunks) + 1))
-    entries = da.Array(graph, output, (*chunks, (scheme.size * size,)), meta=meta)
-    if scheme.size == 1 and dtype == entries.dtype:
-        return [entries]
-    if scheme.is_complex:
-        dtype = np.result_type(dtype, np.complex64)
-    return [
-        da.map_blocks(
-            _pick,
-            entries,
-            entry,
-            size,
-            dtype.str,
-            name=f"sphxr-run-{tokenize(token, entry, dtype.str)}",
-            chunks=(*chunks, (size,)),
-            meta=meta.astype(dtype),
-        )
-        for entry in range(len(initial))
-    ]
+    return da.Array(graph, output, (*chunks, (math.prod(scheme.shape),)), meta=meta)
+
+
+def _picked(scheme: Scheme[State], entries: da.Array, entry: int, dtype: np.dtype) -> da.Array:
+    k, size = scheme.shape
+    if k == 1 and dtype == entries.dtype:
+        return entries
+    dtype = np.result_type(dtype, np.complex64) if scheme.is_complex else dtype
+    return da.map_blocks(
+        _pick,
+        entries,
+        entry,
+        size,
+        dtype.str,
+        name=f"sphxr-run-{tokenize(entries.name, entry, dtype.str)}",
+        chunks=(*entries.chunks[:-1], (size,)),
+        meta=np.empty((0,) * entries.ndim, dtype),
+    )
 
 
 def _slices(lengths: Shape) -> list[slice]:
@@ -110,56 +259,65 @@ def _block(array: da.Array, index: Shape) -> TaskRef:
     return TaskRef((array.name, *position, 0))
 
 
-def check_finite(values: np.ndarray, what: str) -> None:
-    """Refuse coefficients that would spread NaN through a run."""
-    if bad := values.size - np.count_nonzero(np.isfinite(values)):
-        raise ValueError(
-            f"{what} has {bad:,} coefficients that are NaN or infinite; "
-            "if they stand for zero, use .fillna(0)"
-        )
-
-
 def _rows(packed: np.ndarray, shape: Shape, what: str, keep: int = 0) -> np.ndarray:
     """Broadcast a block to `shape`, and flatten that behind the first `keep` axes."""
-    check_finite(packed, what)
+    checks.coefficients(packed, what)
     lead, size = packed.shape[:keep], packed.shape[-1]
     wide = np.broadcast_to(packed, (*lead, *shape, size)).reshape(*lead, -1, size)
     return wide.astype(np.result_type(wide, np.float64), copy=False)
 
 
-def _start(scheme: Scheme, shape: Shape, components: int, *arrays: Any) -> tuple[Any, list[Any]]:
-    size = next(array for array in arrays if array is not None).shape[-1]
-    values = np.zeros((math.prod(shape), scheme.size, size))
-    for entry, array in enumerate(arrays[:components]):
+_Blocks = Sequence[tuple[int, str, np.ndarray]]
+
+
+def _with_fields(inputs: Inputs, shape: Shape, blocks: _Blocks) -> Inputs:
+    fields = dict(inputs.fields)
+    for number, what, block in blocks:
+        is_shared = math.prod(block.shape[1:-1]) == 1
+        fields[number] = _rows(block, block.shape[1:-1] if is_shared else shape, what, keep=1)
+    return replace(inputs, fields=fields)
+
+
+def _start(
+    scheme: Scheme[State],
+    shape: Shape,
+    initial: Sequence[np.ndarray | None],
+    inputs: Inputs,
+    steady: _Blocks,
+) -> tuple[State, Inputs]:
+    values = np.zeros((math.prod(shape), *scheme.shape))
+    for entry, array in enumerate(initial):
         if array is not None:
             rows = _rows(array, shape, "the initial field")
             values[:, entry] = rows.real
             if scheme.is_complex:
                 values[:, 1] = rows.imag
-    return scheme.start(values), [_steady(array, shape) for array in arrays[components:]]
+    return scheme.start(values), _with_fields(inputs, shape, steady)
 
 
-def _steady(array: np.ndarray | None, shape: Shape) -> np.ndarray | None:
-    if array is None:
-        return None
-    return (
-        np.array(array).ravel() if array.dtype == np.uint64 else _rows(array, shape, "the forcing")
-    )
-
-
-def _series(block: np.ndarray, shape: Shape) -> np.ndarray:
-    """Return a block along time, with one row if all rows share it."""
-    shape = shape if math.prod(block.shape[1:-1]) > 1 else block.shape[1:-1]
-    return _rows(block, shape, "the path, forcing or wind", keep=1)
+def _leg(
+    scheme: Scheme[State],
+    carry: tuple[State, Inputs],
+    share: float,
+    span: slice,
+    shape: Shape,
+    blocks: _Blocks,
+    _: None,
+) -> tuple[State, Inputs]:
+    state, inputs = carry
+    return scheme.leg(state, span, _with_fields(inputs, shape, blocks), share), inputs
 
 
 def _advance(
-    scheme: Scheme, carry: tuple[Any, list[Any]], span: slice, shape: Shape, blocks: Any, _: None
-) -> tuple[Any, np.ndarray]:
+    scheme: Scheme[State],
+    carry: tuple[State, Inputs],
+    span: slice,
+    shape: Shape,
+    blocks: _Blocks,
+    _: None,
+) -> tuple[tuple[State, Inputs], np.ndarray]:
     state, inputs = carry
-    series = (_series(block, shape) for block in blocks)
-    given = [next(series) if steady is None else steady for steady in inputs]
-    state, block = scheme.advance(state, span, given)
+    state, block = scheme.advance(state, span, _with_fields(inputs, shape, blocks))
     return (state, inputs), block.reshape(len(block), *shape, -1)
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,23 +11,29 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
+from sphxr.core.layout import Layout
 from sphxr.equations import Relaxation
-from sphxr.equations.relaxation import is_timed
+from sphxr.equations.terms import model_of
 from sphxr.labels import metadata
 from sphxr.labels.members import warn_of_shared_draws
-from sphxr.labels.timeline import Timeline, opening_timeline, timeline
+from sphxr.labels.timeline import opening_timeline, timeline
 from sphxr.labels.valid_time import at_one_time, squeezed_dims
 from sphxr.noise import Wiener
+from sphxr.noise.base import drives_of
 from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import joint
-from sphxr.simulate.evolve import in_form_of, warn_of_replay
+from sphxr.simulate.evolve import in_form_of
 from sphxr.simulate.fields import gaussian_modes, joint_modes, resolve
+from sphxr.simulate.mistakes import warn_of_replay, warn_of_seconds
+from sphxr.simulate.problem import InitialValueProblem
 from sphxr.simulate.run import Run
 from sphxr.spectra import as_spectrum, variances
 from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of, with_law
-from sphxr.transforms.coefficients import unpacked
+from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import Expansion, expand, resolution, synthesise
+
+_ROW = "sphxr_row"
 
 
 def red_noise(
@@ -109,30 +114,23 @@ def red_noise(
     dims = [dim for modes in starts.values() for dim in modes.dims[:-1]]
     wanted = chunking.requested(chunks, [*dims, *(law.rows.sizes if law else ())])
     line = opening_timeline(times) if state is None else timeline(times, state=state)
-    _check_timescale(timescale, equation, line)
+    model = model_of(equation)
+    line.require_unit("timescale", model.has_timedelta)
+    if line.is_timed and isinstance(equation.timescale, float):
+        warn_of_seconds(equation.timescale, line, 100)  # nobody asks for red noise that is white
     if state is None:
         drawn = layout, Stream(seed, "red noise/initial"), samples, np.dtype(float), wanted
         starts = joint_modes(law, *drawn) if law else {None: gaussian_modes(stationary, *drawn)}
 
     rates = -2 * equation.drift(layout.degrees.astype(float), 2) * stationary
     noise = Wiener(with_law(replace(law, spectrum=as_spectrum(rates))) if law else rates)
-    run = Run(
-        equation,
-        line,
-        (noise,),
-        None,
-        seed,
-        samples,
-        chunks=wanted,
-        purpose="red noise",
-        squeezed=squeezed_dims(*given.values()),
-    )
+    problem = InitialValueProblem(model, drives_of(noise), line)
+    squeezed = squeezed_dims(*given.values())
+    run = Run(problem, seed, samples, wanted, purpose="red noise", squeezed=squeezed)
     recipe = {"seed": seed, "model": repr(equation), "noise": f"red noise of {spectrum!r}"}
 
     target = grid or next((source.grid for source in sources.values()), None)
-    runs = joint.solve_variables(
-        run, starts, layout, math.prod(target.shape) if target else 0, dtype
-    )
+    runs = _solve_variables(run, starts, layout, math.prod(target.shape) if target else 0, dtype)
 
     def restored(modes: xr.DataArray, first: xr.DataArray, source: Expansion | None) -> Any:
         modes.name = first.name
@@ -156,12 +154,34 @@ def _fields(initial: Any, law: Law | None) -> dict[Hashable, xr.DataArray]:
     return {} if initial is None else {None: initial}
 
 
-def _check_timescale(timescale: Any, equation: Relaxation, line: Timeline) -> None:
-    line.require_unit("timescale", is_timed(equation))
-    if line.is_timed and isinstance(timescale, numbers.Real) and not is_timed(equation):
-        steps = line.lengths[line.lengths > 0]
-        if steps.size and 100 * float(timescale) < steps.min():
-            checks.warn(
-                f"timescale={timescale} is in seconds, far below the steps, so this noise is white "
-                "in time; give it a unit, as in '6h'"
-            )
+def _solve_variables(
+    run: Run,
+    initial: Mapping[Hashable, xr.DataArray],
+    layout: Layout,
+    map_size: int,
+    precision: np.dtype,
+) -> dict[Hashable, xr.DataArray]:
+    """Solve for each variable. They go in one run, which draws their joint noise once."""
+    (name, first), *others = initial.items()
+    if not others:
+        return {name: run.solve([first], layout, map_size, precision)[0]}
+    (drive,) = run.problem.drives
+    assert drive.joint is not None
+    own = {name: drive.joint.of(modes) for name, modes in initial.items()}
+    shared = first.isel(dict.fromkeys(own[name].dims, 0), drop=True)
+    lead, shape = shared.dims[:-1], (*shared.shape[:-1], -1, layout.size)
+    parts = [x.transpose(*lead, *own[k].dims, MODE).data.reshape(shape) for k, x in initial.items()]
+    stacked = xr.DataArray(np.concatenate(parts, -2), shared.coords, (*lead, _ROW, MODE))
+    numbers = xr.DataArray(np.concatenate([x.values for x in own.values()], None), dims=_ROW)
+    problem = replace(run.problem, drives=(replace(drive, rows=numbers),))
+    (solved,) = replace(run, problem=problem).solve([stacked], layout, map_size, precision)
+    results, start = {}, 0
+    for name, modes in initial.items():
+        dims, data = own[name].dims, joint.taken(solved.data, start, own[name].shape)
+        result = xr.DataArray(data, solved.coords, (*solved.dims[:-2], *dims, MODE))
+        labels = {key: x.variable for key, x in modes.coords.items() if {*x.dims} & {*dims}}
+        order = dict.fromkeys(["time", "sample", *modes.dims])
+        result = result.assign_coords(labels).transpose(*order, missing_dims="ignore")
+        results[name] = chunking.split(result, dims, layout, map_size, run.chunks)
+        start += own[name].size
+    return results

@@ -2,37 +2,36 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import limits
 from sphxr.core.layout import Layout
-from sphxr.equations import Equation
+from sphxr.equations.base import Equation
 from sphxr.grids.grid import labelled_mesh
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
-from sphxr.labels.maps import is_map
 from sphxr.labels.timeline import Timeline
-from sphxr.noise import Forcing
-from sphxr.noise.base import Term
-from sphxr.noise.forcing import is_changing
-from sphxr.noise.scaled import scale_of, unscaled
-from sphxr.simulate import methods, slips
-from sphxr.simulate.forcing import in_time
-from sphxr.simulate.geography import has_geography
-from sphxr.simulate.run import Run
-from sphxr.spectra import variances
-from sphxr.theory.driven_means import driven_mean, later_mean
-from sphxr.theory.expectation import is_lazy, mean_field, squared_norm
-from sphxr.theory.initial_value_problem import InitialValueProblem, line_of, pose, terms_with_a_law
-from sphxr.theory.inputs import DegreeRange, Input, initial_values, product
-from sphxr.theory.unit_moments import euler_moments, exact_moments
-from sphxr.theory.variance_maps import variance_map
+from sphxr.linear.dense import check_growth, covariance_of, rounded
+from sphxr.linear.system import Blocks, Transition
+from sphxr.noise.base import Drive
+from sphxr.noise.laws import DegreeRange, Input, zero_wins
+from sphxr.simulate.discretisation import Discretisation, NotExact, discretise
+from sphxr.simulate.mistakes import warn_of_standstill
+from sphxr.simulate.problem import EULER, pose
+from sphxr.spectra.base import variances
+from sphxr.theory.means import driven_mean, is_lazy, later_mean, mean_field, squared_norm
+from sphxr.theory.superposition import Superposition, euler_moments, exact_moments
+from sphxr.theory.variance_maps import Squares, variance_map
 from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import resized, synthesise
 
@@ -40,6 +39,7 @@ _EAGER_BYTES = 128 * 2**20
 _MAX_ENTRIES = 10**8
 _ENSEMBLE = "take the statistics of an ensemble from evolve"
 _BY_DEGREE = ("time", "component", "l")
+_PACKED = ("time", "component", MODE)
 _LONG_NAMES = {
     "expectation": "mean of the coefficients",
     "variance": "variance of one coefficient",
@@ -49,7 +49,8 @@ _LONG_NAMES = {
     "increment": "root-mean-square norm of the change over the lag",
 }
 
-Sums = dict[str, Any]
+
+Sums = dict[str, xr.DataArray]
 """The packed `mean`, the `variance` by degree and its packed `map`, and the mean's squared
 `mean_norm`. With a lag also the `covariance`, and the change's `spread` and `shift_norm`."""
 
@@ -122,32 +123,34 @@ def moments(
     array([10.        ,  0.25      ,  0.08333333])
     """
     layout = Layout(lmax, dimension)
-    equation, terms = methods.check_equation(equation), tuple(map(in_time, terms_with_a_law(noise)))
+    problem = pose(equation, times, initial, noise, method, dt, in_law=True)
     if grid is not None:
         if layout.dimension != 2:
             raise ValueError(f"grids lie on S^2, but dimension={layout.dimension}; leave grid out")
         labelled_mesh(grid)  # a wrong one is refused before the work
-    is_coupled = has_geography(equation, [term for term in terms if not _is_driven(term)])
-    ivp = _posed(equation, times, initial, terms, method, dt, layout, is_coupled)
-    line = ivp.line
-    values = initial_values(equation, initial).values()
-    slips.check_run(equation, terms, line, values)
-    if lag is None:
-        slips.warn_of_standstill(
-            line, next((x for x in values if isinstance(x, xr.DataArray)), None)
+    if problem.is_coupled and method != "exact":
+        raise ValueError(
+            "with maps, terms or scaled noises, only method='exact' has moments in closed "
+            f"form, and it needs no dt; {_ENSEMBLE}"
         )
+    line, degrees = problem.timeline, DegreeRange(layout.lmax, layout.lmax, layout.dimension)
+    summed = (d for d in problem.drives if not problem.is_coupled and not _is_sampled(d))
+    ivp = Superposition.of(problem, degrees, summed)
+    for source in ivp.inputs:
+        if source.spectrum is not None and source.end == math.inf:
+            variances(source.spectrum, layout.lmax, layout.dimension)  # warns as `evolve` does
+    if lag is None:
+        warn_of_standstill(line, next(iter(problem.fields), None))
     if (entries := line.labels.size * (layout.lmax + 1) * ivp.width**2) > _MAX_ENTRIES:
         raise ValueError(
             f"these times and degrees make {entries:,} covariances, past the limit of "
             f"{_MAX_ENTRIES:,}; ask for fewer times at once"
         )
-    step = None if dt is None else line.duration("dt", dt)
     span = None if lag is None else _lag(line, lag)
-    run = Run(equation, line, terms, method=method, dt=step)
-    sums = (_coupled if is_coupled else _uncoupled)(ivp, run, layout, span, grid is not None)
+    sums = (_coupled if problem.is_coupled else _uncoupled)(ivp, layout, span, grid is not None)
 
     is_eager = not is_lazy(ivp) and not any(
-        isinstance(term, Forcing) and term.field.chunks for term in map(unscaled, terms)
+        d.field is not None and d.field.chunks for d in problem.drives
     )
     expectation, variance = unpacked(sums["mean"], layout), sums["variance"]
     if is_eager and expectation.nbytes <= _EAGER_BYTES:  # in one pass, which factorises once
@@ -162,15 +165,15 @@ def moments(
         square = _mean_square(sums["shift_norm"], sums["spread"], layout, is_eager)
         found["increment"] = square**0.5
     if grid is not None:
-        is_finite = np.isfinite(variance).all("l")
+        is_finite = (variance < math.inf).all("l")
         found["pointwise_variance"] = _on_grid(sums["map"], grid).where(is_finite, math.inf)
 
     recipe = {"model": repr(equation), "noise": noise and repr(noise), "method": method}
-    result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=step, lag=span))
+    result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=problem.dt, lag=span))
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": _LONG_NAMES[str(name)]}
     for source in ivp.inputs:
-        if source.term is None and source.field is not None and not equation.components:
+        if source.drive is None and source.field is not None and not equation.components:
             about = {key: value for key, value in source.field.attrs.items() if key == "units"}
             result["expectation"].attrs |= about
     result = result.assign_coords(time=line.labels).transpose("time", ...)
@@ -181,97 +184,104 @@ def moments(
     return result.isel(time=0) if line.is_scalar else result
 
 
-def _is_driven(term: Term) -> bool:
-    """Tell whether a term is a forcing that changes or has maps, which the sampler integrates."""
-    is_weighted = isinstance(unscaled(term), Forcing) and bool(scale_of(term))
-    return (is_changing(term) or is_weighted) and all(map(is_map, scale_of(term)))
+def _is_sampled(drive: Drive) -> bool:
+    """Tell whether a noise is a forcing that changes or has maps, which the sampler integrates."""
+    return not drive.is_random and (drive.is_changing or bool(drive.factors))
 
 
-def _posed(
-    equation: Equation,
-    times: Any,
-    initial: Any,
-    terms: tuple[Term, ...],
-    method: str,
-    dt: Any,
-    layout: Layout,
-    is_coupled: bool,
-) -> InitialValueProblem:
-    """Return the problem without its driven terms; if it is coupled, with all terms in order."""
-    degrees = DegreeRange(layout.lmax, layout.lmax, layout.dimension)
-    if is_coupled:
-        if method != "exact" or dt is not None:
-            raise ValueError(
-                "with maps, terms or scaled noises, only method='exact' has moments in closed "
-                f"form, and it needs no dt; {_ENSEMBLE}"
-            )
-        methods.check_combination(equation, (), method, dt)
-        values = initial_values(equation, initial)
-        inputs = (*map(Input, terms), *(degrees.initial(*entry) for entry in values.items()))
-        ivp = InitialValueProblem(equation, line_of(equation, times, values), inputs, 2)
-    else:
-        methods.check_combination(equation, tuple(filter(_is_driven, terms)), method, dt)
-        steady = sum(term for term in terms if not _is_driven(term)) or None
-        ivp = pose(equation, times, initial, steady, method, dt, degrees)
-    for source in ivp.inputs:
-        if source.end == math.inf:  # warns, as `evolve` does, if lmax keeps little of a variance
-            variances(source.spectrum, layout.lmax, layout.dimension)
-    return ivp
-
-
-def _uncoupled(
-    ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
-) -> Sums:
-    is_exact = run.method not in methods.EULER  # the exponential methods have the exact law here
-    if is_exact:
-        units = exact_moments(ivp, layout.degrees, lag)
-    else:
-        units = euler_moments(ivp, layout, run.method == "backward-euler", run.dt, lag)
-    means, shifts = [unit.mean for unit in units], [unit.shift for unit in units]
+def _uncoupled(ivp: Superposition, layout: Layout, lag: float | None, with_map: bool) -> Sums:
+    is_exact = ivp.problem.method not in EULER  # the exponential methods have the exact law here
+    units = (exact_moments if is_exact else euler_moments)(ivp, layout.degrees, lag)
+    means, shifts = [unit.mean for unit in units], [np.asarray(unit.shift) for unit in units]
     names = ["variance"] if lag is None else ["variance", "covariance", "spread"]
-    sums: Sums = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
+    sums = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
     if with_map:
-        sums["map"] = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
+        packed = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
+        sums["map"] = xr.DataArray(packed, dims=_PACKED)
     sums["mean"] = mean_field(ivp, means, layout)
-    if not (forcings := tuple(filter(_is_driven, run.terms))):
+    if not (forcings := tuple(filter(_is_sampled, ivp.problem.drives))):
         sums["mean_norm"] = squared_norm(ivp, means, layout)
-        sums["shift_norm"] = None if lag is None else squared_norm(ivp, shifts, layout)
-        return sums
-
-    run, zero = dataclasses.replace(run, terms=forcings), [None] * ivp.width
-    driven = driven_mean(run, zero, layout)
+        return sums if lag is None else sums | {"shift_norm": squared_norm(ivp, shifts, layout)}
+    forced, zero = replace(ivp.problem, drives=forcings), [None] * ivp.width
+    driven = driven_mean(forced, zero, layout)
     sums["mean"] = _added(sums["mean"], driven)
     sums["mean_norm"] = _norm(sums["mean"])
     if lag is not None:
-        shift = later_mean(run, zero, layout, lag) - driven
+        shift = later_mean(forced, zero, layout, lag) - driven
         sums["shift_norm"] = _norm(_added(mean_field(ivp, shifts, layout), shift))
     return sums
 
 
-def _coupled(
-    ivp: InitialValueProblem, run: Run, layout: Layout, lag: float | None, with_map: bool
-) -> Sums:
-    from sphxr.theory.coupled_moments import coupled_moments
-
+def _coupled(ivp: Superposition, layout: Layout, lag: float | None, with_map: bool) -> Sums:
     try:
-        posed, _ = run.posed(layout, run.line)
-    except methods.NotExact as error:
+        posed, _ = discretise(ivp.problem, layout)
+    except NotExact as error:
         raise ValueError(
-            f"{run.equation!r} has no moments in closed form with {error.obstacle}; {_ENSEMBLE}"
+            f"{ivp.equation!r} has no moments in closed form with {error}; {_ENSEMBLE}"
         ) from None
     initial: list[xr.DataArray | None] = [None] * ivp.width
     for source in ivp.inputs:
         if source.field is not None:
             initial[source.component] = resized(source.field, layout)
-    forcings = tuple(term for term in run.terms if isinstance(unscaled(term), Forcing))
-    run = dataclasses.replace(run, terms=forcings)
-    mean = driven_mean(run, initial, layout)
-    sums: Sums = {"mean": mean, "mean_norm": _norm(mean)}
+    forced = replace(ivp.problem, drives=tuple(d for d in ivp.problem.drives if not d.is_random))
+    mean = driven_mean(forced, initial, layout)
+    sums = {"mean": mean, "mean_norm": _norm(mean)}
     if lag is not None:
-        sums["shift_norm"] = _norm(later_mean(run, initial, layout, lag) - mean)
-    for name, values in coupled_moments(ivp, posed, layout, lag, with_map).items():
-        sums[name] = values if name == "map" else xr.DataArray(values, dims=_BY_DEGREE)
+        sums["shift_norm"] = _norm(later_mean(forced, initial, layout, lag) - mean)
+    for name, values in _dense_variances(ivp, posed, lag, with_map).items():
+        sums[name] = xr.DataArray(values, dims=_PACKED if name == "map" else _BY_DEGREE)
     return sums
+
+
+def _dense_variances(
+    ivp: Superposition, posed: Discretisation, lag: float | None, with_map: bool
+) -> Mapping[str, np.ndarray]:
+    """Return the second moments among `Sums`, from the whole covariance matrix."""
+    layout, size = posed.layout, posed.layout.size
+    if not any(x.is_gaussian for x in posed.sources) and not any(x.variance for x in ivp.inputs):
+        zeros = np.zeros((ivp.line.labels.size, ivp.width, layout.lmax + 1))
+        return dict.fromkeys(["variance", "covariance", "spread"], zeros) | {"map": zeros[..., :1]}
+    system, squares = posed.dense(), Squares(layout)
+    outward = system.basis.outward
+    state = np.zeros(outward.shape)
+    for source in ivp.inputs:
+        if source.variance:
+            rows = system.basis.inward[source.component * size :][:size]
+            state += covariance_of(rows, source.amplitudes(layout))
+    if posed.is_complex:
+        outward = outward[:, :size] + 1j * outward[:, size:]
+    transition = functools.lru_cache(6)(system.transition)  # the months and a lag
+
+    def over(h: float, since: np.ndarray) -> Transition:
+        return transition(rounded(h), tuple(rounded(on) for on in np.clip(since, 0, h)))
+
+    def by_degree(left: Blocks, right: Blocks) -> np.ndarray:
+        diagonal = (left.conj() * right).sum(axis=0).reshape(-1, size)
+        return layout.sum_orders(diagonal) / layout.counts
+
+    found: dict[str, list[ArrayLike]] = defaultdict(list)
+    since = [ivp.since(Input(drive)) for drive in ivp.problem.drives]
+    for h, on in zip(
+        ivp.line.lengths, np.reshape(since, (-1, ivp.line.labels.size)).T, strict=True
+    ):
+        with np.errstate(over="ignore", invalid="ignore"):
+            state = over(h, on).predict(state)
+        check_growth(state)
+        half = state @ outward
+        found["variance"].append(by_degree(half, outward).real.clip(0))
+        if with_map:
+            parts = (slice(i * size, (i + 1) * size) for i in range(ivp.width))
+            blocks = ((outward[:, part].conj().T @ half[:, part]).real for part in parts)
+            found["map"].append([squares.of_matrix(block) for block in blocks])
+        if lag is not None:
+            ahead = over(lag, on + lag)
+            later = ahead.propagator.T @ outward
+            change = later - outward
+            spread = by_degree(state @ change, change)
+            spread += sum(by_degree(added @ outward, outward) for added in ahead.covariances)
+            found["covariance"].append(by_degree(half, later))
+            found["spread"].append(spread.real.clip(0))
+    return {name: np.array(values) for name, values in found.items()}
 
 
 def _added(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
@@ -283,13 +293,12 @@ def _norm(mean: xr.DataArray) -> xr.DataArray:
     return (abs(mean) ** 2).sum(MODE, skipna=False)
 
 
-def _on_grid(modes: np.ndarray, grid: Any) -> xr.DataArray:
+def _on_grid(packed: xr.DataArray, grid: Any) -> xr.DataArray:
     """Return the map of a packed variance over (time, component)."""
-    each = 8 * modes.shape[1] * math.prod(labelled_mesh(grid).mesh.shape)
-    packed = xr.DataArray(modes, dims=("time", "component", MODE))
-    if each * len(modes) > _EAGER_BYTES:
+    each = 8 * packed.shape[1] * math.prod(labelled_mesh(grid).mesh.shape)
+    if each * len(packed) > _EAGER_BYTES:
         packed = packed.chunk(time=max(1, limits.BLOCK_BYTES // each))
-    return synthesise(packed, Layout(math.isqrt(modes.shape[-1]) - 1), grid).clip(0)
+    return synthesise(packed, Layout(math.isqrt(packed.shape[-1]) - 1), grid).clip(0)
 
 
 def _lag(line: Timeline, lag: Any) -> float:
@@ -300,13 +309,13 @@ def _lag(line: Timeline, lag: Any) -> float:
     return float(length)
 
 
-def _by_degree(ivp: InitialValueProblem, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:
+def _by_degree(ivp: Superposition, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:
     """Return Σ factor · variance over the inputs."""
     total = np.zeros((ivp.line.labels.size, layout.lmax + 1, ivp.width))
     for source, factor in zip(ivp.inputs, factors, strict=True):
         powers = source.powers(layout.degrees, layout.dimension)[:, None]
         with np.errstate(invalid="ignore"):
-            total = total + product(source.variance, powers * factor)
+            total = total + zero_wins(source.variance, powers * factor)
     return xr.DataArray(total.swapaxes(1, 2), dims=_BY_DEGREE)
 
 

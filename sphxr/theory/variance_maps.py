@@ -10,11 +10,8 @@ import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
-from sphxr.equations.base import modes_of
-from sphxr.equations.modes import Modes
-from sphxr.noise import Poisson
-from sphxr.noise.amplitudes import amplitudes_of, is_anisotropic
-from sphxr.theory.initial_value_problem import InitialValueProblem
+from sphxr.linear.by_degree import ByDegree
+from sphxr.theory.superposition import Superposition
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.dealiased import ProductGrid
 
@@ -60,7 +57,7 @@ class Squares:
 
 
 def variance_map(
-    ivp: InitialValueProblem, factors: Sequence[np.ndarray], layout: Layout, is_exact: bool
+    ivp: Superposition, factors: Sequence[np.ndarray], layout: Layout, is_exact: bool
 ) -> np.ndarray:
     """Return it as (times, components, packed), for the inputs of finite variance.
 
@@ -72,15 +69,14 @@ def variance_map(
             continue
         factor = np.broadcast_to(factor, (ivp.line.labels.size, *factor.shape[1:]))
         factor = factor.swapaxes(1, 2).reshape(len(total), -1)
-        spectrum = getattr(source.term, "spectrum", None)
-        if isinstance(source.term, Poisson) and source.term.shared:
+        if source.is_shared and source.drive is not None:
             if not is_exact:
                 raise ValueError("grid= needs method='exact' for jumps with shared=True")
-            modes = modes_of(ivp.equation, layout.degrees, 2)
-            across = np.concatenate([_across_degrees(modes, h) for h in ivp.since(source).clip(0)])
-            part = Squares(layout).of_shared(amplitudes_of(spectrum, layout).packed(layout), across)
-        elif is_anisotropic(spectrum):
-            amplitudes = amplitudes_of(spectrum, layout).packed(layout)
+            system = ivp.system(layout.degrees).fed(source.drive.input)
+            across = np.concatenate([_across_degrees(system, h) for h in ivp.since(source).clip(0)])
+            part = Squares(layout).of_shared(source.amplitudes(layout), across)
+        elif source.table is not None:
+            amplitudes = source.amplitudes(layout)
             part = Squares(layout).of_independent(amplitudes, factor)
         else:
             powers = layout.counts * source.powers(layout.degrees, 2)
@@ -90,16 +86,16 @@ def variance_map(
     return total.reshape(ivp.line.labels.size, ivp.width, -1)
 
 
-def _across_degrees(modes: Modes, h: float) -> np.ndarray:
+def _across_degrees(system: ByDegree, h: float) -> np.ndarray:
     """Return the integral of the products of two degrees' responses: (components, l, l)."""
-    index = np.arange(len(modes.inputs))
-    levels = max(math.frexp(modes.speeds.max() * h)[1], 0)
+    index = np.arange(len(system.noise_input))
+    levels = max(math.frexp(system.speeds.max() * h)[1], 0)
     short = math.ldexp(h, -levels)
-    nodes, weights = np.polynomial.legendre.leggauss(8 + modes.size)
-    g = modes.response(*np.broadcast_arrays(index, short * (nodes[:, None] + 1) / 2))
+    nodes, weights = np.polynomial.legendre.leggauss(8 + system.size)
+    g = system.impulse(*np.broadcast_arrays(index, short * (nodes[:, None] + 1) / 2))
     total = np.einsum("q,qai,qbj->abij", short * weights / 2, g, g)
     for level in range(levels):
-        step = modes.propagator(index, np.full(index.size, short * 2.0**level))
+        step = system.propagator(index, np.full(index.size, short * 2.0**level))
         total += step[:, None] @ total @ step.mT
     total = np.einsum("abii->iab", total)
-    return total.sum(axis=0, keepdims=True) if modes.is_complex else total
+    return total.sum(axis=0, keepdims=True) if system.is_complex else total

@@ -111,16 +111,3 @@ def _steps(layout: Layout) -> np.ndarray:
     l = layout.spread(layout.degrees)
     m = np.arange(layout.size) - l * (l + 1)
     return np.sqrt((l**2 - m**2) / np.abs(4 * l**2 - 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Fields:
-    """A batch of packed coefficients, whose values are made once if they are needed."""
-
-    grid: ProductGrid
-    modes: np.ndarray
-    is_shared: bool = True
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self.grid.synthesise(self.modes)

@@ -14,12 +14,13 @@ from zarr_support import interrupt, watched
 
 import sphxr as sx
 from sphxr.core.layout import Layout
-from sphxr.labels.timeline import timeline
+from sphxr.linear import dense
+from sphxr.linear.matrices import product
 from sphxr.random.stream import Stream, normals
-from sphxr.simulate.dense.algebra import product
-from sphxr.simulate.dense.system import System
-from sphxr.simulate.run import Run
-from sphxr.simulate.schemes import coupled
+from sphxr.simulate.discretisation import discretise
+from sphxr.simulate.graph import Inputs
+from sphxr.simulate.problem import pose
+from sphxr.simulate.schemes.linear import LinearScheme
 
 RANDOM = np.random.default_rng(0)
 START, PUSH, RATES = (
@@ -56,7 +57,8 @@ def test_mean(case):
     equation, drift, inputs = CASES[case]
     noise = sx.Forcing(as_coeffs(PUSH), onset=0.5) + sx.Wiener(0 * SPECTRUM).scaled(as_map(SCALE))
     noise += sx.Forcing(as_coeffs(RATES, time=KNOTS), onset=0.15)
-    run = as_coeffs(START).sphere.evolve(equation, TIMES, noise=noise, seed=0)
+    with oracle.expected_warning(case):
+        run = as_coeffs(START).sphere.evolve(equation, TIMES, noise=noise, seed=0)
     right = [
         expm(drift * t)[:, :SIZE] @ START
         + oracle.forced(drift, [0], (inputs @ PUSH)[None], t, 0.5)
@@ -70,7 +72,8 @@ def test_mean(case):
 def test_variance_and_lag_covariance(case):
     equation, drift, inputs = CASES[case]
     noise = sx.Wiener(SPECTRUM, onset=0.1).scaled(as_map(SCALE))
-    early, late = gains(equation, noise, [0.4, 1.5], len(drift))
+    with oracle.expected_warning(case):
+        early, late = gains(equation, noise, [0.4, 1.5], len(drift))
     kicks = inputs @ oracle.integrals(SCALE) * np.sqrt(SPECTRUM[oracle.L])
     first = oracle.covariance(drift, kicks, 0.3)
     near(early.T @ early, first)
@@ -88,11 +91,10 @@ def test_noise_in_one_coefficient(case):
 
 def test_winds_whose_eigenvectors_are_all_but_parallel():
     wind = oracle.advection(np.sin(oracle.THETA) * Z, 0 * X)[0]
-    line = timeline(1)
-    problem, _ = Run(sx.Heat(0.02) + wind, line).posed(Layout(17), line)
-    flow, one = System(problem).factorised()[0], np.eye(18**2)
+    posed, _ = discretise(pose(sx.Heat(0.02) + wind, 1), Layout(17))
+    flow, one = posed.dense(), np.eye(18**2)
     assert np.linalg.cond(np.linalg.eig(flow.drift)[1]) > 1e3  # and its square for covariances
-    propagator, (found,) = flow.transition(0.5, [one])
+    propagator, (found,) = flow.over(0.5, [one])
     near(propagator, expm(flow.drift / 2), 1e-13)
     near(found, oracle.covariance(flow.drift.T, one, 0.5), 1e-13)
 
@@ -184,17 +186,17 @@ def test_chunks_schedulers_continuation_and_resume(case, tmp_path, monkeypatch):
     np.testing.assert_array_equal(sx.open_zarr(store).to_dataarray()[0], whole)
     np.testing.assert_array_equal(run(samples=[2])[:, 0], whole[:, 2])
     near(run(whole[2], times[3:]), whole[3:].values)
-    monkeypatch.setattr(coupled, "_SHARED_BYTES", 0)  # two lengths are then left to the links
+    monkeypatch.setattr(dense, "_SHARED_BYTES", 0)  # two lengths are then left to the links
     near(run(), whole.values)
 
 
 def test_a_chain_survives_another_factorisation(monkeypatch):
-    line, eigh = timeline(TIMES), np.linalg.eigh
-    scheme = coupled.CoupledScheme(Run(EARTH, line).posed(Layout(LMAX), line)[0])
+    inputs, eigh = Inputs(np.zeros(1, int), {}, {}), np.linalg.eigh
+    scheme = LinearScheme(discretise(pose(EARTH, TIMES), Layout(LMAX))[0])
     first = scheme.prepared()
     monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
-    state, _ = first.advance(first.start(START[None, None]), slice(0, 2), [])
-    near(*(ready.advance(state, slice(2, 4), [])[1] for ready in (scheme.prepared(), first)))
+    state, _ = first.advance(first.start(START[None, None]), slice(0, 2), inputs)
+    near(*(ready.advance(state, slice(2, 4), inputs)[1] for ready in (scheme.prepared(), first)))
 
 
 def test_months_share_their_factorisations_and_the_call_makes_none(monkeypatch):

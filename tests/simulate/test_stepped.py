@@ -12,7 +12,7 @@ import xarray as xr
 from geography_support import EULER, RK4, SMOOTH, angles, continents, field, solid_body
 
 import sphxr as sx
-from sphxr.equations.base import modes_of
+from sphxr.equations.terms import model_of
 
 R = sx.EARTH_RADIUS
 CUBIC = sx.Reaction(lambda u: u - u**3)
@@ -28,7 +28,7 @@ def assert_mean(values, right):
 
 @pytest.mark.parametrize("z", [0, 1e-12, 1e-3, 0.9, 30, 1e7])
 def test_phi_functions_do_not_cancel(z):
-    found = modes_of(sx.Heat(0, z), [0], 2).ramps(np.zeros(1, int), np.array(1.0), 3)[0, :, 0]
+    found = model_of(sx.Heat(0, z)).system([0], 2).phi(np.zeros(1, int), np.array(1.0), 3)[0, :, 0]
     with mpmath.workdps(40):
         right = [float(mpmath.hyp1f1(1, j + 2, -z) / (j + 1)) for j in range(3)]
     np.testing.assert_allclose(found, right, rtol=1e-14)
@@ -111,7 +111,8 @@ class TestScaledNoise:
         rate = start.l * (start.l + 1) + 1
         right = (start + kick) * np.exp(-0.1 * rate) - reaction * np.expm1(-0.1 * rate) / rate
         options = {"noise": noise.scaled(np.square), "seed": 0, "method": EULER, "dt": 0.1}
-        run = start.sphere.evolve(sx.Heat(1, 1) + CUBIC, 0.1, **options)
+        with pytest.warns(sx.SphxrWarning, match="of the variance"):
+            run = start.sphere.evolve(sx.Heat(1, 1) + CUBIC, 0.1, **options)
         np.testing.assert_allclose(run, right, atol=1e-14)
 
     def test_a_map_multiplies_the_path_of_every_noise(self):
@@ -255,7 +256,7 @@ class TestBadInput:
 
     def test_steps_too_long_for_the_winds_warn_although_they_stay_finite(self):
         flow = sx.Advection(solid_body())
-        with pytest.warns(UserWarning, match="grow more than 10,000-fold.*dt=0.2 or less"):
+        with pytest.warns(UserWarning, match="grow more than 1.1-fold.*dt=0.2 or less"):
             run = field(5).sphere.evolve(flow, 20, method=RK4, dt=0.8)
         assert 1e4 < run.sphere.norm() < np.inf
         assert field(5).sphere.evolve(flow, 20, method=RK4, dt=0.5).sphere.norm() < 2

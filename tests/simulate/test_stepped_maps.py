@@ -115,3 +115,17 @@ def test_a_coarse_mask_on_any_grid_keeps_the_capacity_positive():
     equation = sx.Heat(0.555 * land, 2, capacity=xr.where(land, 5e6, 3e8))
     run = field(12).sphere.evolve(equation, [0, 3e9], method=EULER, dt=3e9).sphere.norm()
     assert 0 < run[1] < 1e-8 * run[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"method": RK4, "dt": 0.02}])
+def test_a_map_of_diffusivity_goes_with_the_square_of_the_radius(is_implicit, options):
+    start, uniform = field(4), 0 * angles(4)[0] + 0.9
+    run = start.sphere.evolve(sx.Heat(uniform, radius=3), 1, **options)
+    np.testing.assert_allclose(run, start * np.exp(-0.1 * start.l * (start.l + 1)), atol=1e-8)
+
+
+def test_forcing_that_is_scaled_by_a_function_is_read_at_each_stage():
+    one = 0 * angles(4)[0] + 1
+    forcing = sx.Forcing(one * xr.DataArray([0.0, 2.0], {"time": [0, 1]})).scaled(lambda u: u)
+    run = one.sphere.evolve(sx.Heat(), 1, noise=forcing, method=RK4, dt=0.05)
+    np.testing.assert_allclose(run, np.e, rtol=1e-6)  # u' = 2 t u

@@ -11,7 +11,7 @@ from zarr_support import heat
 
 import sphxr as sx
 from sphxr.core import limits
-from sphxr.simulate.schemes.exact import ExactScheme
+from sphxr.simulate.schemes.linear import LinearScheme
 from sphxr.store.group import Folder
 
 THREADS = 2
@@ -37,7 +37,7 @@ def slow_writer(monkeypatch):
 @pytest.fixture
 def alive(monkeypatch):
     """How many of a run's blocks exist as each is made."""
-    advance, blocks, counts = ExactScheme.advance, [], []
+    advance, blocks, counts = LinearScheme.advance, [], []
 
     def counted(*args):
         state, block = advance(*args)
@@ -45,7 +45,7 @@ def alive(monkeypatch):
         counts.append(sum(each() is not None for each in blocks))
         return state, block
 
-    monkeypatch.setattr(ExactScheme, "advance", counted)
+    monkeypatch.setattr(LinearScheme, "advance", counted)
     return counts
 
 

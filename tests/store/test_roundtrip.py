@@ -15,7 +15,7 @@ from zarr_support import assert_holds, chunk_files, files, heat, numbers
 
 import sphxr as sx
 from sphxr.core import limits
-from sphxr.simulate.schemes.exact import ExactScheme
+from sphxr.simulate.schemes.linear import LinearScheme
 from sphxr.store.encoding import bounded_chunks
 
 
@@ -257,7 +257,7 @@ def test_variables_that_share_tasks_compute_them_once(store):
 def test_a_wave_is_advanced_once(store):
     wave = heat(equation=sx.Wave()).sphere.to_grid()
     with patch.object(
-        ExactScheme, "advance", autospec=True, side_effect=ExactScheme.advance
+        LinearScheme, "advance", autospec=True, side_effect=LinearScheme.advance
     ) as spy:
         wave.sphere.to_zarr(store)
     assert spy.call_count == wave["position"].data.npartitions

@@ -46,7 +46,8 @@ def test_all_moments_with_geography(case):
     equation, drift, inputs = CASES[case]
     noise = SERIES + sx.Wiener(SPECTRUM, onset=0.1).scaled(as_map(SCALE)) + sx.Wiener(SPECTRUM)
     options = {"lmax": LMAX, "noise": noise, "lag": 0.4, "grid": GRID}
-    found = sx.moments(equation, TIMES, initial=SPECTRUM[::-1], **options)
+    with oracle.expected_warning(case):
+        found = sx.moments(equation, TIMES, initial=SPECTRUM[::-1], **options)
     pick, kicks = components(equation, len(drift)), np.sqrt(SPECTRUM[L])
 
     def covariance(t):

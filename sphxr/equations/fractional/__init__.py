@@ -1,6 +1,5 @@
 """Time-fractional diffusion: the equation, its covariance and its path sampler."""
 
-from sphxr.equations.fractional.diffusion import FractionalDiffusion, has_memory
-from sphxr.equations.fractional.memory import Memory
+from sphxr.equations.fractional.diffusion import FractionalDiffusion, Memory
 
-__all__ = ["FractionalDiffusion", "Memory", "has_memory"]
+__all__ = ["FractionalDiffusion", "Memory"]

@@ -1,15 +1,18 @@
-"""The time-fractional diffusion equation."""
+"""The time-fractional diffusion equation, and its closed forms by degree and time."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.base import Equation
+from sphxr.equations.base import Equation, tabulate
+from sphxr.equations.fractional.covariance import covariance, increment_variance
+from sphxr.equations.fractional.mittag_leffler import forced, log, relaxation
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +61,8 @@ class FractionalDiffusion(Equation):
     diffusivity: float = 1.0
     radius: float = 1.0
 
+    _has_memory: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         checks.fields(self, checks.finite, "alpha")
         if not 0 < self.alpha <= 1:
@@ -69,10 +74,53 @@ class FractionalDiffusion(Equation):
         r"""Return :math:`-\lambda`, the factor of the fractional derivative, by degree."""
         return -(self.diffusivity * (eigenvalue(l, dimension) / self.radius**2))
 
-    def _modes(self, l: ArrayLike, dimension: int) -> NoReturn:
+    def _by_degree(self, l: ArrayLike, dimension: int) -> NoReturn:
         raise TypeError(f"{self!r} has a memory, so it has no propagator from step to step")
 
 
-def has_memory(equation: Equation) -> bool:
-    """Tell whether the future of `equation` depends on more than its present state."""
-    return isinstance(equation, FractionalDiffusion)
+@dataclass(frozen=True)
+class Memory:
+    """What an equation with memory has in place of a propagator.
+
+    Degrees, which need not be whole, and times broadcast against each other. Times are
+    elapsed: since the start for `relaxation`, else since the onset. A negative time counts
+    as zero, so nothing happens before the onset.
+    """
+
+    equation: FractionalDiffusion
+
+    def relaxation(self, l: ArrayLike, time: ArrayLike, dimension: int = 2) -> Floats:
+        """Return E_alpha(-λt^alpha), the share of an initial coefficient that is left."""
+        return relaxation(self.equation.alpha, self.log_lambda(l, dimension), np.maximum(time, 0.0))
+
+    def forced(self, l: ArrayLike, time: ArrayLike, dimension: int = 2) -> Floats:
+        """Return the integral of `relaxation` up to t: the response to a unit steady source."""
+        return forced(self.equation.alpha, self.log_lambda(l, dimension), np.maximum(time, 0.0))
+
+    def covariance(
+        self, l: ArrayLike, time: ArrayLike, lag: ArrayLike = 0.0, dimension: int = 2
+    ) -> Floats:
+        """Return K(time + lag, time) per unit A_l, for lag ≥ 0. At lag 0 it is the variance."""
+        return covariance(
+            self.equation.alpha, self.log_lambda(l, dimension), np.maximum(time, 0.0), lag
+        )
+
+    def increment_variance(
+        self, l: ArrayLike, time: ArrayLike, lag: ArrayLike, dimension: int = 2
+    ) -> Floats:
+        """Return Var(u(time + lag) - u(time)) per unit A_l, for lag ≥ 0, without cancellation."""
+        noisy = np.maximum(np.add(lag, np.minimum(time, 0.0)), 0.0)
+        log_lambda = self.log_lambda(l, dimension)
+        return increment_variance(self.equation.alpha, log_lambda, np.maximum(time, 0.0), noisy)
+
+    def log_lambda(self, l: ArrayLike, dimension: int) -> Floats:
+        """Return log λ, which is -inf for a degree that does not relax."""
+        degrees = np.array(l, np.float64).ravel()
+        drift = tabulate(self.equation, "drift", degrees, dimension, ())
+        gain = tabulate(self.equation, "noise_input", degrees, dimension, ())
+        if np.iscomplexobj(drift) or (drift > 0).any() or (gain != 1).any():
+            raise ValueError(
+                f"{self.equation!r} has a memory, so its drift must be real and not positive, "
+                "and its noise_input must be 1; scale the noise's spectrum instead"
+            )
+        return log(-drift).reshape(np.shape(l))

@@ -10,10 +10,8 @@ in double precision. A member then has the same bits whatever order BLAS sums in
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -26,9 +24,8 @@ from sphxr.lazy.blocks import map_fields
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
-from sphxr.simulate.graph import chains
+from sphxr.simulate.graph import Inputs, Scheme, unfold
 from sphxr.simulate.red_noise import red_noise
-from sphxr.simulate.schemes.base import Scheme
 from sphxr.transforms.expansion import expand, synthesise
 
 if TYPE_CHECKING:
@@ -72,11 +69,11 @@ def patch_weights(places: Floats, radius: float) -> csc_array:
     return psi
 
 
-class Patterns(Scheme):
+class Patterns(Scheme[Floats]):
     """Carries the local part at each column, and the weights of the global patterns."""
 
     def __init__(self, data: xr.Dataset, places: Floats, lengths: Floats) -> None:
-        self.size = data.sizes.get("field", 1)
+        self.shape = data.sizes.get("field", 1), len(places)
         self.patterns = data["patterns"].values.reshape(-1, data.sizes["pattern"])
         self.count = int(data.attrs["global_patterns"])
         own = np.nan_to_num(data["timescale"].values.ravel(), nan=data.attrs["time_step"])
@@ -95,10 +92,8 @@ class Patterns(Scheme):
     def start(self, initial: np.ndarray) -> Floats:
         return np.zeros((len(initial), self.timescales.size))
 
-    def advance(
-        self, state: Floats, span: slice, inputs: Sequence[np.ndarray]
-    ) -> tuple[Floats, np.ndarray]:
-        (keys,), columns = inputs, len(self.patterns)
+    def advance(self, state: Floats, span: slice, inputs: Inputs) -> tuple[Floats, np.ndarray]:
+        keys, columns = inputs.keys[0], len(self.patterns)
         pieces = [piece for step in range(span.start, span.stop) for piece in self._pieces(step)]
         batch = max(1, _BATCH_VALUES // (keys.size * max(columns, self.draws)))
         values = np.empty((span.stop - span.start, keys.size, columns))
@@ -114,7 +109,7 @@ class Patterns(Scheme):
                 state = decay * state + np.sqrt(1 - decay**2) * kick
                 values[step - span.start], weights[step - span.start] = np.hsplit(state, [columns])
         values += _exactly(weights) @ self.patterns[:, : self.count].T.astype(float)
-        return state, values.reshape(len(values), keys.size, self.size, -1)
+        return state, values.reshape(len(values), keys.size, *self.shape)
 
     def _pieces(self, step: int) -> list[tuple[int, int, float]]:
         """Cut a long step into pieces that halve towards its end: (step, substep, length).
@@ -162,15 +157,21 @@ def empirical_anomalies(
     """Return lazy anomalies of each variable, on the grid of `like`."""
     line, rows, grid = opening_timeline(times), ensemble(samples), labelled_mesh(like)
     scheme = Patterns(data, unit_places(grid), line.lengths)
-    sizes = {"time": line.labels.size, **rows.sizes}
-    plan = chunking.plan(sizes, 8 * len(scheme.patterns), chunking.requested(chunks, ()))
-    blocks = list(plan.values())
-    zero = da.zeros((*rows.sizes.values(), like.size), chunks=(*blocks[1:], -1))
-    keys = rows.keys(Stream(seed, "emulator"))
-    fields = chains(scheme, blocks, [zero] + [None] * (scheme.size - 1), [keys], dtype)
-    coords = {**rows.coords, **line.coordinates(), **grid.coords()}
-    maps = (map_fields(_as_maps, x, shape=like.shape, dtype=dtype, name="maps") for x in fields)
-    return [xr.DataArray(values, coords, (*sizes, *like.dims)) for values in maps]
+    fields = unfold(
+        scheme,
+        line,
+        rows,
+        [None] * scheme.shape[0],
+        {0: rows.keys(Stream(seed, "emulator"))},
+        field_bytes=8 * like.size,
+        chunks=chunking.requested(chunks, ()),
+        dtype=dtype,
+    )
+    maps = (
+        map_fields(_as_maps, x.data, shape=like.shape, dtype=dtype, name="maps") for x in fields
+    )
+    coords, dims = {**fields[0].coords, **grid.coords()}, (*fields[0].dims[:-1], *like.dims)
+    return [xr.DataArray(values, coords, dims) for values in maps]
 
 
 def _as_maps(values: np.ndarray, threads: int) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Time stepping on NumPy blocks: a file for each scheme, all behind `base.Scheme`."""
+"""The three schemes: linear, stepped, and with memory."""

@@ -1,182 +1,278 @@
-"""Substeps of an exponential integrator, for any equation without memory."""
+"""Exponential integrators for du = (D u + N(u)) dt + dL: any equation without memory.
+
+An integrator asks only for the linear flow and for the tendency N, and knows no physics.
+"""
 
 from __future__ import annotations
 
 import copy
-import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial, reduce
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from sphxr.core.knots import Knots
-from sphxr.equations.advection import Transport
-from sphxr.equations.base import modes_of
-from sphxr.equations.modes import Modes
-from sphxr.equations.terms import Tendency
+from sphxr.equations.heat import Medium
+from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency
+from sphxr.labels import times as clock
+from sphxr.labels.timeline import Timeline
 from sphxr.lazy import threads
-from sphxr.simulate.geography import Geography, Scale
-from sphxr.simulate.schemes.base import InitialValueProblem, Scheme
-from sphxr.simulate.schemes.blow_up import Watch
-from sphxr.simulate.schemes.diagonal import Diagonal
-from sphxr.simulate.schemes.eigenbasis import Eigenbasis, Factors, factorised
-from sphxr.simulate.schemes.euler import substep_counts
-from sphxr.simulate.schemes.implicit import Implicit
-from sphxr.simulate.schemes.integrators import INTEGRATORS
-from sphxr.simulate.schemes.sources import Additive, Draws, Push, Responses, Series
-from sphxr.transforms.dealiased import Fields, ProductGrid
+from sphxr.linear.dense import Basis, Eigenmodes
+from sphxr.linear.euler import substep_counts
+from sphxr.linear.knots import Interpolant
+from sphxr.linear.matrices import panels
+from sphxr.noise.source import Scale
+from sphxr.simulate.discretisation import Discretisation
+from sphxr.simulate.ensemble import Ensemble
+from sphxr.simulate.graph import Inputs, Scheme
+from sphxr.simulate.schemes.cells import Additive, Draws, Responses, StepForcing, at_input
+from sphxr.simulate.schemes.flows import Diagonal, Eigenbasis, Implicit, LinearFlow, SideBySide
+from sphxr.transforms.dealiased import ProductGrid
 
 _THREADED_VALUES = 2**16  # coefficients in a block, from which threads pay
-_MAX_FACTORISED = 63  # the lmax up to which maps are kept exact; a seed's values depend on it
 
-State = tuple[np.ndarray, Any]
-"""The solution, and the last value of a stored path."""
+_MAX_FACTORISED = 64**2  # real numbers up to which maps are kept exact; seeds depend on it
 
 
-class LinearFlow(Protocol):
-    """The linear part of an equation. States are (rows, k, size), and forcing is (rows, size)."""
+class Substep(Protocol):
+    """The equation on one substep, whose time runs from 0 to 1."""
 
-    def jump(self, kicks: np.ndarray) -> np.ndarray:
-        """Return the change of the state when L jumps by `kicks`."""
+    def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
+        """Return N(u)."""
 
-    def flow(
-        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
-    ) -> np.ndarray:
-        """Return a new state at the end of `cells`, as `Substep.flow` describes."""
+    def kicked(self, u: np.ndarray) -> np.ndarray:
+        """Return u plus the substep's increments of the noises that depend on u."""
+
+    def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
+        """Solve the linear equation from `start` to `end`, with its additive noise.
+
+        In N's place stands the polynomial with these `terms` in a time from 0 to 1.
+        """
 
 
-class SteppedScheme(Scheme):
+def euler(step: Substep, u: np.ndarray) -> np.ndarray:
+    """Hold N at its first value."""
+    first = step.tendency(u, 0)
+    return step.flow(step.kicked(u), 0, 1, first)
+
+
+def rk4(step: Substep, u: np.ndarray) -> np.ndarray:
+    """Fit a parabola to N, by the stages of Cox and Matthews (2002)."""
+    first = step.tendency(u, 0)
+    u = step.kicked(u)
+    halfway = step.flow(u, 0, 0.5, first)
+    second = step.tendency(halfway, 0.5)
+    third = step.tendency(step.flow(u, 0, 0.5, second), 0.5)
+    last = step.tendency(step.flow(halfway, 0.5, 1, 2 * third - first), 1)
+    middle = second + third
+    return step.flow(u, 0, 1, first, 2 * middle - 3 * first - last, 2 * (first - middle + last))
+
+
+class Integrator(NamedTuple):
+    advance: Callable[[Substep, np.ndarray], np.ndarray]
+    parts: int
+    """Into how many equal parts its flows divide a substep."""
+    order: int
+
+
+INTEGRATORS = {
+    "exponential-euler": Integrator(euler, 1, 1),
+    "exponential-rk4": Integrator(rk4, 2, 4),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The labels by which a run that breaks down is stopped, and the `largest` that it can hold."""
+
+    start: np.ndarray
+    times: np.ndarray
+    rows: dict[Hashable, np.ndarray]
+    """The labels along each dim of the ensemble."""
+    largest: float
+
+    @classmethod
+    def of(cls, line: Timeline, rows: Ensemble, dtype: np.dtype) -> Watch:
+        """Return the watch over a run whose results have that precision."""
+        labels = {
+            dim: rows.coords[dim].values if dim in rows.coords else np.arange(size)
+            for dim, size in rows.sizes.items()
+        }
+        return cls(line.start, line.labels, labels, float(np.finfo(dtype).max))
+
+    def check(self, u: np.ndarray, h: float) -> None:
+        """Refuse states that are no longer finite, after substeps of `h`."""
+        limit = self.largest / u.shape[-1]  # their maps must be finite too
+        if not (-limit < u.min() and u.max() < limit):
+            unit = "" if clock.kind(self.start) == "number" else " s"
+            raise Breakdown(
+                int(np.argmin((np.abs(u) < limit).all(axis=(1, 2)))),
+                "the solution blew up",
+                f"it is NaN or too large to hold. Shorten dt, which made substeps of {h:g}{unit}"
+                ". If the time stays the same, the equation itself blows up, or a function is "
+                "undefined there",
+            )
+
+    def place(self, row: int, step: int, time: float) -> str:
+        """Name a `time` into a step, and the member in a `row` of the ensemble."""
+        index = np.unravel_index(row, [labels.size for labels in self.rows.values()])
+        where = ", ".join(
+            f"{dim}={labels[i]}" for (dim, labels), i in zip(self.rows.items(), index, strict=True)
+        )
+        began = self.times[step - 1, ...] if step else self.start
+        if clock.kind(began) == "number":
+            when = f"{began + time:g}"
+        else:
+            when = clock.text(clock.after(began, np.asarray(round(time), "m8[s]")))
+        return f"at the time {when}, in the member {where or 'sample=0'}"
+
+
+class Progress(NamedTuple):
+    """The solution, and how far into a span it has come."""
+
+    u: np.ndarray
+    substeps: int = 0
+    outputs: tuple[np.ndarray, ...] = ()
+
+
+def is_factorised(posed: Discretisation) -> bool:
+    """Tell whether a linear part with maps is kept exact, rather than stepped implicitly."""
+    return posed.shape[0] * posed.layout.size <= _MAX_FACTORISED and not posed.is_graded
+
+
+class SteppedScheme(Scheme[Progress]):
     """Equal substeps between the output times, none longer than dt. They are never stored.
 
-    Its last input is each row's number for `watch`. The noise is drawn in `cells` parts of each
-    step, by default as few as the integrator needs; runs with equal cells share their noise.
+    The noise of each step is drawn in so many `cells`, by default as few as the integrator needs.
+    Runs with equal cells share their noise.
     """
+
+    has_legs = True
 
     def __init__(
         self,
-        ivp: InitialValueProblem,
+        posed: Discretisation,
         method: str,
         dt: float | None,
         watch: Watch,
-        has_path: bool = False,
-        cells: int | None = None,
+        cells: np.ndarray | None = None,
     ) -> None:
-        self.layout, self.sources, self.steps = ivp.layout, ivp.sources, ivp.steps
-        self.method, self.watch, self.knots = method, watch, dict(ivp.knots)
-        self.geography = ivp.geography or Geography(
-            ProductGrid(self.layout), None, (None,) * len(self.sources), (), None, ()
-        )
-        self.has_path = has_path
-        self.counts = substep_counts(self.steps.lengths, dt)
-        self.cells = self.counts * INTEGRATORS[method].parts
-        if cells is not None:
-            self.cells = np.full_like(self.counts, cells)
-        self.modes: Modes | None = None
-        self.factors: Factors | None = None
-        if self.geography.medium is None:
-            self.modes = modes_of(ivp.equation, self.layout.degrees, self.layout.dimension)
-            self.size, self.is_complex = self.modes.size, self.modes.is_complex
+        self.posed, self.method, self.watch = posed, method, watch
+        self.shape, self.is_complex = (posed.shape[0], posed.layout.size), posed.is_complex
+        self.counts = substep_counts(posed.steps.lengths, dt)
+        self.cells = self.counts * INTEGRATORS[method].parts if cells is None else cells
+        self.eigenmodes: Eigenmodes | None = None
+        self.needs_preparing = posed.by_degree is None and is_factorised(posed)
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
-        self.effort = float(np.clip(2**17 / self.layout.size, 1, 8))
+        self.effort = float(np.clip(2**17 / posed.layout.size, 1, 8))
 
-    def prepared(self) -> SteppedScheme:
-        medium = self.geography.medium
-        if medium is None or self.layout.lmax > _MAX_FACTORISED or medium.is_graded:
-            return self
-        ready = copy.copy(self)
-        ready.factors = factorised(medium)
+    def prepared(self) -> Self:
+        ready, modes = copy.copy(self), self.posed.factorised(())
+        assert isinstance(modes, Eigenmodes)
+        ready.eigenmodes = replace(
+            modes, basis=Basis(*map(panels, modes.basis)), vectors=np.empty(0)
+        )
         return ready
+
+    def seconds(self, rows: int) -> np.ndarray:
+        values = math.prod(self.shape)
+        each = 1e-4 + 4e-8 * rows * values * (1 + self.posed.layout.lmax / 200)
+        if self.posed.by_degree is None:
+            each = each + 4e-10 * rows * values**2 if self.needs_preparing else 40 * each
+        return each * (self.counts * INTEGRATORS[self.method].order + self.cells / 4)
 
     def linear_flow(self, grid: ProductGrid) -> LinearFlow:
         """Return the linear part for one task."""
-        if self.factors is not None:
-            return Eigenbasis(self.factors, grid)
-        if (medium := self.geography.medium) is not None:
-            return Implicit(dataclasses.replace(medium, grid=grid), INTEGRATORS[self.method].order)
-        assert self.modes is not None
-        return Diagonal(self.modes, grid)
+        if self.eigenmodes is not None:
+            return Eigenbasis(self.eigenmodes, grid)
+        order = INTEGRATORS[self.method].order
+        flows = [
+            Implicit(replace(part, grid=grid), order)
+            if isinstance(part, Medium)
+            else Diagonal(part, grid)
+            for part in self.posed.linear
+        ]
+        return flows[0] if len(flows) == 1 else SideBySide(flows)
 
-    def start(self, initial: np.ndarray) -> State:
-        return initial, None
+    def start(self, initial: np.ndarray) -> Progress:
+        return Progress(initial)
 
-    def advance(
-        self, state: State, span: slice, inputs: Sequence[np.ndarray]
-    ) -> tuple[State, np.ndarray]:
-        (u, before), integrator = state, INTEGRATORS[self.method]
-        block = np.empty((span.stop - span.start, *u.shape))
-        grid = dataclasses.replace(self.geography.grid, is_threaded=u.size >= _THREADED_VALUES)
+    def advance(self, state: Progress, span: slice, inputs: Inputs) -> tuple[Progress, np.ndarray]:
+        state = self.leg(state, span, inputs, 1.0)
+        return Progress(state.u), np.stack(state.outputs)
+
+    def leg(self, state: Progress, span: slice, inputs: Inputs, share: float) -> Progress:
+        u, done, outputs = state.u, state.substeps, list(state.outputs)
+        ends = np.cumsum(self.counts[span])
+        until, advance = int(share * ends[-1]), INTEGRATORS[self.method].advance
+        grid = self.posed.grid or ProductGrid(self.posed.layout, 1)
+        link = _Link(self, replace(grid, is_threaded=u.size >= _THREADED_VALUES), span, inputs)
         # What overflows is reported by `watch`.
         with threads.share(False), np.errstate(all="ignore"):
-            link = _Link(self, grid, span, inputs)
-            for values, step in zip(block, range(span.start, span.stop), strict=True):
-                path = inputs[-2][step - span.start] if self.has_path else None
-                for substep in link.substeps(step, None if before is None else path - before):
-                    u = integrator.advance(substep, u)
-                    self.watch.check(u, inputs[-1], step, substep.end, substep.length)
-                values[...], before = u, path
-        return (u, before if before is None else before.copy()), block
+            while done < until:
+                step, end = span.start + len(outputs), int(ends[len(outputs)])
+                first, stop = end - int(self.counts[step]), min(until, end)
+                for substep in link.substeps(step, range(done - first, stop - first)):
+                    try:
+                        u = advance(substep, u)
+                        self.watch.check(u, substep.length)
+                    except Breakdown as error:
+                        place = self.watch.place(inputs.rows[error.row], step, substep.end)
+                        raise ValueError(f"{error.what} {place}: {error.advice}") from None
+                done, outputs = stop, [*outputs, u] if stop == end else outputs
+        return Progress(u, done, tuple(outputs))
 
 
 class _Link:
-    """The work of one task: the steps in `span`, for one block of rows."""
+    """The work of one task: steps in `span`, for one block of rows."""
 
     def __init__(
-        self, scheme: SteppedScheme, grid: ProductGrid, span: slice, inputs: Sequence[np.ndarray]
+        self, scheme: SteppedScheme, grid: ProductGrid, span: slice, inputs: Inputs
     ) -> None:
         self.scheme, self.grid, self.span, self.inputs = scheme, grid, span, inputs
-        geography = scheme.geography
-        self.linear = scheme.linear_flow(grid)
-        self.increments = Responses(scheme.layout)
-        self.tendencies: list[Tendency] = list(geography.nonlinear)
-        if geography.winds is not None:
-            self.tendencies.append(Transport(geography.winds))
-        self.winds = [
-            (knots, functools.lru_cache(3)(lambda i, packed=packed: grid.winds(packed[i])))
-            for knots, packed in zip(
-                geography.changing_winds, inputs[len(scheme.sources) :], strict=False
-            )
-        ]
+        self.linear, self.increments = scheme.linear_flow(grid), Responses(grid.layout)
+        self.tendencies, self.is_complex = scheme.posed.tendencies, scheme.is_complex
+        self.width = scheme.posed.shape[1]
+        self.on_grid = [lru_cache(3)(partial(_on_grid, x, inputs, grid)) for x in self.tendencies]
 
-    def substeps(self, step: int, increment: np.ndarray | None) -> Iterator[_Substep]:
-        """Yield the substeps of a step, over which a stored path gains `increment`."""
-        scheme, steps = self.scheme, self.scheme.steps
-        length, cells = float(steps.lengths[step]), int(scheme.cells[step])
-        if not length:
+    def substeps(self, step: int, wanted: range) -> Iterator[_Substep]:
+        """Yield some of the substeps of a step."""
+        posed, cells = self.scheme.posed, int(self.scheme.cells[step])
+        if not (length := float(posed.steps.lengths[step])):
             return
-        sources: list[Draws | Push] = []
-        if increment is not None:
-            sources.append(Push(Series(np.empty(0), lambda _: increment / length), 0.0))
-        for index, (source, scale) in enumerate(
-            zip(scheme.sources, scheme.geography.scales, strict=True)
-        ):
-            given, active = self.inputs[index], float(steps.active[index, step])
-            if not active:
+        draws, forcings = [], []
+        for index, source in enumerate(posed.sources):
+            if (onset := length - float(posed.steps.active[index, step])) == length:
                 continue
-            if given.dtype == np.uint64:
-                where = int(steps.numbers[step]), length / cells, length - active
-                sources.append(Draws(source, scale, given, *where, self.increments))
+            given = self.inputs.of(index, source)
+            if source.series is None:
+                where = int(posed.steps.numbers[step]), length / cells, onset
+                draws.append(Draws(source, source.input, given, *where, self.increments))
             else:
-                knots = scheme.knots.get(index)
-                values = (given if knots else given[None]).__getitem__
-                sources.append(Push(self._series(knots, values, step), length - active, scale))
-
-        scaled = [source for source in sources if source.scale and source.scale.functions]
+                rates = source.rates(given, step, self.span, length)
+                forcings.append(StepForcing(rates, onset, source.input, source.scale))
         additive = Additive(
             length / cells,
-            [source for source in sources if isinstance(source, Draws) and source not in scaled],
-            [source for source in sources if isinstance(source, Push) and source not in scaled],
+            1 if self.is_complex else self.width,
+            [own for own in draws if own.source.is_additive],
+            [own for own in forcings if own.scale is None],
         )
-        winds = [self._series(knots, values, step) for knots, values in self.winds]
-        each = cells // int(scheme.counts[step])
-        for first in range(0, cells, each):
-            yield _Substep(self, additive, scaled, winds, range(first, first + each))
+        draws = [own for own in draws if not own.source.is_additive]
+        forcings = [own for own in forcings if own.scale is not None]
+        series = [
+            tendency.series.within(step, self.span, values) if tendency.series else None
+            for tendency, values in zip(self.tendencies, self.on_grid, strict=True)
+        ]
+        each = cells // int(self.scheme.counts[step])
+        for i in wanted:
+            yield _Substep(self, additive, draws, forcings, series, range(i * each, (i + 1) * each))
 
-    def _series(self, knots: Knots | None, values: Callable[..., Any], step: int) -> Series:
-        if knots is None:
-            return Series(np.empty(0), values)
-        return Series(knots.times[knots.window(self.span)] - knots.edges[step], values)
+
+def _on_grid(tendency: Tendency, inputs: Inputs, grid: ProductGrid, knot: int) -> np.ndarray:
+    assert tendency.series is not None
+    return tendency.on_grid(inputs.fields[tendency.series.number][knot], grid)
 
 
 @dataclass(eq=False)
@@ -185,9 +281,11 @@ class _Substep:
 
     link: _Link
     additive: Additive
-    scaled: Sequence[Draws | Push]
-    """The sources that depend on the solution."""
-    winds: Sequence[Series]
+    draws: Sequence[Draws]
+    forcings: Sequence[StepForcing]
+    """These two are the sources that depend on the solution."""
+    series: Sequence[Interpolant | None]
+    """What each tendency is given."""
     cells: range
     latest: tuple[np.ndarray, Fields] | None = None
 
@@ -201,42 +299,40 @@ class _Substep:
 
     def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
         now, fields = self.end - (1 - time) * self.length, self._fields(u)
-        products = [tendency(fields) for tendency in self.link.tendencies]
-        if self.winds:
-            products.append(
-                Transport(functools.reduce(np.add, (v.at(now) for v in self.winds)))(fields)
+        rates = [
+            tendency(fields, series.at(now) if series else None)
+            for tendency, series in zip(self.link.tendencies, self.series, strict=True)
+        ]
+        for forcing in self.forcings:
+            share = np.clip((self.end - forcing.onset) / self.length, 0, 1)
+            rates.append(
+                self._scaled(share * forcing.rates.at(now), forcing.scale, forcing.input, u)
             )
-        for push in self.scaled:
-            if isinstance(push, Push):
-                share = np.clip((self.end - push.onset) / self.length, 0, 1)
-                products.append(self._times(push.scale, fields, share * push.rates.at(now)))
-        return self._projected(products) if products else np.zeros((1, 1))
+        return fields.projected(rates) if rates else np.zeros((1, self.link.width, u.shape[-1]))
 
     def kicked(self, u: np.ndarray) -> np.ndarray:
-        products = [
-            self._times(draws.scale, self._fields(u), draws.increment(self.cells))
-            for draws in self.scaled
-            if isinstance(draws, Draws)
+        kicks = [
+            self._scaled(x.increment(self.cells), x.source.scale, x.input, u) for x in self.draws
         ]
-        return u + self.link.linear.jump(self._projected(products)) if products else u
+        return u + self.link.linear.jump(self._fields(u).projected(kicks)) if kicks else u
 
     def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
         cells = self.cells[int(start * len(self.cells)) : int(end * len(self.cells))]
         return self.link.linear.flow(u, self.additive, cells, *terms)
 
     def _fields(self, u: np.ndarray) -> Fields:
-        """Return the first component, which the terms and the noises may share."""
+        """Return the entries that terms and noises see, and whose values they may share."""
         if self.latest is None or self.latest[0] is not u:
-            modes = u[:, 0] + 1j * u[:, 1] if self.link.scheme.is_complex else u[:, 0]
-            is_shared = bool(self.scaled) or len(self.link.scheme.geography.nonlinear) > 1
-            self.latest = u, Fields(self.link.grid, modes, is_shared)
+            link = self.link
+            is_shared = bool(self.draws or self.forcings) or len(link.tendencies) > 1
+            self.latest = u, Fields.of(u[:, : link.width], link.is_complex, link.grid, is_shared)
         return self.latest[1]
 
-    def _times(self, scale: Scale | None, fields: Fields, modes: np.ndarray) -> np.ndarray:
+    def _scaled(self, modes: np.ndarray, scale: Scale | None, input: int, u: np.ndarray) -> Rates:
+        """Return packed fields times the scale of their source, whose field is at `input`."""
         assert scale is not None
-        factors = [function(fields.values) for function in scale.functions]
-        factors += [] if scale.weights is None else [scale.weights]
-        return functools.reduce(np.multiply, factors, self.link.grid.synthesise(modes))
-
-    def _projected(self, products: list[np.ndarray]) -> np.ndarray:
-        return self.link.grid.analyse(functools.reduce(np.add, products))
+        values = self._fields(u).values
+        factors = [function(values[:, input]) for function in scale.functions]
+        factors += [scale.weights] if isinstance(scale.weights, np.ndarray) else []
+        product = reduce(np.multiply, factors, self.link.grid.synthesise(modes))
+        return Rates(at_input(product, input, values.shape[1]))

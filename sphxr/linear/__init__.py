@@ -1,0 +1,1 @@
+"""Linear systems driven by noise: the one core under all dynamics."""

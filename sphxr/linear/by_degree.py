@@ -1,0 +1,432 @@
+"""Systems that act on each harmonic alone, tabulated by degree, and their exact solution.
+
+In every method, `index` picks tabulated degrees and broadcasts against the times `h`, and b is
+the column of B at which the first noise enters. Each result depends on its own degree and time
+alone, to the bit, which keeps runs independent of chunks and lmax.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sphxr.core.layout import Layout
+from sphxr.linear import roots
+from sphxr.linear.knots import Pieces
+from sphxr.linear.matrices import expm, expm1_series, matrix, mean_decay
+from sphxr.linear.system import Amplitudes, LinearSystem, Response, Span, Transition
+
+Pairs = Iterator[tuple[np.ndarray, np.ndarray]]
+
+Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_GAUSS = np.polynomial.legendre.leggauss(8)
+
+
+def _apply(operator: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return sum(operator[..., j] * vector[..., j, None] for j in range(vector.shape[-1]))  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class ByDegree(LinearSystem):
+    """The operators that follow from a propagator. Subclasses add their closed forms."""
+
+    is_complex: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def drift(self) -> np.ndarray:
+        """D, of shape (degrees, k, k)."""
+
+    @property
+    @abstractmethod
+    def noise_input(self) -> np.ndarray:
+        """B, of shape (degrees, k, inputs)."""
+
+    @property
+    @abstractmethod
+    def speeds(self) -> np.ndarray:
+        """For each degree, a bound on the moduli of the eigenvalues of D."""
+
+    @abstractmethod
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return exp(D h), of shape (..., k, k)."""
+
+    @property
+    def size(self) -> int:
+        """The number k of real entries in the state."""
+        return self.noise_input.shape[1]
+
+    @cached_property
+    def _by_noise(self) -> list[Self]:
+        return [self.fed(feed) for feed in self.feeds]
+
+    def transition(self, step: ArrayLike, active: Sequence[ArrayLike] | None = None) -> Transition:
+        """Return it as (*step.shape, degrees, ...), for noises of unit variance in each degree."""
+        index = np.arange(len(self.noise_input))
+        spans = zip(
+            self._by_noise, [step] * len(self.feeds) if active is None else active, strict=True
+        )
+        added = [system.moments(index, np.asarray(on)[..., None]) for system, on in spans]
+        return Transition(
+            self.propagator(index, np.asarray(step)[..., None]),
+            tuple(covariance for _, covariance in added),
+            tuple(mean for mean, _ in added),
+        )
+
+    def response(self, noise: int, span: Span) -> ExactResponse:
+        return ExactResponse(span, self._by_noise[noise])
+
+    def propagate(self, block: np.ndarray, x: np.ndarray, span: Span) -> None:
+        propagate(block, x, self.propagator, span)
+
+    def change(self, steps: np.ndarray) -> np.ndarray:
+        """Return exp(D h) - 1 without cancellation: (steps, degrees, k, k)."""
+        h = steps[:, None]
+        change = self.propagator(np.arange(len(self.noise_input)), h) - np.eye(self.size)
+        times, degrees = np.nonzero(self.speeds * h < 0.5)
+        exponent = self.drift[degrees] * steps[times, None, None]
+        change[times, degrees] = expm1_series(exponent, 16 + self.size)
+        return change
+
+    def impulse(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return g(h) = exp(D h) b, the state a time h after a unit jump: (..., k)."""
+        return _apply(self.propagator(index, h), self.noise_input[index, :, self.feeds[0]])
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the integral of g from 0 to h, the response to unit forcing: (..., k)."""
+        return self.integrals(index, h)[0]
+
+    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the integral of g gᵀ from 0 to h, a step's covariance: (..., k, k)."""
+        return self.integrals(index, h)[1]
+
+    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `forced` and `covariance`."""
+        return self.forced(index, h), self.covariance(index, h)
+
+    def phi(self, index: np.ndarray, h: np.ndarray, count: int) -> np.ndarray:
+        """Return the responses to the forcings (s/h)^j for j < count: (..., count, k).
+
+        They are j! h φ_(j+1)(D h) b, by quadrature and doubling, in which nothing cancels.
+        """
+        index, h = np.broadcast_arrays(index, h)
+        nodes, doublings = self._quadrature(index, h)
+        powers = np.arange(count)[:, None]
+        total = np.zeros((*h.shape, count, self.size))
+        for node, (weight, g) in zip(_GAUSS[0], nodes, strict=True):
+            total += (weight * g)[..., None, :] * ((1 - node) / 2) ** powers
+        for short, step in doublings:
+            half = total[short]
+            whole = _apply(step[:, None], half)
+            for j, i in zip(*np.tril_indices(count), strict=True):
+                whole[:, j] += math.comb(j, i) * half[:, i]
+            total[short] = whole / 2.0**powers
+        return total
+
+    def phi_after(self, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return what is left, `lags` later, of the first two `phi`: (widths, degrees, 2, k)."""
+        index = np.arange(len(self.noise_input))
+        distinct, which = np.unique(widths, return_inverse=True)
+        phi = self.phi(index, distinct[:, None], 2)[which]
+        return _apply(self.propagator(index, lags[:, None])[:, :, None], phi)
+
+    def root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return F with F Fᵀ = `covariance`, which may be singular, or too large for a float.
+
+        Seeds rest on Cholesky's factor, so that serves wherever it is right. For a larger
+        system it may not be, and then the symmetric root takes its place. The entry of the
+        noise's own input comes first, so that a field draws alike with or without others.
+        """
+        index, h = np.broadcast_arrays(index, h)
+        small, order = self.size <= 2, np.roll(np.arange(self.size), -self.feeds[0])
+        with np.errstate(over="ignore", invalid="ignore"):
+            square = self.covariance(index, h) if small else self.integrals(index, h, pieces=1)[1]
+            factor = roots.cholesky(square[..., order[:, None], order])
+            doubtful = ~(np.isfinite(factor).all(axis=(-2, -1)) & small)
+            if doubtful.any():
+                root = self._root(index[doubtful], h[doubtful])
+                factor[doubtful] = roots.confirmed(factor[doubtful], root[..., order, :])
+        return factor[..., np.argsort(order), :]
+
+    def integrals(
+        self, index: np.ndarray, h: np.ndarray, pieces: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `forced` and `covariance` by quadrature, on at least so many `pieces` of h."""
+        index, h = np.broadcast_arrays(index, h)
+        nodes, doublings = self._quadrature(index, h, pieces)
+        mean = np.zeros((*h.shape, self.size))
+        square = np.zeros((*h.shape, self.size, self.size))
+        for weight, g in nodes:
+            weighted = weight * g
+            mean += weighted
+            square += weighted[..., :, None] * g[..., None, :]
+        for short, step in doublings:
+            mean[short] += _apply(step, mean[short])
+            half = _apply(step[:, None], square[short])
+            square[short] += _apply(step[:, None], half.swapaxes(-1, -2))
+        return mean, square
+
+    def _root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return a root of `covariance` without forming it, which would lose half the digits."""
+        nodes, doublings = self._quadrature(index, h)
+        root = np.zeros((*h.shape, self.size, self.size))
+        root = roots.merged(root, *((np.sqrt(weight) * g)[..., None] for weight, g in nodes))
+        for short, step in doublings:
+            root[short] = roots.merged(root[short], step @ root[short])
+        if not (finite := np.isfinite(root).all(axis=(-2, -1))).all():
+            raise ValueError(
+                f"the solution at l = {index[~finite][0]} outgrows the largest float within a "
+                f"step of {h[~finite][0]:g}; check the drift's sign and units, or stop earlier"
+            )
+        return root
+
+    def _quadrature(
+        self, index: np.ndarray, h: np.ndarray, pieces: int | None = None
+    ) -> tuple[Pairs, Pairs]:
+        """Return Gauss's weights and g on a short step, and how to double that until it is h.
+
+        A doubling is a mask of the steps that are still short, and their propagators. It adds
+        one positive semidefinite matrix to another, so nothing cancels, however stiff D is.
+        """
+        if pieces is None:  # down a chain of k entries, g begins like s^(k - 1)
+            pieces = self.size if self.size > 2 else 1
+        counts = np.maximum(np.frexp(self.speeds[index] * h)[1], (pieces - 1).bit_length())
+        counts = counts * (h > 0)
+        span = np.asarray(np.ldexp(h, -counts))
+        nodes = (
+            ((span * weight / 2)[..., None], self.impulse(index, span * (node + 1) / 2))
+            for node, weight in zip(*_GAUSS, strict=True)
+        )
+        masks = (counts > level for level in range(counts.max(initial=0)))
+        return nodes, (
+            (short, self.propagator(index[short], span[short] * 2.0**level))
+            for level, short in enumerate(masks)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Decay(ByDegree):
+    """Real scalars that decay at `rates`."""
+
+    rates: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def drift(self) -> np.ndarray:
+        return -self.rates[:, None, None]
+
+    @property
+    def noise_input(self) -> np.ndarray:
+        return self.gains[:, None, None]
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return np.abs(self.rates)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.exp(-self.rates[index] * h)[..., None, None]
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return (self.gains[index] * h * mean_decay(self.rates[index] * h))[..., None]
+
+    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        variance = self.gains[index] ** 2 * h * mean_decay(2 * self.rates[index] * h)
+        return variance[..., None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Spiral(ByDegree):
+    """Complex scalars that turn, and may decay. The second input is for imaginary forcing."""
+
+    drifts: np.ndarray
+    gains: np.ndarray
+
+    is_complex = True
+
+    @property
+    def drift(self) -> np.ndarray:
+        return _as_real(self.drifts)
+
+    @cached_property
+    def noise_input(self) -> np.ndarray:
+        return _as_real(self.gains)
+
+    @property
+    def speeds(self) -> np.ndarray:
+        return np.abs(self.drifts)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        drift = self.drifts[index]
+        growth, angle = np.exp(drift.real * h), drift.imag * h
+        cosine, sine = growth * np.cos(angle), growth * np.sin(angle)
+        return matrix([cosine, -sine], [sine, cosine])
+
+
+def _as_real(z: np.ndarray) -> np.ndarray:
+    return matrix([z.real, -z.imag], [z.imag, z.real])
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices(ByDegree):
+    """Real vectors with any drift matrices, and any number of inputs."""
+
+    drifts: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def drift(self) -> np.ndarray:
+        return self.drifts
+
+    @property
+    def noise_input(self) -> np.ndarray:
+        return self.gains
+
+    @cached_property
+    def speeds(self) -> np.ndarray:
+        return np.abs(np.linalg.eigvals(self.drifts)).max(axis=-1)
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return expm(self.drifts[index] * np.asarray(h)[..., None, None])
+
+    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.integrals(index, h)  # one costly pass gives both
+
+
+def side_by_side(systems: Sequence[ByDegree]) -> ByDegree:
+    """Return systems of one real entry each as one system, with an input for each."""
+    if len(systems) == 1:
+        return systems[0]
+    drifts = np.concatenate([system.drift for system in systems], axis=1)
+    gains = np.concatenate([system.noise_input for system in systems], axis=1)
+    return Matrices(drifts * np.eye(len(systems)), gains * np.eye(len(systems)))
+
+
+@dataclass(frozen=True)
+class Substeps:
+    """How draws made in the substeps of n steps add up at each step's end.
+
+    Of a step's `counts` substeps of length `widths`, the last `whole` have noise throughout,
+    and the one before them for a time `part`. Each multiplies the sum so far by `carry`
+    (n, degrees) and adds its increment. The k sums then enter through `gain` (n, degrees, k, k).
+    """
+
+    counts: np.ndarray
+    widths: np.ndarray
+    whole: np.ndarray
+    part: np.ndarray
+    carry: np.ndarray
+    gain: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class DegreeResponse(Response):
+    """A response by tables over (steps, degrees), which are made once."""
+
+    @property
+    @abstractmethod
+    def steady(self) -> np.ndarray:
+        """The effect of unit forcing while the noise is on: (steps, degrees, k)."""
+
+    @property
+    @abstractmethod
+    def substeps(self) -> Substeps:
+        """The effect of independent increments."""
+
+    @abstractmethod
+    def ramps(self, pieces: Pieces) -> np.ndarray:
+        """Return the effects of forcing that is 1, or goes from 0 to 1: (pieces, degrees, 2, k)."""
+
+    def add_increments(
+        self, block: np.ndarray, keys: np.ndarray, amplitudes: Amplitudes, shape: float = math.inf
+    ) -> None:
+        from sphxr.linear.kernels import accumulate
+
+        plan = self.substeps
+        accumulate(
+            block,
+            keys,
+            self.span.numbers,
+            plan.counts,
+            plan.widths,
+            plan.whole,
+            plan.part,
+            np.ascontiguousarray(plan.carry),
+            np.ascontiguousarray(plan.gain * amplitudes.degrees[:, None, None]),
+            np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
+            self.span.layout.offsets,
+            shape,
+        )
+
+    def add_steady(self, block: np.ndarray, rates: np.ndarray) -> None:
+        for step, effect in enumerate(self.steady):
+            block[step] += self.span.layout.spread(effect.T) * rates[step % len(rates), :, None]
+
+    def add_pieces(self, block: np.ndarray, pieces: Pieces, fields: np.ndarray) -> None:
+        for piece, (step, ramps) in enumerate(zip(pieces.steps, self.ramps(pieces), strict=True)):
+            effects = self.span.layout.spread(np.moveaxis(ramps, 0, -1))
+            first, change = pieces.rates(fields, slice(piece, piece + 1))
+            block[step] += effects[0] * first[0, :, None] + effects[1] * change[0, :, None]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactResponse(DegreeResponse):
+    """The integral of exp(D (h - s)) b dL(s), with no error in time."""
+
+    system: ByDegree
+
+    def impulse(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        return self.system.impulse(degree, lag)
+
+    def ramps(self, pieces: Pieces) -> np.ndarray:
+        return self.system.phi_after(pieces.widths, pieces.lags)
+
+    @cached_property
+    def steady(self) -> np.ndarray:
+        return _tabulated(self.system.forced, self.span.layout, self.span.active)
+
+    @cached_property
+    def substeps(self) -> Substeps:
+        # One draw of unit variance, which the root turns into the step's law.
+        active = self.span.active
+        return Substeps(
+            counts=np.ones(active.size, np.int64),
+            widths=np.ones(active.size),
+            whole=(active > 0).astype(np.int64),
+            part=np.zeros(active.size),
+            carry=np.empty((active.size, 0)),
+            gain=_tabulated(self.system.root, self.span.layout, active),
+        )
+
+
+def propagate(block: np.ndarray, x: np.ndarray, propagator: Operator, span: Span) -> None:
+    """Do `LinearSystem.propagate`, given Φ as a function of degrees and lengths."""
+    from sphxr.linear.kernels import scan
+
+    table = _tabulated(propagator, span.layout, span.lengths)
+    scan(block, plain(x), plain(table), span.layout.offsets)
+
+
+def plain(array: np.ndarray) -> np.ndarray:
+    """Return `array` contiguous and writable, so that one compiled version serves all."""
+    return np.require(array, requirements=["C", "W"])
+
+
+def _tabulated(operator: Operator, layout: Layout, times: np.ndarray) -> np.ndarray:
+    """Return `operator` as (times, degrees, ...), evaluating equal times once."""
+    if (times == times[0]).all():
+        return _row(operator, layout, times[0]).repeat(times.size, axis=0)
+    distinct, which = np.unique(times, return_inverse=True)
+    return operator(layout.degrees, distinct[:, None])[which]
+
+
+@lru_cache(maxsize=8)  # with even steps, every block of a run asks for the same few
+def _row(operator: Operator, layout: Layout, time: float) -> np.ndarray:
+    return operator(layout.degrees, np.array([[time]]))

@@ -1,0 +1,209 @@
+"""The initial value problem: what `evolve`, `moments` and the studies make of their arguments."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from sphxr.core import checks
+from sphxr.equations.terms import Model, model_of
+from sphxr.grids.locate import spatial_dims
+from sphxr.labels.timeline import Timeline, timeline
+from sphxr.labels.valid_time import at_one_time, differ, valid_time
+from sphxr.noise.base import Drive, drives_of
+from sphxr.noise.stored_path import StoredPath
+from sphxr.simulate.mistakes import check_for_mistakes
+from sphxr.spectra.base import Spectrum, as_spectrum
+from sphxr.transforms.datasets import require_spherical, with_time_coords
+
+EULER = ("forward-euler", "backward-euler")
+
+
+EXPONENTIAL = ("exponential-euler", "exponential-rk4")
+METHODS = ("exact", *EULER, *EXPONENTIAL)
+_EULER = "method='forward-euler' or 'backward-euler'"
+_EXPONENTIAL = "method='exponential-euler' or 'exponential-rk4'"
+
+
+@dataclass(frozen=True, eq=False)
+class InitialValueProblem:
+    """An equation, its noises, its times, its initial values and a method that suits them."""
+
+    model: Model
+    drives: tuple[Drive, ...]
+    timeline: Timeline
+    initial: Mapping[Hashable, xr.DataArray | Spectrum] = dataclasses.field(default_factory=dict)
+    """By field, and zero for those left out. Under an equation for one field, each is a state."""
+    method: str = "exact"
+    dt: float | None = None
+
+    @property
+    def fields(self) -> list[xr.DataArray]:
+        """The initial values that are not random."""
+        return [value for value in self.initial.values() if isinstance(value, xr.DataArray)]
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the equation, or the scale of a noise, couples the harmonics."""
+        return self.model.is_coupled or any(drive.is_coupled for drive in self.drives)
+
+    @property
+    def driving_fields(self) -> list[tuple[str, xr.DataArray]]:
+        """The forcing, paths and winds, with what messages call them."""
+        given = [(f"the {d.kind}", d.field) for d in self.drives if d.field is not None]
+        return given + self.model.driving_fields
+
+
+def pose(
+    equation: object,
+    times: object,
+    initial: object = None,
+    noise: object = None,
+    method: str = "exact",
+    dt: object = None,
+    *,
+    start: object = None,
+    in_law: bool = False,
+    dt_name: str = "dt",
+) -> InitialValueProblem:
+    """Check a user's arguments. A problem `in_law` may start from spectra, and needs no draws."""
+    model = model_of(equation)
+    if in_law and isinstance(noise, xr.DataArray):
+        raise TypeError(
+            "noise must be a noise such as Wiener(spectrum), not an array: a stored path is one "
+            "realisation, and has no law. Use Forcing(field) for a steady source"
+        )
+    drives = drives_for(model, noise)
+    _check_method(model, drives, method, dt is not None, in_law)
+    values = _initial_values(model, initial, in_law)
+    fields = [value for value in values.values() if isinstance(value, xr.DataArray)]
+    dated = [(field, time) for field in fields if (time := valid_time(field)) is not None]
+    if in_law and any(differ(time, dated[0][1]) for _, time in dated):
+        raise ValueError("the components of initial are valid at different times; select one time")
+    line = timeline(times, start, dated[0][0] if dated else next(iter(fields), None))
+    line.require_unit("the equation's timescale", model.has_timedelta)
+    step = None if dt is None else line.duration(dt_name, dt)
+    problem = InitialValueProblem(model, drives, line, values, method, step)
+    check_for_mistakes(problem)
+    return problem
+
+
+def drives_for(model: Model, noise: object) -> tuple[Drive, ...]:
+    """Take a user's `noise` apart, and give each part its input."""
+    if not model.inputs:
+        return drives_of(StoredPath(noise) if isinstance(noise, xr.DataArray) else noise)
+    if not isinstance(noise, Mapping) and noise is not None:
+        raise TypeError(f"noise must name its fields, as in {{{model.inputs[0]!r}: noise}}")
+    return tuple(
+        replace(drive, input=model.inputs.index(name), name=name)
+        for name, own in (noise or {}).items()
+        for drive in drives_of(own)
+    )
+
+
+def _initial_values(
+    model: Model, initial: object, in_law: bool
+) -> dict[Hashable, xr.DataArray | Spectrum]:
+    """Sort the initial values by field. A lone one is the first."""
+    name, components = type(model.whole).__name__, model.whole.components
+    given = "initial" if in_law else "the Dataset"
+    if isinstance(initial, xr.Dataset):
+        state, names = require_spherical(at_one_time(with_time_coords(initial)))
+        initial = {key: state[key] for key in names}
+    if not isinstance(initial, Mapping):
+        initial = {model.fields[0]: initial}
+    elif in_law and not components:
+        raise TypeError(
+            f"initial must be one field or one spectrum, but has the entries {list(initial)}; "
+            "select one"
+        )
+    elif components and (others := [key for key in initial if key not in components]):
+        raise ValueError(
+            f"{name} has the components {' and '.join(components)}, but {given} has "
+            f"{others[0]!r}; select or rename its variables"
+        )
+    values: dict[Hashable, xr.DataArray | Spectrum] = {}
+    for key in components or initial:
+        if (value := initial.get(key)) is None:
+            continue
+        values[key] = as_spectrum(value) if in_law and not _is_field(value) else at_one_time(value)
+        if model.has_memory and str(getattr(value, "attrs", {}).get("model")).startswith(
+            f"{name}("
+        ):
+            raise ValueError(
+                f"{name} has memory, so it cannot continue its own output: start from the original "
+                "field, and ask for all the times. To treat this field as a new beginning, call "
+                ".drop_attrs() first"
+            )
+    return values
+
+
+def _is_field(value: object) -> bool:
+    if not isinstance(value, xr.DataArray):
+        return False
+    if "l" in value.dims:
+        return "m" in value.coords or "m" in value.dims
+    return value.ndim > 1 or "m" in value.dims or bool(spatial_dims(value))
+
+
+def _check_method(
+    model: Model, drives: Sequence[Drive], method: str, has_dt: bool, in_law: bool
+) -> None:
+    """Refuse a combination that is not offered, naming those that are.
+
+    Whether what couples the harmonics can be sampled exactly shows once it is tabulated.
+    """
+    checks.choice("method", method, METHODS)
+    is_coupled = model.is_coupled or any(drive.factors for drive in drives)
+    if model.has_memory:
+        _check_memory(model, drives, method, has_dt, is_coupled)
+        return
+    has_path = any(drive.is_path for drive in drives)
+    has_euler = not is_coupled and not model.whole.components and model.system([0], 2).size == 1
+    stepped = f"{_EULER}, or {_EXPONENTIAL}" if has_euler else _EXPONENTIAL
+    if method in EULER and not has_euler:
+        raise ValueError(
+            f"method={method!r} is not offered here: it is for Heat, Relaxation and other real "
+            f"scalar equations without geography. {type(model.whole).__name__} offers "
+            f"method='exact', and {stepped}"
+        )
+    if method != "exact" and has_path and has_dt:
+        raise ValueError("a path's own times are the steps: leave dt out, and thin it with .isel")
+    if method in EXPONENTIAL and not has_dt and not has_path:
+        raise ValueError(f"method={method!r} needs dt, the longest substep")
+    # The exact solution has moments even under a noise that cannot be sampled exactly.
+    needs_steps = [_name(drive) for drive in drives if not drive.is_exact and not in_law]
+    needs_steps += ["dt"] if has_dt else []
+    if method == "exact" and needs_steps:
+        raise ValueError(
+            f"{needs_steps[0]} needs {stepped}; method='exact' takes Wiener, Poisson, "
+            "Impulses and Forcing, and needs no dt"
+        )
+
+
+def _check_memory(
+    model: Model, drives: Sequence[Drive], method: str, has_dt: bool, is_coupled: bool
+) -> None:
+    name = type(model.whole).__name__
+    only_exact = f"{name} offers method='exact', with Wiener and Forcing"
+    if is_coupled:
+        raise ValueError(f"{name} has memory, and takes no added terms and no scaled noise")
+    if method != "exact":
+        raise ValueError(
+            f"method={method!r} is not offered here: {only_exact}; the other methods are for "
+            "equations without memory"
+        )
+    for drive in drives:
+        if drive.has_jumps or not drive.is_exact:
+            raise ValueError(f"{_name(drive)} is not offered here: {only_exact}")
+        if drive.is_changing:
+            raise ValueError(f"{name} has memory, and takes only steady Forcing; select one time")
+    if has_dt:
+        raise ValueError(f"dt is not offered: {only_exact}")
+
+
+def _name(drive: Drive) -> str:
+    return "a stored path" if drive.is_path else type(drive.noise).__name__

@@ -1,0 +1,294 @@
+"""The linear part of an equation within a substep: by degree, in eigenmodes, or implicitly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sphxr.core.sphere import eigenvalue
+from sphxr.equations.heat import Medium
+from sphxr.linear.by_degree import ByDegree, plain
+from sphxr.linear.dense import Eigenmodes
+from sphxr.linear.matrices import product
+from sphxr.simulate.schemes.cells import Additive, Draws, Responses, at_input
+from sphxr.transforms.dealiased import ProductGrid
+
+# By the integrator's order: the rows of a stiffly accurate, singly diagonal tableau (Hairer and
+# Wanner 1996, section IV.6), and the relative residual at which a stage counts as solved.
+_GAMMA = 1 - math.sqrt(0.5)
+_STAGES: dict[int, tuple[list[list[float]], float]] = {
+    1: ([[_GAMMA], [1 - _GAMMA, _GAMMA]], 1e-5),
+    4: (
+        [
+            [1 / 4],
+            [1 / 2, 1 / 4],
+            [17 / 50, -1 / 25, 1 / 4],
+            [371 / 1360, -137 / 2720, 15 / 544, 1 / 4],
+            [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+        ],
+        1e-9,
+    ),
+}
+_MAX_ITERATIONS = 5000
+
+
+class LinearFlow(Protocol):
+    """States are (rows, k, size), and forcing is (1 or rows, inputs, size)."""
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        """Return the change of the state when L jumps by `kicks`."""
+
+    def flow(
+        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
+    ) -> np.ndarray:
+        """Return a new state at the end of `cells`, as `Substep.flow` describes."""
+
+
+class Tables(NamedTuple):
+    """The operators of a system over one length of time h, by degree."""
+
+    propagator: np.ndarray
+    """(degrees, k, k)"""
+    phi: np.ndarray
+    """(3, degrees, k, inputs) the responses to the forcings 1, s/h and (s/h)²."""
+    deviations: np.ndarray | None
+    """(degrees, k, inputs) if each entry is real and has an input: how the state varies with
+    that entry, under white noise at its input. For one entry, its deviation with the sign of b."""
+
+
+def tables_of(system: ByDegree, length: float) -> Tables:
+    """Return the operators over that `length` of time."""
+    index, h = np.arange(len(system.noise_input)), np.asarray(length)
+    fed = [system.fed(input) for input in range(system.noise_input.shape[-1])]
+    phi = np.stack([np.moveaxis(one.phi(index, h, 3), 1, 0) for one in fed], axis=-1)
+    deviations = None
+    if keeps_variance(system):
+        columns = np.stack([one.covariance(index, h)[..., i] for i, one in enumerate(fed)], axis=-1)
+        own, gains = (np.einsum("lii->li", x)[:, None] for x in (columns, system.noise_input))
+        deviations = columns / np.copysign(np.sqrt(np.where(own > 0, own, 1)), gains)
+    return Tables(plain(system.propagator(index, h)), phi, deviations)
+
+
+def keeps_variance(system: ByDegree) -> bool:
+    """Tell whether increments can be given the exact variance of the entry that they drive."""
+    return system.size == system.noise_input.shape[-1] and not system.is_complex
+
+
+class Diagonal:
+    """The exact `LinearFlow` of a system that acts on each harmonic alone."""
+
+    def __init__(self, system: ByDegree, grid: ProductGrid) -> None:
+        self.system, self.grid, self.offsets = system, grid, grid.layout.offsets
+        self.responses = Responses(grid.layout, system)
+        self.tables = lru_cache(16)(partial(tables_of, system))
+        self.effects: dict[tuple[Additive, range], np.ndarray] = {}
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        change = np.zeros((len(kicks), self.system.size, self.offsets[-1]))
+        self._force(change, self.system.noise_input, kicks)
+        return change
+
+    def flow(
+        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
+    ) -> np.ndarray:
+        u = self._solved(u, sources.width * len(cells), *terms)
+        if sources.draws or sources.forcings:
+            # The stages of an integrator ask for the same halves, and then for the whole.
+            effect = self._effect(sources, cells, u.shape)
+            self.effects = dict([*self.effects.items(), ((sources, cells), effect)][-3:])
+            u += effect
+        return u
+
+    def _solved(self, u: np.ndarray, h: float, *terms: np.ndarray) -> np.ndarray:
+        tables, result = self.tables(h), np.zeros(u.shape)
+        self._add(result, tables.propagator, u)
+        for phi, term in zip(tables.phi, terms, strict=False):
+            self._force(result, phi, term)
+        return result
+
+    def _add(self, total: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+        from sphxr.linear.kernels import add_product
+
+        add_product(total, plain(table), plain(vectors), self.offsets)
+
+    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
+        """Add the response to `forcing`, from that `to_unit` forcing."""
+        self._add(total, to_unit, forcing)
+
+    def _effect(self, sources: Additive, cells: range, shape: tuple[int, ...]) -> np.ndarray:
+        """Return what the sources leave at the end of `cells`."""
+        if (known := self.effects.get((sources, cells))) is not None:
+            return known
+        if len(cells) > 1:
+            early, late = cells[: len(cells) // 2], cells[len(cells) // 2 :]
+            total = self._solved(self._effect(sources, early, shape), sources.width * len(late))
+            return total + self._effect(sources, late, shape)
+        total = np.zeros(shape)
+        for _, length, value, change in sources.pieces(cells):
+            total = self._solved(total, length, value, change)
+        for draws in sources.draws:
+            if active := draws.active(cells[0]):
+                self._add_noise(total, draws, cells[0], active)
+        return total
+
+    def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
+        if draws.source.scale is None and draws.source.is_exact:
+            draws.add_to(total, cell, self.responses)
+            return
+        # There is no exact draw. Each coefficient keeps its exact variance, or else its mean.
+        tables = self.tables(active)
+        if tables.deviations is None or draws.source.has_jumps:
+            gains = tables.phi[0] / active
+        else:
+            gains = tables.deviations / active**0.5
+        kicks = draws.scaled_increment([cell], self.grid)
+        self._add(total, gains[..., draws.input, None], kicks[:, None])
+
+
+class Eigenbasis(Diagonal):
+    """The exact `LinearFlow` of a symmetric system with maps. It takes and gives harmonics."""
+
+    def __init__(self, modes: Eigenmodes, grid: ProductGrid) -> None:
+        super().__init__(modes.decay, grid)
+        self.basis, self.offsets = modes.basis, np.arange(modes.rates.size + 1)
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        return product(super().jump(kicks), self.basis.outward).reshape(kicks.shape)
+
+    def flow(
+        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
+    ) -> np.ndarray:
+        x = product(u.reshape(len(u), 1, -1), self.basis.inward)
+        return product(super().flow(x, sources, cells, *terms), self.basis.outward).reshape(u.shape)
+
+    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
+        if forcing.any():
+            self._add(
+                total, to_unit, product(forcing.reshape(len(forcing), 1, -1), self.basis.inputs)
+            )
+
+    def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
+        tables, inputs = self.tables(active), total.shape[-1] // self.grid.layout.size
+        shares = [(draws, gains := tables.phi[0] / active)]
+        if draws.source.is_gaussian and tables.deviations is not None:
+            # What the increment leaves open comes from a second draw, of each mode's variance.
+            shares.append((draws.twin, np.sqrt((tables.deviations**2 / active - gains**2).clip(0))))
+        for own, gains in shares:
+            self._force(
+                total, gains, at_input(own.scaled_increment([cell], self.grid), own.input, inputs)
+            )
+
+
+class SideBySide(NamedTuple):
+    """The `LinearFlow` of fields that have one each."""
+
+    flows: Sequence[LinearFlow]
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        return np.hstack([own.jump(kicks[:, i, None]) for i, own in enumerate(self.flows)])
+
+    def flow(
+        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
+    ) -> np.ndarray:
+        fields = (
+            own.flow(u[:, i, None], sources.by_input[i], cells, *(x[:, i, None] for x in terms))
+            for i, own in enumerate(self.flows)
+        )
+        return np.hstack(list(fields))
+
+
+class Implicit:
+    """A `LinearFlow` for M du = -K u dt + dL, of at least that `order`, by L-stable stages.
+
+    It serves `Heat` with maps at any lmax, without matrices. No part that acts on each harmonic
+    alone could stand for such an equation: land relaxes 60 times as fast as the sea. With the sea's
+    rates the rest would need tiny steps to be stable, and with the land's to be accurate.
+    """
+
+    def __init__(self, medium: Medium, order: int) -> None:
+        self.medium, self.layout = medium, medium.grid.layout
+        self.tableau, self.tolerance = _STAGES[order]
+        # The same equation with the maps' means preconditions the stages.
+        diffusivity, damping = (
+            0.0 if values is None else max(values.mean(), 0.0)
+            for values in (medium.diffusivity, medium.damping)
+        )
+        self.capacity = float(np.mean(medium.capacity))
+        self.rates = medium.rates + diffusivity * eigenvalue(self.layout.degrees) + damping
+        uniform = np.eye(1, self.layout.size)
+        self.totals = medium.times(uniform, 1, 0)[0, 0], medium.times(uniform, 0, 1)[0, 0]
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        return self._solved(kicks[:, 0], 0.0)[:, None]
+
+    def flow(
+        self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
+    ) -> np.ndarray:
+        h = sources.width * len(cells)
+        slopes: list[np.ndarray] = []
+        mean, trend = self._line_through(sources, cells)
+
+        def stage(weights: Sequence[float]) -> np.ndarray:
+            return u[:, 0] + h * sum(a * slope for a, slope in zip(weights, slopes, strict=False))
+
+        for row in self.tableau:
+            time = sum(row)
+            forcing = (
+                mean + (time - 0.5) * trend + sum(f[:, 0] * time**j for j, f in enumerate(terms))
+            )
+            slopes.append(self._solved(forcing - self.medium.times(stage(row), 0, 1), row[-1] * h))
+        return stage(self.tableau[-1])[:, None]
+
+    def _line_through(self, sources: Additive, cells: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of dL/dt over `cells`, and the change of the forcing's best line."""
+        h, grid = sources.width * len(cells), self.medium.grid
+        mean = trend = np.zeros((1, 1, 1))
+        for start, length, value, change in sources.pieces(cells):
+            share, centre = length / h, (start + length / 2) / h - 0.5
+            mean = mean + share * (value + change / 2)
+            trend = trend + share * (12 * centre * (value + change / 2) + share * change)
+        for draws in sources.draws:
+            mean = mean + draws.scaled_increment(cells, grid)[:, None] / h
+        return mean[:, 0], trend[:, 0]
+
+    def _solved(self, target: np.ndarray, h: float) -> np.ndarray:
+        """Solve (M + h K) x = target by conjugate gradients, for each row on its own."""
+        inverse = self.layout.spread(1 / (self.capacity + h * self.rates))
+        scale = np.abs(target).max(axis=1, keepdims=True)  # squares must not overflow
+        residual = target / np.where(scale > 0, scale, 1)
+        solution, direction = np.zeros_like(residual), inverse * residual
+        squares = _inner(residual, direction)
+        enough = self.tolerance**2 * squares
+        for _ in range(_MAX_ITERATIONS):
+            if not (rows := np.flatnonzero(squares > enough)).size:
+                # What is left over must not add to the total heat.
+                solution[:, 0] += residual[:, 0] / (self.totals[0] + h * self.totals[1])
+                return solution * scale
+            image = self.medium.times(direction[rows], 1, h)
+            length = squares[rows] / _inner(direction[rows], image)
+            solution[rows] += length * direction[rows]
+            residual[rows] -= length * image
+            steepest, before = inverse * residual[rows], squares[rows]
+            squares[rows] = _inner(residual[rows], steepest)
+            direction[rows] = steepest + squares[rows] / before * direction[rows]
+        raise ValueError(
+            f"an implicit step of Heat did not converge in {_MAX_ITERATIONS:,} iterations; "
+            "lessen the contrast between the least and the greatest values of its maps"
+        )
+
+
+def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ri,ri->r", first, second)[:, None]  # BLAS would round by its threads
+
+
+def implicit_factor(x: np.ndarray, order: int) -> np.ndarray:
+    """Return what the implicit stages make of exp(-x)."""
+    stages: list[np.ndarray] = []
+    for row in _STAGES[order][0]:
+        earlier = sum(a * stage for a, stage in zip(row, stages, strict=False))
+        stages.append((1 - x * earlier) / (1 + x * row[-1]))
+    return stages[-1]

@@ -1,0 +1,285 @@
+"""Steps of the exponential methods that are too long: for the winds, or for the noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from sphxr.core import checks
+from sphxr.core.layout import Layout
+from sphxr.core.sphere import eigenvalue
+from sphxr.equations.advection import Advection, Transport, top_speed
+from sphxr.equations.barotropic import Barotropic
+from sphxr.equations.base import Equation
+from sphxr.equations.heat import Heat, Medium
+from sphxr.equations.terms import Tendency, model_of
+from sphxr.linear.by_degree import ByDegree, Decay
+from sphxr.linear.euler import substep_counts
+from sphxr.linear.system import Transition
+from sphxr.noise.base import Drive
+from sphxr.noise.source import Source
+from sphxr.simulate.discretisation import Discretisation
+from sphxr.simulate.problem import InitialValueProblem
+from sphxr.simulate.schemes.flows import Tables, implicit_factor, keeps_variance, tables_of
+from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised
+from sphxr.transforms.dealiased import ProductGrid
+from sphxr.transforms.drivers import Driver, Setting
+from sphxr.transforms.resampling import Resampled
+
+_MOST_GROWTH = 1.1
+
+
+def check_steps(
+    problem: InitialValueProblem, posed: Discretisation, drivers: Sequence[Driver]
+) -> Discretisation:
+    """Warn of steps that are too long. Winds that are not read yet are given their limit."""
+    lengths = posed.steps.lengths
+    if not (h := float((lengths / substep_counts(lengths, problem.dt)).max())):
+        return posed
+    if problem.method == "exponential-euler":
+        _warn_of_rossby_growth(problem)
+    for drive, source in zip(problem.drives, posed.sources, strict=True):
+        if way := _way_of(source, drive.is_path, posed):
+            _warn_of_lost_variance(
+                problem, posed, drive, _powers(source, posed.layout, drivers), way, h
+            )
+    if not any(isinstance(tendency, Transport) for tendency in posed.tendencies):
+        return posed
+    return _warn_of_instability(problem, posed, drivers, h)
+
+
+def _as_dt(time: float, is_timed: bool) -> str:
+    """Return a round dt of at most `time`, as a user would write it."""
+    for unit, seconds in {"D": 86400, "h": 3600, "min": 60, "s": 1}.items() if is_timed else ():
+        if time >= seconds:
+            return f"'{int(time // seconds)}{unit}'"
+    digit = 10.0 ** math.floor(math.log10(time))
+    return f"{math.floor(time / digit + 1e-9) * digit:g}"
+
+
+def _local(part: Equation, layout: Layout) -> ByDegree:
+    """Return a linear part by degree. With maps, that of each of some places follows in turn."""
+    model = model_of(part)
+    if not isinstance(part, Heat) or not model.has_maps:
+        return model.system(layout.degrees, layout.dimension)
+    grid = ProductGrid(Layout(7))
+    # These places stand for equal areas, and their longitudes are spread by the golden ratio.
+    heights, turns = np.linspace(1, -1, 129)[1::2], np.arange(64) * 0.618034 % 1
+    rows = np.abs(np.cos(grid.mesh.theta)[:, None] - heights).argmin(axis=0)
+    places = rows, (turns * grid.mesh.nlon).astype(int), None
+    given = {
+        name: Resampled(name, x, grid, lambda *_: None).sampled[places] for name, x in model.maps
+    }
+    capacity, diffusivity, damping = (
+        np.maximum(given.get(name, getattr(part, name)), 0)
+        for name in ("capacity", "diffusivity", "damping")
+    )
+    laplacian = (eigenvalue(layout.degrees) / part.radius**2) ** part.order
+    rates, gains = np.broadcast_arrays((diffusivity * laplacian + damping) / capacity, 1 / capacity)
+    return Decay(rates.ravel(), gains.ravel())
+
+
+def _way_of(source: Source, is_path: bool, posed: Discretisation) -> str | None:
+    """Return how a noise enters a step, unless the step keeps its variance."""
+    if source.series is not None and not is_path:
+        return None
+    if not source.is_additive:
+        return "at the start"
+    part = posed.linear[min(source.input, len(posed.linear) - 1)]
+    if posed.by_degree is None and is_factorised(posed):
+        is_kept = source.is_gaussian
+    elif isinstance(part, Medium):
+        return "implicitly"
+    else:
+        is_drawn = source.is_exact and source.scale is None
+        is_kept = is_drawn or (keeps_variance(part) and not source.has_jumps and not is_path)
+    return None if is_kept else "evenly"
+
+
+def _powers(source: Source, layout: Layout, drivers: Sequence[Driver]) -> np.ndarray:
+    """Return the variance of each degree, up to a factor. A path that is lazy counts as white."""
+    if source.series is None:
+        return layout.sum_orders(source.amplitudes.packed(layout) ** 2)
+    path = drivers[source.series.number].modes
+    if path.chunks:
+        return 1.0 * layout.counts
+    # What is steady from step to step is no noise, and loses nothing.
+    bends = path.isel(time=slice(1, 66)).diff("time", 2).values.reshape(-1, layout.size)
+    is_noise = np.abs(bends) > 1e-6 * np.abs(path.values).max()
+    return layout.sum_orders(np.sum((bends * is_noise) ** 2, axis=0))
+
+
+def _losses(
+    system: ByDegree, powers: np.ndarray, way: str, h: float, duration: float, order: int
+) -> tuple[float, np.ndarray]:
+    """Return the shares of the sustained variance that steps of `h` lose: in all, and by degree."""
+    exact = system.transition(h)
+    propagator, kick = exact.propagator, exact.means[0] / h
+    if way == "at the start":
+        kick = system.impulse(np.arange(len(kick)), np.asarray(h))
+    elif way == "implicitly":
+        x = -system.drift * h
+        propagator = implicit_factor(x, order)
+        kick = (system.noise_input * np.where(x > 1e-8, (1 - propagator) / x, 1))[..., 0]
+    stepped = Transition(propagator, (h * kick[:, :, None] * kick[:, None],))
+    for _ in range(max(4, math.ceil(math.log2(duration / h)))):
+        exact, stepped = exact.then(exact), stepped.then(stepped)
+    variances = np.array([np.einsum("lii->li", x.covariances[0]) for x in (stepped, exact)])
+    variances = variances.sum(-1, keepdims=True) if system.is_complex else variances
+    variances = variances.reshape(2, -1, powers.size, variances.shape[-1]).sum(1) * powers[:, None]
+    (kept, whole), totals = variances, variances.sum(axis=1)
+    in_all, by_degree = np.nan_to_num(1 - totals[0] / totals[1]), np.nan_to_num(1 - kept / whole)
+    return float(in_all.max()), by_degree.max(axis=1)
+
+
+def _warn_of_lost_variance(
+    problem: InitialValueProblem,
+    posed: Discretisation,
+    drive: Drive,
+    powers: np.ndarray,
+    way: str,
+    h: float,
+) -> None:
+    """Warn if steps lose a tenth of the variance that a noise sustains, or half of a degree's."""
+    integrator, line = INTEGRATORS[problem.method], problem.timeline
+    if (whole := posed.by_degree) is None:
+        system = _local(problem.model.parts[drive.input], posed.layout)
+    else:
+        system = whole.fed(drive.input)
+    parts = integrator.parts if way == "evenly" and not drive.is_path else 1
+
+    def losses(step: float) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return _losses(system, powers, way, step / parts, line.elapsed[-1], integrator.order)
+
+    def is_too_long(step: float) -> bool:
+        in_all, by_degree = losses(step)
+        return in_all >= 0.1 or by_degree.max() >= 0.5
+
+    if not is_too_long(h):
+        return
+    in_all, by_degree = losses(h)
+    dt = _as_dt(_bound(lambda step: not is_too_long(step), h * 2.0**-40, h), line.is_timed)
+    noise = "the noise of this path" if drive.is_path else f"{type(drive.noise).__name__} noise"
+    cure = f"draw the path at times dt={dt} apart" if drive.is_path else f"use dt={dt}"
+    checks.warn(
+        f"steps of {h:g}{' s' * line.is_timed} lose about {max(in_all, 0):.0%} of the variance "
+        f"that {noise} sustains, and {by_degree.max():.0%} at l = {by_degree.argmax()}, as it "
+        f"enters each step {way} while the field changes faster; {cure} or less, or a lower lmax"
+    )
+
+
+def _bound(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """Return, to a few per cent, the greatest number between two for which something `holds`."""
+    while high > 1.05 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _wind_speed(tendencies: Sequence[Tendency], drivers: Sequence[Driver], lazy_too: bool) -> float:
+    """Return the top speed in radians per time. Of a series, a few fields stand for all."""
+    speed = 0.0
+    for term in (tendency for tendency in tendencies if isinstance(tendency, Transport)):
+        if term.winds is not None:
+            speed += top_speed(term.winds)
+        elif term.series and (lazy_too or not drivers[term.series.number].modes.chunks):
+            modes = drivers[term.series.number].modes
+            some = modes.isel({dim: slice(4 if dim == "time" else 1) for dim in modes.dims[:-1]})
+            grid = ProductGrid(Layout(math.isqrt(modes.shape[-1] // 2) - 1), 2)
+            speed += top_speed(grid.winds(some.values.reshape(-1, modes.shape[-1])))
+    return speed
+
+
+def dt_for_winds(problem: InitialValueProblem, layout: Layout) -> str | None:
+    """Return the time in which any winds turn the phase of the highest degree by a radian."""
+    terms = tuple(term for term in problem.model.terms if isinstance(term, Advection))
+    setting = Setting(Layout(min(layout.lmax, 255)), problem.timeline, factors=2)
+    tendencies = replace(problem.model, terms=terms).tendencies(setting)
+    frequency = _wind_speed(tendencies, setting.drivers, True) * layout.lmax
+    return _as_dt(1 / frequency, problem.timeline.is_timed) if frequency else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Waves:
+    """A `Substep` of travelling waves, each with its own rate of decay and frequency."""
+
+    tables: Callable[[float], Tables]
+    frequencies: np.ndarray
+    h: float
+
+    def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
+        return 1j * self.frequencies * u
+
+    def kicked(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+    def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
+        propagator, phi, _ = self.tables((end - start) * self.h)
+        return propagator.ravel() * u + np.sum(phi[: len(terms), :, 0, 0] * terms, axis=0)
+
+
+def _warn_of_instability(
+    problem: InitialValueProblem, posed: Discretisation, drivers: Sequence[Driver], h: float
+) -> Discretisation:
+    """Warn if substeps would amplify a wave in the strongest wind, which may stay finite."""
+    layout, line = posed.layout, problem.timeline
+    parts = [_local(part, layout) for part in problem.model.parts]
+    if not layout.lmax or any(part.size > 1 for part in parts):  # that is no transport
+        return posed
+    rates = -np.concatenate([part.drift.ravel() for part in parts])
+    gains = np.concatenate([part.noise_input.ravel() for part in parts])
+    tables, degrees = (
+        lru_cache(partial(tables_of, Decay(rates, gains))),
+        np.resize(layout.degrees, rates.size),
+    )
+
+    def is_stable(speed: float) -> bool:
+        with np.errstate(all="ignore"):
+            waves = _Waves(tables, speed * degrees, h)
+            factors = INTEGRATORS[problem.method].advance(waves, np.ones(rates.size))
+            excess = np.log(np.abs(factors)) - (-rates * h).clip(0)
+        return bool(excess.max() * line.elapsed[-1] / h < math.log(_MOST_GROWTH))
+
+    reach = layout.lmax * float(np.abs(gains).max())
+    warning = partial(_too_fast, h, reach, line.is_timed)
+    if not is_stable(speed := _wind_speed(posed.tendencies, drivers, False)):
+        checks.warn(warning(speed))
+        return posed
+    series = [x for x in posed.tendencies if isinstance(x, Transport) and x.series]
+    if not series or not reach:
+        return posed
+    most = _bound(is_stable, 1e-6 / (reach * h), 1e6 / (reach * h))
+    limited = (
+        replace(x, limit=most, warning=warning) if x in series else x for x in posed.tendencies
+    )
+    return replace(posed, tendencies=tuple(limited))
+
+
+def _too_fast(h: float, reach: float, is_timed: bool, speed: float) -> str:
+    return (
+        f"substeps of {h:g} are too long for these winds, and may make waves grow more than "
+        f"{_MOST_GROWTH:g}-fold; use method='exponential-rk4' with "
+        f"dt={_as_dt(1 / (speed * reach), is_timed)} or less"
+    )
+
+
+def _warn_of_rossby_growth(problem: InitialValueProblem) -> None:
+    """Warn if exponential Euler, which amplifies every wave, outweighs the friction."""
+    linear, line = problem.model.whole, problem.timeline
+    rotation = sum(t.rotation for t in problem.model.terms if isinstance(t, Barotropic))
+    if not rotation or not isinstance(linear, Heat) or problem.model.has_maps:
+        return
+    # Degree 1 has the fastest Rossby wave, of the rotation's own frequency, and the least friction.
+    counts = substep_counts(line.lengths, problem.dt)
+    turns = rotation / linear.capacity * line.lengths / counts
+    growth = counts @ np.log1p(turns**2) / 2 + linear.drift(np.ones(1), 2)[0] * line.elapsed[-1]
+    if growth > np.log(10):
+        checks.warn(
+            "method='exponential-euler' amplifies Rossby waves, more than tenfold over this run; "
+            "use method='exponential-rk4', or a shorter dt"
+        )

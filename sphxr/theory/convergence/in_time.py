@@ -1,0 +1,301 @@
+"""`convergence.in_time`: how the error of a scheme falls with its step."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from sphxr.core import checks, limits
+from sphxr.core.layout import Layout
+from sphxr.equations.base import Equation
+from sphxr.equations.relaxation import Relaxation
+from sphxr.equations.terms import model_of
+from sphxr.labels import times as clock
+from sphxr.labels.timeline import Timeline
+from sphxr.linear.euler import substep_counts
+from sphxr.noise.laws import DegreeRange
+from sphxr.simulate.problem import EXPONENTIAL, METHODS, pose
+from sphxr.simulate.schemes.stepped import INTEGRATORS
+from sphxr.theory.convergence import rates
+from sphxr.theory.convergence.euler import coupled_runs, error_contributions, error_of, stepping
+from sphxr.theory.convergence.monte_carlo import Batch, Runs, estimate, rows_per_block, solution
+from sphxr.theory.convergence.study import (
+    ErrorMeasure,
+    Estimate,
+    check_time,
+    convergence_table,
+    error_measure,
+    jump_counts,
+    levels,
+    studied,
+)
+from sphxr.theory.superposition import Superposition
+from sphxr.transforms.expansion import resolution
+
+_MAX_LISTED_STEPS = 2**22
+
+_MAX_CELLS = 2**20
+
+
+def in_time(
+    equation: Equation,
+    time: Any,
+    steps: Any,
+    *,
+    method: str,
+    lmax: Any = None,
+    initial: Any = None,
+    noise: Any = None,
+    error: Any = "strong",
+    reference: Any = None,
+    samples: Any = None,
+    seed: int | None = None,
+    dimension: int = 2,
+) -> xr.Dataset:
+    r"""Measure the error of a scheme for each of several step sizes.
+
+    The strong error is :math:`(\mathbb{E} \lVert u - u_{dt} \rVert^2)^{1/2}`, where the exact
+    solution :math:`u` has the same `lmax` and the same realisation of the noise. For the
+    exponential methods, a run with a finer step stands in for :math:`u`.
+
+    Parameters
+    ----------
+    equation : Equation
+        Any that `evolve` can step with this method.
+    time : number, timedelta or date
+        When the error is taken.
+    steps : sequence of numbers or timedeltas
+        The step sizes. One that does not divide the time is shortened to fit.
+    method : {"forward-euler", "backward-euler", "exponential-euler", "exponential-rk4"}
+        The scheme.
+    lmax : int or sequence of int, optional
+        One degree, or one for each step. By default it is coupled to the step, as the largest
+        l whose decay rate times the step is at most 1. For the exponential methods it is by
+        default that of the initial field.
+    initial, noise : optional
+        As for `moments`.
+    error : str or callable
+        As for `in_degree`.
+    reference : number or timedelta, optional
+        Compare with the same scheme at this finer step, not with the exact solution. For the
+        exponential methods it is by default a sixteenth of the shortest step.
+    samples : int or sequence of int, optional
+        Estimate the error from these members, in bounded memory. The exponential methods have
+        no closed form, and need it if anything is random.
+    seed : int, optional
+        For the members.
+    dimension : int
+        The n of the sphere :math:`S^n`.
+
+    Returns
+    -------
+    Dataset
+        As for `in_degree`, over ``dt``. The coordinates ``lmax`` and ``step`` hold the degrees
+        and the steps that were taken, which are seconds for timedeltas.
+
+    Examples
+    --------
+    >>> import numpy as np, sphxr as sx
+    >>> noise, steps = sx.Wiener(sx.PowerLaw(2)), 4.0 ** -np.arange(5, 10)
+    >>> study = sx.convergence.in_time(sx.Heat(), 1, steps, method="backward-euler", noise=noise)
+    >>> round(float(study.rate), 2), float(study.predicted_rate)
+    (0.49, 0.5)
+    """
+    measure = error_measure(error, samples, seed)
+    dimension = checks.integer("dimension", dimension, 1)
+    checks.choice("method", method, METHODS[1:])
+    labels = levels("steps", clock.parse("steps", steps))
+    problem = pose(equation, time, initial, noise, method, labels[0], in_law=True, dt_name="steps")
+    check_time(line := problem.timeline)
+    counts = [_count(line, "steps", step) for step in labels]
+    taken = line.elapsed[0] / np.array(counts)
+    finest = None if reference is None else _count(line, "reference", reference)
+    if finest is not None and finest < max(counts):
+        raise ValueError(f"reference={reference} is longer than a step; it must be finer")
+    is_exponential = method in EXPONENTIAL
+    if is_exponential and lmax is None:
+        lmax = _degree_of(problem.fields)
+    lmaxes = _degrees(equation, lmax, taken, dimension)
+    degrees = DegreeRange(int(lmaxes.max()), int(lmaxes.max()), dimension)
+    if is_exponential:
+        finest = finest or 16 * max(counts)
+        ivp = Superposition.of(problem, degrees, (d for d in problem.drives if d.is_random))
+        ivp = ivp if problem.drives and not ivp.inputs else ivp.loaded()
+        measure.check(ivp)
+        found = _exponential(ivp, measure, lmaxes, counts, finest)
+        order = rates.of_exponential(ivp, measure, taken, lmaxes)
+        predicted, jumps = np.full(ivp.width, order), None
+    else:
+        ivp = studied(problem, degrees)
+        measure.check(ivp)
+        found, predicted, jumps = _euler(ivp, method, measure, lmaxes, counts, finest)
+    return convergence_table(
+        ivp,
+        measure,
+        found,
+        predicted,
+        jumps,
+        np.log(taken),
+        {
+            "dt": ("dt", labels, {"long_name": "time step"}),
+            "step": ("dt", taken, {"long_name": "time step, shortened to fit"}),
+            "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
+        },
+        model=repr(equation),
+        noise=noise and repr(noise),
+        method=method,
+        reference=None if finest is None else line.elapsed[0] / finest,
+    )
+
+
+def _exponential(
+    ivp: Superposition,
+    measure: ErrorMeasure,
+    lmaxes: np.ndarray,
+    counts: list[int],
+    finest: int,
+) -> Estimate:
+    """Return the errors of an exponential method."""
+    levels, members = list(zip(lmaxes.tolist(), counts, strict=True)), measure.labels
+    if members is None:
+        if any(source.drive or source.spectrum is not None for source in ivp.inputs):
+            raise ValueError(
+                f"method={ivp.problem.method!r} has no closed form; pass samples= for Monte Carlo"
+            )
+        # Without randomness, the error of the mean is that of the one run.
+        members, kind = np.zeros(1, np.int64), {"mean": "strong"}.get(measure.kind, measure.kind)
+        measure = dataclasses.replace(measure, kind=kind)
+    found = estimate(lambda: _stepped_runs(ivp, levels, finest, members, measure.seed), measure)
+    return Estimate(found.error) if measure.labels is None else found
+
+
+def _stepped_runs(
+    ivp: Superposition,
+    levels: Sequence[tuple[int, int]],
+    finest: int,
+    labels: np.ndarray,
+    seed: int,
+) -> Iterator[Batch]:
+    """Yield the `levels`, each an lmax and a count of steps, beside `finest` steps at that lmax.
+
+    All of them draw on the cells of the finest. Exact draws add up to an exact draw, so each run
+    has the very law that `evolve` gives it.
+    """
+    cells, method, drives = None, ivp.problem.method, ivp.problem.drives
+    if ivp.drives:
+        cells = math.lcm(finest, *(count for _, count in levels)) * INTEGRATORS[method].parts
+        if cells > min(_MAX_CELLS, 64 * finest):
+            raise ValueError(
+                f"to share their noise, these steps would cut the time into {cells:,} parts; "
+                "choose steps that are multiples of one another, such as time / 2**k"
+            )
+    wanted = list(dict.fromkeys([*levels, *((lmax, finest) for lmax, _ in levels)]))
+    layouts = {lmax: Layout(lmax, ivp.dimension) for lmax, _ in levels}
+    rows = rows_per_block(8 * ivp.width * layouts[max(layouts)].size)
+    for first in range(0, labels.size, rows):
+        some, length = labels[first : first + rows], float(ivp.line.elapsed[0])
+        lazy = (
+            solution(ivp, drives, layouts[lmax], some, seed, method, length / count, cells=cells)
+            for lmax, count in wanted
+        )
+        runs = dict(zip(wanted, dask.compute(*lazy), strict=True))
+        yield Runs([(runs[lmax, finest], runs[lmax, n], layouts[lmax]) for lmax, n in levels])
+
+
+def _euler(
+    ivp: Superposition,
+    method: str,
+    measure: ErrorMeasure,
+    lmaxes: np.ndarray,
+    counts: list[int],
+    finest: int | None,
+) -> tuple[Estimate, np.ndarray, np.ndarray | None]:
+    """Return the errors of an Euler method, its predicted order, and the jumps behind them."""
+    backward, top = method == "backward-euler", int(lmaxes.max())
+    taken = ivp.line.elapsed[0] / np.array(counts)
+    schemes = [stepping(ivp, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
+    if (finest or measure.labels is not None) and (finest or max(counts)) > _MAX_LISTED_STEPS:
+        raise ValueError(
+            f"{finest or max(counts):,} steps are past the limit of {_MAX_LISTED_STEPS:,} for "
+            "reference= and samples=; leave both out for the closed form"
+        )
+
+    @functools.cache
+    def closed_form(count: int | None) -> np.ndarray:
+        errors = []
+        for scheme, l in zip(schemes, lmaxes, strict=True):
+            finer = None if count is None else stepping(ivp, l, backward, count)
+            errors.append(error_of(ivp, scheme, finer, measure))
+        return np.array([errors])
+
+    if (members := measure.labels) is None:
+        found, jumps = Estimate(closed_form(finest)), None
+    else:
+        finer = None if finest is None else stepping(ivp, top, backward, finest)
+        found = estimate(lambda: coupled_runs(ivp, schemes, finer, members, measure.seed), measure)
+        jumps = jump_counts(ivp, [error_contributions(ivp, scheme) for scheme in schemes])
+    predicted = rates.where_set_in(
+        rates.of_euler(ivp, measure, taken, lmaxes),
+        measure,
+        lambda count: found.gain * closed_form(count),
+        finest,
+        [np.log(taken)],
+    )
+    return found, predicted, jumps
+
+
+def _count(line: Timeline, name: str, step: Any) -> int:
+    """Return the number of steps that `evolve` takes for this dt."""
+    dt, length = line.duration(name, step), line.elapsed
+    if dt > length[0] * (1 + 1e-9):
+        raise ValueError(
+            f"{name} has {dt:g}, which is longer than the whole run of {length[0]:g}; "
+            "give step sizes, not numbers of steps"
+        )
+    return int(substep_counts(length, dt)[0])
+
+
+def _degree_of(fields: Sequence[xr.DataArray]) -> int:
+    if not fields:
+        raise ValueError("without an initial field, the exponential methods need lmax=")
+    return max(resolution(field).lmax for field in fields)
+
+
+def _degrees(equation: Equation, lmax: Any, steps: np.ndarray, dimension: int) -> np.ndarray:
+    if lmax is None:
+        return np.array([_coupled(equation, step, dimension) for step in steps])
+    if np.shape(lmax) not in ((), steps.shape):
+        raise ValueError(
+            f"lmax must be one degree, or one for each of the {steps.size} steps, "
+            f"but has shape {np.shape(lmax)}"
+        )
+    return np.array([limits.degree(l) for l in np.broadcast_to(lmax, steps.shape).tolist()])
+
+
+def _coupled(equation: Equation, step: float, dimension: int) -> int:
+    """Return the largest l with decay rate · step ≤ 1."""
+    last = limits.MAX_DEGREE + 1
+    if isinstance(equation, Relaxation) and np.ndim(equation.timescale):
+        last = min(last, len(equation.timescale) - 1)
+    top = 64
+    while True:
+        top = min(top, last)
+        rates = -model_of(equation).system(np.arange(top + 1), dimension).drift.ravel()
+        (slow,) = np.nonzero(rates * step <= 1 + 1e-12)
+        if top == last or (slow.size and 2 * slow[-1] < top):
+            break
+        top *= 4
+    if not slow.size or slow[-1] == last:
+        which = f"l = {last:,} still has" if slow.size else "no degree has"
+        raise ValueError(
+            f"lmax cannot be coupled to the step {step:g}, as {which} a decay rate of at most "
+            f"1 / step under {equation!r}; pass lmax="
+        )
+    return int(slow[-1])
