@@ -15,13 +15,14 @@ from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
 from sphxr.grids.grid import Grid, LabelledMesh, labelled_mesh
-from sphxr.grids.mesh import Gathered, Mesh, base_of
+from sphxr.grids.mesh import Gathered, Mesh, Rings, base_of
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients
 from sphxr.lazy.blocks import map_fields
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms import engines
 from sphxr.transforms.coefficients import MODE, layout_of, packed, unpacked
+from sphxr.transforms.engines import batched
 
 Array = np.ndarray | da.Array
 Data = TypeVar("Data", bound=xr.DataArray | xr.Dataset)
@@ -234,13 +235,18 @@ def _analyse(
 ) -> np.ndarray:
     base: Any = base_of(mesh)
     solved = gaps.mesh_for(base, layout.lmax)
+    # A gap shows in a quadrature's mean, which spares a pass over all the values to look for one.
+    checks_late = missing == "raise" and engine == "auto" and solved is base
+    checks_late = checks_late and isinstance(mesh, Rings) and batched.analyses(layout, mesh)
 
     def analyse(piece: np.ndarray, threads: int) -> np.ndarray:
         piece = mesh.to_base(piece) if isinstance(mesh, Gathered) else piece
-        piece = gaps.complete(piece, base, missing)
+        piece = piece if checks_late else gaps.complete(piece, base, missing)
         piece = piece if solved is base else gaps.with_poles(piece, base)
         with np.errstate(invalid="ignore", over="ignore"):
             modes = engines.analyse(piece, engine, layout, solved, threads)
+        if checks_late and _may_have_gaps(piece, modes[:, 0]):
+            gaps.complete(piece, base, missing)
         if may_lose_degrees:
             gaps.warn_of_lost_degrees(piece, modes, base)
         return modes if per_degree is None else per_degree(modes, layout, threads)
@@ -268,6 +274,13 @@ def _warn_of_statistics(modes: xr.DataArray) -> None:
             "the field; call .sphere.to_grid() before .sphere.statistics(), or select "
             "statistic='mean'"
         )
+
+
+def _may_have_gaps(fields: np.ndarray, means: np.ndarray) -> bool:
+    """Tell by the means. A marker such as -999 lowers one, so the lowest field is searched."""
+    if not np.abs(means).max() < 1e11:
+        return True
+    return gaps.is_suspect(fields[means.real.argmin()].real.min())
 
 
 def _meant_as_coefficients(obj: xr.DataArray) -> bool:

@@ -125,3 +125,12 @@ def test_a_change_in_what_cannot_be_copied_is_refused(model):
     for run in runs:
         with pytest.raises(ValueError, match="no longer gives the values"):
             run.compute()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda u, s: np.where(s > 0, 1.0, 0), lambda u, s: s * s, lambda u, s: np.maximum(s, 0)],
+)
+def test_a_function_that_needs_a_small_masks_own_values_warns(function):
+    with pytest.warns(sx.SphxrWarning, match="too small for lmax=15"):
+        emitted(function, spot(MESHES["fine"], 52, 14))

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from sphxr.core import pool
 from sphxr.linear.euler import Euler, substep_counts
 from sphxr.linear.system import LinearSystem, Span
 from sphxr.simulate.discretisation import Discretisation
@@ -55,7 +56,7 @@ class LinearScheme(Scheme[_State]):
         system, steps = self.system, self.posed.steps
         x, lengths = system.inward(*state), steps.lengths[span]
         whole = Span(self.posed.layout, np.array(steps.numbers[span]), lengths, lengths, span.start)
-        block = np.empty((lengths.size, *x.shape))
+        (block,) = pool.empty(np.float64, (lengths.size, *x.shape))
         block.view(np.uint8).fill(0)  # as bytes, which is three times as fast
         # What overflows is reported by the system, or is plain to see.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -64,4 +65,6 @@ class LinearScheme(Scheme[_State]):
                 source.add_to(block, system.response(index, own), inputs.of(index, source))
             system.propagate(block, x, whole)
         values = system.outward(block)
-        return (values[-1].copy(), None if values is block else block[-1].copy()), values
+        (last,) = pool.empty(np.float64, values.shape[1:])
+        last[...] = values[-1]  # a copy, so that the state does not keep its block alive
+        return (last, None if values is block else block[-1].copy()), values

@@ -6,7 +6,6 @@ imaginary part of each other m. On HEALPix, ducc0 goes between those and the rin
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
@@ -14,10 +13,10 @@ from functools import lru_cache, partial
 import numpy as np
 from ducc0.fft import r2r_fftpack
 from ducc0.sht import leg2map, map2leg
-from numpy.typing import DTypeLike
 from scipy import sparse
 
 from sphxr.compiled.simd import LANES
+from sphxr.core import pool
 from sphxr.core.layout import Layout
 from sphxr.grids.mesh import Healpix, Rings
 from sphxr.lazy.threads import in_pieces
@@ -42,7 +41,7 @@ def synthesise(
         fill, shape = partial(_to_pixels, layout.lmax, mesh), mesh.shape
     else:
         fill, shape = partial(_to_rows, layout.lmax, mesh), (mesh.theta.size, mesh.nlon)
-    (values,) = _aligned(modes.dtype, (len(modes), *shape))
+    (values,) = pool.empty(modes.dtype, (len(modes), *shape))
     _share(fill, values, np.require(modes, requirements=["C", "W"]), 4, threads)
     return ducc.in_own_order(values, mesh)
 
@@ -69,7 +68,7 @@ def _to_rows(lmax: int, mesh: Rings, values: np.ndarray, modes: np.ndarray) -> N
     """Fill `values`, with each longitude once and in order."""
     theta, first = symmetric(mesh.theta)
     steps = kernels.plan(mesh.nlon, values.dtype)
-    (work,) = _aligned(values.dtype, (mesh.nlon + 16, LANES))
+    (work,) = pool.empty(values.dtype, (mesh.nlon + 16, LANES))
     for maps, ring, fourier in sums(modes, lmax, theta, mesh.phi0, mesh.nlon):
         row = ring - first
         if steps:
@@ -186,7 +185,7 @@ def sums(
     wanted = _CACHE_BYTES // (2 * LANES * length * modes.itemsize)
     wanted = max(wanted, min(2 * wanted, 4 * group))  # sharing the recurrence repays a spill
     groups = max(1, min(wanted // group, math.ceil(len(modes) / group)))
-    fourier, table, work, columns = _aligned(
+    fourier, table, work, columns = pool.empty(
         modes.dtype,
         (2, groups * group, length + 1, LANES),
         (lmax + 1, LANES),
@@ -220,7 +219,7 @@ def _integrals(
     rings = _padded(theta)
     tables = recurrence(lmax, theta[:rings].tobytes(), LANES)
     phases = _phases(lmax, phi0, math.sqrt(2))
-    fourier, *work = _aligned(
+    fourier, *work = pool.empty(
         np.float64,
         (theta.size, length + 1, group),
         (6 * rings, LANES),
@@ -241,11 +240,3 @@ def _phases(lmax: int, phi0: float, factor: float) -> np.ndarray:
     phases = factor * np.array([np.cos(angles), np.sin(angles)])
     phases[0, 0] = 1
     return phases
-
-
-def _aligned(dtype: DTypeLike, *shapes: tuple[int, ...]) -> list[np.ndarray]:
-    """Return uninitialised arrays that start on cache lines."""
-    sizes = [64 * math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / 64) for shape in shapes]
-    raw = np.empty(sum(sizes) + 64, np.uint8)
-    starts = itertools.accumulate(sizes, initial=-raw.ctypes.data % 64)
-    return [np.ndarray(shape, dtype, raw, at) for shape, at in zip(shapes, starts, strict=False)]
