@@ -1,7 +1,7 @@
 """Make the pictures in this folder: python docs/images/make.py [name ...]
 
-ensemble.png is drawn here. A page's picture is the figure of its first example. Each of the others
-is the output of the cell tagged "gallery" in the notebook of its name.
+ensemble.png is drawn here. The gallery's pictures are the outputs of the cells tagged "gallery" in
+the notebooks of their names.
 """
 
 import base64
@@ -50,14 +50,6 @@ def ensemble():
     return png
 
 
-def from_page(name):
-    code = (HERE.parent / f"{name}.md").read_text("utf-8").split("```python")[1].split("```")[0]
-    exec(code, {})
-    png = io.BytesIO()
-    plt.gcf().savefig(png, dpi=125, bbox_inches="tight")
-    return png
-
-
 def from_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     tagged = ["gallery" in cell.metadata.get("tags", []) for cell in notebook.cells]
@@ -77,14 +69,8 @@ def save(png, name, width):
 
 if __name__ == "__main__":
     notebooks = {path.stem.split("_", 1)[1]: path for path in sorted(EXAMPLES.glob("*.ipynb"))}
-    pages = [page.stem for page in HERE.parent.glob("*.md")]
-    pages = [
-        n for n in pages if f"(images/{n}.png)" in (HERE.parent / f"{n}.md").read_text("utf-8")
-    ]
-    for name in sys.argv[1:] or ["ensemble", *pages, *notebooks]:
+    for name in sys.argv[1:] or ["ensemble", *notebooks]:
         if name == "ensemble":
             save(ensemble(), name, 1500)
-        elif name in pages:
-            save(from_page(name), name, 1100)
         else:
             save(from_notebook(notebooks[name]), name, 720)

@@ -30,7 +30,7 @@ from sphxr.core.version import __version__
 from sphxr.store.encoding import Draft, Encoding
 from sphxr.store.group import PARTIAL, Group, Recipe, Store
 
-SETTINGS = ("seed", "model", "noise", "method", "dt")
+SETTINGS = ("seed", "model", "noise", "method", "dt", "noise_dt")
 
 _SUMMED_BYTES = 2**25
 _TYPES = {"M": "int64", "m": "int64", "O": "int64", "T": "object"}  # of times and text

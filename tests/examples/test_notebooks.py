@@ -1,9 +1,8 @@
-"""The notebooks run from top to bottom, and are stored without their outputs."""
+"""The notebooks are stored without outputs. Building the manual runs them."""
 
 import hashlib
 import json
 import runpy
-import shutil
 from pathlib import Path
 
 import pytest
@@ -30,26 +29,6 @@ def test_the_gallery_lists_every_notebook():
     gallery = (EXAMPLES.parent / "docs" / "gallery.md").read_text(encoding="utf-8")
     assert NOTEBOOKS
     assert [path.name for path in NOTEBOOKS if path.name not in gallery] == []
-
-
-@pytest.mark.notebook
-@every_notebook
-def test_runs_and_draws_without_warnings(path, tmp_path, monkeypatch, request):
-    import nbformat
-    from nbclient import NotebookClient
-
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    if any("sample_data" in cell.source for cell in notebook.cells):
-        monkeypatch.setenv("SPHXR_DATA", str(request.getfixturevalue("data").resolve()))
-        shutil.copy(EXAMPLES / "sample_data.py", tmp_path)
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel then draws inline
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert [output.text for output in outputs if "Warning:" in output.get("text", "")] == []
 
 
 def test_the_hashes_are_those_of_the_files(sample_data, data):
