@@ -15,10 +15,10 @@ import sphxr as sx
 
 
 def from_a_spectrum():
-    start = sx.gaussian_field(sx.PowerLaw(3), lmax=127, samples=16, seed=1)
+    start = sx.gaussian_field(sx.PowerLaw(3), lmax=127, samples=4, seed=1)
     noise = sx.Wiener(sx.PowerLaw(3))
     run = start.sphere.evolve(
-        sx.Heat(diffusivity=0.001), np.linspace(0, 1, 21), noise=noise, seed=2
+        sx.Heat(diffusivity=0.001), np.linspace(0, 1, 11), noise=noise, seed=2
     )
     return run.sphere.to_grid()
 

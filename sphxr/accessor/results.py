@@ -130,6 +130,16 @@ class ResultMethods(Methods):
         --------
         sphxr.open_zarr : Opens a store, and refuses an unfinished one.
 
+        Notes
+        -----
+        Uneven chunks are evened out to the largest, and NumPy data is cut into chunks of up to
+        16 MiB. A resumed store keeps its own. Each thread holds about two blocks at a time.
+
+        An append may have other chunks, or another order of dims. It keeps the store's
+        attributes, and warns if its times replay stored noise. Appends from several processes to
+        a folder wait for each other; a second one in the same process raises OSError. If the
+        append that started a store was interrupted, that one has to be repeated first.
+
         Examples
         --------
         >>> import tempfile, sphxr as sx

@@ -46,6 +46,7 @@ def test_without_a_file(quickstart):
     maps = quickstart()["field"]
     assert maps.dims == ("time", "sample", "lat", "lon")
     assert 0.1 < maps.isel(time=-1).std() < 1
+    assert sum(path.stat().st_size for path in Path("output").rglob("*")) < 15e6
 
 
 def test_with_a_file_and_over_an_earlier_run(quickstart, own_file):
