@@ -45,15 +45,27 @@ def prepare():
     matplotlib.rcParams["figure.max_open_warning"] = 0
 
 
-def load_ipython_extension(shell):
-    """Set up a kernel. A plot shows as a picture, without the repr of what its call returned."""
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
+def is_drawn(value):
+    """Tell whether a value is what a plotting call returned, so that its picture shows it."""
+    from matplotlib.artist import Artist
+    from matplotlib.figure import Figure
     from xarray.plot import FacetGrid
 
+    if isinstance(value, list):
+        return bool(value) and all(map(is_drawn, value))
+    return isinstance(value, Artist | FacetGrid) and not isinstance(value, Figure)
+
+
+def load_ipython_extension(shell):
+    """Set up a kernel."""
+
+    def hide(value):
+        if not is_drawn(value):
+            raise NotImplementedError  # IPython then shows it as usual
+
     prepare()
-    for kind in Axes, ScalarMappable, FacetGrid:
-        shell.display_formatter.ipython_display_formatter.for_type(kind, lambda _: None)
+    for kind in list, "matplotlib.artist.Artist", "xarray.plot.facetgrid.FacetGrid":
+        shell.display_formatter.ipython_display_formatter.for_type(kind, hide)
 
 
 def cells_of(path):
@@ -76,9 +88,12 @@ def run(path):
         for number, code in enumerate(cells_of(path), 1):
             began, (*body, last) = time.process_time(), ast.parse(code).body
             exec(compile(ast.Module(body, []), path, "exec"), vars(script))
-            is_shown = isinstance(last, ast.Expr) and not code.rstrip().endswith(";")
-            tree = ast.Interactive([last]) if is_shown else ast.Module([last], [])
-            exec(compile(tree, path, "single" if is_shown else "exec"), vars(script))
+            if not isinstance(last, ast.Expr):
+                exec(compile(ast.Module([last], []), path, "exec"), vars(script))
+            else:
+                value = eval(compile(ast.Expression(last.value), path, "eval"), vars(script))
+                if value is not None and not is_drawn(value):
+                    print(repr(value))
             for figure in plt.get_fignums():
                 picture = PICTURES / f"{path.stem}-{number}-{figure}.png"
                 plt.figure(figure).savefig(picture, dpi=70, bbox_inches="tight")

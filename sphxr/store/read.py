@@ -106,7 +106,8 @@ def open_zarr(
     # Dask's names must change when the store is written again.
     is_folder = source.store.is_folder
     token = tokenize(where, documents, is_folder and os.path.getmtime(source.store.name))
-    for name, variable in list(ds.variables.items()):
+    for name in list(ds.variables):
+        variable = ds.variables[name]
         if name in ds.coords:
             variable.load()
         else:

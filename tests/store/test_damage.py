@@ -82,3 +82,11 @@ def test_a_store_that_was_written_again_has_other_dask_names(tmp_path):
         (sign * numbers(chunks=None)).sphere.to_zarr(tmp_path, mode="w")
         names += [sx.open_zarr(tmp_path)["field"].data.name for _ in range(2)]
     assert names[0] == names[1] != names[2]
+
+
+def test_coordinates_are_loaded_at_once():
+    content, field = {}, numbers().assign_coords(a=("time", range(7)), z=("time", range(7)))
+    field.sphere.to_zarr(content)
+    opened = sx.open_zarr(content)
+    content.clear()
+    xr.testing.assert_identical(opened.coords.to_dataset(), field.coords.to_dataset())
