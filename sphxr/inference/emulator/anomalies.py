@@ -207,7 +207,7 @@ def _windowed(fields: np.ndarray, mesh: Mesh, masks: Floats, lmax: int, threads:
     modes = np.empty((*fields.shape[:2], Layout(lmax).size))
     for index, window in enumerate(Window(mesh, mask) for mask in masks):
         for row, field in zip(modes[:, index], fields[:, index], strict=True):
-            level, row[:] = window.split(field, lmax, threads)
+            level, row[:] = window.split(field, lmax)
             row[0] = math.sqrt(4 * math.pi) * level.real
     return modes
 
