@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
+from sphxr.core.reprs import symbol
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.labels.valid_time import at_one_time, over_time
 from sphxr.lazy import schedulers
@@ -62,6 +63,9 @@ class Advection(Term):
             )
         checks.fields(self, checks.positive, "radius")
         object.__setattr__(self, "winds", self.winds.copy(deep=True))
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        return rf" - \mathbf{{v}}\cdot\nabla {symbol(field)}"
 
     def _driving_fields(self) -> dict[str, xr.DataArray]:
         return {"the winds": Winds.of(self.winds).u}

@@ -10,6 +10,7 @@ import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
+from sphxr.core.reprs import product
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.transforms.drivers import Setting
@@ -53,6 +54,10 @@ class Barotropic(Term):
     def __post_init__(self) -> None:
         checks.fields(self, checks.finite, "rotation")
         checks.fields(self, checks.positive, "radius")
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        planet = product(2 * self.rotation, r"\sin\phi")
+        return rf" - (\mathbf{{k}}\times\nabla\Delta^{{-1}} u)\cdot\nabla (u{planet})"
 
     def _tendency(self, setting: Setting) -> SelfTransport:
         return SelfTransport(self.rotation)

@@ -93,6 +93,11 @@ class Equation(ABC):
     def __repr__(self) -> str:
         return dataclass_repr(self)
 
+    def _repr_latex_(self) -> str | None:
+        from sphxr.equations.terms import model_of
+
+        return model_of(self).latex()
+
     # The rest is what a model asks of its equation. See `Model`, which takes it apart.
 
     _has_memory: ClassVar[bool] = False
@@ -110,6 +115,10 @@ class Equation(ABC):
     def _named_maps(self) -> dict[str, xr.DataArray]:
         """Return its parameters that are maps, by what messages call them."""
         return {}
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str | None:
+        """Return the LaTeX for one of `fields`, without noise. A term gives only what it adds."""
+        return None
 
     def _has_timedelta(self) -> bool:
         """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""

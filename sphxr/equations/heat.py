@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import checks
+from sphxr.core.reprs import product, symbol
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, is_plain, refuse_drift
 from sphxr.labels import maps
@@ -96,6 +97,17 @@ class Heat(Equation):
         if self._named_maps():
             refuse_drift(self)
         return np.divide(super().noise_input(l, dimension), self.capacity)
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        u, kappa = symbol(field), self.diffusivity
+        if maps.is_map(kappa):
+            spread = rf" + \nabla\cdot(\kappa(x)\,\nabla {u})"
+        elif self.order == 1:
+            spread = product(kappa, rf"\Delta {u}")
+        else:
+            spread = product(-kappa, rf"(-\Delta)^{{{self.order:g}}} {u}")
+        decay = rf" - \gamma(x)\,{u}" if maps.is_map(self.damping) else product(-self.damping, u)
+        return product(self.capacity, rf"\partial_t {u}", "C") + " =" + spread + decay
 
     def _named_maps(self) -> dict[str, xr.DataArray]:
         names = "capacity", "diffusivity", "damping"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sphxr.core import checks
 from sphxr.core.pointwise import Pointwise
-from sphxr.core.reprs import short
+from sphxr.core.reprs import short, symbol
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.labels import maps as parameters
 from sphxr.transforms.drivers import Setting
@@ -80,6 +80,11 @@ class Reaction(Term):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(short, (self.function, *self.maps)))})"
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        given = [f"a_{{{i}}}" for i, _ in enumerate(self.maps, 1)]
+        name = "f" if len(fields) == 1 else f"f_{{{symbol(field)}}}"
+        return f" + {name}({', '.join([*map(symbol, fields), *given])})"
 
     def _named_maps(self) -> dict[str, xr.DataArray]:
         named = ((f"Reaction's map {i}", given) for i, given in enumerate(self.maps, 1))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sphxr.core.reprs import number, symbol
 from sphxr.equations.base import Equation
 from sphxr.labels import times
 
@@ -74,6 +75,13 @@ class Relaxation(Equation):
     def drift(self, l: NDArray[np.float64], dimension: int) -> NDArray[np.float64]:
         """Return minus the decay rate of each degree."""
         return -1 / self._timescales(l)[0]
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        u, tau = symbol(field), self.timescale
+        if callable(tau) or np.ndim(tau):
+            return rf"\partial_t {u} = -{u} / \tau_l"
+        text = number(tau) if isinstance(tau, float) else symbol(str(tau))
+        return rf"\partial_t {u} = -\frac{{{u}}}{{{text}}}"
 
     def _has_timedelta(self) -> bool:
         return self._timescales(np.zeros(1))[1]

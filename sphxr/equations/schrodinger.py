@@ -51,6 +51,9 @@ class Schrodinger(Equation):
         """Return -i, the factor of the noise."""
         return -1j
 
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        return r"i\,\partial_t u = \Delta u"
+
     def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
         if not is_plain(self, Schrodinger):
             return super()._by_degree(l, dimension)

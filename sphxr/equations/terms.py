@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
-from sphxr.equations.base import Equation, refuse_drift
+from sphxr.core.reprs import number
+from sphxr.equations.base import Equation, is_plain, refuse_drift
 from sphxr.equations.heat import Heat, Medium
 from sphxr.linear.by_degree import ByDegree, side_by_side
 from sphxr.linear.knots import Series
@@ -198,6 +200,25 @@ class Model:
     def driving_fields(self) -> list[tuple[str, xr.DataArray]]:
         """The terms' fields whose times and other dims the run has to match."""
         return [item for term in self.terms for item in term._driving_fields().items()]
+
+    def latex(self) -> str | None:
+        """Return a line for each input, or None if a part has a drift of the user's own."""
+        added = [part for part in parts_of(self.equation) if isinstance(part, Term)]
+        for part in self.parts:
+            if not is_plain(part, next(c for c in type(part).__mro__ if "_formula" in vars(c))):
+                return None
+        fields = self.inputs or (None,)
+        lines: list[str] = []
+        for field in fields:
+            pieces = [part._formula(field, fields) for part in (self.whole, *added)]
+            if None in pieces:
+                return None
+            noise = r" + \dot L" + ("" if field is None else f"_{{{len(lines) + 1}}}")
+            lines.append(re.sub(r"(^|=) \+", r"\1", "".join(map(str, pieces)) + noise))
+        radii = {getattr(part, "radius", 1) for part in (*self.parts, *added)} - {1}
+        lines = [line.replace("=", "&=", 1) for line in lines]
+        lines += [rf"\text{{radius}} &= {number(radius)}" for radius in sorted(radii)]
+        return r"$\displaystyle \begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$"
 
     def system(self, l: ArrayLike, dimension: int) -> ByDegree:
         """Return the linear part at the degrees `l`, for a model without maps."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core import checks
+from sphxr.core.reprs import product
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, is_plain
 from sphxr.linear.by_degree import ByDegree
@@ -62,6 +63,10 @@ class Wave(Equation):
         stiffness = eigenvalue(l, dimension) * (self.speed / self.radius) ** 2
         ones = np.ones_like(stiffness)
         return matrix([0 * ones, ones], [-stiffness, -self.damping * ones])
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        damping = product(-self.damping, r"\partial_t u")
+        return r"\partial_t^2 u =" + product(self.speed**2, r"\Delta u") + damping
 
     def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
         if not is_plain(self, Wave):

@@ -31,6 +31,8 @@ Get = Callable[..., Any]
 """A scheduler: it takes a graph and keys, and returns their values."""
 Tick = Callable[[int], object]
 """Advances a progress bar by some bytes."""
+PASSING: dict[str, Any] = {"delay": 1, "leave": False}
+"""The options of a bar that shows after a second, and is gone at the end."""
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
@@ -67,15 +69,17 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(wanted: bool | None, label: str, total: int, done: int = 0) -> Iterator[Tick]:
-    """Yield a function that advances a bar by some bytes, if one is shown."""
+def progress_bar(
+    wanted: bool | None, label: str, total: int, done: int = 0, **options: Any
+) -> Iterator[Tick]:
+    """Yield a function that advances a bar, if one is shown. `options` are tqdm's."""
     notebook = _in_notebook()
     if wanted is None:
         wanted = notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
     if not wanted or done >= total:
         yield lambda nbytes: None
         return
-    options: dict[str, Any] = {}
+    options = {"unit": "B", "unit_scale": True} | options
     # tqdm.auto would warn in a notebook without widgets.
     if notebook and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
@@ -83,7 +87,7 @@ def progress_bar(wanted: bool | None, label: str, total: int, done: int = 0) -> 
         from tqdm import tqdm  # type: ignore[assignment]
 
         options["file"] = sys.stdout if notebook else sys.stderr
-    with tqdm(desc=label, total=total, initial=done, unit="B", unit_scale=True, **options) as bar:
+    with tqdm(desc=label, total=total, initial=done, **options) as bar:
         yield bar.update
 
 
@@ -134,6 +138,13 @@ def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
             if values is not None:
                 variable.data = values
     return loaded.load()
+
+
+def load(arrays: list[da.Array], label: str) -> list[np.ndarray]:
+    """Return the values of Dask arrays, with a passing bar if that takes a while."""
+    with progress_bar(None, label, sum(int(x.nbytes) for x in arrays), **PASSING) as tick:
+        results = _load(arrays, tick)
+    return [x.compute() if got is None else got for x, got in zip(arrays, results, strict=True)]
 
 
 def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray | None]:

@@ -120,7 +120,7 @@ def draw_markers(
     )
     # Together they cover about a tenth of the map, in square points.
     area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
-    size = options.setdefault("s", float(np.clip(0.1 * area / max(seen, 1), 1.5, 45)))
+    size = options.setdefault("s", float(np.clip(0.1 * area / (seen or 1), 1.5, 45)))
     # An edge sets a pale marker off from the page.
     edge = {"edgecolor": "0.25", "linewidth": 0.07 * np.sqrt(size) * (np.max(size) > 8)}
     style = {"cmap": scale.cmap, "norm": scale.norm, "zorder": 2.6, **edge}

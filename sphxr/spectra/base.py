@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from sphxr.core import Floats, checks
-from sphxr.core.reprs import dataclass_repr, short
+from sphxr.core.reprs import dataclass_repr, fit_table, short
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.arrays import check_values, read_table, real_array, shaped_like
 from sphxr.spectra.tails import tail_sum, window
 
 Weight = Callable[[Floats], Floats]
+
+Summands = tuple[tuple[float, "Spectrum"], ...]
+"""Spectra, each with its factor."""
 
 _FAR = 1e15  # further out, floats no longer tell even degrees from odd ones
 _MAX_TERMS = 10**7
@@ -30,6 +34,8 @@ class Spectrum(ABC):
 
     ``spectrum(l, dimension=2)`` gives A_l, in the square of the field's units. Make one
     with `PowerLaw`, `Matern`, `SquaredExponential`, `from_values` or `from_covariance`.
+    The sum of two spectra is that of the sum of independent fields, and a spectrum may be
+    scaled by a number. In a sum, a table adds nothing past its last degree.
     Below, h(l) is the number of harmonics of degree l on S^n: 2l + 1 on S².
 
     Attributes
@@ -45,6 +51,8 @@ class Spectrum(ABC):
     >>> import sphxr as sx
     >>> sx.PowerLaw(2)([0, 1])
     array([1.  , 0.25])
+    >>> 2 * sx.PowerLaw(2) + sx.Matern(1.5, 0.1)
+    2 * PowerLaw(alpha=2) + Matern(nu=1.5, length_scale=0.1)
     """
 
     standard_errors: dict[str, float] | None = None
@@ -57,6 +65,28 @@ class Spectrum(ABC):
 
     def __repr__(self) -> str:
         return dataclass_repr(self)
+
+    def _repr_html_(self) -> str | None:
+        errors = self.standard_errors
+        return None if errors is None else fit_table(f"Fitted {type(self).__name__}", errors, self)
+
+    __array_ufunc__ = None  # or NumPy's numbers and arrays would take the operators over
+
+    def __add__(self, other: Any) -> Spectrum:
+        if isinstance(other, numbers.Number):
+            return self if other == 0 else NotImplemented  # 0 is where sum() starts
+        return _sum_of(self._summands() + as_spectrum(other)._summands())
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> Spectrum:
+        factor = checks.nonnegative("the factor of a spectrum", factor)
+        return _sum_of(tuple((factor * weight, part) for weight, part in self._summands()))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Spectrum:
+        return self * (1 / checks.positive("the divisor of a spectrum", divisor))
 
     def __call__(self, l: Any, dimension: int = 2) -> Any:
         """Return A_l on the sphere of that dimension, in the shape and labels of `l`."""
@@ -241,6 +271,10 @@ class Spectrum(ABC):
         """The last degree of a table."""
         return None
 
+    def _summands(self) -> Summands:
+        """Return the spectra that add up to this one."""
+        return ((1.0, self),)
+
     def _check_drawn(self, lmax: int, dimension: int) -> None:  # noqa: B027
         """Warn if fields drawn up to `lmax` will not be what the parameters state."""
 
@@ -340,6 +374,59 @@ class Table(Spectrum):
         if l.size < 3:
             return math.inf
         return -float(np.polyfit(np.log(l + (dimension - 1) / 2), np.log(self._table[l]), 1)[0])
+
+
+@dataclass(frozen=True, repr=False)
+class SpectrumSum(Spectrum):
+    """Spectra times factors, added up. Each sums its own series, so none loses accuracy."""
+
+    _parts: Summands
+
+    def __post_init__(self) -> None:
+        estimated = any(isinstance(part, Function) for _, part in self._parts)
+        split = max(max(part._split, 2 * (part._lmax or 0)) for _, part in self._parts)
+        vars(self).update(_estimated=estimated, _split=split)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{short(x)} * " * (x != 1) + repr(part) for x, part in self._parts)
+
+    def _summands(self) -> Summands:
+        return self._parts
+
+    def _total(self, of: Callable[[Spectrum], Any]) -> Any:
+        return sum(factor * of(part) for factor, part in self._parts)
+
+    def _values(self, l: Floats, dimension: int) -> Floats:
+        def values(part: Spectrum) -> Floats:
+            if not isinstance(part, Table):
+                return part(l, dimension)
+            return np.interp(l, np.arange(part._table.size), part._table, right=0)
+
+        return self._total(values)
+
+    def covariance(self, theta: Any, lmax: int | None = None, dimension: int = 2) -> Any:
+        if lmax is not None:
+            return super().covariance(theta, lmax, dimension)
+        return self._total(lambda part: part.covariance(theta, None, dimension))
+
+    def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
+        return self._total(lambda part: part._tail(lmax, dimension, weight))
+
+    def _decay(self, dimension: int = 2) -> float:
+        endless = (part._decay(dimension) for _, part in self._parts if part._lmax is None)
+        return min(endless, default=math.inf)
+
+    def _check_drawn(self, lmax: int, dimension: int) -> None:
+        for _, part in self._parts:
+            part._check_drawn(lmax, dimension)
+
+
+def _sum_of(parts: Summands) -> Spectrum:
+    """Return a sum, which is a table if all its parts are."""
+    ends = [part._lmax for _, part in parts if part._lmax is not None]
+    # Zero times a series that diverges is still zero.
+    total = SpectrumSum(tuple(pair for pair in parts if pair[0]) or ((0.0, Table([0])),))
+    return Table(total(np.arange(max(ends) + 1))) if len(ends) == len(parts) else total
 
 
 class Joint:
@@ -511,6 +598,11 @@ def last_degree(spectrum: Spectrum) -> int | None:
 def decay(spectrum: Spectrum, dimension: int = 2) -> float:
     """Return α in A_l ~ l^-α: inf if it falls faster than any power."""
     return spectrum._decay(dimension)
+
+
+def is_parametric(spectrum: Spectrum) -> bool:
+    """Tell whether a spectrum is made of models alone, and so has no cut-off or peak."""
+    return not any(part._estimated for _, part in spectrum._summands())
 
 
 def smooth_from(spectrum: Spectrum) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
+from sphxr.core.reprs import product
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, tabulate
 from sphxr.equations.fractional.covariance import covariance, increment_variance
@@ -69,6 +70,10 @@ class FractionalDiffusion(Equation):
             raise ValueError(f"alpha must be above 0 and at most 1, but got {self.alpha}")
         checks.fields(self, checks.nonnegative, "diffusivity")
         checks.fields(self, checks.positive, "radius")
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        memory = rf"D_t^{{{1 - self.alpha:g}}} \Delta u"
+        return r"\partial_t u =" + product(self.diffusivity, memory)
 
     def drift(self, l: Floats, dimension: int) -> Floats:
         r"""Return :math:`-\lambda`, the factor of the fractional derivative, by degree."""

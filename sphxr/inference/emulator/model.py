@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from sphxr.core import checks, netcdf
+from sphxr.core import checks, netcdf, reprs
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
 from sphxr.inference.emulator.draws import empirical_anomalies, isotropic_anomalies
@@ -75,6 +75,13 @@ class Emulator:
             about += [f"seasonal by {settings['season']} with {harmonics} harmonics"]
         about += [f"predictors {', '.join(predictor_names(data))}"] if predictor_names(data) else []
         return f"<Emulator{variables and ' of '}{variables} ({sizes}), {', '.join(about)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [("variable", "units", "mean", "standard deviation")]
+        for name, part in self._variables().items():
+            mean, std = (f"{x.min():.4g} to {x.max():.4g}" for x in (part["mean"], part["std"]))
+            rows.append((name or "", part["mean"].attrs.get("units", ""), mean, std))
+        return reprs.table(repr(self)[1:-1], rows)
 
     def _variables(self) -> dict[str | None, xr.Dataset]:
         """Return the parameters of each variable, whose own attributes are those of its mean."""

@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from sphxr.core import Floats
 from sphxr.inference.stations.observations import Stations
 from sphxr.spectra import Spectrum, covariance
-from sphxr.spectra.base import Function, last_degree
+from sphxr.spectra.base import is_parametric, last_degree
 
 SAME_PLACE = 1e-12  # radians
 # Twelve nodes interpolate to rounding on an eighth of the shortest wave, and on a piece that is
@@ -95,7 +95,7 @@ class CovarianceTable:
             table = cls._fitted(spectrum.covariance, Axis.down_to(nearest / 2, parts))
             # The models are smooth away from θ = 0. A function's cut-off or peak makes waves.
             rough = np.abs(table.pieces[:, :2]).max() > 1e-7 * table.variance
-            if not (rough and isinstance(spectrum, Function)):
+            if is_parametric(spectrum) or not rough:
                 return table
             parts *= 8
         raise ValueError(

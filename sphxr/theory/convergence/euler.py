@@ -16,13 +16,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import dask
 import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.equations.heat import Heat
 from sphxr.equations.terms import model_of
 from sphxr.labels.timeline import timeline
+from sphxr.lazy.schedulers import load
 from sphxr.linear.euler import Euler, increments
 from sphxr.linear.matrices import mean_decay
 from sphxr.linear.system import Span
@@ -251,7 +251,7 @@ def coupled_runs(
                 solution(ivp, others, layout, some, seed, *plan)
                 for layout, plan in zip((top, *layouts), plans, strict=True)
             )
-            runs = list(dask.compute(*lazy))
+            runs = load(list(lazy), "stepping")
         if path is not None:
             sums = path.sums(some)
             runs = [run + sums[i, :, None, : run.shape[-1]] for i, run in enumerate(runs)]

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -19,6 +18,7 @@ from sphxr.equations.relaxation import Relaxation
 from sphxr.equations.terms import model_of
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
+from sphxr.lazy.schedulers import load
 from sphxr.linear.euler import substep_counts
 from sphxr.noise.laws import DegreeRange
 from sphxr.simulate.problem import EXPONENTIAL, METHODS, pose
@@ -205,7 +205,7 @@ def _stepped_runs(
             solution(ivp, drives, layouts[lmax], some, seed, method, length / count, cells=cells)
             for lmax, count in wanted
         )
-        runs = dict(zip(wanted, dask.compute(*lazy), strict=True))
+        runs = dict(zip(wanted, load(list(lazy), "stepping"), strict=True))
         yield Runs([(runs[lmax, finest], runs[lmax, n], layouts[lmax]) for lmax, n in levels])
 
 

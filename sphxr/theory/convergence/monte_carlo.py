@@ -13,6 +13,7 @@ import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
+from sphxr.lazy.schedulers import PASSING, progress_bar
 from sphxr.noise.base import Drive
 from sphxr.random.stream import Stream
 from sphxr.simulate.fields import gaussian_modes, zero_modes
@@ -157,7 +158,7 @@ def estimate(
     kind, weak = measure.kind, _TestFunction(measure.function)
     # The norm of a sample mean is too large by its noise. Products of different members are
     # not, and a first pass gives the sum that each member is multiplied with.
-    totals, members = _totals(batches()) if kind == "mean" else ([], 0)
+    totals, members = _totals(_shown(batches(), measure)) if kind == "mean" else ([], 0)
     statistics: dict[str, Callable[[Batch], np.ndarray]] = {
         "strong": lambda batch: batch.squares() + beyond,
         "second_moment": lambda batch: batch.lost() + beyond,
@@ -166,7 +167,7 @@ def estimate(
         "weak": weak,
         "mean": lambda batch: (batch.project(totals) - batch.squares()) / (members - 1) + beyond,
     }
-    mean, covariance = _mean_and_covariance(map(statistics[kind], batches()))
+    mean, covariance = _mean_and_covariance(map(statistics[kind], _shown(batches(), measure)))
     if kind == "mean":
         covariance = covariance * (2 * (members - 1) / (members - 2)) ** 2  # the jackknife's
     if kind in ("second_moment", "weak", "path"):
@@ -179,6 +180,15 @@ def estimate(
         slope = 1 / np.where(scale > 0, scale, 1)
     gain = error / np.where(weak.lost, np.abs(weak.lost), np.nan) if kind == "weak" else 1.0
     return Estimate(error, covariance * slope[:, :, None] * slope[:, None, :], gain)
+
+
+def _shown(batches: Iterator[Batch], measure: ErrorMeasure) -> Iterator[Batch]:
+    """Yield the batches, and count their members in a progress bar."""
+    total = 1 if measure.labels is None else measure.labels.size
+    with progress_bar(None, "members", total, unit="", unit_scale=False, **PASSING) as tick:
+        for batch in batches:
+            yield batch
+            tick(len(next(iter(batch.pairs()))[0]))
 
 
 def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:
