@@ -9,6 +9,7 @@ from pathlib import Path
 
 GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
 EARTHKIT = "https://github.com/ecmwf/earthkit-data/raw/{}/tests/data/"
+BRAHE = "https://github.com/duncaneddy/brahe/raw/{}/data/gravity_models/"
 MINIGIBBS = "https://github.com/ananya971/minigibbs/raw/{}/"
 
 # name: (the folder at a commit or branch, SHA-256)
@@ -42,6 +43,11 @@ FILES = {
     "O32_global.grib1": (
         EARTHKIT.format("58ea2f94e29845d1a13209e50dc602996d6cafd5"),
         "4c7cc62d579a87235fb851131b1500bc7c8bf3b0d17cd2dbc34cf373060ce090",
+    ),
+    # The gravity model EGM2008 (NGA; Pavlis and others) to degree 120, from the package brahe.
+    "EGM2008_120.gfc": (
+        BRAHE.format("5ec67e671b4b169b535f62cc7126e5fc9ea40757"),
+        "d733d2c4c19b968e2325c755924e448c91077024679e7a1f72c80ebcb0480b36",
     ),
     # The temperature spectrum of ESA and the Planck Collaboration (2018), from a public copy.
     "COM_PowerSpect_CMB-TT-full_R3.01.txt": (
