@@ -155,3 +155,12 @@ def test_hexagons_and_a_stretched_axis_have_no_cells_left_out():
     assert_allclose(hexagons.sphere.areas().sum(), box(-60, 90, 360), rtol=0.02)
     lat = np.r_[0:20:1, 20:31:2]
     assert_allclose(field_on(COEFFS, lat, [0, 1, 2]).sphere.areas().sum(), box(-0.5, 31, 3))
+
+
+def test_an_ocean_without_wide_continents_has_its_own_mean_and_can_still_be_analysed():
+    field = field_on(COEFFS, np.arange(-85.5, 90, 9), longitudes(20))
+    ocean = field.where((field < 0) | (np.random.default_rng(0).random(field.shape) < 0.6))
+    cells = ocean.stack(cell=("lat", "lon")).dropna("cell")
+    expected = ocean.weighted(np.cos(np.deg2rad(ocean.lat))).mean()
+    assert_allclose(cells.sphere.global_mean(missing="skip"), expected)
+    assert_allclose(cells.sphere.to_coeffs(2), COEFFS, atol=1e-8)
