@@ -11,11 +11,13 @@ from sphxr.core.version import __version__
 from sphxr.equations import (
     Advection,
     Barotropic,
+    Coupling,
     Equation,
     Heat,
     Reaction,
     Relaxation,
     Schrodinger,
+    System,
     Wave,
 )
 from sphxr.equations.fractional import FractionalDiffusion
@@ -36,6 +38,7 @@ __all__ = [
     "EARTH_RADIUS",
     "Advection",
     "Barotropic",
+    "Coupling",
     "Emulator",
     "Equation",
     "Forcing",
@@ -54,6 +57,7 @@ __all__ = [
     "Spectrum",
     "SphxrWarning",
     "SquaredExponential",
+    "System",
     "Wave",
     "Wiener",
     "__version__",

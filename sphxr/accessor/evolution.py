@@ -28,6 +28,7 @@ class EvolutionMethods(Methods):
         missing: str = "raise",
         chunks: Any = None,
         sample_dim: Hashable | None = None,
+        noise_dt: Any = None,
     ) -> Any:
         r"""Solve a stochastic equation from this field, lazily.
 
@@ -42,15 +43,17 @@ class EvolutionMethods(Methods):
         ----------
         equation : Equation
             Such as `Heat`, `Relaxation`, `Wave`, `Schrodinger` or `FractionalDiffusion`. All
-            but the last take added terms: `Reaction`, `Advection` and `Barotropic`.
+            but the last take added terms: `Reaction`, `Advection` and `Barotropic`. A `System`
+            or `ShallowWater` has several fields, and starts from a `Dataset`.
         times : scalar or array_like
             Increasing numbers, timedeltas, datetimes or cftime dates; they need not be even.
             With all but numbers, rates are per second. Timedeltas on a dated input count
             from its date, and give dates. Text such as ``"6h"`` or ``"2000-01-31"`` works too.
-        noise : Noise or DataArray, optional
+        noise : Noise, DataArray or dict, optional
             Such as ``Wiener(spectrum)``, or a sum of noises. For all methods but "exact", also a
             path :math:`L(t)` as coefficients or maps over ``time``, whose times are then the
-            steps. A path that begins after the start is zero at the start.
+            steps. A path that begins after the start is zero at the start. Several fields take a
+            dict with a noise for each, or a `Wiener` or `Forcing` whose variables are fields.
         samples : int or sequence of int, optional
             The number of members, or their labels. By default the input's own, or else
             member 0 with no ``sample`` dim.
@@ -78,6 +81,11 @@ class EvolutionMethods(Methods):
             or ``"member_id"``. Each member then gets its own noise, whether it is evolved alone,
             in a batch or with all the others. Integers draw as ``sample``'s labels do, and text
             by its text. With `samples` as well, each member gets that many realisations.
+        noise_dt : float or timedelta, optional
+            For the exponential methods: draw the noise on equal parts of each interval that are no
+            longer than this. Runs with equal `seed`, `times` and `noise_dt` then share one path,
+            whatever their `dt`. A substep must hold a whole number of parts, and an even one for
+            "exponential-rk4".
 
         Returns
         -------
@@ -98,7 +106,7 @@ class EvolutionMethods(Methods):
         True
         """
         return evolve(
-            self._scalars,
+            self._obj,
             equation,
             times,
             noise=noise,
@@ -111,4 +119,5 @@ class EvolutionMethods(Methods):
             missing=missing,
             chunks=chunks,
             sample_dim=sample_dim,
+            noise_dt=noise_dt,
         )

@@ -25,14 +25,19 @@ _SOME = slice(None, -10, -1)
 class Pointwise:
     """`function(u, *maps)` for fields u on the grid of the `maps`, which may also be numbers.
 
+    With the names of several `fields` it gets each of them, and returns a value for each.
+
     The function is copied with the variables that it refers to. Otherwise a lambda that is made
     in a loop would see the loop's last values by the time the run is computed.
     """
 
     def __init__(
-        self, function: Callable[..., ArrayLike], maps: Sequence[np.ndarray | float] = ()
+        self,
+        function: Callable[..., ArrayLike],
+        maps: Sequence[np.ndarray | float] = (),
+        fields: Sequence[str] = (),
     ) -> None:
-        self.name = short(function)
+        self.name, self.fields, self.count = short(function), tuple(fields), len(fields) or 1
         self.maps = [np.ravel(values) if np.ndim(values) else values for values in maps]
         self.pickled = _pickled(function)
         if self.pickled is None:  # it still serves in this process
@@ -64,31 +69,47 @@ class Pointwise:
                 "so it reads a variable that has changed, as of a module or a class. Pass that as "
                 "one of its maps or by functools.partial, or compute the run before changing it"
             )
-        flat = np.array(fields, order="C", copy=None if overwrite else True).reshape(
-            len(fields), -1
-        )
-        rows = max(1, _TILE // flat.shape[1])
+        flat = np.array(fields, order="C", copy=None if overwrite else True)
+        flat = flat.reshape(len(fields), self.count, -1)
+        rows = max(1, _TILE // flat[0].size)
         for row in range(0, len(flat), rows):
-            for first in range(0, flat.shape[1], _TILE):
-                tile = slice(row, row + rows), slice(first, first + _TILE)
-                u = flat[tile]
+            for first in range(0, flat.shape[-1], _TILE):
+                points = slice(first, first + _TILE)
+                tile = flat[row : row + rows, :, points].swapaxes(0, 1)
                 # The maps are copied, since the function may write to its arguments.
                 maps = (
-                    np.tile(x[tile[1]], len(u)) if isinstance(x, np.ndarray) else x
+                    np.tile(x[points], tile.shape[1]) if isinstance(x, np.ndarray) else x
                     for x in self.maps
                 )
-                u.reshape(-1)[:] = self._values(u.reshape(-1), *maps)
+                # So are several fields, since it may return one of them as another's rate.
+                given = tile.reshape(1, -1) if self.count == 1 else np.array(tile, order="C")
+                rates = self._values(*given.reshape(self.count, -1), *maps)
+                for u, rate in zip(tile, rates, strict=True):
+                    u[...] = rate.reshape(u.shape) if rate.ndim else rate
         return flat.reshape(fields.shape)
 
-    def _values(self, *arguments: np.ndarray | float) -> np.ndarray:
-        u = np.asarray(arguments[0])
-        values = np.asarray(self.function(*arguments))
-        if values.dtype.kind not in "biuf" + u.dtype.kind or values.shape not in ((), (u.size,)):
+    def _values(self, *arguments: np.ndarray | float) -> list[np.ndarray]:
+        u, result = np.asarray(arguments[0]), self.function(*arguments)
+        is_listed = isinstance(result, tuple | list) or np.ndim(result) == 2
+        rates = list(result) if self.fields and is_listed else [result]  # type: ignore[arg-type]
+        if len(rates) != self.count:
             raise TypeError(
-                f"{self.name} must return a number for each point, and a real one for a real "
-                f"field, but gave {values.dtype} of shape {values.shape} for {u.size} points"
+                f"it must return a rate for each of {self.fields}, but gave {len(rates)}"
             )
+        values = [np.asarray(rate) for rate in rates]
+        for x in values:
+            if x.dtype.kind not in "biuf" + u.dtype.kind or x.shape not in ((), (u.size,)):
+                raise TypeError(
+                    f"{self.name} must return a number for each point, and a real one for a real "
+                    f"field, but gave {x.dtype} of shape {x.shape} for {u.size} points"
+                )
         return values
+
+    def _table(self, *arguments: np.ndarray | float) -> np.ndarray:
+        """Return `_values` as (points, fields)."""
+        return (
+            np.column_stack(np.broadcast_arrays(arguments[0], *self._values(*arguments))[1:]) * 1.0
+        )
 
     def is_linear_in(self, ranges: Mapping[int, tuple[float, float]]) -> bool:
         """Tell whether the function is affine in the maps of these indices, over their ranges."""
@@ -99,7 +120,11 @@ class Pointwise:
             )
 
         shares = np.array([[-0.3], [0.3], [1.3]])  # also past the ends, where a clip would show
-        low, high, found = at(0), at(1), np.array([at(share).ravel() for share in shares[:, 0]])
+        low, high, found = (
+            at(0).ravel(),
+            at(1).ravel(),
+            np.array([at(share).ravel() for share in shares[:, 0]]),
+        )
         with np.errstate(invalid="ignore"):
             error = np.abs(low + shares * (high - low) - found)
             is_close = error < 1e-9 * (np.abs(low) + np.abs(high)) + np.finfo(float).tiny
@@ -113,24 +138,25 @@ class Pointwise:
             np.resize(x[:: 1 + x.size // 50], _PROBES.size) if isinstance(x, np.ndarray) else x
             for x in maps
         )
-        return [_PROBES.copy(), *some]
+        return [*(np.roll(_PROBES, 7 * i) for i in range(self.count)), *some]
 
     def _sample(self, fixed: Mapping[int, float] = {}) -> np.ndarray:
         """Return the values at those arguments, or NaN if the function does not hold for them."""
         with np.errstate(all="ignore"), contextlib.suppress(Exception):
-            return 1.0 * self._values(*self._arguments(fixed))
-        return np.array(np.nan)
+            return self._table(*self._arguments(fixed))
+        return np.full((_PROBES.size, self.count), np.nan)
 
     def _probe(self) -> np.ndarray:
         """Return `_sample`, and refuse a function that does not act point by point."""
         advice = (
-            f"{self.name} must take NumPy arrays, u and then each of the {len(self.maps)} maps, "
-            "and act on them point by point, as np.where and np.sin do"
+            f"{self.name} must take NumPy arrays, {', '.join(self.fields) or 'u'} and then each "
+            f"of the {len(self.maps)} maps, and act on them point by point, as np.where and "
+            "np.sin do"
         )
         try:
             with np.errstate(all="ignore"):
-                values = 1.0 * self._values(*self._arguments())
-                some = self._values(
+                values = self._table(*self._arguments())
+                some = self._table(
                     *(
                         x[_SOME].copy() if isinstance(x, np.ndarray) else x
                         for x in self._arguments()
@@ -141,7 +167,7 @@ class Pointwise:
             if is_misused or "ambiguous" in str(error) or "broadcast" in str(error):
                 raise TypeError(f"{advice}: {error}") from error
             return self._sample()  # it may hold for a range of values alone
-        if not _agree(some, values[_SOME] if values.ndim else values):
+        if not _agree(some, values[_SOME]):
             raise TypeError(f"{advice}, but its values depend on other points, or are random")
         return values
 

@@ -7,15 +7,18 @@ from sphxr.equations.heat import Heat
 from sphxr.equations.reaction import Reaction
 from sphxr.equations.relaxation import Relaxation
 from sphxr.equations.schrodinger import Schrodinger
+from sphxr.equations.system import Coupling, System
 from sphxr.equations.wave import Wave
 
 __all__ = [
     "Advection",
     "Barotropic",
+    "Coupling",
     "Equation",
     "Heat",
     "Reaction",
     "Relaxation",
     "Schrodinger",
+    "System",
     "Wave",
 ]

@@ -23,7 +23,7 @@ from sphxr.transforms.winds import Winds
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Advection(Term):
-    r"""Transport by given winds, to add to an equation.
+    r"""Transport by given winds, to add to an equation. In a `System` it carries every field.
 
     .. math:: du = \left(D u - \mathbf{v} \cdot \nabla u\right) dt + dL
 
@@ -37,6 +37,9 @@ class Advection(Term):
         other dims broadcast against the run's.
     radius : float
         The sphere's radius.
+    conservative : bool
+        Add :math:`-\nabla \cdot (\mathbf{v} u)` instead. That keeps the total of a tracer, which
+        then gathers where the winds converge.
 
     Examples
     --------
@@ -54,6 +57,7 @@ class Advection(Term):
     winds: xr.Dataset
     _: KW_ONLY
     radius: float = 1.0
+    conservative: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.winds, xr.Dataset):
@@ -62,6 +66,7 @@ class Advection(Term):
                 f"xr.Dataset({{'u': u, 'v': v}}), but got {checks.describe(self.winds)}"
             )
         checks.fields(self, checks.positive, "radius")
+        checks.fields(self, checks.flag, "conservative")
         object.__setattr__(self, "winds", self.winds.copy(deep=True))
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
@@ -83,16 +88,18 @@ class Advection(Term):
         modes = modes.squeeze([dim for dim, size in modes.sizes.items() if size == 1], drop=True)
         modes = modes.drop_vars([name for name in modes.coords if not modes[name].ndim])
         if modes.ndim == 1:
-            return Transport(setting.grid.winds(modes.values[None]))
-        return Transport(None, series=setting.given(Driver("the winds", modes, knots)))
+            return Transport(setting.grid.winds(modes.values[None]), self.conservative)
+        series = setting.given(Driver("the winds", modes, knots))
+        return Transport(None, self.conservative, series=series)
 
 
 @dataclass(frozen=True, eq=False)
 class Transport(Tendency):
-    """-v·∇u. A series holds vorticity and divergence, end to end."""
+    """-v·∇u, or -∇·(v u). A series holds vorticity and divergence, end to end."""
 
     winds: np.ndarray | None
     """If they are steady and all rows share them: (1, 2, lat, lon), in radians per time."""
+    is_conservative: bool
     limit: float = math.inf
     warning: Callable[[float], str] = str
     """The speed from which a series makes the steps unstable, and what to say of one past it."""
@@ -112,6 +119,12 @@ class Transport(Tendency):
     def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
         winds = self.winds if given is None else given
         assert winds is not None
+        if self.is_conservative:
+            fluxes = (u.values[:, :, None] * -winds[:, None]).reshape(-1, *winds.shape[1:])
+            modes = u.grid.divergence(fluxes.real)
+            if fluxes.dtype.kind == "c":
+                modes = modes + 1j * u.grid.divergence(fluxes.imag)
+            return Rates(modes=modes.reshape(u.modes.shape))
         slopes = u.grid.gradient(-u.modes.reshape(-1, u.modes.shape[-1]))
         slopes = slopes.reshape(*u.modes.shape[:2], *slopes.shape[1:])
         slopes *= winds[:, None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
@@ -12,6 +13,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import product
 from sphxr.core.sphere import eigenvalue
+from sphxr.equations.base import Equation
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.transforms.drivers import Setting
 
@@ -58,6 +60,13 @@ class Barotropic(Term):
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
         planet = product(2 * self.rotation, r"\sin\phi")
         return rf" - (\mathbf{{k}}\times\nabla\Delta^{{-1}} u)\cdot\nabla (u{planet})"
+
+    def _check_beside(self, whole: Equation, inputs: Sequence[str]) -> None:
+        if inputs:
+            raise TypeError(
+                "Barotropic is for one field, the vorticity, and cannot be added to a System; add "
+                "it to that field's own equation, as in System(vorticity=Heat(0) + Barotropic())"
+            )
 
     def _tendency(self, setting: Setting) -> SelfTransport:
         return SelfTransport(self.rotation)

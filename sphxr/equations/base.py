@@ -27,7 +27,8 @@ class Equation(ABC):
 
     where :math:`u` is a real number, a complex number or a real vector. A subclass gives
     :math:`D_l` in `drift`. Exact sampling, the noises, `moments` and storage follow from it.
-    The terms `Reaction`, `Advection` and `Barotropic` can be added to it with ``+``.
+    The terms `Reaction`, `Advection` and `Barotropic` can be added to it with ``+``. For
+    several fields that each have a noise and terms of their own, see `System`.
 
     Attributes
     ----------
@@ -101,16 +102,21 @@ class Equation(ABC):
     # The rest is what a model asks of its equation. See `Model`, which takes it apart.
 
     _has_memory: ClassVar[bool] = False
+    _takes_terms: ClassVar[bool] = True
     _has_input_for_each: ClassVar[bool] = False
     """Whether each of the `components` has an input of its own, for its noise and its terms."""
 
-    def _linear_parts(self) -> tuple[Equation, ...]:
-        """Return the linear equations that stand side by side in this one."""
+    def _side_by_side(self) -> tuple[Equation, ...]:
+        """Return the equations that stand side by side in this one. Each may have terms."""
         return (self,)
 
     def _own_terms(self) -> tuple[Term, ...]:
-        """Return the terms that belong to it."""
+        """Return the terms that belong to it, and act on all its fields."""
         return ()
+
+    def _as_state(self, given: xr.Dataset) -> xr.Dataset:
+        """Return a user's initial Dataset in the `components`, or refuse it."""
+        return given
 
     def _named_maps(self) -> dict[str, xr.DataArray]:
         """Return its parameters that are maps, by what messages call them."""

@@ -152,12 +152,6 @@ class Medium:
     """The map, over the square of the radius."""
     damping: np.ndarray | None
 
-    @property
-    def is_graded(self) -> bool:
-        """Whether rates differ too much for eigenvalues, which round as the largest does."""
-        rates = self.rates[self.rates > 0]
-        return bool(rates.size and rates.max() > 1e9 * rates.min())
-
     def times(self, modes: np.ndarray, mass: float, stiffness: float) -> np.ndarray:
         """Return (mass M + stiffness K) times each row of packed `modes`."""
         grid = self.grid

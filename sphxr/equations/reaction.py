@@ -32,7 +32,8 @@ class Reaction(Term):
     ----------
     function : callable
         :math:`f`, in the field's units per time. It gets NumPy arrays of some of the points,
-        in no particular order, and returns a value for each.
+        in no particular order, and returns a value for each. In a `System` it gets the fields in
+        their order, then the maps, and returns a rate for each field.
     *maps : DataArray or float
         :math:`a, b, \dots`, as global fields or coefficients. A mask keeps its own values.
 
@@ -91,7 +92,7 @@ class Reaction(Term):
         return {name: given for name, given in named if isinstance(given, xr.DataArray)}
 
     def _tendency(self, setting: Setting) -> LocalRate:
-        return LocalRate(pointwise_on(setting.grid, self.function, self.maps))
+        return LocalRate(pointwise_on(setting.grid, self.function, self.maps, setting.fields))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import functools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn
 
@@ -18,7 +18,7 @@ from sphxr.core import Floats, checks
 from sphxr.core.reprs import number
 from sphxr.equations.base import Equation, is_plain, refuse_drift
 from sphxr.equations.heat import Heat, Medium
-from sphxr.linear.by_degree import ByDegree, side_by_side
+from sphxr.linear.by_degree import ByDegree, Matrices, side_by_side
 from sphxr.linear.knots import Series
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Setting
@@ -44,6 +44,14 @@ class Fields:
         """(rows, fields, lat, lon)"""
         values = self.grid.synthesise(self.modes.reshape(-1, self.modes.shape[-1]))
         return values.reshape(*self.modes.shape[:2], *values.shape[1:])
+
+    def rates(self, tendency: Tendency, given: np.ndarray | None = None) -> Rates:
+        """Return a tendency's value, also if it is for one field alone."""
+        if (field := tendency.field) is None:
+            return tendency(self, given)
+        own = tendency(Fields(self.grid, self.modes[:, field, None], False), given)
+        count = self.modes.shape[1]
+        return Rates(*(x if x is None else at_input(x[:, 0], field, count) for x in own))
 
     def projected(self, rates: Sequence[Rates]) -> np.ndarray:
         """Return the sum of some rates as real entries: (rows, inputs, size)."""
@@ -80,6 +88,10 @@ class Tendency(ABC):
     is_linear: ClassVar[bool] = False
     series: Series | None = None
     """Fields that it needs, which change in time or between rows."""
+    field: int | None = None
+    """The one field that it sees and acts on, if it belongs to that field's own equation."""
+    is_symmetric: bool = False
+    """Whether it is linear and steady, and its matrix symmetric, as that of an exchange is."""
 
     @property
     def obstacle(self) -> str | None:
@@ -109,6 +121,13 @@ class Term(Equation):
         """Return the user's fields whose times and other dims the run has to match."""
         return {}
 
+    def _check_beside(self, whole: Equation, inputs: Sequence[str]) -> None:
+        """Refuse an equation that the term cannot be added to."""
+
+    def _matrix(self, inputs: Sequence[str]) -> np.ndarray | None:
+        """Return the term as a matrix over the fields, if it is the same at every point."""
+        return None
+
     @abstractmethod
     def _tendency(self, setting: Setting) -> Tendency:
         """Return the term tabulated for one run."""
@@ -124,9 +143,11 @@ class EquationSum(Equation):
         if len(whole := [part for part in self._parts if not isinstance(part, Term)]) > 1:
             raise TypeError(
                 f"{whole[0]!r} and {whole[1]!r} are both whole equations; an equation can take "
-                "the terms Reaction, Advection and Barotropic. To combine two drifts by degree, "
-                "subclass Equation"
+                "the terms Reaction, Advection and Barotropic. For several fields use System, and "
+                "to combine two drifts by degree, subclass Equation"
             )
+        if whole:
+            model_of(self)  # refuses terms that do not suit it
 
     @property
     def components(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -155,6 +176,10 @@ class Model:
     parts: tuple[Equation, ...]
     """The linear equations: one, or one for each field."""
     terms: tuple[Term, ...]
+    owners: tuple[int | None, ...]
+    """For each term, the one field to whose own equation it belongs, if any."""
+    coupling: np.ndarray | None
+    """The sum of the terms that act on each harmonic alone. They are not among `terms`."""
 
     @property
     def fields(self) -> tuple[str | None, ...]:
@@ -222,7 +247,10 @@ class Model:
 
     def system(self, l: ArrayLike, dimension: int) -> ByDegree:
         """Return the linear part at the degrees `l`, for a model without maps."""
-        return side_by_side([part._by_degree(l, dimension) for part in self.parts])
+        system = side_by_side([part._by_degree(l, dimension) for part in self.parts])
+        if self.coupling is None:
+            return system
+        return Matrices(system.drift + system.noise_input @ self.coupling, system.noise_input)
 
     def linear(self, setting: Setting) -> tuple[ByDegree | Medium, ...]:
         """Return the linear part for one run: whole, or with maps one for each field."""
@@ -232,7 +260,19 @@ class Model:
 
     def tendencies(self, setting: Setting) -> tuple[Tendency, ...]:
         """Return the terms tabulated for one run."""
-        return tuple(term._tendency(setting) for term in self.terms)
+        alone = replace(setting, fields=())  # it shares the drivers
+        return tuple(
+            replace(term._tendency(setting if owner is None else alone), field=owner)
+            for term, owner in zip(self.terms, self.owners, strict=True)
+        )
+
+    def state(self, given: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+        """Return a user's initial state in the model's own fields."""
+        if isinstance(given, xr.DataArray) and self.inputs:
+            given = given.to_dataset(
+                name=given.name if given.name in self.inputs else self.inputs[0]
+            )
+        return self.whole._as_state(given) if isinstance(given, xr.Dataset) else given
 
 
 def model_of(equation: object) -> Model:
@@ -244,5 +284,30 @@ def model_of(equation: object) -> Model:
             f"equation must be an Equation such as Heat(), not {checks.describe(equation)}"
         )
     whole = next((part for part in parts_of(equation) if not isinstance(part, Term)), Heat(0))
-    added = (part for part in parts_of(equation) if isinstance(part, Term))
-    return Model(equation, whole, whole._linear_parts(), (*whole._own_terms(), *added))
+    added = [part for part in parts_of(equation) if isinstance(part, Term)]
+    if added and not whole._takes_terms:
+        raise TypeError(f"{type(whole).__name__} takes no added terms, such as {added[0]!r}")
+    inputs = whole.components if whole._has_input_for_each else ()
+    parts, terms = [], list[tuple[Term, int | None]]()
+    for field, own in enumerate(whole._side_by_side()):
+        alone = None if own is whole else model_of(own)
+        parts.append(alone.whole if alone else whole)
+        terms += [(term, field) for term in alone.terms] if alone else []
+    has_maps, coupling = any(part._named_maps() for part in parts), None
+    for term in (*whole._own_terms(), *added):
+        term._check_beside(whole, inputs)
+        if has_maps or (matrix := term._matrix(inputs)) is None:
+            terms.append((term, None))
+        else:
+            coupling = matrix if coupling is None else coupling + matrix
+    owners = tuple(owner for _, owner in terms)
+    return Model(equation, whole, tuple(parts), tuple(term for term, _ in terms), owners, coupling)
+
+
+def at_input(values: np.ndarray, input: int, inputs: int) -> np.ndarray:
+    """Return values (rows, ...) at one of so many inputs, and zero at the others."""
+    if inputs == 1:
+        return values[:, None]
+    wide = np.zeros((len(values), inputs, *values.shape[1:]), values.dtype)
+    wide[:, input] = values
+    return wide

@@ -26,7 +26,7 @@ _GRIB_GRID = re.compile(
 )
 ORIGIN = "onset_origin"
 """The attribute with the date from which a dated run's timedelta onsets count."""
-_OF_ONE_RUN = ("model", "noise", "method", "dt", "path_start", ORIGIN)
+_OF_ONE_RUN = ("model", "noise", "method", "dt", "noise_dt", "path_start", ORIGIN)
 _DESCRIPTIONS = ("units", "long_name", "standard_name", "short_name", "GRIB_units")
 
 

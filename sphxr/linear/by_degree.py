@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar, Self
 
@@ -315,7 +315,8 @@ class Substeps:
 
     Of a step's `counts` substeps of length `widths`, the last `whole` have noise throughout,
     and the one before them for a time `part`. Each multiplies the sum so far by `carry`
-    (n, degrees) and adds its increment. The k sums then enter through `gain` (n, degrees, k, k).
+    (n, degrees) and adds its increment. One sum for each slot of the draws then enters through
+    `gain` (n, degrees, k, slots).
     """
 
     counts: np.ndarray
@@ -381,6 +382,18 @@ class ExactResponse(DegreeResponse):
     """The integral of exp(D (h - s)) b dL(s), with no error in time."""
 
     system: ByDegree
+    partners: tuple[int, ...] = ()
+    """As in `shared_by`."""
+
+    def shared_by(self, inputs: tuple[int, ...]) -> ExactResponse:
+        is_alone = len(inputs) < 2 or self.system.noise_input.shape[-1] == 1
+        return self if is_alone else replace(self, partners=inputs)
+
+    def _shared_root(self) -> np.ndarray:
+        """Return this input's rows of the root for copies of the system, one for each partner."""
+        system, partners = self.system, self.partners
+        root = _tabulated(_copies(system, partners).root, self.span.layout, self.span.active)
+        return np.split(root, len(partners), axis=-2)[partners.index(system.feeds[0])]
 
     def impulse(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
         return self.system.impulse(degree, lag)
@@ -402,8 +415,16 @@ class ExactResponse(DegreeResponse):
             whole=(active > 0).astype(np.int64),
             part=np.zeros(active.size),
             carry=np.empty((active.size, 0)),
-            gain=_tabulated(self.system.root, self.span.layout, active),
+            gain=self._shared_root()
+            if self.partners
+            else _tabulated(self.system.root, self.span.layout, active),
         )
+
+
+@lru_cache(maxsize=8)
+def _copies(system: ByDegree, inputs: tuple[int, ...]) -> Matrices:
+    gains = system.noise_input[..., inputs].mT.reshape(len(system.drift), -1, 1)
+    return Matrices(np.kron(np.eye(len(inputs)), system.drift), gains)
 
 
 def propagate(block: np.ndarray, x: np.ndarray, propagator: Operator, span: Span) -> None:

@@ -61,7 +61,7 @@ def accumulate(
         begin = count - whole[step] - (part[step] > 0)
         if begin == count:
             continue
-        for slot in range(k):
+        for slot in range(gain.shape[3]):
             top = k  # most gains are triangular, and some slots have none
             for entry in range(k):
                 for degree in range(gain.shape[1]):

@@ -128,6 +128,13 @@ class Response(ABC):
     def add_pieces(self, block: np.ndarray, pieces: Pieces, fields: np.ndarray) -> None:
         """Add forcing that is linear between `fields`: (knots, 1 or rows, size)."""
 
+    def shared_by(self, inputs: tuple[int, ...]) -> Response:
+        """Return the response to one Wiener noise that also enters at the other `inputs`.
+
+        With the same keys, their effects then have their joint law.
+        """
+        return self
+
     def impulse(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
         """Return the effect of a unit jump `lag` before the end of `step`: (..., k)."""
         raise TypeError("jumps need a system that acts on each harmonic alone")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -199,6 +199,8 @@ class Drive:
     """Whether it is drawn jump by jump, as opposed to a step's increment at a time."""
     field: xr.DataArray | None = None
     """What it is given, if it is not random."""
+    by_field: Mapping[Hashable, Drive] | None = None
+    """What it stands for, if it was given a Dataset."""
     squeezed: tuple[str, ...] = ()
     """Dims of length 1 that the field has lost, but the keys depend on."""
     is_path: bool = False
@@ -210,7 +212,11 @@ class Drive:
     factors: tuple[Factor, ...] = ()
     input: int = 0
     name: Hashable | None = None
-    """The field that its draws are keyed by, if that has an input of its own."""
+    """The field that it drives, if that has an input of its own."""
+    number: int = 0
+    """How many of its kind come before it in its sum. The kind and this key its draws."""
+    partners: tuple[int, ...] = ()
+    """The inputs that one joint noise drives together, with the same draws."""
 
     @property
     def is_random(self) -> bool:
@@ -260,7 +266,11 @@ def terms_of(noise: object) -> tuple[NoiseTerm, ...]:
 
 def drives_of(noise: object) -> tuple[Drive, ...]:
     """Take a noise apart."""
-    return tuple(term._drive() for term in terms_of(noise))
+    drives = [term._drive() for term in terms_of(noise)]
+    kinds = [drive.kind for drive in drives]
+    return tuple(
+        replace(drive, number=kinds[:i].count(drive.kind)) for i, drive in enumerate(drives)
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from sphxr.linear.system import Response
 from sphxr.noise.base import Drive, NoiseTerm
 from sphxr.noise.laws import DegreeRange, Input
 from sphxr.noise.source import Scale, Source
+from sphxr.transforms.datasets import require_spherical, with_time_coords
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting, during
 
@@ -27,12 +28,13 @@ class Forcing(NoiseTerm):
 
     Parameters
     ----------
-    field : DataArray
+    field : DataArray or Dataset
         :math:`f`, as real coefficients or a global map, in the field's units per time (per
         second with timedeltas or dates). It is cut off or padded to the run's `lmax`. It may
         be lazy, and its other dims, ``sample`` among them, broadcast against the run's.
         With a dim ``time`` it is linear between its times, which have to cover the run, and is
-        integrated exactly. `FractionalDiffusion` takes only a steady one.
+        integrated exactly. `FractionalDiffusion` takes only a steady one. A `Dataset` forces
+        those fields of a `System` that its variables name.
     onset : number, timedelta or date, optional
         The time at which the source switches on.
 
@@ -54,11 +56,15 @@ class Forcing(NoiseTerm):
     60.0
     """
 
-    field: xr.DataArray
+    field: xr.DataArray | xr.Dataset
 
     def __post_init__(self) -> None:
         super().__post_init__()
         field = self.field
+        if isinstance(field, xr.Dataset):
+            field, names = require_spherical(with_time_coords(field))
+            object.__setattr__(self, "field", field[names].map(lambda own: Forcing(own).field))
+            return
         if not isinstance(field, xr.DataArray):
             raise TypeError(
                 f"field must be a DataArray of coefficients or a map, not {checks.describe(field)}"
@@ -71,6 +77,9 @@ class Forcing(NoiseTerm):
         object.__setattr__(self, "field", field.copy(deep=True))
 
     def _drive(self) -> Drive:
+        if isinstance(self.field, xr.Dataset):
+            own = {name: replace(self, field=x)._drive() for name, x in self.field.items()}
+            return Drive(self, "forcing", by_field=own)
         field = over_time(self.field)
         if field.sizes.get("time", 1) == 1:
             field = at_one_time(self.field)

@@ -29,7 +29,7 @@ class Wiener(SpectralTerm):
         :math:`A_l`, in the field's units squared per time (per second with timedeltas or
         dates). A `DataArray` over ``(l, m)`` gives each coefficient its own variance. With a
         `JointSpectrum` the noise is correlated between levels and variables, which a run
-        gains if its initial field lacks them.
+        gains if its initial field lacks them. Its variables may be the fields of a `System`.
     onset : number, timedelta or date, optional
         The time at which the noise switches on. By default it is on from the start.
 
@@ -55,7 +55,7 @@ class Wiener(SpectralTerm):
             return Brownian(amplitudes=amplitudes_of(self.spectrum, layout))
         law = law_of(self.spectrum)
         mixing = Mixing.of(law, layout, drive.rows.values.ravel())
-        return JointBrownian(mixing, amplitudes=amplitudes_of(law.spectrum, layout))
+        return JointBrownian(mixing, drive.partners, amplitudes=amplitudes_of(law.spectrum, layout))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,8 @@ class JointBrownian(Brownian):
     """Gaussian increments that are correlated between the rows which share a key."""
 
     mixing: Mixing
+    partners: tuple[int, ...]
+    """As in `Drive`."""
 
     def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
         groups = np.argsort(given, kind="stable").reshape(-1, self.mixing.factors.shape[1])
@@ -79,5 +81,5 @@ class JointBrownian(Brownian):
         steps, _, *each = block.shape
         draws = np.zeros((steps, keys.size, *each))
         # The response is linear and the same for all rows, so it may come before the mixing.
-        super().add_to(draws, response, keys.ravel())
+        super().add_to(draws, response.shared_by(self.partners), keys.ravel())
         self.mixing.add_to(block, groups, draws, response.span.layout)

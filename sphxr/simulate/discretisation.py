@@ -66,8 +66,16 @@ class Discretisation:
 
     @property
     def is_graded(self) -> bool:
-        """Whether rates differ too much for eigenmodes."""
-        return any(isinstance(part, Medium) and part.is_graded for part in self.linear)
+        """Whether rates differ too much for eigenvalues, which round as the largest does."""
+        own = (x.rates if isinstance(x, Medium) else x.speeds for x in self.linear)
+        return any(x.any() and x.max() > 1e9 * x[x > 0].min() for x in own)
+
+    @property
+    def exchanges(self) -> list[Tendency]:
+        """The tendencies that leave a linear part with maps symmetric."""
+        gains = (x.noise_input for x in self.linear if not isinstance(x, Medium))
+        is_positive = all((gain > 0).all() for gain in gains)
+        return [x for x in self.tendencies if x.is_symmetric and is_positive]
 
     @property
     def is_linear(self) -> bool:
@@ -149,7 +157,9 @@ class Discretisation:
         assert self.grid is not None
         entries = rows.reshape(len(rows), -1, self.layout.size)
         fields = Fields.of(entries, self.is_complex, self.grid, True)
-        return fields.projected([tendency(fields) for tendency in tendencies]).reshape(rows.shape)
+        return fields.projected([fields.rates(tendency) for tendency in tendencies]).reshape(
+            rows.shape
+        )
 
 
 def _joined(blocks: Sequence[Blocks]) -> Blocks:

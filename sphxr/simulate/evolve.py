@@ -29,9 +29,11 @@ from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.mistakes import warn_of_replay, warn_of_standstill
 from sphxr.simulate.problem import InitialValueProblem, drives_for, pose
 from sphxr.simulate.run import Run
+from sphxr.simulate.step_lengths import cell_counts
 from sphxr.transforms.coefficients import packed, unpacked
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
 from sphxr.transforms.expansion import Expansion, expand
+from sphxr.transforms.winds import warn_if_taken_as_scalars
 
 
 def evolve(
@@ -49,13 +51,17 @@ def evolve(
     missing: str = "raise",
     chunks: object = None,
     sample_dim: Hashable | None = None,
+    noise_dt: object = None,
 ) -> xr.DataArray | xr.Dataset:
     """Return the lazy solution at `times`; see the accessor method of this name."""
     model = model_of(equation)
+    warn_if_taken_as_scalars(obj := model.state(obj))
     given = with_time_coords(joint.spanned(obj, drives_for(model, noise), model))
     obj = at_one_time(given)
     obj = require_spherical(obj)[0] if isinstance(obj, xr.Dataset) else obj
     problem = pose(equation, times, obj, noise, method, dt, start=start)
+    noise_dt = None if noise_dt is None else problem.timeline.duration("noise_dt", noise_dt)
+    cells = None if noise_dt is None else cell_counts(problem, noise_dt)
     fields = dict(zip(problem.initial, problem.fields, strict=True))
     if start is None:
         warn_of_standstill(problem.timeline, problem.fields[0])
@@ -72,13 +78,23 @@ def evolve(
     spatial = {dim for e in expansions.values() for dim in e.source_dims if dim not in e.modes.dims}
     dims = [dim for array in (obj, *drivers) for dim in array.dims if dim not in spatial]
     wanted = chunking.requested(chunks, dims)
-    run = Run(problem, seed or 0, samples, wanted, missing, sample_dim=sample_dim, is_checked=True)
+    run = Run(
+        problem,
+        seed or 0,
+        samples,
+        wanted,
+        missing,
+        sample_dim=sample_dim,
+        cells=cells,
+        is_checked=True,
+    )
     recipe = {
         "seed": seed,
         "model": repr(equation),
         "noise": noise_name(noise),
         "method": method,
         "dt": problem.dt,
+        "noise_dt": noise_dt,
         ORIGIN: _onset_origin(problem),
     }
 
@@ -110,6 +126,8 @@ def noise_name(noise: object) -> str | None:
     """Return what a result records of a user's `noise`."""
     if isinstance(noise, xr.DataArray):
         return repr(StoredPath(noise))
+    if isinstance(noise, Mapping):
+        return f"{{{', '.join(f'{name!r}: {noise_name(own)}' for name, own in noise.items())}}}"
     return None if noise is None else repr(noise)
 
 
@@ -137,7 +155,9 @@ def _solve(
     )
     results = []
     for source, name, modes in zip(fields, run.problem.model.fields, solved, strict=True):
-        if source is None:
+        if source is None and run.problem.model.inputs:
+            attrs = {}
+        elif source is None:
             attrs = metadata.of_companion(
                 first.modes.attrs, str(name), run.problem.timeline.is_timed
             )

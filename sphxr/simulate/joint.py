@@ -20,11 +20,20 @@ def spanned(
     obj: xr.DataArray | xr.Dataset, drives: Sequence[Drive], model: Model
 ) -> xr.DataArray | xr.Dataset:
     """Return an initial state with the variables and dims of its joint noises."""
-    for rows in (drive.joint for drive in drives if drive.joint):
+    for drive in drives:
+        if (rows := drive.joint) is None:
+            continue
+        if drive.name is not None and isinstance(
+            obj, xr.Dataset
+        ):  # the fields of a system share their other dims
+            obj, names = require_spherical(obj)
+            like = rows.like_for(xr.DataArray(name=drive.name))
+            obj = obj.assign({name: _with_dims(obj[name], like, obj[name]) for name in names})
+            continue
         if rows.is_dataset and model.whole.components:
             raise ValueError(
                 f"a joint spectrum of the variables {tuple(rows.variables)} cannot drive an "
-                "equation with components; stack them along a dim with .to_dataarray() first"
+                "equation with components; use System, or stack them with .to_dataarray()"
             )
         if isinstance(obj, xr.DataArray) and obj.name is None:
             copies = {name: _repeated(obj, like) for name, like in rows.variables.items()}
@@ -38,6 +47,19 @@ def spanned(
         if rows.is_dataset:
             variables_of(obj, rows)
     return obj
+
+
+def rows_of(drive: Drive, initial: Sequence[xr.DataArray | None]) -> xr.DataArray:
+    """Return the rows of a joint noise that a run carries, in the order of its own."""
+    assert drive.joint is not None
+    first = next(modes for modes in initial if modes is not None)
+    if drive.name is None:
+        return drive.joint.of(first)
+    # A variable that lacks a dim of the others, as surface pressure lacks levels, is repeated.
+    dims = [dim for dim in first.dims if dim in drive.joint.sizes]
+    rows = drive.joint.of(first.rename(drive.name))
+    absent = {dim: first.sizes[dim] for dim in dims if dim not in rows.dims}
+    return rows.expand_dims(absent).transpose(*dims) if drive.partners else rows
 
 
 def variables_of(state: xr.Dataset, rows: Rows) -> dict[Hashable, xr.DataArray]:

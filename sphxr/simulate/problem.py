@@ -93,15 +93,48 @@ def pose(
 
 def drives_for(model: Model, noise: object) -> tuple[Drive, ...]:
     """Take a user's `noise` apart, and give each part its input."""
-    if not model.inputs:
-        return drives_of(StoredPath(noise) if isinstance(noise, xr.DataArray) else noise)
-    if not isinstance(noise, Mapping) and noise is not None:
-        raise TypeError(f"noise must name its fields, as in {{{model.inputs[0]!r}: noise}}")
+    fields = model.inputs
+    if fields and isinstance(noise, Mapping):
+        named = [(name, drive) for name, own in noise.items() for drive in _drives_of(own)]
+        unknown = [name for name in noise if name not in fields]
+    elif fields:
+        named = [pair for drive in _drives_of(noise) for pair in _by_variable(drive, fields)]
+        unknown = [name for name, _ in named if name not in fields]
+    elif isinstance(noise, dict):
+        raise TypeError(
+            f"a noise for each field is for System and ShallowWater, but {model.equation!r} takes "
+            "one noise for all"
+        )
+    else:
+        named, unknown = [(None, drive) for drive in _drives_of(noise)], []
+    if unknown:
+        raise ValueError(f"the noise names {unknown[0]!r}, but the fields are {fields}")
+    if any(drive.by_field for _, drive in named):
+        raise TypeError("Forcing of a Dataset is for a whole System; here, select one variable")
     return tuple(
-        replace(drive, input=model.inputs.index(name), name=name)
-        for name, own in (noise or {}).items()
-        for drive in drives_of(own)
+        replace(drive, input=fields.index(name), name=name) if fields else drive
+        for name, drive in named
     )
+
+
+def _drives_of(noise: object) -> tuple[Drive, ...]:
+    return drives_of(StoredPath(noise) if isinstance(noise, xr.DataArray) else noise)
+
+
+def _by_variable(drive: Drive, fields: tuple[str, ...]) -> list[tuple[Hashable, Drive]]:
+    """Deal a noise that names variables of its own among the fields."""
+    if drive.by_field:
+        return [(name, replace(own, factors=drive.factors)) for name, own in drive.by_field.items()]
+    if drive.joint is not None and drive.joint.is_dataset:
+        partners = tuple(i for i, name in enumerate(fields) if name in drive.joint.variables)
+        return [(name, replace(drive, partners=partners)) for name in drive.joint.variables]
+    if len(fields) > 1:
+        raise TypeError(
+            f"the noise has to say which of the fields {fields} it drives, as in "
+            f"noise={{{fields[0]!r}: ...}}; only Wiener of a joint spectrum and Forcing of a "
+            "Dataset name their own"
+        )
+    return [(fields[0], drive)]
 
 
 def _initial_values(
@@ -110,6 +143,10 @@ def _initial_values(
     """Sort the initial values by field. A lone one is the first."""
     name, components = type(model.whole).__name__, model.whole.components
     given = "initial" if in_law else "the Dataset"
+    if in_law and isinstance(initial, xr.Dataset):
+        initial = model.state(initial)
+    elif isinstance(initial, xr.DataArray) and initial.name in model.inputs:
+        initial = {initial.name: initial}
     if isinstance(initial, xr.Dataset):
         state, names = require_spherical(at_one_time(with_time_coords(initial)))
         initial = {key: state[key] for key in names}

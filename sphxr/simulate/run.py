@@ -14,6 +14,7 @@ from sphxr.core.layout import Layout
 from sphxr.noise.stored_path import walk
 from sphxr.random.stream import Stream
 from sphxr.simulate import chunks as chunking
+from sphxr.simulate import joint
 from sphxr.simulate.discretisation import NotExact, discretise
 from sphxr.simulate.ensemble import Ensemble, ensemble
 from sphxr.simulate.graph import unfold
@@ -57,14 +58,13 @@ class Run:
         `precision` is by default that of the initial values. The initial values have the dims of
         any joint noise, and the fields of one member then share a key and a block.
         """
-        first = next(modes for modes in initial if modes is not None)
         drives, chunks, room = list(self.problem.drives), dict(self.chunks), map_size
         whole: list[Hashable] = []
         for index, drive in enumerate(drives):
             if drive.joint is None:
                 continue
             if (own := drive.rows) is None:
-                drives[index] = replace(drive, rows=(own := drive.joint.of(first)))
+                drives[index] = replace(drive, rows=(own := joint.rows_of(drive, initial)))
                 whole += own.dims
             if self.sample_dim in own.coords or self.sample_dim in own.dims:
                 raise ValueError(f"sample_dim={self.sample_dim!r} belongs to the joint spectrum")
@@ -78,12 +78,13 @@ class Run:
 
     def keys(self, rows: Ensemble) -> dict[int, np.ndarray]:
         """Return the rows' keys for each noise that is random. A seed's values depend on this."""
-        keys, kinds = {}, [(drive.name, drive.kind) for drive in self.problem.drives]
+        keys = {}
         for index, drive in enumerate(self.problem.drives):
-            purpose = f"{self.purpose}/{drive.kind}/{kinds[:index].count(kinds[index])}"
+            purpose = f"{self.purpose}/{drive.kind}/{drive.number}"
             name = self.name if drive.name is None else drive.name
             if drive.joint is not None and drive.rows is not None:
-                stream = Stream(self.seed, purpose, None if drive.joint.is_dataset else name)
+                is_shared = drive.partners or (drive.joint.is_dataset and drive.name is None)
+                stream = Stream(self.seed, purpose, None if is_shared else name)
                 keys[index] = rows.keys(stream, (*drive.rows.dims, *self.squeezed))
             elif drive.is_random:
                 keys[index] = rows.keys(Stream(self.seed, purpose, name))
@@ -146,7 +147,7 @@ class Run:
         if problem.model.has_memory:
             scheme = MemoryScheme(posed, problem.model.whole)
         elif problem.method in EXPONENTIAL:
-            posed = check_steps(problem, posed, drivers) if self.is_checked else posed
+            posed = check_steps(problem, posed, drivers, self.cells) if self.is_checked else posed
             watch = Watch.of(problem.timeline, rows, real)
             scheme = SteppedScheme(posed, problem.method, problem.dt, watch, self.cells)
         else:

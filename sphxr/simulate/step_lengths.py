@@ -1,4 +1,4 @@
-"""Steps of the exponential methods that are too long: for the winds, or for the noise."""
+"""The steps of the exponential methods: whether they suit the winds and the noise."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from sphxr.linear.system import Transition
 from sphxr.noise.base import Drive
 from sphxr.noise.source import Source
 from sphxr.simulate.discretisation import Discretisation
-from sphxr.simulate.problem import InitialValueProblem
+from sphxr.simulate.problem import EXPONENTIAL, InitialValueProblem
 from sphxr.simulate.schemes.flows import Tables, implicit_factor, keeps_variance, tables_of
 from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised
 from sphxr.transforms.dealiased import ProductGrid
@@ -33,8 +34,19 @@ from sphxr.transforms.resampling import Resampled
 _MOST_GROWTH = 1.1
 
 
+class _Step(NamedTuple):
+    """The argument that sets a step, its length, and in how many parts a noise enters it."""
+
+    name: str
+    length: float
+    parts: int
+
+
 def check_steps(
-    problem: InitialValueProblem, posed: Discretisation, drivers: Sequence[Driver]
+    problem: InitialValueProblem,
+    posed: Discretisation,
+    drivers: Sequence[Driver],
+    cells: np.ndarray | None,
 ) -> Discretisation:
     """Warn of steps that are too long. Winds that are not read yet are given their limit."""
     lengths = posed.steps.lengths
@@ -44,12 +56,43 @@ def check_steps(
         _warn_of_rossby_growth(problem)
     for drive, source in zip(problem.drives, posed.sources, strict=True):
         if way := _way_of(source, drive.is_path, posed):
-            _warn_of_lost_variance(
-                problem, posed, drive, _powers(source, posed.layout, drivers), way, h
-            )
+            powers, step = _powers(source, posed.layout, drivers), _Step("dt", h, 1)
+            if way == "evenly" and not drive.is_path:  # what counts is the length of a cell
+                step = _Step("dt", h, INTEGRATORS[problem.method].parts)
+                step = (
+                    step if cells is None else _Step("noise_dt", float((lengths / cells).max()), 1)
+                )
+            _warn_of_lost_variance(problem, posed, drive, powers, way, step)
     if not any(isinstance(tendency, Transport) for tendency in posed.tendencies):
         return posed
     return _warn_of_instability(problem, posed, drivers, h)
+
+
+def cell_counts(problem: InitialValueProblem, noise_dt: float) -> np.ndarray:
+    """Return into how many parts `noise_dt` cuts each step, if the substeps hold whole ones."""
+    if problem.method not in EXPONENTIAL or problem.dt is None:
+        raise ValueError(
+            "noise_dt is for method='exponential-euler' or 'exponential-rk4' with a dt. For one "
+            "realisation under the Euler methods, drive them with a path from noise.path"
+        )
+    lengths, parts = problem.timeline.lengths, INTEGRATORS[problem.method].parts
+    cells = substep_counts(lengths, noise_dt)
+
+    def fits(dt: float) -> bool:
+        return not (cells % (parts * substep_counts(lengths, dt)))[lengths > 0].any()
+
+    if fits(problem.dt):
+        return cells
+    whole = "an even number" if parts == 2 else "a whole number"
+    most = min(max(1, round(problem.dt / noise_dt / parts)), 10_000)
+    works = next(
+        filter(fits, (float(f"{n * parts * noise_dt:.12g}") for n in range(most, 0, -1))), None
+    )
+    cure = f"dt={works!r} works" if works else "no dt works, so choose a noise_dt that gives one"
+    raise ValueError(
+        f"each substep must hold {whole} of the parts on which the noise is drawn, but "
+        f"dt={problem.dt:g} does not with noise_dt={noise_dt:g} and these times; {cure}"
+    )
 
 
 def _as_dt(time: float, is_timed: bool) -> str:
@@ -142,7 +185,7 @@ def _warn_of_lost_variance(
     drive: Drive,
     powers: np.ndarray,
     way: str,
-    h: float,
+    taken: _Step,
 ) -> None:
     """Warn if steps lose a tenth of the variance that a noise sustains, or half of a degree's."""
     integrator, line = INTEGRATORS[problem.method], problem.timeline
@@ -150,7 +193,7 @@ def _warn_of_lost_variance(
         system = _local(problem.model.parts[drive.input], posed.layout)
     else:
         system = whole.fed(drive.input)
-    parts = integrator.parts if way == "evenly" and not drive.is_path else 1
+    name, h, parts = taken
 
     def losses(step: float) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -165,7 +208,7 @@ def _warn_of_lost_variance(
     in_all, by_degree = losses(h)
     dt = _as_dt(_bound(lambda step: not is_too_long(step), h * 2.0**-40, h), line.is_timed)
     noise = "the noise of this path" if drive.is_path else f"{type(drive.noise).__name__} noise"
-    cure = f"draw the path at times dt={dt} apart" if drive.is_path else f"use dt={dt}"
+    cure = f"draw the path at times dt={dt} apart" if drive.is_path else f"use {name}={dt}"
     checks.warn(
         f"steps of {h:g}{' s' * line.is_timed} lose about {max(in_all, 0):.0%} of the variance "
         f"that {noise} sustains, and {by_degree.max():.0%} at l = {by_degree.argmax()}, as it "
@@ -197,9 +240,11 @@ def _wind_speed(tendencies: Sequence[Tendency], drivers: Sequence[Driver], lazy_
 
 def dt_for_winds(problem: InitialValueProblem, layout: Layout) -> str | None:
     """Return the time in which any winds turn the phase of the highest degree by a radian."""
-    terms = tuple(term for term in problem.model.terms if isinstance(term, Advection))
+    winds = tuple(term for term in problem.model.terms if isinstance(term, Advection))
     setting = Setting(Layout(min(layout.lmax, 255)), problem.timeline, factors=2)
-    tendencies = replace(problem.model, terms=terms).tendencies(setting)
+    tendencies = replace(problem.model, terms=winds, owners=(None,) * len(winds)).tendencies(
+        setting
+    )
     frequency = _wind_speed(tendencies, setting.drivers, True) * layout.lmax
     return _as_dt(1 / frequency, problem.timeline.is_timed) if frequency else None
 

@@ -33,7 +33,10 @@ Check = Callable[[str, float], object]
 
 
 def pointwise_on(
-    grid: ProductGrid, function: Callable[..., ArrayLike], maps: Sequence[xr.DataArray | float]
+    grid: ProductGrid,
+    function: Callable[..., ArrayLike],
+    maps: Sequence[xr.DataArray | float],
+    fields: Sequence[str],
 ) -> Pointwise:
     """Return a `Reaction`'s function with its maps on the grid."""
     resampled = {
@@ -43,13 +46,13 @@ def pointwise_on(
     }
     plain = [resampled[i].sampled if isinstance(x, xr.DataArray) else x for i, x in enumerate(maps)]
     small = {i: each for i, each in resampled.items() if each.is_unresolved}
-    pointwise = Pointwise(function, plain)
+    pointwise = Pointwise(function, plain, fields)
     if not small:
         return pointwise
     # Corrected values are no longer the map's own, so they suit only a linear function.
     if pointwise.is_linear_in({i: (x.given.min(), x.given.max()) for i, x in small.items()}):
         return Pointwise(
-            function, [small[i].values() if i in small else x for i, x in enumerate(plain)]
+            function, [small[i].values() if i in small else x for i, x in enumerate(plain)], fields
         )
     checks.warn(
         f"Reaction's map {min(small) + 1} has features too small for lmax={grid.layout.lmax}, so "

@@ -30,7 +30,7 @@ class Layers(sx.Equation):
     def drift(self, l, dimension):
         raise NotImplementedError
 
-    def _linear_parts(self):
+    def _side_by_side(self):
         return self.upper, self.lower
 
 

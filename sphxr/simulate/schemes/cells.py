@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sphxr.core.layout import Layout
+from sphxr.equations.terms import at_input
 from sphxr.linear.by_degree import ByDegree
 from sphxr.linear.euler import increments
 from sphxr.linear.knots import Interpolant
@@ -113,15 +114,6 @@ def _folded(keys: np.ndarray, position: int, substep: ArrayLike) -> np.ndarray:
     """Return new keys. No draw has the last slot, so they are independent of all draws."""
     counter = (np.asarray(word, np.uint64)[()] for word in (position, 0, substep, 2**32 - 1))
     return philox(keys, *counter)[0]
-
-
-def at_input(values: np.ndarray, input: int, inputs: int) -> np.ndarray:
-    """Return values (rows, ...) at one of so many inputs, and zero at the others."""
-    if inputs == 1:
-        return values[:, None]
-    wide = np.zeros((len(values), inputs, *values.shape[1:]), values.dtype)
-    wide[:, input] = values
-    return wide
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,11 @@ import numpy as np
 
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.heat import Medium
+from sphxr.equations.terms import at_input
 from sphxr.linear.by_degree import ByDegree, plain
 from sphxr.linear.dense import Eigenmodes
 from sphxr.linear.matrices import product
-from sphxr.simulate.schemes.cells import Additive, Draws, Responses, at_input
+from sphxr.simulate.schemes.cells import Additive, Draws, Responses
 from sphxr.transforms.dealiased import ProductGrid
 
 # By the integrator's order: the rows of a stiffly accurate, singly diagonal tableau (Hairer and
@@ -84,7 +85,7 @@ class Diagonal:
     def __init__(self, system: ByDegree, grid: ProductGrid) -> None:
         self.system, self.grid, self.offsets = system, grid, grid.layout.offsets
         self.responses = Responses(grid.layout, system)
-        self.tables = lru_cache(16)(partial(tables_of, system))
+        self.tables = lru_cache(64)(partial(tables_of, system))
         self.effects: dict[tuple[Additive, range], np.ndarray] = {}
 
     def jump(self, kicks: np.ndarray) -> np.ndarray:

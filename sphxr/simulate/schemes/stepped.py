@@ -14,8 +14,9 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from sphxr.core import limits
 from sphxr.equations.heat import Medium
-from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency
+from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, at_input
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
 from sphxr.lazy import threads
@@ -27,13 +28,13 @@ from sphxr.noise.source import Scale
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.simulate.graph import Inputs, Scheme
-from sphxr.simulate.schemes.cells import Additive, Draws, Responses, StepForcing, at_input
+from sphxr.simulate.schemes.cells import Additive, Draws, Responses, StepForcing
 from sphxr.simulate.schemes.flows import Diagonal, Eigenbasis, Implicit, LinearFlow, SideBySide
 from sphxr.transforms.dealiased import ProductGrid
 
 _THREADED_VALUES = 2**16  # coefficients in a block, from which threads pay
 
-_MAX_FACTORISED = 64**2  # real numbers up to which maps are kept exact; seeds depend on it
+_MAX_FACTORISED = 63  # the lmax up to which maps are kept exact; a seed's values depend on it
 
 
 class Substep(Protocol):
@@ -139,7 +140,8 @@ class Progress(NamedTuple):
 
 def is_factorised(posed: Discretisation) -> bool:
     """Tell whether a linear part with maps is kept exact, rather than stepped implicitly."""
-    return posed.shape[0] * posed.layout.size <= _MAX_FACTORISED and not posed.is_graded
+    fits = posed.shape[0] * posed.layout.size <= limits.MAX_COUPLED
+    return fits and posed.layout.lmax <= _MAX_FACTORISED and not posed.is_graded
 
 
 class SteppedScheme(Scheme[Progress]):
@@ -169,11 +171,13 @@ class SteppedScheme(Scheme[Progress]):
         self.effort = float(np.clip(2**17 / posed.layout.size, 1, 8))
 
     def prepared(self) -> Self:
-        ready, modes = copy.copy(self), self.posed.factorised(())
+        ready, modes = copy.copy(self), self.posed.factorised(self.posed.exchanges)
         assert isinstance(modes, Eigenmodes)
         ready.eigenmodes = replace(
             modes, basis=Basis(*map(panels, modes.basis)), vectors=np.empty(0)
         )
+        others = (x for x in self.posed.tendencies if x not in self.posed.exchanges)
+        ready.posed = replace(self.posed, tendencies=tuple(others))
         return ready
 
     def seconds(self, rows: int) -> np.ndarray:
@@ -300,7 +304,7 @@ class _Substep:
     def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
         now, fields = self.end - (1 - time) * self.length, self._fields(u)
         rates = [
-            tendency(fields, series.at(now) if series else None)
+            fields.rates(tendency, series.at(now) if series else None)
             for tendency, series in zip(self.link.tendencies, self.series, strict=True)
         ]
         for forcing in self.forcings:

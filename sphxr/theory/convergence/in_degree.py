@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,19 @@ from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
 from sphxr.equations.heat import Heat
+from sphxr.lazy.schedulers import load
 from sphxr.noise.laws import DegreeRange, timeless, zero_wins
-from sphxr.simulate.problem import pose
+from sphxr.simulate.problem import InitialValueProblem, pose
 from sphxr.theory.convergence import rates
-from sphxr.theory.convergence.monte_carlo import estimate, truncations
+from sphxr.theory.convergence.monte_carlo import (
+    Batch,
+    Runs,
+    estimate,
+    estimate_by_runs,
+    rows_per_block,
+    solution,
+    truncations,
+)
 from sphxr.theory.convergence.study import (
     ENOUGH,
     ErrorMeasure,
@@ -27,7 +38,7 @@ from sphxr.theory.convergence.study import (
     jump_counts,
     jump_rate,
     levels,
-    studied,
+    sampled,
 )
 from sphxr.theory.convergence.truncation import contributions, squared_errors
 from sphxr.theory.superposition import Superposition
@@ -45,6 +56,8 @@ def in_degree(
     samples: Any = None,
     seed: int | None = None,
     dimension: int = 2,
+    method: str = "exact",
+    dt: Any = None,
 ) -> xr.Dataset:
     r"""Measure the error of cutting a solution off at each of several degrees.
 
@@ -76,6 +89,11 @@ def in_degree(
         For the members, which are those of `gaussian_field` and `evolve`.
     dimension : int
         The n of the sphere :math:`S^n`.
+    method, dt : optional
+        As for `evolve`. With these, or with maps, terms or a scaled noise, each degree is a run of
+        its own on one realisation of the noise, and `reference` is by default twice the highest.
+        There is no closed form then, and no predicted rate. A linear equation with maps and noise
+        takes 64 exponential steps by default, since exact draws at two degrees share no path.
 
     Returns
     -------
@@ -104,7 +122,10 @@ def in_degree(
         reference = limits.degree(reference, "reference")
         if reference < highest:
             raise ValueError(f"reference={reference} is below lmax={highest}; it must be finer")
-    recipe = {"model": equation and repr(equation), "noise": noise and repr(noise)}
+    recipe: dict[str, object] = {
+        "model": equation and repr(equation),
+        "noise": noise and repr(noise),
+    }
     if equation is None:
         if noise is not None:
             raise ValueError(
@@ -115,8 +136,19 @@ def in_degree(
             initial = timeless(initial)
         equation, time = Heat(0), 1
     degrees = DegreeRange(highest if reference is None else reference, reference, dimension)
-    ivp = studied(pose(equation, time, initial, noise, in_law=True), degrees)
-    check_time(ivp.line)
+    problem = pose(equation, time, initial, noise, method, dt, in_law=True)
+    check_time(problem.timeline)
+    log_sizes = -np.log(np.where(lmaxes > 0, lmaxes, math.nan))
+    coords = {"lmax": ("lmax", lmaxes, {"long_name": "highest degree"})}
+    is_given = any(drive.factors or drive.is_changing for drive in problem.drives)
+    if problem.is_coupled or is_given or method != "exact":
+        reference = max(2 * highest, 8) if reference is None else reference
+        ivp = sampled(_on_one_path(problem), DegreeRange(reference, reference, dimension))
+        found = estimate_by_runs(ivp, measure, functools.partial(_runs, ivp, lmaxes, reference))
+        recipe |= {"method": ivp.problem.method, "dt": ivp.problem.dt, "reference": reference}
+        unknown = np.full(ivp.width, math.nan)
+        return convergence_table(ivp, measure, found, unknown, None, log_sizes, coords, **recipe)
+    ivp = Superposition.of(problem, degrees, problem.drives).loaded()
     measure.check(ivp)
 
     @functools.cache
@@ -130,7 +162,6 @@ def in_degree(
         found, jumps = Estimate(_finite(ivp, closed_form(reference))), None
     else:
         found, jumps = _sampled(ivp, measure, measure.labels, lmaxes, reference)
-    log_sizes = -np.log(np.where(lmaxes > 0, lmaxes, math.nan))
     predicted = rates.where_set_in(
         rates.of_truncation(ivp, measure, lmaxes, reference),
         measure,
@@ -138,10 +169,37 @@ def in_degree(
         reference,
         [log_sizes, log_sizes - np.log1p(2 / np.maximum(lmaxes, 1))],  # l, and l + 2
     )
-    coords = {"lmax": ("lmax", lmaxes, {"long_name": "highest degree"})}
     return convergence_table(
         ivp, measure, found, predicted, jumps, log_sizes, coords, **recipe, reference=reference
     )
+
+
+def _on_one_path(problem: InitialValueProblem) -> InitialValueProblem:
+    """Return the problem with a method under which all degrees see the same path of the noise."""
+    is_noisy = any(drive.is_random for drive in problem.drives)
+    if problem.method != "exact" or not (is_noisy and problem.is_coupled):
+        return problem
+    if problem.model.terms or not all(drive.is_additive for drive in problem.drives):
+        raise ValueError(
+            "runs at different degrees share the path of this noise only in steps; pass "
+            "method='exponential-euler' or 'exponential-rk4', and a dt"
+        )
+    return replace(problem, method="exponential-euler", dt=float(problem.timeline.elapsed[0]) / 64)
+
+
+def _runs(
+    ivp: Superposition, lmaxes: np.ndarray, reference: int, labels: np.ndarray, seed: int
+) -> Iterator[Batch]:
+    """Yield runs at each degree, padded with zeros, beside that at the `reference`."""
+    *layouts, top = (Layout(lmax, ivp.dimension) for lmax in (*lmaxes.tolist(), reference))
+    rows, problem = rows_per_block(8 * ivp.width * top.size), ivp.problem
+    for first in range(0, labels.size, rows):
+        rest = labels[first : first + rows], seed, problem.method, problem.dt
+        *runs, fine = load(
+            [solution(ivp, problem.drives, x, *rest) for x in (*layouts, top)], "stepping"
+        )
+        padded = (np.pad(run, ((0, 0), (0, 0), (0, top.size - run.shape[-1]))) for run in runs)
+        yield Runs([(fine, run, top) for run in padded])
 
 
 def _finite(ivp: Superposition, squares: np.ndarray) -> np.ndarray:

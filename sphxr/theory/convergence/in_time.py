@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -25,7 +24,14 @@ from sphxr.simulate.problem import EXPONENTIAL, METHODS, pose
 from sphxr.simulate.schemes.stepped import INTEGRATORS
 from sphxr.theory.convergence import rates
 from sphxr.theory.convergence.euler import coupled_runs, error_contributions, error_of, stepping
-from sphxr.theory.convergence.monte_carlo import Batch, Runs, estimate, rows_per_block, solution
+from sphxr.theory.convergence.monte_carlo import (
+    Batch,
+    Runs,
+    estimate,
+    estimate_by_runs,
+    rows_per_block,
+    solution,
+)
 from sphxr.theory.convergence.study import (
     ErrorMeasure,
     Estimate,
@@ -34,7 +40,7 @@ from sphxr.theory.convergence.study import (
     error_measure,
     jump_counts,
     levels,
-    studied,
+    sampled,
 )
 from sphxr.theory.superposition import Superposition
 from sphxr.transforms.expansion import resolution
@@ -126,14 +132,12 @@ def in_time(
     degrees = DegreeRange(int(lmaxes.max()), int(lmaxes.max()), dimension)
     if is_exponential:
         finest = finest or 16 * max(counts)
-        ivp = Superposition.of(problem, degrees, (d for d in problem.drives if d.is_random))
-        ivp = ivp if problem.drives and not ivp.inputs else ivp.loaded()
-        measure.check(ivp)
-        found = _exponential(ivp, measure, lmaxes, counts, finest)
+        ivp, pairs = sampled(problem, degrees), list(zip(lmaxes.tolist(), counts, strict=True))
+        found = estimate_by_runs(ivp, measure, functools.partial(_stepped_runs, ivp, pairs, finest))
         order = rates.of_exponential(ivp, measure, taken, lmaxes)
         predicted, jumps = np.full(ivp.width, order), None
     else:
-        ivp = studied(problem, degrees)
+        ivp = Superposition.of(problem, degrees, problem.drives).loaded()
         measure.check(ivp)
         found, predicted, jumps = _euler(ivp, method, measure, lmaxes, counts, finest)
     return convergence_table(
@@ -153,27 +157,6 @@ def in_time(
         method=method,
         reference=None if finest is None else line.elapsed[0] / finest,
     )
-
-
-def _exponential(
-    ivp: Superposition,
-    measure: ErrorMeasure,
-    lmaxes: np.ndarray,
-    counts: list[int],
-    finest: int,
-) -> Estimate:
-    """Return the errors of an exponential method."""
-    levels, members = list(zip(lmaxes.tolist(), counts, strict=True)), measure.labels
-    if members is None:
-        if any(source.drive or source.spectrum is not None for source in ivp.inputs):
-            raise ValueError(
-                f"method={ivp.problem.method!r} has no closed form; pass samples= for Monte Carlo"
-            )
-        # Without randomness, the error of the mean is that of the one run.
-        members, kind = np.zeros(1, np.int64), {"mean": "strong"}.get(measure.kind, measure.kind)
-        measure = dataclasses.replace(measure, kind=kind)
-    found = estimate(lambda: _stepped_runs(ivp, levels, finest, members, measure.seed), measure)
-    return Estimate(found.error) if measure.labels is None else found
 
 
 def _stepped_runs(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -189,6 +190,22 @@ def _shown(batches: Iterator[Batch], measure: ErrorMeasure) -> Iterator[Batch]:
         for batch in batches:
             yield batch
             tick(len(next(iter(batch.pairs()))[0]))
+
+
+def estimate_by_runs(
+    ivp: Superposition, measure: ErrorMeasure, runs: Callable[[np.ndarray, int], Iterator[Batch]]
+) -> Estimate:
+    """Return errors that have no closed form, from the `runs` of some members and a seed."""
+    measure.check(ivp)
+    if (members := measure.labels) is not None:
+        return estimate(partial(runs, members, measure.seed), measure)
+    if any(source.drive or source.spectrum is not None for source in ivp.inputs):
+        raise ValueError(
+            f"method={ivp.problem.method!r} has no closed form here; pass samples= for Monte Carlo"
+        )
+    # Without randomness, the error of the mean is that of the one run.
+    measure = replace(measure, kind="strong") if measure.kind == "mean" else measure
+    return Estimate(estimate(partial(runs, np.zeros(1, np.int64), 0), measure).error)
 
 
 def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:

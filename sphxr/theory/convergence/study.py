@@ -103,15 +103,10 @@ class Estimate:
     in the same members; NaN for any other, as its order depends on its unknown regularity."""
 
 
-def studied(problem: InitialValueProblem, degrees: DegreeRange) -> Superposition:
-    """Return a problem for the closed forms, if it has them."""
-    if problem.model.is_coupled or any(drive.factors for drive in problem.drives):
-        raise ValueError(
-            "this closed form needs an equation and a noise that act on each harmonic alone, but "
-            f"got {problem.model.equation!r}; take the statistics of an ensemble from evolve, "
-            "or study an exponential method with convergence.in_time"
-        )
-    return Superposition.of(problem, degrees, problem.drives).loaded()
+def sampled(problem: InitialValueProblem, degrees: DegreeRange) -> Superposition:
+    """Return a problem that is studied by runs, which take its forcing as it is."""
+    ivp = Superposition.of(problem, degrees, (d for d in problem.drives if d.is_random))
+    return ivp if problem.drives and not ivp.inputs else ivp.loaded()
 
 
 def check_time(line: Timeline) -> None:
