@@ -94,6 +94,22 @@ class EvolutionMethods(Methods):
             `Dataset`. The coordinate ``noise_step`` lets ``run.isel(time=k)`` be continued
             with the same seed as if the run had not stopped.
 
+        Notes
+        -----
+        Text takes the units W, D, h, min, s, ms, us and ns, or words such as "days". Datetimes
+        and cftime dates are two kinds of time. If a run over dates ignores the field's time, or
+        leaves the field unevolved at its only date, you get a warning.
+
+        The field's time may be a scalar, a dim of length 1 or a Dataset's variable. Numbers with
+        units such as "hours since 1900-01-01" are decoded if `times` are dates. Labels that
+        contradict each other give a warning. In a run that is continued over timedeltas, a
+        noise's ``onset`` counts from the field that you continue from.
+
+        A lone DataArray's name plays no part in its draws, and a wave's position and velocity
+        count as one variable. A noise in a sum draws as it would alone, unless one of its class
+        comes before it. Members with text labels, or along another dim than ``sample``, draw by
+        position without `sample_dim`; with a seed that warns, unless the labels are 0, 1, 2, ...
+
         Examples
         --------
         >>> import sphxr as sx

@@ -69,7 +69,7 @@ class Barotropic(Term):
             )
 
     def _tendency(self, setting: Setting) -> SelfTransport:
-        return SelfTransport(self.rotation)
+        return SelfTransport(self.rotation, frequency=self.rotation)
 
 
 @dataclass(frozen=True, eq=False)

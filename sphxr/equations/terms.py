@@ -93,6 +93,9 @@ class Tendency(ABC):
     is_symmetric: bool = False
     """Whether it is linear and steady, and its matrix symmetric, as that of an exchange is."""
 
+    frequency: float = 0.0
+    """That of the fastest wave which it makes at degree 1, where friction is least."""
+
     @property
     def obstacle(self) -> str | None:
         """What keeps the exact method from it, if anything does."""
@@ -101,6 +104,9 @@ class Tendency(ABC):
     def on_grid(self, packed: np.ndarray, grid: ProductGrid) -> np.ndarray:
         """Return the fields of `series` at one knot, in the form in which they are `given`."""
         return grid.synthesise(packed)
+
+    def check(self, u: Fields) -> None:  # noqa: B027
+        """Raise `Breakdown` for states that must not be results."""
 
     @abstractmethod
     def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:

@@ -38,6 +38,10 @@ class Forcing(NoiseTerm):
     onset : number, timedelta or date, optional
         The time at which the source switches on.
 
+    Notes
+    -----
+    Its times may have another name, such as ``valid_time``, and need not be those of the results.
+
     Examples
     --------
     >>> import sphxr as sx

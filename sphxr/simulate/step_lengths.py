@@ -14,7 +14,6 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.advection import Advection, Transport, top_speed
-from sphxr.equations.barotropic import Barotropic
 from sphxr.equations.base import Equation
 from sphxr.equations.heat import Heat, Medium
 from sphxr.equations.terms import Tendency, model_of
@@ -53,7 +52,7 @@ def check_steps(
     if not (h := float((lengths / substep_counts(lengths, problem.dt)).max())):
         return posed
     if problem.method == "exponential-euler":
-        _warn_of_rossby_growth(problem)
+        _warn_of_rossby_growth(problem, posed)
     for drive, source in zip(problem.drives, posed.sources, strict=True):
         if way := _way_of(source, drive.is_path, posed):
             powers, step = _powers(source, posed.layout, drivers), _Step("dt", h, 1)
@@ -313,17 +312,16 @@ def _too_fast(h: float, reach: float, is_timed: bool, speed: float) -> str:
     )
 
 
-def _warn_of_rossby_growth(problem: InitialValueProblem) -> None:
+def _warn_of_rossby_growth(problem: InitialValueProblem, posed: Discretisation) -> None:
     """Warn if exponential Euler, which amplifies every wave, outweighs the friction."""
-    linear, line = problem.model.whole, problem.timeline
-    rotation = sum(t.rotation for t in problem.model.terms if isinstance(t, Barotropic))
-    if not rotation or not isinstance(linear, Heat) or problem.model.has_maps:
+    frequency, system = sum(x.frequency for x in posed.tendencies), posed.by_degree
+    if not frequency or system is None or not posed.layout.lmax:
         return
-    # Degree 1 has the fastest Rossby wave, of the rotation's own frequency, and the least friction.
+    line = problem.timeline
     counts = substep_counts(line.lengths, problem.dt)
-    turns = rotation / linear.capacity * line.lengths / counts
-    growth = counts @ np.log1p(turns**2) / 2 + linear.drift(np.ones(1), 2)[0] * line.elapsed[-1]
-    if growth > np.log(10):
+    turns = frequency * np.abs(system.noise_input[1]).max() * line.lengths / counts
+    friction = -np.linalg.eigvals(system.drift[1]).real.max()
+    if counts @ np.log1p(turns**2) / 2 - friction * line.elapsed[-1] > np.log(10):
         checks.warn(
             "method='exponential-euler' amplifies Rossby waves, more than tenfold over this run; "
             "use method='exponential-rk4', or a shorter dt"

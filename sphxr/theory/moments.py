@@ -115,6 +115,17 @@ def moments(
         is lazy, as are an ``expectation`` and a map past 128 MiB. Jumps without a variance give
         inf, and moments that do not exist are NaN.
 
+    Notes
+    -----
+    Other dims of an initial field or a `Forcing` are kept. With maps, winds or a scaled noise,
+    a whole covariance matrix is carried from each time to the next, so ask for few times. The
+    limit is 10⁸ covariances: times by degrees by pairs of components.
+
+    With an Euler method, a lag steps through the output times that it spans, and after the last
+    by `dt`, or else by the longest step. Variance maps are for :math:`S^2`, and shared jumps
+    have one only under ``"exact"``. `NormalInverseGaussian` has exact moments, though it has no
+    exact sampler.
+
     Examples
     --------
     >>> import sphxr as sx

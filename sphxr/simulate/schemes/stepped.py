@@ -222,6 +222,9 @@ class SteppedScheme(Scheme[Progress]):
                     try:
                         u = advance(substep, u)
                         self.watch.check(u, substep.length)
+                        if substep.cells.stop == self.cells[step]:
+                            for tendency in link.tendencies:
+                                tendency.check(substep.fields(u))
                     except Breakdown as error:
                         place = self.watch.place(inputs.rows[error.row], step, substep.end)
                         raise ValueError(f"{error.what} {place}: {error.advice}") from None
@@ -302,7 +305,7 @@ class _Substep:
         return self.additive.width * self.cells.stop
 
     def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
-        now, fields = self.end - (1 - time) * self.length, self._fields(u)
+        now, fields = self.end - (1 - time) * self.length, self.fields(u)
         rates = [
             fields.rates(tendency, series.at(now) if series else None)
             for tendency, series in zip(self.link.tendencies, self.series, strict=True)
@@ -318,13 +321,13 @@ class _Substep:
         kicks = [
             self._scaled(x.increment(self.cells), x.source.scale, x.input, u) for x in self.draws
         ]
-        return u + self.link.linear.jump(self._fields(u).projected(kicks)) if kicks else u
+        return u + self.link.linear.jump(self.fields(u).projected(kicks)) if kicks else u
 
     def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
         cells = self.cells[int(start * len(self.cells)) : int(end * len(self.cells))]
         return self.link.linear.flow(u, self.additive, cells, *terms)
 
-    def _fields(self, u: np.ndarray) -> Fields:
+    def fields(self, u: np.ndarray) -> Fields:
         """Return the entries that terms and noises see, and whose values they may share."""
         if self.latest is None or self.latest[0] is not u:
             link = self.link
@@ -335,7 +338,7 @@ class _Substep:
     def _scaled(self, modes: np.ndarray, scale: Scale | None, input: int, u: np.ndarray) -> Rates:
         """Return packed fields times the scale of their source, whose field is at `input`."""
         assert scale is not None
-        values = self._fields(u).values
+        values = self.fields(u).values
         factors = [function(values[:, input]) for function in scale.functions]
         factors += [scale.weights] if isinstance(scale.weights, np.ndarray) else []
         product = reduce(np.multiply, factors, self.link.grid.synthesise(modes))

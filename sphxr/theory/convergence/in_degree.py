@@ -105,6 +105,27 @@ def in_degree(
         `Wave` adds the dim ``component``, and a component whose series diverges has the error
         inf.
 
+    Notes
+    -----
+    A theorem describes a limit, so its order is checked against the slope of the exact error
+    over your degrees. ``predicted_rate`` is NaN if they differ by more than 0.2, or 0.1 for
+    small orders. Cutting the solution at a `reference` makes the errors near it too small and
+    their slope too steep, so a strong slope may then exceed the order by a further 0.25.
+
+    It is also NaN for your own equations; where a table or a fixed field makes the error; where
+    the error falls faster than any power, or not at all; for a single degree; for test functions
+    of more than the norm (Lang, Papini and Schwarz, theorem 3.4); for jumps that have no
+    variance or are too rare; and for ``"max"`` under jumps that are shared or have a mean.
+
+    A test function and ``"max"`` need a `reference`. The function gets one component at a time.
+    If it keeps a ``sample`` dim it gets many members at once, which is faster. It is also tried
+    on a few random fields, to see whether it depends on the norm alone. If rare jumps in
+    degrees that are not sampled would make up most of the error of a path, they are left out,
+    with a warning.
+
+    Series are summed to a relative 1e-8, or 1e-7 for a wave that refocuses. One that diverges
+    raises an error. For your own equation with components, a `reference` is much quicker.
+
     Examples
     --------
     >>> import sphxr as sx

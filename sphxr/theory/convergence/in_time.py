@@ -106,6 +106,15 @@ def in_time(
         As for `in_degree`, over ``dt``. The coordinates ``lmax`` and ``step`` hold the degrees
         and the steps that were taken, which are seconds for timedeltas.
 
+    Notes
+    -----
+    Closed forms are accurate to 1e-9 for up to 10⁷ steps. With `samples` or `reference`, the
+    limits are 2²² steps and 10¹² random numbers. An `lmax` above the coupled one has its order,
+    and the error of the mean has the order 1.
+
+    Within the finest step, the exact solution takes `NormalInverseGaussian` for Gaussian. That
+    matters for ``"path"``, ``"max"`` and test functions, so pass `reference` for those.
+
     Examples
     --------
     >>> import numpy as np, sphxr as sx
