@@ -17,6 +17,7 @@ from sphxr.equations import (
     Reaction,
     Relaxation,
     Schrodinger,
+    ShallowWater,
     System,
     Wave,
 )
@@ -54,6 +55,7 @@ __all__ = [
     "Reaction",
     "Relaxation",
     "Schrodinger",
+    "ShallowWater",
     "Spectrum",
     "SphxrWarning",
     "SquaredExponential",

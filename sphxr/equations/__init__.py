@@ -7,6 +7,7 @@ from sphxr.equations.heat import Heat
 from sphxr.equations.reaction import Reaction
 from sphxr.equations.relaxation import Relaxation
 from sphxr.equations.schrodinger import Schrodinger
+from sphxr.equations.shallow_water import ShallowWater
 from sphxr.equations.system import Coupling, System
 from sphxr.equations.wave import Wave
 
@@ -19,6 +20,7 @@ __all__ = [
     "Reaction",
     "Relaxation",
     "Schrodinger",
+    "ShallowWater",
     "System",
     "Wave",
 ]

@@ -22,7 +22,7 @@ from sphxr.transforms import vectors
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import only_variable, require_spherical
 from sphxr.transforms.expansion import Expansion, GridLike, expand, resized
-from sphxr.transforms.winds import Winds, east_and_north
+from sphxr.transforms.winds import Winds, east_and_north, pairs_in
 
 ENERGIES = ("rotational", "divergent", "total")
 
@@ -114,6 +114,25 @@ def to_winds(
     return xr.Dataset(
         {"u": u, "v": v}, attrs=dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     )
+
+
+def vorticity_of(flow: xr.DataArray | xr.Dataset, radius: float) -> Expansion:
+    """Return the vorticity of winds, or of what `to_winds` takes."""
+    if not isinstance(flow, xr.DataArray | xr.Dataset):
+        raise TypeError(f"flow must be a Dataset of winds, but got {checks.describe(flow)}")
+    if isinstance(flow, xr.Dataset) and pairs_in(flow):
+        flow = helmholtz(flow, radius=radius)
+    given = find_scalars(flow)
+    if not (name := next((name for name in PARTS[0] if name in given), None)):
+        raise ValueError(f"the flow has no rotational part, but only {' and '.join(given)}")
+    stated, length = given[name].attrs.get("units"), SCALARS[name].length
+    units.warn_of_radius([stated], radius)
+    source = _on_the_sphere(given[name], "a flow")
+    factors = (-eigenvalue(source.layout.degrees) / radius**2) ** (length > 0)
+    modes = scaled(source.modes, source.layout, factors * (source.layout.degrees > 0))
+    unit = units.times_length(stated, radius, -1 - length)
+    modes.attrs = _attrs(SCALARS["vorticity"].long_name, unit)
+    return dataclasses.replace(source, modes=modes)
 
 
 def gradient(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.Dataset:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from sphxr.core import limits
 from sphxr.core.layout import Layout
@@ -56,9 +57,9 @@ class ProductGrid:
         job = layout or self.layout, self.mesh, self.threads, True
         return engines.on_real_and_imaginary(batched.synthesise, modes, *job)
 
-    def analyse(self, values: np.ndarray) -> np.ndarray:
-        """Return the projection of values on the harmonics."""
-        job = self.layout, self.mesh, self.threads, True
+    def analyse(self, values: np.ndarray, layout: Layout | None = None) -> np.ndarray:
+        """Return the projection of values on the harmonics, by default those of `layout`."""
+        job = layout or self.layout, self.mesh, self.threads, True
         return engines.on_real_and_imaginary(batched.analyse, values, *job)
 
     def weighted(self, modes: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
@@ -70,7 +71,7 @@ class ProductGrid:
     def gradient(self, modes: np.ndarray) -> np.ndarray:
         """Return the gradients of packed coefficients."""
         slopes = self._slopes(modes)
-        slopes *= self._secants
+        slopes *= self.secants
         return slopes
 
     def jacobian(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -79,26 +80,30 @@ class ProductGrid:
 
         slopes, count = self._slopes(first, second), len(first)
         values = np.empty((count, *self.mesh.shape), slopes.dtype)
-        cross(values, slopes[:count], slopes[count:], self._secants[:, 0] ** 2)
+        cross(values, slopes[:count], slopes[count:], self.secants[:, 0] ** 2)
         return values
 
     @cached_property
-    def _secants(self) -> np.ndarray:
+    def wider(self) -> Layout:
+        """The layout of a vector's components times cos(lat), which are scalars."""
+        return Layout(self.layout.lmax + 1)
+
+    @cached_property
+    def secants(self) -> np.ndarray:
+        """1 / cos(lat), as a column."""
         return 1 / np.sin(self.mesh.theta)[:, None]
 
     def _slopes(self, *batches: np.ndarray) -> np.ndarray:
         """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
-        from sphxr.transforms.kernels import derivatives
-
-        modes, wider = np.concatenate(batches), Layout(self.layout.lmax + 1)
-        slopes = np.zeros((len(modes), 2, wider.size), np.result_type(modes, np.float64))
-        derivatives(slopes, modes, _steps(wider))
-        values = self.synthesise(slopes.reshape(-1, wider.size), wider)
-        return values.reshape(len(modes), 2, *self.mesh.shape)
+        parts = derivatives(self.layout)
+        slopes = np.array([part @ modes for batch in batches for modes in batch for part in parts])
+        return self.synthesise(slopes, self.wider).reshape(-1, 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
         """Return the packed divergence of real vectors."""
-        return vectors.analyse(fluxes, self.layout, self.mesh, self.threads)[:, 1]
+        found = self.analyse((fluxes * self.secants).reshape(-1, *self.mesh.shape), self.wider)
+        east, north = derivatives(self.layout)  # by parts, it is minus their transposes
+        return np.array([-(east.T @ a + north.T @ b) for a, b in found.reshape(len(fluxes), 2, -1)])
 
     def winds(self, modes: np.ndarray) -> np.ndarray:
         """Return the vectors of packed vorticity and divergence, end to end: (n, 2 size)."""
@@ -107,7 +112,11 @@ class ProductGrid:
 
 
 @lru_cache(maxsize=4)
-def _steps(layout: Layout) -> np.ndarray:
-    l = layout.spread(layout.degrees)
-    m = np.arange(layout.size) - l * (l + 1)
-    return np.sqrt((l**2 - m**2) / np.abs(4 * l**2 - 1))
+def derivatives(layout: Layout) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return ∂/∂lon and cos(lat) ∂/∂lat, from packed coefficients to those of one degree more."""
+    at, l = np.arange(layout.size, dtype=np.int32), layout.spread(layout.degrees).astype(np.int32)
+    m, shape = at - l * (l + 1), ((layout.lmax + 2) ** 2, layout.size)
+    up, down = (np.sqrt((n**2 - m**2) / np.abs(4.0 * n**2 - 1)) for n in (l + 1, l))
+    east = sparse.csr_array((-1.0 * m, (at - 2 * m, at)), shape)
+    north = sparse.csr_array((-l * up, (at + 2 * l + 2, at)), shape)
+    return east, north + sparse.csr_array(((l + 1) * down, ((at - 2 * l).clip(0), at)), shape)

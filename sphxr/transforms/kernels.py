@@ -34,22 +34,22 @@ def add_squares(sums: np.ndarray, modes: np.ndarray, offsets: np.ndarray) -> Non
 
 
 @kernel
-def derivatives(slopes: np.ndarray, modes: np.ndarray, steps: np.ndarray) -> None:
-    """Add ∂/∂lon and cos(lat) ∂/∂lat of packed `modes` to `slopes`, which hold one degree more.
+def fluxes(out: np.ndarray, fields: np.ndarray, weights: np.ndarray) -> None:
+    """Fill `out` with a u, a v, b u, b v and (u² + v²)/2, times `weights` by row.
 
-    `steps` is √((l² - m²) / (4l² - 1)), packed like `slopes`.
+    `fields` is u, v, a and b, as (n, 4, lat, lon).
     """
-    for field in range(len(modes)):
-        given, east, north = modes[field], slopes[field, 0], slopes[field, 1]
-        for l in range(int(np.sqrt(given.size))):
-            centre = l * l + l
-            for m in range(-l, l + 1):
-                east[_U(centre + m)] += m * given[_U(centre - m)]
-            for at in range(centre - l, centre + l + 1):
-                above = _U(at + 2 * l + 2)
-                north[above] -= l * steps[above] * given[_U(at)]
-            for at in range(centre - l + 1, centre + l):
-                north[_U(at - 2 * l)] += (l + 1) * steps[_U(at)] * given[_U(at)]
+    for field in range(len(out)):
+        for row in range(out.shape[2]):
+            u, v, weight = fields[field, 0, row], fields[field, 1, row], weights[row]
+            for part in range(4):
+                target, scalar = out[field, part, row], fields[field, 2 + part // 2, row]
+                wind = fields[field, part % 2, row]
+                for i in range(target.size):
+                    target[i] = scalar[i] * wind[i] * weight
+            target = out[field, 4, row]
+            for i in range(target.size):
+                target[i] = (u[i] * u[i] + v[i] * v[i]) * (weight / 2)
 
 
 @kernel

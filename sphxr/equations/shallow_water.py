@@ -1,0 +1,309 @@
+"""The shallow-water equations.
+
+Gravity waves on the layer at rest and friction are the linear part, and all else is one term.
+That term works on the unit sphere, with winds times cos(lat): those are scalars of one degree
+more, so that all fields of all members share their transforms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import lru_cache
+from typing import ClassVar, NoReturn
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from sphxr.core import Floats, checks
+from sphxr.core.layout import Layout
+from sphxr.core.sphere import eigenvalue
+from sphxr.equations.base import Equation, refuse_drift
+from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, Term
+from sphxr.labels import maps, units
+from sphxr.lazy.blocks import map_fields
+from sphxr.linear.by_degree import Matrices
+from sphxr.linear.matrices import matrix
+from sphxr.operators import winds
+from sphxr.transforms.dealiased import ProductGrid, derivatives
+from sphxr.transforms.drivers import Setting
+from sphxr.transforms.expansion import expand, resolution
+from sphxr.transforms.resampling import Resampled
+from sphxr.transforms.winds import pairs_in
+
+_MEMBERS = 4  # at a time: their maps fill the batches of a transform, and still fit the cache
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShallowWater(Equation):
+    r"""A thin layer of fluid on a rotating sphere.
+
+    .. math::
+        \partial_t \zeta &= -\nabla \cdot (\zeta + f) \mathbf{v} \\
+        \partial_t \delta &= \mathbf{k} \cdot \nabla \times (\zeta + f) \mathbf{v}
+                             - \Delta (g \eta + |\mathbf{v}|^2 / 2) \\
+        \partial_t \eta &= -\nabla \cdot (H + \eta - b) \mathbf{v}
+
+    The fields are the ``vorticity`` :math:`\zeta` and ``divergence`` :math:`\delta` of the wind
+    :math:`\mathbf{v}`, per time, and the ``height`` :math:`\eta` of the surface above its level
+    at rest. :math:`f = 2 \Omega \sin \phi` at the latitude :math:`\phi`. Each field also has
+    friction, and may have a noise: ``noise={"height": Wiener(...)}``.
+
+    A start is a `Dataset` of these fields, and may hold winds in place of the first two. A field
+    that is left out is zero. `to_winds` reads the result. The exponential methods keep the
+    gravity waves of the layer at rest exact, so only the wind and the rotation limit `dt`.
+
+    Parameters
+    ----------
+    depth : float
+        :math:`H > 0`. Lengths are in the unit of `radius`, and time is in seconds if the run's
+        times are timedeltas or dates.
+    rotation : float
+        :math:`\Omega`, in radians per time: 7.292e-5 for the Earth.
+    gravity : float
+        :math:`g > 0`.
+    radius : float
+        The sphere's radius.
+    orography : float or DataArray
+        :math:`b`, the height of the bottom, as a global map. It is cut off at the run's `lmax`.
+        The thickness :math:`H + \eta - b` has to stay positive.
+    diffusivity, damping, order : float
+        Friction, which acts on each field as in `Heat`.
+
+    Examples
+    --------
+    A gravity wave of degree :math:`l` has the frequency :math:`\sqrt{g H l (l + 1)} / R`:
+
+    >>> import numpy as np, xarray as xr, sphxr as sx
+    >>> start = xr.Dataset({"height": sx.zeros(3)})
+    >>> start.height.loc[{"l": 1, "m": 0}] = 1e-6
+    >>> layer = sx.ShallowWater(depth=2, gravity=1)
+    >>> later = start.sphere.evolve(layer, np.pi / 2, method="exponential-rk4", dt=0.5)
+    >>> round(1e6 * float(later.height.sel(l=1, m=0)), 6)
+    -1.0
+    """
+
+    depth: float
+    rotation: float = 0.0
+    _: KW_ONLY
+    gravity: float = 9.80665
+    radius: float = 1.0
+    orography: float | xr.DataArray = 0.0
+    diffusivity: float = 0.0
+    damping: float = 0.0
+    order: float = 1.0
+
+    components: ClassVar[tuple[str, ...]] = ("vorticity", "divergence", "height")
+    _has_input_for_each: ClassVar[bool] = True
+    _takes_terms: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.fields(self, checks.positive, "depth", "gravity", "radius", "order")
+        checks.fields(self, checks.nonnegative, "diffusivity", "damping")
+        checks.fields(self, checks.finite, "rotation")
+        checks.fields(self, maps.number_or_map(checks.finite), "orography")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ShallowWater) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Hashable, ...]:
+        return type(self), *(maps.key(getattr(self, field.name)) for field in fields(self))
+
+    def drift(self, l: Floats, dimension: int) -> NoReturn:
+        """Refuse: the equations do not act on each harmonic alone."""
+        refuse_drift(self)
+
+    def balanced(self, flow: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        r"""Return the state in which a height balances the rotational part of a flow.
+
+        .. math:: g \Delta \eta = \mathbf{k} \cdot \nabla \times (\zeta + f) \mathbf{v}
+                  - \Delta |\mathbf{v}|^2 / 2
+
+        Divergence then does not change at first, so the state sets off few gravity waves. For a
+        weak flow this is geostrophic balance, in both hemispheres and across the equator.
+
+        Parameters
+        ----------
+        flow : Dataset or DataArray
+            Winds as `helmholtz` takes them, or a vorticity or streamfunction as `to_winds` does.
+            It may be lazy, and have other dims such as levels or members.
+
+        Returns
+        -------
+        Dataset
+            ``vorticity``, a ``divergence`` of zero, and the ``height`` of mean zero. They are on
+            the flow's grid, or coefficients if it was.
+
+        Examples
+        --------
+        Under a westerly wind of 20 m/s, the surface drops by a kilometre towards the poles:
+
+        >>> import numpy as np, xarray as xr, sphxr as sx
+        >>> zero = sx.zeros(0).sphere.to_grid(sx.Grid.regular(10))
+        >>> flow = xr.Dataset({"u": zero + 20 * np.cos(np.radians(zero.lat)), "v": zero})
+        >>> state = sx.ShallowWater(8000, 7.292e-5, radius=sx.EARTH_RADIUS).balanced(flow)
+        >>> round(float(state.height.sel(lat=0, lon=0) - state.height.sel(lat=90, lon=0)))
+        968
+        """
+        source = winds.vorticity_of(flow, self.radius)
+        vorticity, layout = source.modes, source.layout
+        term, scale = Fluxes(self.rotation), self.radius**2 / self.gravity
+        form = {"shape": (layout.size,), "dtype": vorticity.dtype, "name": "balance"}
+        height = vorticity.copy(
+            data=map_fields(_balance, vorticity.data, layout, term, scale, **form)
+        )
+        length = "units" in vorticity.attrs and units.times_length("1", self.radius, 1)
+        height.attrs = {"long_name": "height"} | ({"units": length} if length else {})
+        state = vorticity, xr.zeros_like(vorticity).assign_attrs(long_name="divergence"), height
+        return xr.Dataset(dict(zip(self.components, map(source.restore, state), strict=True)))
+
+    def _as_state(self, state: xr.Dataset) -> xr.Dataset:
+        if pairs := pairs_in(state):
+            if both := [name for name in self.components[:2] if name in state]:
+                raise ValueError(f"the start has {both[0]} and also the winds {pairs[0]}; drop one")
+            flow = winds.helmholtz(state, radius=self.radius)
+            state = state.drop_vars(pairs[0]).assign(flow[["vorticity", "divergence"]])
+        if given := [state[name] for name in self.components if name in state]:
+            self._check_thickness(state.get("height"), resolution(given[0]))
+        return state
+
+    def _check_thickness(self, height: xr.DataArray | None, layout: Layout) -> None:
+        """Refuse a start that is dry somewhere. One that is lazy is left to the first step."""
+        if layout.dimension != 2 or (
+            height is not None and (height.chunks or height.isnull().any())
+        ):
+            return
+        grid = ProductGrid(layout, 2)
+        surface = np.zeros(layout.size) if height is None else expand(height).modes.values.real
+        above = surface.reshape(-1, layout.size) - self._bottom(grid)
+        least = self.depth + min(grid.synthesise(modes[None]).min() for modes in above)
+        checks.positive("the least thickness at the start, depth + height - orography,", least)
+
+    def _bottom(self, grid: ProductGrid) -> np.ndarray:
+        """Return the packed orography."""
+        if isinstance(self.orography, xr.DataArray):
+            return grid.analyse(Resampled("orography", self.orography, grid).smooth[None])[0]
+        return self.orography * math.sqrt(4 * math.pi) * np.eye(1, grid.layout.size)[0]
+
+    def _own_terms(self) -> tuple[Term, ...]:
+        return (_Flow(self),)
+
+    def _by_degree(self, l: ArrayLike, dimension: int) -> GravityWaves:
+        laplacian = eigenvalue(np.array(l, float), dimension) / self.radius**2
+        friction = -(self.diffusivity * laplacian**self.order + self.damping)
+        # No wind has a mean vorticity or divergence. Noise adds none, and mass feels none.
+        moves, zero = 1.0 * (laplacian > 0), 0 * laplacian
+        drift = matrix(
+            [friction, zero, zero],
+            [zero, friction, self.gravity * laplacian],
+            [zero, -self.depth * moves, friction],
+        )
+        return GravityWaves(drift, np.eye(3) * matrix([moves, moves, zero + 1]))
+
+
+@dataclass(frozen=True, eq=False)
+class GravityWaves(Matrices):
+    """Three entries with one rate of decay, of which the last two oscillate."""
+
+    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        drift = self.drifts[index]
+        rate, push, lift = drift[..., 0, 0], drift[..., 1, 2], drift[..., 2, 1]
+        decay, angle = np.exp(rate * h), np.sqrt(-push * lift) * h
+        cosine, sine, zero = decay * np.cos(angle), decay * h * np.sinc(angle / np.pi), 0 * decay
+        return matrix([decay, zero, zero], [zero, cosine, push * sine], [zero, lift * sine, cosine])
+
+
+@dataclass(frozen=True, repr=False)
+class _Flow(Term):
+    """All of the equations that couples the harmonics."""
+
+    layer: ShallowWater
+
+    def _named_maps(self) -> dict[str, xr.DataArray]:
+        bottom = self.layer.orography
+        return {"orography": bottom} if isinstance(bottom, xr.DataArray) else {}
+
+    def _tendency(self, setting: Setting) -> Fluxes:
+        layer = self.layer
+        if setting.timeline.is_timed and layer.depth > layer.radius / 10:
+            checks.warn(
+                f"depth={layer.depth:g} is not shallow beside radius={layer.radius:g}; for the "
+                "Earth, pass radius=sx.EARTH_RADIUS, which is in metres"
+            )
+        return Fluxes(layer.rotation, layer.depth, layer._bottom(setting.grid))
+
+
+@dataclass(frozen=True, eq=False)
+class Fluxes(Tendency):
+    """What the wind's transport of vorticity and mass, and its energy, add to the three fields."""
+
+    rotation: float
+    depth: float = math.inf
+    bottom: np.ndarray | float = 0.0
+    """The packed orography."""
+
+    def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
+        from sphxr.transforms.kernels import fluxes
+
+        grid, rates = u.grid, np.empty(u.modes.shape)
+        (inward, outward), wider = _operators(grid.layout), grid.wider
+        for first in range(0, len(rates), _MEMBERS):
+            states = u.modes[first : first + _MEMBERS]
+            carried = np.array([inward @ state.ravel() for state in states])
+            carried = carried.reshape(len(states), 4, -1)
+            carried[:, 2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
+            carried[:, 3, : grid.layout.size] -= self.bottom
+            values = grid.synthesise(carried.reshape(-1, wider.size), wider)
+            values = values.reshape(len(states), 4, *grid.mesh.shape)
+            if (dry := np.flatnonzero(values[:, 3].min(axis=(1, 2)) <= -self.depth)).size:
+                raise Breakdown(first + int(dry[0]), "the layer ran dry", _DRY)
+            products = np.empty((len(states), 5, *grid.mesh.shape))
+            fluxes(products, values, grid.secants[:, 0] ** 2)
+            found = grid.analyse(products.reshape(-1, *grid.mesh.shape), wider)
+            for row, modes in enumerate(found.reshape(len(states), -1), first):
+                rates[row] = (outward @ modes).reshape(3, -1)
+        return Rates(modes=rates)
+
+
+_DRY = (
+    "depth + height - orography is no longer positive. If a shorter dt moves that time, the steps "
+    "were too long for the wind; otherwise deepen the layer, or add friction"
+)
+
+
+@lru_cache(maxsize=2)
+def _operators(layout: Layout) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the matrices from a state to the inputs of `fluxes`, and from its results to rates."""
+    east, north = derivatives(layout)
+    pad, eigenvalues = sparse.eye_array(*east.shape), layout.spread(eigenvalue(layout.degrees))
+    inverse = sparse.diags_array(-1 / eigenvalues.clip(1))
+    inward = [
+        [-north @ inverse, east @ inverse, None],
+        [east @ inverse, north @ inverse, None],
+        [pad @ sparse.diags_array(np.sign(eigenvalues)), None, None],
+        [None, None, pad],
+    ]
+    # By parts, minus the divergence is the transpose of the gradient.
+    outward = [
+        [east.T, north.T, None, None, None],
+        [north.T, -east.T, None, None, sparse.diags_array(eigenvalues) @ pad.T],
+        [None, None, east.T, north.T, None],
+    ]
+    return sparse.block_array(inward, format="csr"), sparse.block_array(outward, format="csr")
+
+
+def _balance(
+    vorticity: np.ndarray, layout: Layout, term: Fluxes, scale: float, threads: int
+) -> np.ndarray:
+    """Return the packed heights whose pressure cancels what `term` adds to the divergence."""
+    states = np.zeros((len(vorticity), 3, layout.size))
+    states[:, 0] = vorticity
+    rates = term(Fields(ProductGrid(layout, 2, threads > 1), states)).modes
+    assert rates is not None
+    return -scale * rates[:, 1] / layout.spread(eigenvalue(layout.degrees).clip(1))
