@@ -18,7 +18,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from sphxr.core import Floats, checks
+from sphxr.core import Floats, checks, pool
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, refuse_drift
@@ -252,23 +252,31 @@ class Fluxes(Tendency):
         from sphxr.transforms.kernels import fluxes
 
         grid, rates = u.grid, np.empty(u.modes.shape)
-        (inward, outward), wider = _operators(grid.layout), grid.wider
+        outward, weights = _operators(grid.layout)[1], grid.secants[:, 0] ** 2
         for first in range(0, len(rates), _MEMBERS):
-            states = u.modes[first : first + _MEMBERS]
-            carried = np.array([inward @ state.ravel() for state in states])
-            carried = carried.reshape(len(states), 4, -1)
-            carried[:, 2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
-            carried[:, 3, : grid.layout.size] -= self.bottom
-            values = grid.synthesise(carried.reshape(-1, wider.size), wider)
-            values = values.reshape(len(states), 4, *grid.mesh.shape)
-            if (dry := np.flatnonzero(values[:, 3].min(axis=(1, 2)) <= -self.depth)).size:
-                raise Breakdown(first + int(dry[0]), "the layer ran dry", _DRY)
-            products = np.empty((len(states), 5, *grid.mesh.shape))
-            fluxes(products, values, grid.secants[:, 0] ** 2)
-            found = grid.analyse(products.reshape(-1, *grid.mesh.shape), wider)
-            for row, modes in enumerate(found.reshape(len(states), -1), first):
+            rows = range(len(rates))[first : first + _MEMBERS]
+            (products,) = pool.empty(float, (len(rows), 5, *grid.mesh.shape))
+            for row, own in zip(rows, products, strict=True):
+                fluxes(own, self._values(u, row), weights)
+            found = grid.analyse(products.reshape(-1, *grid.mesh.shape), grid.wider)
+            for row, modes in zip(rows, found.reshape(len(rows), -1), strict=True):
                 rates[row] = (outward @ modes).reshape(3, -1)
         return Rates(modes=rates)
+
+    def check(self, u: Fields) -> None:
+        for row in range(len(u.modes)):
+            self._values(u, row)
+
+    def _values(self, u: Fields, row: int) -> np.ndarray:
+        """Return maps of one member's wind, absolute vorticity, and thickness less the depth."""
+        grid = u.grid
+        modes = (_operators(grid.layout)[0] @ u.modes[row].ravel()).reshape(4, -1)
+        modes[2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
+        modes[3, : grid.layout.size] -= self.bottom
+        values = grid.synthesise(modes, grid.wider)
+        if values[3].min() <= -self.depth:
+            raise Breakdown(row, "the layer ran dry", _DRY)
+        return values
 
 
 _DRY = (

@@ -35,21 +35,16 @@ def add_squares(sums: np.ndarray, modes: np.ndarray, offsets: np.ndarray) -> Non
 
 @kernel
 def fluxes(out: np.ndarray, fields: np.ndarray, weights: np.ndarray) -> None:
-    """Fill `out` with a u, a v, b u, b v and (u² + v²)/2, times `weights` by row.
-
-    `fields` is u, v, a and b, as (n, 4, lat, lon).
-    """
-    for field in range(len(out)):
-        for row in range(out.shape[2]):
-            u, v, weight = fields[field, 0, row], fields[field, 1, row], weights[row]
-            for part in range(4):
-                target, scalar = out[field, part, row], fields[field, 2 + part // 2, row]
-                wind = fields[field, part % 2, row]
-                for i in range(target.size):
-                    target[i] = scalar[i] * wind[i] * weight
-            target = out[field, 4, row]
+    """From maps of u, v, a and b, make a u, a v, b u, b v and (u² + v²)/2, with row `weights`."""
+    for row in range(out.shape[1]):
+        u, v, weight = fields[0, row], fields[1, row], weights[row]
+        for part in range(4):
+            target, scalar, wind = out[part, row], fields[2 + part // 2, row], fields[part % 2, row]
             for i in range(target.size):
-                target[i] = (u[i] * u[i] + v[i] * v[i]) * (weight / 2)
+                target[i] = scalar[i] * wind[i] * weight
+        target = out[4, row]
+        for i in range(target.size):
+            target[i] = (u[i] * u[i] + v[i] * v[i]) * (weight / 2)
 
 
 @kernel
