@@ -153,11 +153,12 @@ class ShallowWater(Equation):
         """
         source = winds.vorticity_of(flow, self.radius)
         vorticity, layout = source.modes, source.layout
+        shape, dtype = (layout.size,), vorticity.dtype
         term, scale = Fluxes(self.rotation), self.radius**2 / self.gravity
-        form = {"shape": (layout.size,), "dtype": vorticity.dtype, "name": "balance"}
-        height = vorticity.copy(
-            data=map_fields(_balance, vorticity.data, layout, term, scale, **form)
+        data = map_fields(
+            _balance, vorticity.data, layout, term, scale, shape=shape, dtype=dtype, name="balance"
         )
+        height = vorticity.copy(data=data)
         length = "units" in vorticity.attrs and units.times_length("1", self.radius, 1)
         height.attrs = {"long_name": "height"} | ({"units": length} if length else {})
         state = vorticity, xr.zeros_like(vorticity).assign_attrs(long_name="divergence"), height

@@ -125,6 +125,8 @@ def vorticity_of(flow: xr.DataArray | xr.Dataset, radius: float) -> Expansion:
     given = find_scalars(flow)
     if not (name := next((name for name in PARTS[0] if name in given), None)):
         raise ValueError(f"the flow has no rotational part, but only {' and '.join(given)}")
+    if given[name].dtype.kind == "c":
+        raise TypeError(f"a flow must be real, but its {name} is complex")
     stated, length = given[name].attrs.get("units"), SCALARS[name].length
     units.warn_of_radius([stated], radius)
     source = _on_the_sphere(given[name], "a flow")
@@ -236,7 +238,7 @@ def find_scalars(obj: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
             _warn_if_contradicted(found[key], key)
     if not found:
         raise ValueError(
-            f"to_winds needs one of {tuple(SCALARS)}, by name or CF standard name, but found "
+            f"a flow needs one of {tuple(SCALARS)}, by name or CF standard name, but found "
             f"{tuple(names)}; say what the data are, as in .rename('streamfunction')"
         )
     taken = [array.name for array in found.values()]

@@ -60,7 +60,7 @@ def test_a_flow_over_a_matching_bottom_and_a_lake_at_rest_are_steady():
     assert float(abs(lake.height).max()) == 0
 
 
-def test_galewskys_jet_after_four_hours():
+def test_galewskys_jet_after_four_hours_and_six_days():
     lat, lon = angles(128)
     a, b = np.pi / 7, np.pi / 2 - np.pi / 7
     u = 80 * np.exp(1 / ((lat - a) * (lat - b)).clip(max=-1e-9) + 4 / (b - a) ** 2)
@@ -71,6 +71,9 @@ def test_galewskys_jet_after_four_hours():
     maps = run.sphere.to_grid(sx.Grid.gaussian(256)).compute()
     assert_allclose([maps.divergence.min(), maps.divergence.max()], [-2.07e-6, 3.64e-6], rtol=0.01)
     assert_allclose([maps.height.min(), maps.height.max()], [-947.7, 182.2], rtol=0, atol=0.3)
+    # The extremes of the vortices need lmax 127, as in the benchmark, but their size does not.
+    late = start.sphere.to_coeffs(42).sphere.evolve(layer, "144h", dt="40min", **RK4).vorticity
+    assert float(late.sphere.norm()) / np.sqrt(4 * np.pi) == pytest.approx(2.008e-5, rel=0.005)
 
 
 @settings(max_examples=10)
@@ -108,9 +111,9 @@ def test_mass_energy_and_potential_enstrophy_are_conserved_over_mountains():
 
 
 def test_a_deep_layer_moves_as_the_barotropic_equation():
-    layer, options = earth(1e9 / G / 100), {"dt": "5min", **RK4}
+    layer, options = earth(1e6), {"dt": "5min", **RK4}
     start = layer.balanced(eddies(10)[["vorticity"]])
-    found = start.sphere.evolve(layer, 6 * 3600, method="exponential-rk4", dt=300).vorticity
+    found = start.sphere.evolve(layer, "6h", **options).vorticity
     expected = start.vorticity.sphere.evolve(sx.Barotropic(OMEGA, radius=R), "6h", **options)
     change = np.linalg.norm(expected - start.vorticity)
     assert np.linalg.norm(found.values - expected.values) < 0.03 * change
@@ -194,6 +197,7 @@ def test_bad_input_is_refused_at_the_call():
         (ValueError, "'wind'", lambda: run(noise={"wind": sx.Wiener([1.0])})),
         ((TypeError, ValueError), "noise", lambda: run(noise=sx.Wiener([1.0]))),
         (TypeError, "ShallowWater", lambda: run(layer=earth(4000) + sx.Reaction(np.sin))),
+        (TypeError, "must be real", lambda: earth(1).balanced(1j * lat.rename("vorticity"))),
         (ValueError, "no rotational part", lambda: earth(1).balanced(lat.rename("divergence"))),
     ]:
         with pytest.raises(error, match=message):
