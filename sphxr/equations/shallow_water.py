@@ -237,7 +237,8 @@ class _Flow(Term):
                 f"depth={layer.depth:g} is not shallow beside radius={layer.radius:g}; for the "
                 "Earth, pass radius=sx.EARTH_RADIUS, which is in metres"
             )
-        return Fluxes(layer.rotation, layer.depth, layer._bottom(setting.grid))
+        bottom = layer._bottom(setting.grid)
+        return Fluxes(layer.rotation, layer.depth, bottom, frequency=2 * layer.rotation)
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,8 +110,8 @@ def test_mass_energy_and_potential_enstrophy_are_conserved_over_mountains():
     assert float(enstrophy[1] / enstrophy[0]) == pytest.approx(1, abs=1e-8)
 
 
-def test_a_deep_layer_moves_as_the_barotropic_equation():
-    layer, options = earth(1e6), {"dt": "5min", **RK4}
+def test_a_stiff_layer_moves_as_the_barotropic_equation():
+    layer, options = sx.ShallowWater(1e4, OMEGA, gravity=1e3, radius=R), {"dt": "5min", **RK4}
     start = layer.balanced(eddies(10)[["vorticity"]])
     found = start.sphere.evolve(layer, "6h", **options).vorticity
     expected = start.vorticity.sphere.evolve(sx.Barotropic(OMEGA, radius=R), "6h", **options)
@@ -177,6 +177,14 @@ def test_a_layer_that_runs_dry_names_the_time_and_the_member():
     run = sx.zeros(3).sphere.evolve(sx.ShallowWater(1.1), 2, **options)
     with pytest.raises(ValueError, match=r"ran dry at the time 1.25, in the member sample=5"):
         run.compute()
+    options["method"] = "exponential-euler"  # which never looks at the end of its last step
+    with pytest.raises(ValueError, match="ran dry at the time 1.25"):
+        sx.zeros(3).sphere.evolve(sx.ShallowWater(1.1), 1.25, **options).compute()
+
+
+def test_eulers_method_warns_that_it_amplifies_waves():
+    with pytest.warns(sx.SphxrWarning, match="amplifies"):
+        eddies(5).sphere.evolve(earth(4000), "3D", method="exponential-euler", dt="30min")
 
 
 def test_bad_input_is_refused_at_the_call():
