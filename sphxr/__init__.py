@@ -27,6 +27,7 @@ from sphxr.formats.neighbours import from_healpy, from_pyshtools
 from sphxr.formats.spectrum_tables import read_spectrum
 from sphxr.grids.grid import Grid
 from sphxr.inference.emulator import Emulator
+from sphxr.inference.process import Process
 from sphxr.noise import Forcing, Impulses, NormalInverseGaussian, Poisson, Wiener
 from sphxr.simulate.fields import gaussian_field, zeros
 from sphxr.simulate.lognormal import lognormal_field
@@ -52,6 +53,7 @@ __all__ = [
     "NormalInverseGaussian",
     "Poisson",
     "PowerLaw",
+    "Process",
     "Reaction",
     "Relaxation",
     "Schrodinger",

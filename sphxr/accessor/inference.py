@@ -12,13 +12,16 @@ from sphxr.inference.emulator.fit import fit_emulator
 from sphxr.inference.fit_spectrum import fit_spectrum
 from sphxr.inference.joint_spectrum import joint_spectrum
 from sphxr.inference.stations.condition import condition
-from sphxr.inference.stations.fit import fit_stations
+from sphxr.inference.stations.fit import fit_process, fit_stations
 from sphxr.inference.stations.krige import cross_validate, krige
 from sphxr.inference.stations.observations import ZERO
 from sphxr.spectra import JointSpectrum
 
 if TYPE_CHECKING:
     from sphxr.inference.emulator import Emulator
+    from sphxr.inference.fit_spectrum import Parametric
+    from sphxr.inference.process import Process
+    from sphxr.inference.stations.fit import Forgetting
     from sphxr.spectra import Spectrum
 
 
@@ -27,7 +30,7 @@ class InferenceMethods(Methods):
 
     def fit_spectrum(
         self,
-        model: type[Spectrum],
+        model: type[Parametric],
         *,
         lmin: int = 1,
         lmax: int | None = None,
@@ -151,7 +154,7 @@ class InferenceMethods(Methods):
         """
         return joint_spectrum(self._scalars, dims)
 
-    def fit_stations(self, model: type[Spectrum], *, radius: float = 1.0) -> Spectrum:
+    def fit_stations(self, model: type[Parametric], *, radius: float = 1.0) -> Spectrum:
         """Fit a spectrum, a mean and a measurement error to stations, by maximum likelihood.
 
         The observations are y = mean + u(x) + ε, where u is a Gaussian field with the whole,
@@ -190,33 +193,111 @@ class InferenceMethods(Methods):
         """
         return fit_stations(self._obj, model, radius=radius)
 
-    def krige(
-        self, spectrum: Any, grid: Any, *, error: Any = ZERO, mean: float | None = ZERO
-    ) -> xr.Dataset:
-        """Return the exact mean and standard deviation of the field, given these observations.
+    def fit_process(
+        self,
+        model: type[Parametric],
+        equation: Forgetting,
+        *,
+        radius: float = 1.0,
+        lmin: int = 1,
+        lmax: int | None = None,
+    ) -> Process:
+        """Fit a spectrum and an equation together, by maximum likelihood.
 
-        With y observed at the stations X, R the variances of its errors, k the untruncated
-        covariance of `spectrum` and K = k(X, X) + R, the field at x has the mean
-        μ + k(x, X) K⁻¹ (y - μ) and the variance k(x, x) - k(x, X) K⁻¹ k(X, x). The observations
-        are as `fit_stations` takes them, and each time is kriged by itself.
+        The data may be a series of global maps or their coefficients. These are taken as exact
+        and of mean zero, their likelihood is exact, and a lazy series is read block by block.
+        Anything else is observations, as for `fit_stations`: stations over time, rows that each
+        have a time and a place, or fields with gaps. Their mean and their error are fitted too.
+        Times may be uneven. Along other dims, such as members, the data are independent.
 
         Parameters
         ----------
-        spectrum : Spectrum, array_like or callable
-            The spectrum of the field about its mean. With one from `fit_stations`, pass its
-            ``error`` and ``mean`` too: leaving them out gets a warning.
-        grid : Grid, DataArray or Dataset
-            Where to estimate the field: any grid or list of points, global or regional.
+        model : type
+            ``sx.Matern``, ``sx.SquaredExponential`` or ``sx.PowerLaw`` (whose shift stays 1).
+        equation : type
+            ``sx.Heat``, for a diffusivity and a damping, or ``sx.Relaxation``, for one timescale.
+        radius : float
+            The radius of the sphere, in the units wanted for lengths.
+        lmin, lmax : int, optional
+            The degrees of maps to fit, as for `fit_spectrum`.
+
+        Returns
+        -------
+        Process
+            With ``mean``, ``error``, ``log_likelihood`` and ``standard_errors`` as from
+            `fit_stations`. Its rates are per unit of the times, or per second for dates.
+
+        Notes
+        -----
+        Past 2,500 observations in all, the likelihood is Vecchia's approximation: groups of up to
+        32, each given the 96 nearest earlier ones in space and time. The limit is a million.
+
+        Values on a list of points count as maps if the points are the even cells of a global
+        mesh, or if you pass `lmax`. They never do otherwise along ``station`` or ``point``.
+
+        Examples
+        --------
+        >>> import numpy as np, sphxr as sx
+        >>> truth = sx.Process(sx.Matern(1.5, 0.3), sx.Heat(0.01, damping=0.1))
+        >>> fit = truth.simulate(np.arange(200), 31, seed=0).sphere.fit_process(sx.Matern, sx.Heat)
+        >>> round(fit.equation.diffusivity, 3), round(fit.equation.damping, 1)
+        (0.01, 0.1)
+        """
+        return fit_process(self._obj, model, equation, radius=radius, lmin=lmin, lmax=lmax)
+
+    def krige(
+        self,
+        spectrum: Any,
+        grid: Any = None,
+        *,
+        times: Any = None,
+        predictors: xr.DataArray | xr.Dataset | None = None,
+        error: Any = ZERO,
+        mean: float | None = ZERO,
+    ) -> xr.Dataset:
+        """Return the mean and standard deviation of the field, given these observations.
+
+        With y observed at X, R the variances of its errors, k the model's untruncated covariance
+        and K = k(X, X) + R, the field at x has the mean μ + k(x, X) K⁻¹ (y - μ) and the variance
+        k(x, x) - k(x, X) K⁻¹ k(X, x). The observations are as `fit_stations` takes them. Under a
+        spectrum each time is kriged by itself, now. Under a `Process` or an `Emulator` each
+        observation informs other times too, and the result is lazy.
+
+        Parameters
+        ----------
+        spectrum : Spectrum, array_like, callable, Process or Emulator
+            The model of the field about its mean. With one from `fit_stations` or `fit_process`,
+            pass its ``error`` and ``mean`` too: leaving them out gets a warning.
+        grid : Grid, DataArray or Dataset, optional
+            Where to estimate the field: any grid or list of points, global or regional. If its
+            ``time`` runs along its positions, as on a track, each is predicted at its own time.
+            By default an emulator's grid, or else the observations' positions, gaps included.
+        times : array_like, optional
+            When to estimate it, under a `Process` or an `Emulator`. By default at the times of
+            the observations.
+        predictors : DataArray or Dataset, optional
+            For an emulator that was fitted with them.
         error : float or array_like
-            The standard deviation of the observations, for all or for each, in their units.
+            The standard deviation of the observations, for all or for each, in their units. For
+            several variables it may be a dict.
         mean : float or None
-            μ, in the observations' units. None estimates it at each time (ordinary kriging),
-            and adds its uncertainty to ``std``. A time without observations is then NaN.
+            μ, in the observations' units. None estimates it (ordinary kriging), and adds its
+            uncertainty to ``std``. Under a spectrum, a time without observations is then NaN.
+            An emulator supplies its own.
 
         Returns
         -------
         Dataset
-            ``mean`` and ``std`` of the field itself, without the error of a new measurement.
+            ``mean`` and ``std`` of the field itself, without the error of a new measurement. An
+            emulator of several variables gives each of them, along the dim ``statistic``.
+
+        Notes
+        -----
+        The result is exact for up to 20,000 observations that inform one another, and their
+        matrix takes 8n² bytes. Past that, each place is predicted from at most 1,024: its 48
+        nearest, the 16 nearest in an eighth and in a 64th of the network, and those of the places
+        around it. ``std`` is that of this prediction, and ``mean=None`` is estimated from the same
+        neighbours. The limits are a million observations, and 32 GiB for a result that is not lazy.
 
         Examples
         --------
@@ -228,20 +309,28 @@ class InferenceMethods(Methods):
         array([[0.  ],
                [0.59]])
         """
-        return krige(self._obj, spectrum, grid, error=error, mean=mean)
+        return krige(
+            self._obj, spectrum, grid, times=times, predictors=predictors, error=error, mean=mean
+        )
 
     def cross_validate(
-        self, spectrum: Any, *, error: Any = ZERO, mean: float | None = ZERO
+        self,
+        spectrum: Any,
+        *,
+        predictors: xr.DataArray | xr.Dataset | None = None,
+        error: Any = ZERO,
+        mean: float | None = ZERO,
     ) -> xr.Dataset:
-        """Predict each observation from all the others at its time.
+        """Predict each observation from the others: under a spectrum, from those at its time.
 
         With K as in `krige`, observation i has the mean y_i - [K⁻¹ (y - μ)]_i / [K⁻¹]_ii and
         the variance 1 / [K⁻¹]_ii, so one factorisation gives them all. If the model is right,
-        (y - mean) / std is standard normal. Exact duplicates are left out together.
+        (y - mean) / std is standard normal. Exact duplicates are left out together. Past 20,000
+        observations, only near neighbours are used, as in `krige`.
 
         Parameters
         ----------
-        spectrum, error, mean
+        spectrum, predictors, error, mean
             As for `krige`. With ``mean=None``, μ too is estimated from the others.
 
         Returns
@@ -259,7 +348,7 @@ class InferenceMethods(Methods):
         >>> round(float(checked["mean"][1]), 2)
         2.0
         """
-        return cross_validate(self._obj, spectrum, error=error, mean=mean)
+        return cross_validate(self._obj, spectrum, predictors=predictors, error=error, mean=mean)
 
     def condition(
         self,
@@ -282,13 +371,17 @@ class InferenceMethods(Methods):
         a warning if that ignores their times. A prior that is plainly no sample warns too, when
         it is computed.
 
+        Under a `Process` or an `Emulator`, the samples are from its ``simulate``. Each observation
+        must be at one of their times, and corrects all of them. Under a spectrum or a `Process`,
+        the limit is 20,000 observations that inform one another.
+
         Parameters
         ----------
         observations : DataArray or Dataset
             As `fit_stations` takes them. If the samples are a Dataset, the observations' name
             says which variable they measure.
-        spectrum : Spectrum, array_like or callable
-            The spectrum of the samples about their mean, which may be any field.
+        spectrum : Spectrum, array_like, callable, Process or Emulator
+            The model of the samples about their mean, which may be any field.
         error : float or array_like
             The standard deviation of the observations, for all or for each, in their units.
         seed : int, optional

@@ -98,7 +98,7 @@ def fit_spectrum(
         mixing = MaskedPower(coupled, power, lmin, lmax, field.lmax)
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
-        mixing, l = None, _degrees(power, layout, lmin, lmax is None, modes.dtype)
+        mixing, l = None, degrees_with_power(power, layout, lmin, lmax is None, modes.dtype)
     if l.size < len(names):
         raise ValueError(
             f"{model.__name__} has {len(names)} parameters, but there are only "
@@ -111,7 +111,7 @@ def fit_spectrum(
             checks.warn(
                 f"neighbouring fields along {dim!r} have the correlation {correlation:.2f}, but "
                 "are taken to be independent, so standard_errors are too small; subtract any mean "
-                "that they share, and keep only fields that lie far enough apart"
+                "that they share, and keep only fields far enough apart, or use fit_process"
             )
     degrees, log_power, n = l.astype(np.float64), np.log(power[l]), layout.dimension
     scaled = partial(mixing.scaled if mixing else _scaled, log_power=log_power, freedom=freedom)
@@ -127,7 +127,9 @@ def fit_spectrum(
     return spectrum
 
 
-def _degrees(power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dtype) -> np.ndarray:
+def degrees_with_power(
+    power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dtype
+) -> np.ndarray:
     """Return the degrees to fit. Past a field's band limit there is only rounding."""
     if not np.isfinite(power).all():
         raise ValueError(
@@ -318,8 +320,10 @@ def real_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
     return obj
 
 
-def mean_power(modes: xr.DataArray, layout: Layout) -> xr.DataArray:
-    """Return the mean square of each degree over all packed fields, in double precision."""
+def mean_power(modes: xr.DataArray, layout: Layout, kept: int = 0) -> xr.DataArray:
+    """Return the mean square of each degree in float64, over all but the first `kept` dims."""
     shape = (layout.lmax + 1,)
     power = map_fields(packed_power, modes.data, layout, shape=shape, dtype=float, name="power")
-    return xr.DataArray(power.mean(axis=tuple(range(modes.ndim - 1))), dims="l")
+    return xr.DataArray(
+        power.mean(tuple(range(kept, modes.ndim - 1))), dims=(*modes.dims[:kept], "l")
+    )

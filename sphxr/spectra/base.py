@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 from sphxr.core.reprs import dataclass_repr, fit_table, short
@@ -160,14 +161,8 @@ class Spectrum(ABC):
         array([1.   , 0.369, 0.136])
         """
         dimension = checks.integer("dimension", dimension, 1)
-        given = real_array("theta", theta)
-        angles = np.abs(given.ravel())
-        if (bad := angles > 2 * np.pi * (1 + 1e-6)).any():
-            raise ValueError(
-                f"theta is a distance on the unit sphere in radians, but got {angles[bad][0]:g}; "
-                "convert degrees with np.deg2rad, or divide a length by the radius"
-            )
-        angles = np.minimum(angles, np.abs(2 * np.pi - angles))
+        given = distances(theta)
+        angles = given.ravel()
         lmax = self._lmax if lmax is None else _degree(lmax, _MAX_TERMS)
         variance = self.pointwise_variance(lmax, dimension)
         if lmax is None:
@@ -608,3 +603,49 @@ def is_parametric(spectrum: Spectrum) -> bool:
 def smooth_from(spectrum: Spectrum) -> int:
     """Return the degree from which A_l may be summed as a smooth function of l."""
     return spectrum._split
+
+
+def distances(theta: ArrayLike) -> Floats:
+    """Return a user's distances on the unit sphere as angles from 0 to π."""
+    angles = np.abs(real_array("theta", theta))
+    if (bad := angles > 2 * np.pi * (1 + 1e-6)).any():
+        raise ValueError(
+            f"theta is a distance on the unit sphere in radians, but got {angles[bad][0]:g}; "
+            "convert degrees with np.deg2rad, or divide a length by the radius"
+        )
+    return np.asarray(np.minimum(angles, np.abs(2 * np.pi - angles)))
+
+
+def lagged_covariance(
+    spectrum: Spectrum, rates: Weight, theta: Floats, lags: Floats, is_smooth: bool
+) -> Floats:
+    """Return the covariance on S² of A_l exp(-rates(l) lag), with a row for each lag.
+
+    If the rates are smooth in l from the start, as a model's A_l is, fewer degrees are summed one
+    by one. The result is then right to 1e-10 of the variance.
+    """
+    if isinstance(spectrum, SpectrumSum):
+        return spectrum._total(lambda x: lagged_covariance(x, rates, theta, lags, is_smooth))
+    split = 256 if is_smooth and not spectrum._estimated else spectrum._split
+    l = np.arange(split if spectrum._lmax is None else spectrum._lmax + 1, dtype=np.float64)
+    if lags.size > 1 and lags.size * l.size > 2**23:
+        parts = np.array_split(lags, 2)
+        return np.vstack([lagged_covariance(spectrum, rates, theta, x, is_smooth) for x in parts])
+
+    def kept(l: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(-np.outer(lags, rates(l)))
+
+    if spectrum._lmax is not None:
+        return covariance.truncated(spectrum(l) * kept(l), theta)
+    variance, low = spectrum.pointwise_variance(), spectrum(l) * window(l / split)
+    values = covariance.truncated(low * kept(l), theta)
+    values += covariance.high_degrees(lambda l: spectrum._terms(l, 2) * kept(l), split, theta, 2)
+    # At θ = 0 the high degrees are an integral over log l. Those beyond it decay as its last does.
+    far = split * 2 ** np.arange(-7, 64, 1 / 16)
+    with np.errstate(all="ignore"):
+        shares = spectrum._terms(far, 2) * window(1 - far / split) * far * (math.log(2) / 16)
+    shares = np.nan_to_num(shares, posinf=0) / area(2)
+    shares[-1] += variance - low @ multiplicity(l) / area(2) - shares.sum()
+    values[:, theta == 0] += kept(far) @ shares[:, None]
+    return values

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
-from scipy.special import hyp0f1
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.special import hyp0f1, legendre_p_all
 
 from sphxr.core import Floats, checks, limits
 from sphxr.core.sphere import area, multiplicity
@@ -36,10 +36,18 @@ _ROUNDING = 1e-12
 
 
 def truncated(variances: Floats, theta: Floats, dimension: int = 2) -> Floats:
-    """Return the covariance of A_0 .. A_lmax at a 1-D array of angles in [0, π]."""
+    """Return the covariance of A_0 .. A_lmax at a 1-D array of angles in [0, π].
+
+    `variances` may have a row for each of several spectra.
+    """
     from sphxr.spectra.zonal_kernels import series
 
-    weights = variances * multiplicity(np.arange(variances.size), dimension) / area(dimension)
+    weights = variances * multiplicity(np.arange(variances.shape[-1]), dimension)
+    weights /= area(dimension)
+    if weights.ndim > 1:  # on S² only
+        weights = weights[:, : 1 + np.flatnonzero(weights.any(axis=0)).max(initial=0)]
+        parts = np.array_split(np.cos(theta), 1 + theta.size * weights.shape[1] // 2**21)
+        return np.hstack([weights @ legendre_p_all(weights.shape[1] - 1, x)[0] for x in parts])
     return series(np.trim_zeros(weights, "b"), np.ascontiguousarray(theta), dimension)
 
 
@@ -48,12 +56,11 @@ def high_degrees(
 ) -> Floats:
     """Return what `window(l / split)` removes from the covariance, at angles in (0, π].
 
-    `terms` is h(l) A_l as a smooth function of l.
+    `terms` is h(l) A_l as a smooth function of l, or gives a row for each of several spectra.
     """
-    total = np.zeros_like(theta)
     (near,) = np.nonzero((theta > 0) & (theta < _PHASE / split))
     if not near.size:
-        return total
+        return np.zeros_like(theta)
     # The result is smooth within each octave of θ: interpolate, however many angles there are.
     fractions, exponents = np.frexp(theta[near])
     octaves, which = np.unique(exponents, return_inverse=True)
@@ -68,10 +75,14 @@ def high_degrees(
     weights = np.nan_to_num(weights, posinf=0)
     waves = _waves(dimension, first + int(octaves[0]))
     rows = (waves[_STEPS * (octave - octaves[0]) :] for octave in octaves)
-    curves = np.array([weights[: len(part)] @ part for part in rows])
-    for part in np.array_split(np.arange(near.size), 1 + near.size // 4096):
-        total[near[part]] = chebval(4 * fractions[part] - 3, curves[which[part]].T, tensor=False)
-    total[near] *= (theta[near] / np.sin(theta[near])) ** index
+    curves = [weights[..., : len(part)] @ part for part in rows]
+    total = np.zeros((*weights.shape[:-1], theta.size))
+    for part in np.array_split(np.argsort(which), 1 + near.size // 4096):
+        basis = chebvander(4 * fractions[part] - 3, 47)
+        for octave in np.unique(which[part]):
+            own = which[part] == octave
+            total[..., near[part[own]]] = curves[octave] @ basis[own].T
+    total[..., near] *= (theta[near] / np.sin(theta[near])) ** index
     return total / area(dimension)
 
 

@@ -316,7 +316,7 @@ def test_bad_input():
         (good * np.nan, "none of the 8"),
         (good[:0], "none of the 0"),
         (good * np.inf, "station 0 .* infinite"),
-        (stations(20_001), "limit"),
+        (stations(1_000_001), "limit"),
     ]:
         for call in (
             lambda y: y.sphere.fit_stations(sx.Matern),

@@ -6,18 +6,23 @@ misfit y - u(stations) - ε is an exact sample of the posterior.
 With Y the harmonics at the stations, A the spectrum and R the error variances, a misfit
 d corrects the coefficients by A Yᵀ (Y A Yᵀ + R)⁻¹ d. The matrix is filled from the
 covariance function, and Y is applied by fast transforms unless it is small, so that
-nothing is of size stations × coefficients.
+nothing is of size stations × coefficients. Under a process, each time's correction also
+reaches the other times, and decays on the way. An emulator's maps are corrected cell by cell.
 """
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+import scipy
 import xarray as xr
 from dask.base import tokenize
 from numpy.typing import ArrayLike
@@ -25,21 +30,26 @@ from numpy.typing import ArrayLike
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.core.version import __version__
+from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Points
 from sphxr.inference.fit_spectrum import real_variable
-from sphxr.inference.stations.covariance import CovarianceTable, Factor
+from sphxr.inference.process import Process
+from sphxr.inference.stations.covariance import Factor
+from sphxr.inference.stations.krige import Kriging
+from sphxr.inference.stations.models import MAX_DENSE, IsotropicField, Survey
 from sphxr.inference.stations.observations import (
     Observed,
     Stations,
-    read_observations,
     warn_of_outliers,
     warn_of_unused_fit,
 )
+from sphxr.labels import metadata
+from sphxr.labels import times as clock
 from sphxr.labels.members import check_sample_dim, labels_members, warn_of_shared_draws
 from sphxr.labels.valid_time import decoded, differ, role_of, valid_time
 from sphxr.random.stream import Stream, choose_seed, normals
 from sphxr.simulate.ensemble import Ensemble
-from sphxr.spectra import as_spectrum, variances
+from sphxr.spectra import Spectrum, variances
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
@@ -52,7 +62,7 @@ _DENSE_ENTRIES = 1_000_000
 def condition(
     obj: xr.DataArray | xr.Dataset,
     observations: Observed,
-    spectrum: Any,
+    model: Any,
     *,
     error: ArrayLike = 0,
     seed: int | None = None,
@@ -60,89 +70,241 @@ def condition(
     sample_dim: Hashable | None = None,
 ) -> xr.DataArray | xr.Dataset:
     """Return prior samples, each moved to a sample of the posterior."""
-    spectrum = as_spectrum(spectrum)
-    warn_of_unused_fit(spectrum, error=error)
     # Observations at one time or level concern that alone, if the samples have several.
     several = {dim for dim, size in obj.sizes.items() if size > 1 and not labels_members(dim, obj)}
     if isinstance(observations, xr.DataArray) and (seen := valid_time(observations)) is not None:
         several |= {*seen.dims} if any(role_of(d, obj[d].variable) for d in several) else set()
-    observed = read_observations(observations, error, isinstance(observations, xr.Dataset), several)
-    noisy = any(stations.errors.any() for stations in observed.fields)
-    name = None
-    if isinstance(obj, xr.Dataset):
-        obj, name = _observed_variable(obj, observed.array)
-    prior = real_variable(obj if name is None else with_time_coords(obj)[name], "condition")
-    if not observed.places.ndim:
-        _warn_of_ignored_times(observed.array, prior)
-    places = _matched(observed.places, prior)
+    split = isinstance(observations, xr.Dataset)
+    survey = Survey(observations, model, error, split=split, kept=several)
+    if not survey.maps:
+        warn_of_unused_fit(survey.prior, error=error)
+    priors = _observed_variables(obj, survey)
+    first = next(iter(priors.values()))
+    noisy = any(x.errors.any() for part in survey.parts.values() for x in part.fields)
     if sample_dim is not None:
-        check_sample_dim(sample_dim, prior)
+        check_sample_dim(sample_dim, first)
     elif seed is not None and noisy:
-        warn_of_shared_draws(prior)
-    seed, expansion = choose_seed(seed), expand(prior if name is None else obj[name], lmax)
-    modes, layout = expansion.modes, expansion.layout
-    if layout.dimension != 2:
-        raise ValueError(f"stations lie on S^2, but the samples are on S^{layout.dimension}")
-    if "conditioned_on" in modes.attrs:
+        warn_of_shared_draws(first)
+    if "conditioned_on" in first.attrs:
         checks.warn(
-            f"these samples are already conditioned on {modes.attrs['conditioned_on']}, so they "
+            f"these samples are already conditioned on {first.attrs['conditioned_on']}, so they "
             "no longer have that spectrum, and the result is not the posterior given both sets; "
             "join the stations with xr.concat, and condition the prior once"
         )
+    stream = Stream(seed := choose_seed(seed), "condition", next(iter(priors)))
+    if not survey.maps:
+        results = {name: _by_degree(first, survey, stream, lmax, sample_dim) for name in priors}
+    elif lmax is None:
+        results = _by_cell(priors, survey, stream, sample_dim)
+    else:
+        raise ValueError("an emulator's samples are conditioned on its grid; leave lmax out")
+    for result in results.values():
+        result.attrs |= {"conditioned_on": survey.describe(), "sphxr_version": __version__}
+        if noisy:
+            if "seed" in result.attrs:
+                result.attrs.setdefault("prior_seed", result.attrs["seed"])
+            result.attrs["seed"] = seed
+    return with_results(obj, results) if isinstance(obj, xr.Dataset) else results[None]
+
+
+def _by_degree(
+    prior: xr.DataArray, survey: Survey, stream: Stream, lmax: int | None, members: Hashable | None
+) -> xr.DataArray:
+    """Condition the coefficients of samples of a spectrum or a process."""
+    observed, model = survey.first, survey.prior
+    if (count := max(map(len, observed.fields))) > MAX_DENSE:
+        raise ValueError(
+            f"{count:,} observations are past the limit of {MAX_DENSE:,} for condition; average "
+            "neighbouring ones, and reduce their error to match, or use krige"
+        )
+    along: list[Hashable] = []
+    fields, times = observed.fields, np.zeros(1)
+    if isinstance(model, Process):
+        along, labels, fields = _at_the_priors_times(prior, survey)
+        model._check_unit(np.sort(labels))
+        times = clock.between(labels[:1], labels)
+    else:
+        if len(observed.stations) > 1 and observed.array.notnull().all():
+            raise ValueError(
+                "the observations are a whole field, which would leave nothing of the samples; "
+                "give stations along one dim, or a field with gaps"
+            )
+        if not observed.places.ndim:
+            _warn_of_ignored_times(observed.array, prior)
+    places, expansion = _matched(observed.places, prior), expand(prior, lmax)
+    modes, layout = expansion.modes, expansion.layout
+    if layout.dimension != 2:
+        raise ValueError(f"stations lie on S^2, but the samples are on S^{layout.dimension}")
     if new := [dim for dim in places.dims if dim not in modes.dims]:
         modes = modes.expand_dims({dim: places.sizes[dim] for dim in new})
-        labels = {key: v for key, v in places.coords.variables.items() if set(v.dims) & set(new)}
-        modes = modes.assign_coords(labels)
-    lead = {dim: size for dim, size in modes.sizes.items() if dim != MODE}
-    rows = Ensemble(lead, dict(modes.coords.variables), sample_dim)
-    keys = rows.keys(Stream(seed, "condition", name))
-    power = variances(spectrum, layout.lmax)
+        coords = {key: v for key, v in places.coords.variables.items() if set(v.dims) & set(new)}
+        modes = modes.assign_coords(coords)
+    power = variances(getattr(model, "spectrum", model), layout.lmax)
     if not power.any():
         raise ValueError(f"the spectrum is zero up to l = {layout.lmax}: nothing can change")
-    model = CovarianceTable.truncated(power), power, layout
     if isinstance(modes.data, np.ndarray):
-        _warn_of_copies(modes, sample_dim)
+        _warn_of_copies(modes, members)
+    table, rates = Spectrum.from_values(power), np.zeros(power.size)
+    if isinstance(model, Process):
+        field = replace(model, spectrum=table)._field(np.sort(times))
+        field = replace(field, times=(times - times.min()) / (np.ptp(times) or 1))
+        rates = model._rates(layout.degrees.astype(float))
+    else:
+        field = IsotropicField.of(table)
+    solver = partial(CoefficientKriging, field, power, rates, times, layout)
 
     def update(data: Any, keys: np.ndarray, place: int) -> Any:
-        if place < 0 or not len(stations := observed.fields[place]):
+        if place < 0 or not len(stations := fields[place]):
             return data
         if not isinstance(data, da.Array):
-            return _update(data, keys, Kriging(stations, *model))
-        token = f"kriging-{tokenize(stations, power)}"
+            return _update(data, keys, solver(stations))
+        token = f"kriging-{tokenize(stations, power, rates, times)}"
         # One node holds the factor, so that a worker receives it once. Those of many times
         # would not fit in memory together, so each is made when it is needed.
         if places.ndim:
-            kriging = dask.delayed(partial(Kriging, stations, *model))(dask_key_name=token)
+            kriging = dask.delayed(partial(solver, stations))(dask_key_name=token)
         else:
-            kriging = dask.delayed(Kriging(stations, *model), name=token, traverse=False)
+            kriging = dask.delayed(solver(stations), name=token, traverse=False)
         return _update_lazily(data, keys, kriging)
 
-    axes, front = modes.get_axis_num(places.dims), range(places.ndim)
-    data, keys = (np.moveaxis(array, axes, front) for array in (modes.data, keys))
+    # Each sample is a block of times by coefficients, and a spectrum's has one time.
+    ordered = modes.transpose(*places.dims, ..., *along, MODE)
+    keys = _keys(modes, [*along, MODE], stream, members).transpose(*places.dims, ...).values
+    data = ordered.data if along else ordered.data[..., None, :]
     parts = [update(data[i], keys[(*i, ...)], place) for i, place in np.ndenumerate(places.values)]
-    data = np.moveaxis(np.stack(parts).reshape(data.shape), front, axes) if axes else parts[0]
-    posterior = modes.copy(deep=False, data=data)
-    posterior.attrs = {
-        **modes.attrs,
-        "conditioned_on": f"{observed.describe()}, under {spectrum!r}",
-        "sphxr_version": __version__,
-    }
-    if noisy:
-        if "seed" in modes.attrs:
-            posterior.attrs.setdefault("prior_seed", modes.attrs["seed"])
-        posterior.attrs["seed"] = seed
-    result = expansion.restore(posterior)
-    return with_results(obj, {name: result}) if isinstance(obj, xr.Dataset) else result
+    data = np.stack(parts).reshape(data.shape) if places.ndim else parts[0]
+    posterior = ordered.copy(deep=False, data=data if along else data[..., 0, :])
+    return expansion.restore(posterior.transpose(*modes.dims))
 
 
-def _observed_variable(ds: xr.Dataset, observations: xr.DataArray) -> tuple[xr.Dataset, Hashable]:
-    ds, names = require_spherical(ds)
-    if observations.name not in names and len(names) > 1:
+def _by_cell(
+    priors: dict[Hashable, xr.DataArray], survey: Survey, stream: Stream, members: Hashable | None
+) -> dict[Hashable, xr.DataArray]:
+    """Condition an emulator's maps, with the variables in its order."""
+    first, grid = next(iter(priors.values())), labelled_mesh(next(iter(survey.maps.values())))
+    if any(metadata.is_coefficients(x) or labelled_mesh(x) != grid for x in priors.values()):
+        raise ValueError(f"the samples must be maps on the emulator's grid, {grid!r}")
+    if survey.first.places.size > 1:
         raise ValueError(
-            f"the observations are named {observations.name!r}, but the Dataset has "
+            f"observations for an emulator run along time and their stations, but these also run "
+            f"along {survey.first.places.dims}; select one"
+        )
+    along, labels, (stations,) = _at_the_priors_times(first, survey)
+    times, rank = np.unique(labels, return_inverse=True)
+    model = survey.model(times)
+    kriging = Kriging(model, replace(stations, time=rank[stations.time], times=times))
+    keys = _keys(first, [*along, *grid.dims], stream, members)
+    ordered = [x.transpose(*keys.dims, *along, *grid.dims) for x in priors.values()]
+    shape = *keys.shape, labels.size, math.prod(grid.shape)
+    maps = [x.chunk(dict.fromkeys(grid.dims, -1)) if x.chunks else x for x in ordered]
+    data = [da.asarray(x.data).reshape(shape) for x in maps]
+    cells, variable = kriging.sites[:, 1].astype(int), stations.variable
+    seen = [
+        np.moveaxis(data[i].vindex[..., stations.time[own], cells[own]], 0, -1)
+        for i in np.unique(variable)
+        for own in [variable == i]
+    ]
+    at_stations = da.concatenate(seen, axis=-1).rechunk((*data[0].chunks[:-2], -1))
+    axes = tuple(range(keys.ndim))
+    misfits = da.blockwise(
+        *(_misfits, (*axes, -3), at_stations, (*axes, -3), keys.values, axes),
+        stations=stations,
+        meta=at_stations._meta.astype(float),
+    )
+    node = dask.delayed(kriging, name=f"kriging-{tokenize(kriging)}", traverse=False)
+    lat, lon = (x.ravel() for x in grid.points())
+    results = {}
+    for i, (name, prior) in enumerate(priors.items()):
+        sites = model.sites(lat, lon, np.zeros(lat.size, int), i)
+        posterior = da.blockwise(
+            *(_correct, (*axes, -2, -1), data[i], (*axes, -2, -1), misfits, (*axes, -3)),
+            *(rank, (-2,), node, None),
+            sites=sites,
+            concatenate=True,
+            meta=data[i]._meta,
+        ).reshape(ordered[i].shape)
+        posterior = ordered[i].copy(deep=False, data=posterior).transpose(*prior.dims)
+        results[name] = posterior.assign_attrs()
+    if any(prior.chunks for prior in priors.values()):
+        return results
+    return dask.compute(results)[0]
+
+
+def _correct(
+    maps: np.ndarray, misfits: Floats, time: np.ndarray, kriging: Kriging, sites: Floats
+) -> np.ndarray:
+    """Add kriged misfits to maps over (..., time, cell), whose cells have these `sites`."""
+    maps, valid = maps.copy(), ~np.isnan(sites[:, 0])
+    targets = np.tile(sites[valid], (time.size, 1))
+    targets[:, 0] = np.repeat(time, valid.sum())
+    found, _ = kriging.anomalies(targets, misfits.reshape(-1, misfits.shape[-1]), spread=False)
+    maps[..., valid] += found.reshape(*maps.shape[:-1], -1)
+    return maps
+
+
+def _misfits(at_stations: np.ndarray, keys: np.ndarray, stations: Stations) -> Floats:
+    """Return the observations less each sample's values, and less a draw of their errors."""
+    misfits = stations.values - at_stations
+    if stations.errors.any():
+        for index in np.ndindex(keys.shape):
+            # By place in the input, so that a NaN at one station moves no other's draw.
+            draws = normals(keys[index], stations.index[-1] + 1)
+            misfits[index] -= stations.errors * draws[stations.index]
+    return misfits
+
+
+def _keys(
+    samples: xr.DataArray, own: list[Hashable], stream: Stream, members: Hashable | None
+) -> xr.Variable:
+    """Return the key of each sample, which spans the dims `own`."""
+    lead = {dim: size for dim, size in samples.sizes.items() if dim not in own}
+    keys = Ensemble(lead, dict(samples.coords.variables), members).keys(stream)
+    return xr.Variable(tuple(lead), keys)
+
+
+def _at_the_priors_times(
+    prior: xr.DataArray, survey: Survey
+) -> tuple[list[Hashable], np.ndarray, list[Stations]]:
+    """Return the prior's dim of time if any, its times, and stations with indices into those."""
+    label = valid_time(prior)
+    if label is None or label.ndim > 1 or np.unique(label).size < label.size:
+        raise ValueError(
+            "under a Process or an Emulator, the samples need distinct times along one dim, as "
+            "its simulate gives them"
+        )
+    labels, seen = survey.like_times("the samples' times", label.values.ravel()), survey.times()
+    ours, theirs = (clock.between(labels[:1], x) for x in (labels, seen))
+    gaps, index = scipy.spatial.KDTree(ours[:, None]).query(theirs[:, None])
+    fields = survey.fields(seen)
+    for stations in fields:
+        if (absent := gaps[stations.time] > 1e-12 * np.abs(ours).max()).any():
+            raise ValueError(
+                f"{stations.describe(int(absent.argmax()))} is at none of the samples' times; "
+                "simulate them at the observations' times too, or round those to the samples'"
+            )
+    return list(label.dims), labels, [replace(x, time=index[x.time], times=labels) for x in fields]
+
+
+def _observed_variables(
+    obj: xr.DataArray | xr.Dataset, survey: Survey
+) -> dict[Hashable, xr.DataArray]:
+    """Return the samples that the observations inform, by name, or a lone array under None."""
+    names: list[Hashable] = []
+    if isinstance(obj, xr.Dataset):
+        obj, names = require_spherical(with_time_coords(obj))
+    if len(survey.names) > 1:
+        if not set(survey.names) <= set(names):
+            raise ValueError(f"the samples must have all the emulator's variables, {survey.names}")
+        names = survey.names
+    elif (name := survey.first.array.name) in names:
+        names = [name]
+    elif len(names) > 1:
+        raise ValueError(
+            f"the observations are named {name!r}, but the Dataset has "
             f"{tuple(names)}; rename them to the variable that they measure"
         )
-    return ds, observations.name if observations.name in names else names[0]
+    arrays: dict[Hashable, Any] = {name: obj[name] for name in names} or {None: obj}
+    return {name: real_variable(array, "condition") for name, array in arrays.items()}
 
 
 def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
@@ -209,7 +371,7 @@ def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> N
     checks.warn(
         f"{fault}, but condition ignores times, and applies every observation to every field; "
         f"give the observations the dims (time, station), select one time in both, or drop "
-        f"{seen.name!r} from the observations if that is meant"
+        f"{seen.name!r} from the observations if that is meant; a model from fit_process uses times"
     )
 
 
@@ -223,7 +385,9 @@ def _warn_of_copies(modes: xr.DataArray, sample_dim: Hashable | None) -> None:
             )
 
 
-def _warn_of_a_wrong_prior(prior: np.ndarray, misfit: np.ndarray, kriging: Kriging) -> None:
+def _warn_of_a_wrong_prior(
+    prior: np.ndarray, misfit: np.ndarray, kriging: CoefficientKriging
+) -> None:
     """Warn of what a sample of the spectrum, about any mean, would all but never show."""
     variances = kriging.layout.spread(kriging.variances)
     count = np.count_nonzero(variances)
@@ -235,72 +399,77 @@ def _warn_of_a_wrong_prior(prior: np.ndarray, misfit: np.ndarray, kriging: Krigi
             "of the posterior, and its spread is too small; condition fields from gaussian_field "
             "with this spectrum, and pass lmax= if their grid resolves more than they hold"
         )
-    warn_of_outliers(kriging.stations, misfit * kriging.factor.scale, "prior")
+    warn_of_outliers(kriging.stations, misfit / kriging.factor.spread, "prior")
 
 
-def _update(block: np.ndarray, keys: np.ndarray, kriging: Kriging) -> np.ndarray:
-    stations = kriging.stations
+def _update(block: np.ndarray, keys: np.ndarray, kriging: CoefficientKriging) -> np.ndarray:
     result = np.empty(block.shape, block.dtype)
-    for index in np.ndindex(block.shape[:-1]):
-        prior = block[index].astype(np.float64)
-        misfit = stations.values - kriging.at_stations(prior)
+    for index in np.ndindex(block.shape[:-2]):
+        prior, stations = block[index].astype(np.float64), kriging.stations
+        values = kriging.at_stations(prior)
         if not any(index):
-            _warn_of_a_wrong_prior(prior, misfit, kriging)
-        if stations.errors.any():
-            # By place in the input, so that a NaN at one station moves no other's draw.
-            misfit -= stations.errors * normals(keys[index], stations.index[-1] + 1)[stations.index]
-        result[index] = prior + kriging.correction(misfit)
+            _warn_of_a_wrong_prior(prior[0], stations.values - values, kriging)
+        result[index] = prior + kriging.correction(_misfits(values, keys[(*index, ...)], stations))
     return result
 
 
 def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Any) -> da.Array:
-    modes = modes.rechunk({modes.ndim - 1: -1})
-    axes = tuple(range(modes.ndim))
+    axes, chunks = tuple(range(modes.ndim)), modes.chunks
+    # A sample needs all of its times in one block, so a block may hold fewer samples.
+    lead = dict.fromkeys(axes[:-2], "auto") if len(chunks[-2]) > 1 else {}
+    modes = modes.rechunk({**lead, axes[-2]: -1, axes[-1]: -1})
     return da.blockwise(
-        _update,
-        axes,
-        modes,
-        axes,
-        da.from_array(keys, modes.chunks[:-1]),
-        axes[:-1],
-        kriging,
-        None,
+        *(_update, axes, modes, axes, da.from_array(keys, modes.chunks[:-2]), axes[:-2]),
+        *(kriging, None),
         name=f"condition-{tokenize(kriging.key, modes.name, keys)}",
         meta=np.empty((0,) * modes.ndim, modes.dtype),
-    )
+    ).rechunk((*chunks[:-1], -1))
 
 
-class Kriging:
-    """The factorised covariance of one set of stations and one truncated spectrum."""
+class CoefficientKriging:
+    """The factorised covariance of stations, under a truncated spectrum whose degrees decay."""
 
     def __init__(
-        self, stations: Stations, table: CovarianceTable, variances: Floats, layout: Layout
+        self,
+        field: IsotropicField,
+        variances: Floats,
+        rates: Floats,
+        times: Floats,
+        layout: Layout,
+        stations: Stations,
     ) -> None:
         self.stations, self.variances, self.layout = stations, variances, layout
+        self.rates, self.times = rates, times
+        self.rows = {t: np.flatnonzero(stations.time == t) for t in np.unique(stations.time)}
         small = len(stations) * layout.size <= _DENSE_ENTRIES
         self.basis = harmonics_at(stations.points, layout) if small else None
-        self.transform = Transform(Points.from_degrees(stations.lat, stations.lon), layout.lmax)
-        self.factor = Factor(table, stations.points, stations.errors)
+        self.transforms = {
+            t: Transform(Points.from_degrees(stations.lat[rows], stations.lon[rows]), layout.lmax)
+            for t, rows in self.rows.items()
+            if not small
+        }
+        sites = field.sites(stations.lat, stations.lon, stations.time, 0)
+        self.factor = Factor(field, sites, stations.errors)
         if self.factor.delicate:
             self.correction(stations.values)  # refuse impossible observations now
 
     def at_stations(self, modes: Floats) -> Floats:
-        """Return Y times one packed field."""
-        return (
-            self.transform.synthesis(modes[None])[0] if self.basis is None else self.basis @ modes
-        )
-
-    def _from_stations(self, weights: Floats) -> Floats:
-        """Return Yᵀ times a value for each station."""
-        basis = self.basis
-        return self.transform.adjoint(weights[None])[0] if basis is None else weights @ basis
+        """Return Y times one sample, over (time, coefficient)."""
+        values = np.empty(len(self.stations))
+        for t, rows in self.rows.items():
+            if self.basis is None:
+                values[rows] = self.transforms[t].synthesis(modes[t, None])[0]
+            else:
+                values[rows] = self.basis[rows] @ modes[t]
+        return values
 
     def correction(self, misfit: Floats) -> Floats:
-        """Return the packed correction for the misfits of one field."""
+        """Return the correction of one sample for its misfits."""
         weights, modes = self._solve(misfit)
-        if not self.factor.delicate:
+        if not self.factor.delicate and self.times.size == 1:
             return modes
-        # One refinement recovers the digits that large, cancelling weights have lost.
+        # One refinement recovers the digits that large, cancelling weights have lost, and those
+        # that a table of lags lacks.
         more_weights, more_modes = self._solve(self._unmet(misfit, weights, modes))
         weights, modes = weights + more_weights, modes + more_modes
         self.factor.refuse_unmet(
@@ -315,5 +484,17 @@ class Kriging:
         return misfit - self.at_stations(modes) - self.stations.errors**2 * weights
 
     def _solve(self, misfit: Floats) -> tuple[Floats, Floats]:
-        weights = self.factor.solve(misfit)
-        return weights, self._from_stations(weights) * self.layout.spread(self.variances)
+        weights, own = self.factor.solve(misfit), np.zeros((self.times.size, self.layout.size))
+        for t, rows in self.rows.items():
+            if self.basis is None:
+                own[t] = self.transforms[t].adjoint(weights[None, rows])[0]
+            else:
+                own[t] = weights[rows] @ self.basis[rows]
+        modes, order = own.copy(), np.argsort(self.times)
+        for direction in order, order[::-1]:
+            carried = np.zeros(self.layout.size)
+            for before, t in itertools.pairwise(direction):
+                kept = np.exp(-self.rates * abs(self.times[t] - self.times[before]))
+                carried = (carried + own[before]) * self.layout.spread(kept)
+                modes[t] += carried
+        return weights, modes * self.layout.spread(self.variances)

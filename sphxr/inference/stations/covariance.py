@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from sphxr.core import Floats
 from sphxr.inference.stations.observations import Stations
-from sphxr.spectra import Spectrum, covariance
-from sphxr.spectra.base import is_parametric, last_degree
+from sphxr.spectra import Spectrum
+from sphxr.spectra.base import is_parametric, lagged_covariance, last_degree
 
 SAME_PLACE = 1e-12  # radians
 # Twelve nodes interpolate to rounding on an eighth of the shortest wave, and on a piece that is
 # four times its width from the cusp at θ = 0.
 _NODES = np.polynomial.chebyshev.chebpts1(12)
+_FEWER_NODES = np.polynomial.chebyshev.chebpts1(8)  # along each of two axes, for 1e-9
 _MAX_PIECES = 4096
 # A station with less than this share of its variance left is determined by the others.
 _DETERMINED = 1e-13
+_DELICATE = 1e-3  # of its standard deviation: with less left, solutions are checked
+_ALIKE = 0.75  # the correlation at which lags are compared with distances
 
 
 class Covariance(Protocol):
-    """The covariance of a field between *sites*: rows that begin with a unit vector."""
+    """The covariance of a field between *sites*: rows of numbers that say where and when."""
 
     def variances(self, sites: Floats) -> Floats:
         """Return the variance at each site."""
@@ -72,30 +74,45 @@ def polynomials(values: Floats, nodes: Floats) -> Floats:
     return found
 
 
+class Lags(NamedTuple):
+    """What a table needs to know of time: how fast degrees forget, and which lags occur."""
+
+    rates: Callable[[Floats], Floats]
+    is_smooth: bool
+    shortest: float
+    longest: float
+
+    @classmethod
+    def among(cls, times: Floats, rates: Callable[[Floats], Floats], is_smooth: bool) -> Lags:
+        """Return the lags between distinct times in order."""
+        longest = float(np.ptp(times)) or 1.0
+        return cls(rates, is_smooth, np.diff(times).min(initial=longest), longest)
+
+
 @dataclass(frozen=True, eq=False)
 class CovarianceTable:
-    """An isotropic covariance, as a polynomial on each piece of an axis of separations."""
+    """An isotropic covariance, as polynomials on the pieces of an axis of separations.
+
+    Its sites are unit vectors. With an axis of lags, they have a fourth entry: the time, in units
+    of the longest lag.
+    """
 
     pieces: Floats
-    axis: Axis
+    axes: tuple[Axis, Axis]
     variance: float
 
     @classmethod
-    def truncated(cls, variances: Floats) -> CovarianceTable:
-        """Tabulate the covariance of A_0 .. A_lmax."""
-        return cls._fitted(partial(covariance.truncated, variances), Axis(5 * variances.size + 8))
-
-    @classmethod
-    def whole(cls, spectrum: Spectrum, nearest: float = SAME_PLACE) -> CovarianceTable:
+    def of(cls, spectrum: Spectrum, lags: Lags | None = None, nearest: float = SAME_PLACE) -> Self:
         """Tabulate the covariance of all degrees, for θ = 0 and from θ = `nearest` on."""
         if (lmax := last_degree(spectrum)) is not None:
-            return cls.truncated(spectrum(np.arange(lmax + 1)))
+            return cls._fitted(spectrum, lags, Axis(5 * lmax + 16))
         parts = 8
         while parts <= _MAX_PIECES:
-            table = cls._fitted(spectrum.covariance, Axis.down_to(nearest / 2, parts))
+            table = cls._fitted(spectrum, lags, Axis.down_to(nearest / 2, parts))
             # The models are smooth away from θ = 0. A function's cut-off or peak makes waves.
-            rough = np.abs(table.pieces[:, :2]).max() > 1e-7 * table.variance
-            if is_parametric(spectrum) or not rough:
+            highest = table.pieces[..., [-8] if lags else [0, 1]]
+            is_rough = np.abs(highest).max() > (1e-5 if lags else 1e-7) * table.variance
+            if not is_rough or (is_parametric(spectrum) and (lags is None or lags.is_smooth)):
                 return table
             parts *= 8
         raise ValueError(
@@ -104,17 +121,24 @@ class CovarianceTable:
         )
 
     @classmethod
-    def _fitted(cls, k: Callable[[Floats], Floats], axis: Axis) -> CovarianceTable:
-        values = k(np.append(angle(axis.nodes(_NODES)), 0.0))
-        return cls(polynomials(values[:-1].reshape(-1, _NODES.size), _NODES), axis, values[-1])
+    def _fitted(cls, spectrum: Spectrum, lags: Lags | None, axis: Axis) -> Self:
+        nodes = _FEWER_NODES if lags else _NODES
+        theta = np.append(angle(axis.nodes(nodes)), 0.0)
+        if lags is None:
+            values = spectrum.covariance(theta)
+            pieces = polynomials(values[:-1].reshape(1, -1, nodes.size), nodes)
+            return cls(pieces, (axis, Axis(0)), values[-1])
+        second = Axis.down_to(max(lags.shortest / lags.longest / 2, 1e-20), 4)
+        at = lags.longest * second.nodes(nodes)
+        values = lagged_covariance(spectrum, lags.rates, theta, at.ravel(), lags.is_smooth)
+        pieces = polynomials(values[:, :-1].reshape(*at.shape, -1, nodes.size), nodes)
+        pieces = polynomials(pieces.transpose(0, 2, 3, 1), nodes).swapaxes(2, 3)
+        return cls(pieces.reshape(len(at), -1, nodes.size**2), (axis, second), values[0, -1])
 
     def slope(self, other: CovarianceTable, step: float) -> CovarianceTable:
         """Return the difference from another table, over `step`."""
-        pieces, variance = (
-            (self.pieces - other.pieces) / step,
-            (self.variance - other.variance) / step,
-        )
-        return replace(self, pieces=pieces, variance=variance)
+        variance = (self.variance - other.variance) / step
+        return CovarianceTable((self.pieces - other.pieces) / step, self.axes, variance)
 
     def variances(self, sites: Floats) -> Floats:
         return np.full(len(sites), self.variance)
@@ -124,62 +148,82 @@ class CovarianceTable:
 
         across = np.ascontiguousarray((rows if columns is None else columns).T)
         matrix, upper = np.zeros((len(rows), across.shape[1])), 0 if columns is None else -len(rows)
-        fill(np.ascontiguousarray(rows), across, self.pieces, tuple(self.axis), upper, matrix)
+        axes = *self.axes[0], *self.axes[1]
+        fill(np.ascontiguousarray(rows), across, self.pieces, axes, upper, matrix)
         return matrix
+
+    def at(self, theta: Floats, lags: Floats) -> Floats:
+        """Return the covariance at pairs of distances and lags, in units of the longest."""
+        sites = np.column_stack([np.sin(theta), 0 * theta, np.cos(theta), lags])
+        return self.between(np.array([[0.0, 0, 1, 0]]), sites)[0]
+
+    def metric(self) -> Floats:
+        """Return factors on the entries of sites that make a lag a distance of like correlation."""
+        if len(self.pieces) == 1:
+            return np.ones(3)
+        probes = np.geomspace(1e-9, 1, 300)
+        in_space, in_time = self.at(2 * probes, 0 * probes), self.at(0 * probes, probes)
+        level = max(_ALIKE * self.variance, in_space.min(), in_time.min())
+        speed = 2 * probes[np.argmax(in_space <= level)] / probes[np.argmax(in_time <= level)]
+        return np.array([1, 1, 1, speed])
 
 
 class Factor:
-    """L Lᵀ = S K S for the stations in `order`, where S = diag(`scale`) makes the diagonal 1.
+    """L Lᵀ = K for the stations in `order`, where K is the covariance plus the errors' variances.
 
-    K is the field's covariance plus the errors' variances. Pivoting leaves out the stations
-    that the others determine: exact ones may be repeated, or outnumber the coefficients. Without
-    it they keep their order, and the factor ends before the first that is determined.
+    Pivoting leaves out the stations that the others determine: exact ones may be repeated, or
+    outnumber the coefficients. Without it they keep their order, and the factor ends before the
+    first that is determined.
     """
 
     def __init__(
-        self, model: Covariance, points: Floats, errors: Floats, pivot: bool = True
+        self, model: Covariance, sites: Floats, errors: Floats, pivot: bool = True
     ) -> None:
-        self.scale = 1 / np.hypot(np.sqrt(model.variances(points)), errors)
-        matrix = model.between(points)
-        matrix *= self.scale[:, None]
-        matrix *= self.scale
-        np.fill_diagonal(matrix, 1.0)
-        if pivot:
+        self.spread = np.hypot(np.sqrt(model.variances(sites)), errors)
+        matrix = model.between(sites)
+        if pivot and (errors <= _DELICATE * self.spread).any():
+            scale = 1 / self.spread.clip(1e-150)
+            matrix *= scale[:, None]
+            matrix *= scale
+            np.fill_diagonal(matrix, self.spread > 0)
             lower, order, rank, _ = lapack.dpstrf(matrix.T, _DETERMINED, lower=1, overwrite_a=1)
-            self.order = order[:rank] - 1
+            self.order, self.lower = order[:rank] - 1, np.asfortranarray(lower[:rank, :rank])
+            self.lower *= self.spread[self.order, None]
+            for column in range(rank):
+                self.lower[:column, column] = 0
         else:
+            np.fill_diagonal(matrix, self.spread**2)
             lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
-            rank = failed - 1 if failed else len(points)
-            self.order = np.arange(rank)
-        self.lower = np.asfortranarray(lower[:rank, :rank])
-        self.complete = rank == len(points)
-        self.delicate = not self.complete or self.lower[-1, -1] < 1e-3
+            rank = failed - 1 if failed else len(sites)
+            self.order, self.lower = np.arange(rank), np.asfortranarray(lower[:rank, :rank])
+        self.complete = rank == len(sites)
+        least = _DELICATE * self.spread[self.order]
+        self.delicate = not self.complete or bool((self.lower.diagonal() < least).any())
 
     def whiten(self, columns: Floats) -> Floats:
-        """Return L⁻¹ S times columns with a row for each station."""
-        scaled = (columns * self.scale[:, None])[self.order]
-        return blas.dtrsm(1.0, self.lower, scaled.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
+        """Return L⁻¹ times columns with a row for each station in `order`, which it overwrites."""
+        return blas.dtrsm(1.0, self.lower, columns.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
     def solve(self, values: Floats) -> Floats:
         """Return K⁻¹ times a value for each station."""
         # Field by field: a matrix of right-hand sides would round differently in each chunking.
-        half = blas.dtrsv(self.lower, (values * self.scale)[self.order], lower=1)
+        half = blas.dtrsv(self.lower, values[self.order], lower=1)
         weights = np.zeros(values.size)
         weights[self.order] = blas.dtrsv(self.lower, half, lower=1, trans=1)
-        return weights * self.scale
+        return weights
 
     def into_precisions(self) -> Floats:
         """Return the diagonal of K⁻¹. To save memory, this uses up the factor."""
         inverse, _ = lapack.dtrtri(self.lower, lower=1, overwrite_c=1)
         del self.lower
-        precisions = np.zeros(self.scale.size)
+        precisions = np.zeros(self.spread.size)
         precisions[self.order] = np.einsum("ij,ij->j", inverse, inverse)
-        return precisions * self.scale**2
+        return precisions
 
     def refuse_unmet(self, stations: Stations, unmet: Floats, kind: str, advice: str) -> None:
         """Refuse observations that the solution misses by more than rounding."""
         unmet = np.abs(unmet)
-        unmet[unmet <= 1e-5 / self.scale + 1e-6 * np.abs(stations.values).max()] = 0
+        unmet[unmet <= 1e-5 * self.spread + 1e-6 * np.abs(stations.values).max()] = 0
         if (unmet > 0).any():
             raise ValueError(
                 f"no field {kind} passes through all {unmet.size:,} observations: "

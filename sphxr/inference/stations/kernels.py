@@ -46,19 +46,37 @@ def fill(
     rows: np.ndarray,
     columns: np.ndarray,
     table: np.ndarray,
-    axis: tuple[int, int],
+    axes: tuple[int, int, int, int],
     upper: int,
     out: np.ndarray,
 ) -> None:
-    """Set out[i, j] for sites in `rows` and in the columns of `columns`, where j ≥ i + `upper`."""
-    places, pieces = np.empty(out.shape[1]), np.empty(out.shape[1], np.uint32)
+    """Set out[i, j] for sites in `rows` and in the columns of `columns`, where j ≥ i + `upper`.
+
+    `table` is over the pieces of lags, those of separations, and the coefficients. Sites have a
+    fourth entry if it has lags: their time, in units of the longest lag.
+    """
+    places, pieces = np.empty((2, out.shape[1])), np.empty((2, out.shape[1]), np.uint32)
     for i in range(len(rows)):
         first = max(i + upper, 0)
-        x, row = places[first:], out[i, first:]
+        x, y, row = places[0, first:], places[1, first:], out[i, first:]
         _separate(rows[i], columns[0, first:], columns[1, first:], columns[2, first:], x)
-        _locate(x, axis[0], axis[1], pieces)
+        _locate(x, axes[0], axes[1], pieces[0])
+        if len(table) == 1:
+            for j in range(x.size):
+                value = 0.0
+                for power in range(12):
+                    value = value * x[j] + table[0, pieces[0, j], power]
+                row[j] = value
+            continue
+        times = columns[3, first:]
+        for j in range(y.size):
+            y[j] = abs(times[j] - rows[i, 3])
+        _locate(y, axes[2], axes[3], pieces[1])
         for j in range(x.size):
             value = 0.0
-            for power in range(12):
-                value = value * x[j] + table[pieces[j], power]
+            for start in range(0, 64, 8):
+                inner = 0.0
+                for power in range(8):
+                    inner = inner * x[j] + table[pieces[1, j], pieces[0, j], start + power]
+                value = value * y[j] + inner
             row[j] = value

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +15,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
-from sphxr.grids import locate
+from sphxr.grids import locate, missing
+from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
-from sphxr.labels.valid_time import decoded, valid_time
-from sphxr.spectra import Spectrum
+from sphxr.labels import times as clock
+from sphxr.labels.valid_time import decoded, stale_labels, valid_time
 from sphxr.spectra.arrays import real_array
 
-MAX_STATIONS = 20_000
+MAX_OBSERVATIONS = 1_000_000  # that inform one another
 Observed = xr.DataArray | xr.Dataset
 """Observations as users give them: an array, or a table."""
 _LABELS = ("station", "station_id", "id")
+_COLUMNS = ("lat", "lon", "values", "errors", "time", "variable", "index", "labels")
 
 
 def first_at_place(points: Floats) -> np.ndarray:
-    """Return, for each unit vector, the row of the first at the same place."""
+    """Return, for each row of coordinates, the first that is at the same place."""
     places = np.round(points, 12) + 0.0
     _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
     return first[place.ravel()]
@@ -33,43 +38,58 @@ def first_at_place(points: Floats) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Stations:
-    """The observations that have a value; `index` is their place along the dim of stations."""
+    """The observations that have a value, and that inform one another."""
 
     lat: Floats
     lon: Floats
     values: Floats
     errors: Floats
+    time: np.ndarray
+    """Indices into `times`, or 0 for a model without time."""
+    variable: np.ndarray
+    """Which of an emulator's variables each one measures."""
     index: np.ndarray
+    """Their places in the input, gaps included."""
     labels: np.ndarray
     when: str = ""
+    times: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.values.size
 
-    def __getitem__(self, rows: np.ndarray) -> Stations:
-        lat, lon, values, errors = (x[rows] for x in (self.lat, self.lon, self.values, self.errors))
-        return Stations(lat, lon, values, errors, self.index[rows], self.labels[rows], self.when)
+    def __getitem__(self, rows: np.ndarray | slice) -> Stations:
+        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+
+    def __add__(self, other: Stations) -> Stations:
+        both: dict[str, Any] = {
+            name: np.append(getattr(self, name), getattr(other, name)) for name in _COLUMNS
+        }
+        return replace(self, **both)
 
     @property
     def points(self) -> Floats:
         """Unit vectors in rows."""
         return vectors_at(self.lat, self.lon)
 
+    @property
+    def events(self) -> Floats:
+        """Rows that are equal where the same thing is measured at the same place and time."""
+        return np.column_stack([self.points, self.time, self.variable])
+
     def describe(self, i: int) -> str:
         """Name a station for an error message."""
-        return f"station {self.labels[i]} (lat {self.lat[i]:g}, lon {self.lon[i]:g}{self.when})"
+        when = self.when
+        if self.times is not None and self.time[i] >= 0:
+            when += f", time {clock.text(self.times[self.time[i], ...])}"
+        return f"station {self.labels[i]} (lat {self.lat[i]:g}, lon {self.lon[i]:g}{when})"
 
     def check(self) -> None:
-        """Refuse too many stations, and any that cannot be."""
-        if len(self) > MAX_STATIONS:
-            raise ValueError(
-                f"{len(self):,} stations are past the limit of {MAX_STATIONS:,}; average "
-                "neighbouring ones, and reduce their error to match"
-            )
+        """Refuse any station that cannot be."""
         for valid, fault in (
             (~(np.abs(self.lat) > 90), "needs a latitude from -90 to 90; are lat and lon swapped?"),
             (~np.isnan(self.lat), "needs a latitude from -90 to 90"),
             (np.abs(self.lon) <= 720, "needs a longitude in degrees"),
+            (self.time >= 0, "needs a time"),
             (np.isfinite(self.values), "has an infinite value; set it to NaN to leave it out"),
             (
                 (self.errors >= 0) & (self.errors < 1e150),
@@ -91,7 +111,7 @@ class Stations:
         """Return for each exact station the first exact one at its place, and for others itself."""
         twins = np.arange(len(self))
         (exact,) = np.nonzero(self.errors == 0)
-        twins[exact] = exact[first_at_place(self.points[exact])]
+        twins[exact] = exact[first_at_place(self.events[exact])]
         return twins
 
     def differ_from(self, rows: np.ndarray) -> np.ndarray:
@@ -104,7 +124,7 @@ def by_network(fields: Sequence[Stations]) -> list[list[int]]:
     groups: dict[bytes, list[int]] = {}
     for i, stations in enumerate(fields):
         if len(stations):
-            key = np.stack([stations.lat, stations.lon, stations.errors]).tobytes()
+            key = np.column_stack([stations.events, stations.errors]).tobytes()
             groups.setdefault(key, []).append(i)
     return list(groups.values())
 
@@ -127,13 +147,13 @@ class _Default(int):
 ZERO: Any = _Default(0)
 
 
-def warn_of_unused_fit(spectrum: Spectrum, **arguments: Any) -> None:
-    """Warn of arguments left at 0 although the spectrum was fitted together with them."""
-    unused = [k for k, v in arguments.items() if isinstance(v, _Default) and getattr(spectrum, k)]
+def warn_of_unused_fit(fit: object, **arguments: object) -> None:
+    """Warn of arguments left at 0 although the model was fitted together with them."""
+    unused = [k for k, v in arguments.items() if isinstance(v, _Default) and getattr(fit, k)]
     if unused:
-        fitted = " and ".join(f"{name}={getattr(spectrum, name):.3g}" for name in unused)
+        fitted = " and ".join(f"{name}={getattr(fit, name):.3g}" for name in unused)
         checks.warn(
-            f"this spectrum was fitted with {fitted}, but the default of 0 is used; pass "
+            f"this model was fitted with {fitted}, but the default of 0 is used; pass "
             f"{', '.join(f'{name}=fit.{name}' for name in unused)}, or 0 if that is meant"
         )
 
@@ -143,74 +163,142 @@ class Observations:
     """The stations of each observed field, such as one for each time."""
 
     array: xr.DataArray
-    """As given, but with the dim of stations last."""
+    """As given, but with the dims `along` last."""
+    along: list[Hashable]
+    """The dims of one field's observations: those of its times alone, then those of `stations`."""
+    stations: list[Hashable]
+    lat: Floats
+    """With `lon` and `time`, these are of all entries, gaps too, in rows that span `along`."""
+    lon: Floats
+    time: np.ndarray
+    times: xr.DataArray | None
+    """The distinct times in order, if the model has time."""
     fields: list[Stations]
+    entries: list[np.ndarray]
+    """Where each field lies in its row, gaps included. A long table's fields share one row."""
     places: xr.DataArray
     """The place of each field in `fields`, over the dims that tell them apart."""
     given_dims: tuple[Hashable, ...]
 
-    def describe(self) -> str:
-        count = max(map(len, self.fields))
-        if not self.places.ndim:
-            return f"{count} stations"
-        return f"up to {count} stations for each of {len(self.fields)} fields"
-
-    def like_given(self, values: list[Floats]) -> xr.DataArray:
-        """Return a value for each station of each field where its observation was, or NaN."""
-        shape = self.array.shape
-        rows = np.full(shape, np.nan).reshape(-1, shape[-1] if shape else 1)
-        for i, (stations, part) in enumerate(zip(self.fields, values, strict=True)):
-            rows[i % len(rows), stations.index] = part  # a long table's fields share its one row
-        return self.array.copy(data=rows.reshape(shape)).transpose(*self.given_dims)
+    def like_given(self, values: Sequence[Floats], indices: Sequence[np.ndarray]) -> xr.DataArray:
+        """Return values for each field at `indices` in its row, and NaN elsewhere."""
+        rows = np.full(self.lat.shape, np.nan)
+        for i, (part, index) in enumerate(zip(values, indices, strict=True)):
+            rows[i % len(rows), index] = part
+        return self.array.copy(data=rows.reshape(self.array.shape)).transpose(*self.given_dims)
 
 
 def read_observations(
-    given: Observed, error: ArrayLike, split: bool = True, kept: Collection[Hashable] = ()
+    given: Observed,
+    error: ArrayLike,
+    split: bool = True,
+    kept: Collection[Hashable] = (),
+    timed: bool = False,
 ) -> Observations:
     """Return checked stations, leaving out those whose value is NaN.
 
-    With `split`, a long table that lists a network time after time gives a field for each,
-    and a dim of one time is kept. Without, both are a single field, unless that dim is
-    among those `kept`, and has a label.
+    If `timed`, all times belong to one field. Else with `split`, a long table that lists a network
+    time after time gives a field for each, and a dim of one time is kept. Without, both are a
+    single field, unless that dim is among those `kept`, and has a label.
     """
+    given, names, angles = _positioned(given)
+    stations, label = _station_dims(given, split, *angles), valid_time(given)
+    if timed and label is None:
+        raise ValueError(
+            "under a Process or an Emulator, observations need a coordinate or column 'time', but "
+            f"these have only {list(given.coords)}"
+        )
+    along = [d for d in label.dims if d not in stations] if timed and label is not None else []
+    along += stations
+    array = given.transpose(..., *along)
+    may_split = split and not timed and array.ndim == 1 and label is not None
+    if array.size > MAX_OBSERVATIONS and along and not may_split:  # before it is all loaded
+        first = array.variable[(0,) * (array.ndim - len(along))]
+        _refuse_too_many(int(first[: 1 + 16 * MAX_OBSERVATIONS // first[0].size].count()))
+    array = array.compute()
+    times, time = (
+        distinct_times(label) if timed and label is not None else (None, xr.Variable((), 0))
+    )
+    size = math.prod(array.sizes[dim] for dim in along)
+    values = real_array("observations", array)
+    if len(stations) > 1:  # a field may be undecoded, or have markers in its gaps
+        values = np.where(missing.is_missing(values := missing.decoded(array)), np.nan, values)
+    if np.isnan(values).all():
+        raise ValueError(f"none of the {array.size} observations has a value")
+    lat, lon, index = (x.set_dims(array.sizes).values.reshape(-1, size) for x in (*angles, time))
+    values = values.astype(float, copy=False).reshape(-1, size)
+    errors = _errors(error, array, stations or along).reshape(-1, size)
+    columns = {"lat": lat, "lon": lon, "values": values, "errors": errors, "time": index}
+    lead = array.isel(dict.fromkeys(along, 0), drop=True)
+    local = [k for k in lead.coords if set(along) & set(array[k].dims) or k in names]
+    lead = lead.drop_vars([*local, *(stale_labels(lead) if timed else ())], errors="ignore")
+    if lead.size == 1 and not split:
+        lead = lead.squeeze([d for d in lead.dims if not (d in kept and d in lead.indexes)])
+    entries = [np.arange(size)] * len(values)
+    if may_split and (series := _series(array, lat[0], lon[0], ~np.isnan(values[0]))):
+        lead, entries = series
+    labels = array[stations[0]].values if len(stations) == 1 else None
+    count = math.prod(array.sizes[dim] for dim in stations)
+    fields, marks = [], [(dim, lead[dim].to_index()) for dim in lead.dims]
+    for i, place in enumerate(np.ndindex(lead.shape)):
+        row = i % len(values)
+        valid = entries[i][~np.isnan(values[row, entries[i]])]
+        _refuse_too_many(valid.size)
+        when = "".join(f", {dim} {mark[j]}" for (dim, mark), j in zip(marks, place, strict=True))
+        own = {key: x[row, valid] for key, x in columns.items()}
+        own["labels"] = valid % count if labels is None else labels[valid % count]
+        known = None if times is None else times.values
+        fields.append(Stations(**own, variable=0 * valid, index=valid, when=when, times=known))
+        fields[-1].check()
+    if array.ndim == 1 and label is None:
+        _warn_of_repeats(fields[0])
+    places = xr.DataArray(np.arange(lead.size).reshape(lead.shape), lead.coords, lead.dims)
+    return Observations(
+        array, along, stations, lat, lon, index, times, fields, entries, places, given.dims
+    )
+
+
+def _refuse_too_many(count: int) -> None:
+    if count > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"{count:,} observations are past the limit of {MAX_OBSERVATIONS:,} for those that "
+            "inform one another; average neighbouring ones, and reduce their error to match, or "
+            "take a shorter period"
+        )
+
+
+def _positioned(given: Observed) -> tuple[xr.DataArray, tuple[Hashable, ...], list[xr.Variable]]:
+    """Return the array of values, and the names and the degrees of its latitude and longitude."""
     if not isinstance(given, xr.DataArray | xr.Dataset):
         raise TypeError(
             "observations must be a DataArray with the coordinates lat and lon, or a table from "
             f".to_xarray(), but got {checks.describe(given)}"
         )
-    given = (_column(given) if isinstance(given, xr.Dataset) else given).compute()
-    if _is_nullable(given):
-        given = given.copy(data=_numbers(given))
-    names = dict(zip(("lat", "lon"), locate.find_stations(given), strict=True))
-    angles = {axis: _angle(given, axis, name) for axis, name in names.items()}
-    along = _station_dims(given, split, **angles)
-    array = given.transpose(..., *along)
-    lat, lon, values = (
-        real_array(name, column.set_dims(array.sizes).values)
-        for name, column in [*angles.items(), ("observations", array.variable)]
-    )
-    if np.isnan(values).all():
-        raise ValueError(f"none of the {array.size} observations has a value")
-    labels = array[along[0]].values if along else np.arange(1)
-    columns = [x.reshape(-1, labels.size) for x in (lat, lon, values, _errors(error, array, along))]
-    lead = array.isel(dict.fromkeys(along, 0), drop=True)
-    local = [k for k in lead.coords if set(along) & set(array[k].dims) or k in names.values()]
-    lead = lead.drop_vars(local)
-    if lead.size == 1 and not split:
-        lead = lead.squeeze([d for d in lead.dims if not (d in kept and d in lead.indexes)])
-    rows = [(i, np.flatnonzero(~np.isnan(row))) for i, row in enumerate(columns[2])]
-    if split and array.ndim == 1 and (series := _series(array, lat, lon, rows[0][1])):
-        lead, rows = series[0], [(0, index) for index in series[1]]
-    elif array.ndim == 1 and valid_time(array) is None:
-        _warn_of_repeats(*(column[0, rows[0][1]] for column in columns[:3]))
-    fields, marks = [], [(dim, lead[dim].to_index()) for dim in lead.dims]
-    for (i, index), place in zip(rows, np.ndindex(lead.shape), strict=True):
-        when = "".join(f", {dim} {mark[j]}" for (dim, mark), j in zip(marks, place, strict=True))
-        lat, lon, values, errors = (column[i, index] for column in columns)
-        fields.append(Stations(lat, lon, values, errors, index, labels[index], when))
-        fields[-1].check()
-    places = xr.DataArray(np.arange(lead.size).reshape(lead.shape), lead.coords, lead.dims)
-    return Observations(array, fields, places, given.dims)
+    array = _column(given) if isinstance(given, xr.Dataset) else given
+    if _is_nullable(array):
+        array = array.copy(data=_numbers(array))
+    names = locate.find_stations(array)
+    # A model's mesh may have its positions in bare radians, or as pixel numbers.
+    if str(names[0]).lower() not in ("lat", "latitude") and locate.spatial_dims(array):
+        with suppress(ValueError):  # faults are reported by station
+            mesh = labelled_mesh(array)
+            return array, names, [xr.Variable(mesh.dims, x) for x in mesh.points()]
+    return array, names, list(map(partial(_angle, array), ("lat", "lon"), names))
+
+
+def distinct_times(label: xr.DataArray) -> tuple[xr.DataArray, xr.Variable]:
+    """Return a label's distinct times in order, and the index of each entry's, or -1."""
+    index, times = pd.factorize(label.values.ravel())
+    if (times := decoded(xr.Variable("time", np.asarray(times)))) is None:
+        raise TypeError(
+            f"the times in {label.name!r} must be numbers, timedeltas or dates, such as "
+            f"'2000-01-31T12:00', but begin with {checks.describe(label.values.flat[0])}"
+        )
+    times, rank = np.unique(times, return_inverse=True)
+    index = np.append(np.where(clock.is_valid(times)[rank], rank, -1), -1)[index]
+    attrs = {key: value for key, value in label.attrs.items() if key != "bounds"}
+    labels = xr.DataArray(times, dims="time", attrs=attrs)
+    return labels, xr.Variable(label.dims, index.reshape(label.shape))
 
 
 def _column(table: xr.Dataset) -> xr.DataArray:
@@ -221,7 +309,7 @@ def _column(table: xr.Dataset) -> xr.DataArray:
             f"a table of observations needs a column {('lat', 'lon')[angles.index(None)]!r} in "
             f"degrees, but has only {list(table.variables)}; name it with .rename"
         )
-    table = table.set_coords(angles)
+    table = table.drop_vars(locate.bounds_variables(table)).set_coords(angles)
     columns = {
         name: column
         for name, column in table.data_vars.items()
@@ -269,18 +357,13 @@ def _angle(observations: xr.DataArray, axis: str, name: Hashable | None) -> xr.V
 def _station_dims(
     array: xr.DataArray, split: bool, lat: xr.Variable, lon: xr.Variable
 ) -> list[Hashable]:
-    """Return the dim along which the stations lie, or none for a lone station."""
+    """Return the dim along which the stations lie: none for a lone one, and more for a field."""
     dims = [dim for dim in array.dims if dim in (*lat.dims, *lon.dims)]
     if len(dims) > 1 and (times := valid_time(array)) is not None and times.ndim == 1:
         dims = [dim for dim in dims if dim not in times.dims]
     if len(dims) > 1 and array.size:  # pandas repeats the positions along the other dims
         moving = [dim for dim in dims if _varies(lat, dim) or _varies(lon, dim)]
         dims = moving or dims[-1:]
-    if len(dims) > 1:
-        raise ValueError(
-            f"the stations must lie along one dim, but their positions vary along {tuple(dims)}; "
-            f"join those with .stack(station={tuple(dims)})"
-        )
     if dims:
         return dims
     # Repeated measurements at one place, unless they are a series that may be split.
@@ -298,9 +381,9 @@ def _varies(angle: xr.Variable, dim: Hashable) -> bool:
 
 
 def _series(
-    array: xr.DataArray, lat: Floats, lon: Floats, index: np.ndarray
+    array: xr.DataArray, lat: Floats, lon: Floats, valid: np.ndarray
 ) -> tuple[xr.DataArray, list[np.ndarray]] | None:
-    """Return the times of a long table, and the rows among `index` that are at each.
+    """Return the times of a long table, and the rows that are at each.
 
     Rows that each have their own time and place, as along a track, observe one field.
     """
@@ -310,30 +393,31 @@ def _series(
     if label.dtype.kind in "OM" and (dates := decoded(label)) is not None:
         # Python's dates, and those with a time zone, could not be saved.
         label = xr.DataArray(dates, name=label.name, attrs=label.attrs)
-    which, times = label[index].to_index().factorize(sort=True)
+    which, times = label[valid].to_index().factorize(sort=True)
     with np.errstate(invalid="ignore"):  # positions are checked later
-        place = first_at_place(vectors_at(lat[index], lon[index]))
-    share_times = 1 < times.size <= index.size / 2
+        place = first_at_place(vectors_at(lat[valid], lon[valid]))
+    share_times = 1 < times.size <= which.size / 2
     share_places = np.unique(place).size < 0.9 * np.unique(place + 1j * which).size
     if share_times and share_places and which.min() >= 0:
-        name, ends = label.name or "time", np.cumsum(np.bincount(which))[:-1]
-        rows = np.split(index[np.argsort(which, kind="stable")], ends)
+        name, which = label.name or "time", times.get_indexer(label.to_index())
+        rows = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which + 1)))[1:-1]
         return xr.DataArray(np.zeros(times.size), {name: (name, times, label.attrs)}, [name]), rows
     if share_times or share_places:
         checks.warn(
             f"the observations are from {times.size} times, but are taken as one field; give "
             "them the dims (time, station), as with .set_index(['time', 'station']).to_xarray(), "
-            f"or drop {label.name!r} if that is meant"
+            f"or drop {label.name!r} if that is meant; a model from fit_process uses the times"
         )
     return None
 
 
-def _warn_of_repeats(lat: Floats, lon: Floats, values: Floats) -> None:
+def _warn_of_repeats(stations: Stations) -> None:
     """Warn of what looks like a long table whose times have an unknown name, or were dropped."""
-    places, rows = (len(np.unique(x, axis=1).T) for x in ([lat, lon], [lat, lon, values]))
-    if places >= 10 and rows > 1.5 * places:
+    place = np.unique(stations.lat + 1j * stations.lon, return_inverse=True)[1]
+    places = place.max() + 1
+    if places >= 10 and np.unique(place + 1j * stations.values).size > 1.5 * places:
         checks.warn(
-            f"these {values.size} observations are at only {places} places, and are taken as "
+            f"these {len(stations)} observations are at only {places} places, and are taken as "
             "repeated measurements of one field; give them a column or coordinate named 'time', "
             "with a single value if that is meant"
         )
@@ -350,10 +434,10 @@ def _errors(error: ArrayLike, array: xr.DataArray, along: list[Hashable]) -> Flo
         if all(array.sizes[dim] == size for dim, size in error.sizes.items()):
             return real_array("error", error.variable.set_dims(array.sizes).values)
     errors = real_array("error", error)
-    count = array.sizes[along[0]] if along else 1
-    if errors.shape not in ((), (count,)):
+    shape = tuple(array.sizes[dim] for dim in along) or (1,)
+    if errors.shape not in ((), shape):
         raise ValueError(
-            f"error must be one number, one for each of the {count} stations, or a DataArray "
-            f"like the observations, but has shape {errors.shape}"
+            f"error must be one number, one for each of the {math.prod(shape)} stations, or a "
+            f"DataArray like the observations, but has shape {errors.shape}"
         )
-    return np.broadcast_to(errors, (array.size // count, count))
+    return np.broadcast_to(errors, array.shape or (1,))
