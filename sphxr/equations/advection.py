@@ -70,6 +70,8 @@ class Advection(Term):
         object.__setattr__(self, "winds", self.winds.copy(deep=True))
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        if self.conservative:
+            return rf" - \nabla\cdot(\mathbf{{v}}\,{symbol(field)})"
         return rf" - \mathbf{{v}}\cdot\nabla {symbol(field)}"
 
     def _driving_fields(self) -> dict[str, xr.DataArray]:

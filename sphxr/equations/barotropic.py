@@ -11,7 +11,7 @@ import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
-from sphxr.core.reprs import product
+from sphxr.core.reprs import product, symbol
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
@@ -58,8 +58,8 @@ class Barotropic(Term):
         checks.fields(self, checks.positive, "radius")
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
-        planet = product(2 * self.rotation, r"\sin\phi")
-        return rf" - (\mathbf{{k}}\times\nabla\Delta^{{-1}} u)\cdot\nabla (u{planet})"
+        u, planet = symbol(field), product(2 * self.rotation, r"\sin\phi")
+        return rf" - (\mathbf{{k}}\times\nabla\Delta^{{-1}} {u})\cdot\nabla ({u}{planet})"
 
     def _check_beside(self, whole: Equation, inputs: Sequence[str]) -> None:
         if inputs:

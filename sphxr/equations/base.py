@@ -102,7 +102,10 @@ class Equation(ABC):
     def _repr_latex_(self) -> str | None:
         from sphxr.equations.terms import model_of
 
-        return model_of(self).latex()
+        try:
+            return model_of(self).latex()
+        except (TypeError, ValueError):  # no whole model yet, such as a lone Coupling
+            return None
 
     # The rest is what a model asks of its equation. See `Model`, which takes it apart.
 

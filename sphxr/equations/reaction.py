@@ -84,7 +84,7 @@ class Reaction(Term):
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
         given = [f"a_{{{i}}}" for i, _ in enumerate(self.maps, 1)]
-        name = "f" if len(fields) == 1 else f"f_{{{symbol(field)}}}"
+        name = "f" if field is None else f"f_{{{symbol(field)}}}"
         return f" + {name}({', '.join([*map(symbol, fields), *given])})"
 
     def _named_maps(self) -> dict[str, xr.DataArray]:

@@ -20,8 +20,10 @@ from scipy import sparse
 
 from sphxr.core import Floats, checks, pool
 from sphxr.core.layout import Layout
+from sphxr.core.reprs import number, product, symbol
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import Equation, refuse_drift
+from sphxr.equations.heat import Heat
 from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, Term
 from sphxr.labels import maps, units
 from sphxr.lazy.blocks import map_fields
@@ -191,6 +193,19 @@ class ShallowWater(Equation):
         if isinstance(self.orography, xr.DataArray):
             return grid.analyse(Resampled("orography", self.orography, grid).smooth[None])[0]
         return self.orography * math.sqrt(4 * math.pi) * np.eye(1, grid.layout.size)[0]
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        flux = r"(\zeta" + product(2 * self.rotation, r"\sin\phi") + r")\,\mathbf{v}"
+        b = self.orography
+        thickness = number(self.depth - b) if isinstance(b, float) else f"{self.depth:g} - b(x)"
+        head = rf"\Delta({number(self.gravity)}\,\eta + |\mathbf{{v}}|^2/2)"
+        letter, rates = {
+            "vorticity": (r"\zeta", rf" - \nabla\cdot{flux}"),
+            "divergence": (r"\delta", rf" + \mathbf{{k}}\cdot\nabla\times{flux} - {head}"),
+            "height": (r"\eta", rf" - \nabla\cdot({thickness} + \eta)\,\mathbf{{v}}"),
+        }[str(field)]
+        friction = Heat(self.diffusivity, self.damping, self.order)._formula(field, fields)
+        return friction.replace(symbol(field), letter).replace("=", "=" + rates)
 
     def _own_terms(self) -> tuple[Term, ...]:
         return (_Flow(self),)

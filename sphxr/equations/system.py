@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import Floats, checks
-from sphxr.core.reprs import short
+from sphxr.core.reprs import product, short, symbol
 from sphxr.equations.base import Equation, refuse_drift
 from sphxr.equations.terms import Fields, Rates, Tendency, Term, model_of
 from sphxr.labels import maps
@@ -89,6 +89,9 @@ class System(Equation):
             refuse_drift(self)
         return model.system(l, dimension).drift
 
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str | None:
+        return model_of(self.equations[str(field)]).formula(field, (field,))
+
     def _side_by_side(self) -> tuple[Equation, ...]:
         return tuple(self.equations.values())
 
@@ -155,6 +158,10 @@ class Coupling(Term):
 
     def _named_maps(self) -> dict[str, xr.DataArray]:
         return {_what(*pair): c for pair, c in self._entries.items() if isinstance(c, xr.DataArray)}
+
+    def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
+        row = self.rows.get(str(field), {})
+        return "".join(product(c, symbol(other), "c") for other, c in row.items())
 
     def _check_beside(self, whole: Equation, inputs: Sequence[str]) -> None:
         if not inputs:

@@ -232,22 +232,25 @@ class Model:
         """The terms' fields whose times and other dims the run has to match."""
         return [item for term in self.terms for item in term._driving_fields().items()]
 
+    def formula(self, field: str | None, fields: tuple[str | None, ...]) -> str | None:
+        """Return the LaTeX for one of `fields`, or None if a part has a drift of the user's own."""
+        owner = next(kind for kind in type(self.whole).__mro__ if "_formula" in vars(kind))
+        added = (part for part in parts_of(self.equation) if isinstance(part, Term))
+        pieces = [part._formula(field, fields) for part in (self.whole, *added)]
+        is_known = is_plain(self.whole, owner) and None not in pieces
+        return "".join(map(str, pieces)) if is_known else None
+
     def latex(self) -> str | None:
-        """Return a line for each input, or None if a part has a drift of the user's own."""
-        added = [part for part in parts_of(self.equation) if isinstance(part, Term)]
-        for part in self.parts:
-            if not is_plain(part, next(c for c in type(part).__mro__ if "_formula" in vars(c))):
-                return None
+        """Return the `formula` of each input with its noise, and the radius."""
         fields = self.inputs or (None,)
         lines: list[str] = []
         for field in fields:
-            pieces = [part._formula(field, fields) for part in (self.whole, *added)]
-            if None in pieces:
+            if (formula := self.formula(field, fields)) is None:
                 return None
             noise = r" + \dot L" + ("" if field is None else f"_{{{len(lines) + 1}}}")
-            lines.append(re.sub(r"(^|=) \+", r"\1", "".join(map(str, pieces)) + noise))
-        radii = {getattr(part, "radius", 1) for part in (*self.parts, *added)} - {1}
-        lines = [line.replace("=", "&=", 1) for line in lines]
+            lines.append(re.sub(r"(^|=) \+", r"\1", formula + noise))
+        radii = {getattr(part, "radius", 1) for part in (*self.parts, *self.terms)} - {1}
+        lines = [line.replace(" = ", " &= ") for line in lines]
         lines += [rf"\text{{radius}} &= {number(radius)}" for radius in sorted(radii)]
         return r"$\displaystyle \begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$"
 

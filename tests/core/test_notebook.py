@@ -61,6 +61,30 @@ def test_an_equation_shows_its_formula(equation, formula):
     assert lines_of(equation) == [formula + r" + \dot L"]
 
 
+def test_a_system_has_a_line_for_each_field_and_names_stay_text():
+    odd, text = "$\\x_{1}^ <b>&", r"\mathrm{\$\backslash x\_\{1\}\hat{}\ \lt b\gt \&}"
+    carried = sx.Heat(0) + sx.Advection(xr.Dataset(), conservative=True)
+    system = sx.System(a=carried, b=sx.Heat(2)) + sx.Coupling(b={"a": -3, "b": MAP})
+    a, b = r"\mathrm{a}", r"\mathrm{b}"
+    assert lines_of(system + sx.Reaction(max)) == [
+        rf"\partial_t {a} = - \nabla\cdot(\mathbf{{v}}\,{a}) + f_{{{a}}}({a}, {b}) + \dot L_{{1}}",
+        rf"\partial_t {b} = 2\,\Delta {b} - 3\,{a} + c(x)\,{b}"
+        rf" + f_{{{b}}}({a}, {b}) + \dot L_{{2}}",
+    ]
+    assert rf"\partial_t {text} &= \Delta {text} +" in sx.System(**{odd: sx.Heat()})._repr_latex_()
+
+
+def test_shallow_water_shows_its_three_equations():
+    flux = r"(\zeta + 3\,\sin\phi)\,\mathbf{v}"
+    assert lines_of(sx.ShallowWater(5, 1.5, gravity=2, orography=1, damping=4)) == [
+        rf"\partial_t \zeta = - \nabla\cdot{flux} - 4\,\zeta + \dot L_{{1}}",
+        rf"\partial_t \delta = \mathbf{{k}}\cdot\nabla\times{flux}"
+        r" - \Delta(2\,\eta + |\mathbf{v}|^2/2) - 4\,\delta + \dot L_{2}",
+        r"\partial_t \eta = - \nabla\cdot(4 + \eta)\,\mathbf{v} - 4\,\eta + \dot L_{3}",
+    ]
+    assert "(5 - b(x) + " in lines_of(sx.ShallowWater(5, orography=MAP))[2]
+
+
 def test_a_radius_is_shown_and_a_drift_of_ones_own_is_not_guessed():
     assert lines_of(sx.Heat(radius=6.371e6))[1] == r"\text{radius} = 6.371\times10^{6}"
 
@@ -71,7 +95,8 @@ def test_a_radius_is_shown_and_a_drift_of_ones_own_is_not_guessed():
     class Changed(sx.Heat):
         drift = Own.drift
 
-    for equation in (Own(), Changed(), Own() + sx.Reaction(abs)):
+    unknown = Own(), Changed(), Own() + sx.Reaction(abs), sx.System(a=Changed()), sx.Coupling()
+    for equation in unknown:
         assert equation._repr_latex_() is None
 
 
