@@ -124,6 +124,7 @@ class Coupling(Term):
     rows: dict[str, dict[str, Coefficient]]
 
     _factors: ClassVar[int] = 3
+    _is_linear_part: ClassVar[bool] = True
 
     def __init__(self, /, **rows: Mapping[str, Coefficient]) -> None:
         check, checked = maps.number_or_map(checks.finite), {}
@@ -170,9 +171,7 @@ class Coupling(Term):
             if name not in inputs:
                 raise ValueError(f"Coupling names {name!r}, but the fields are {tuple(inputs)}")
 
-    def _matrix(self, inputs: Sequence[str]) -> np.ndarray | None:
-        if self._named_maps():
-            return None
+    def _matrix(self, inputs: Sequence[str]) -> np.ndarray:
         return np.array([[self._entries.get((a, b), 0.0) for b in inputs] for a in inputs])
 
     def _tendency(self, setting: Setting) -> Combination:
@@ -186,7 +185,11 @@ class Coupling(Term):
             for (a, b), c in entries.items()
         }
         is_symmetric = all(np.array_equal(c, table.get((j, i), 0)) for (i, j), c in table.items())
-        return Combination(table, is_symmetric=is_symmetric)
+        rows = np.array([i for i, _ in table], int)
+        strengths = np.bincount(
+            rows, [np.abs(c).max() for c in table.values()], len(setting.fields)
+        )
+        return Combination(table, strengths=tuple(strengths), is_symmetric=is_symmetric)
 
 
 def _what(name: str, other: str) -> str:

@@ -90,8 +90,10 @@ class Tendency(ABC):
     """Fields that it needs, which change in time or between rows."""
     field: int | None = None
     """The one field that it sees and acts on, if it belongs to that field's own equation."""
+    strengths: tuple[float, ...] = ()
+    """If it belongs to the linear part, as a coupling does: a bound on its rate in each field."""
     is_symmetric: bool = False
-    """Whether it is linear and steady, and its matrix symmetric, as that of an exchange is."""
+    """Whether its matrix is symmetric then, as that of an exchange is."""
 
     frequency: float = 0.0
     """That of the fastest wave which it makes at degree 1, where friction is least."""
@@ -118,6 +120,8 @@ class Term(Equation):
 
     _factors: ClassVar[int] = 2
     """How many fields it multiplies, which decides the grid."""
+    _is_linear_part: ClassVar[bool] = False
+    """Whether steps are to solve it exactly, with the rest of the linear part."""
 
     def drift(self, l: Floats, dimension: int) -> NoReturn:
         """Refuse: the term does not act on each harmonic alone."""
@@ -130,9 +134,9 @@ class Term(Equation):
     def _check_beside(self, whole: Equation, inputs: Sequence[str]) -> None:
         """Refuse an equation that the term cannot be added to."""
 
-    def _matrix(self, inputs: Sequence[str]) -> np.ndarray | None:
-        """Return the term as a matrix over the fields, if it is the same at every point."""
-        return None
+    def _matrix(self, inputs: Sequence[str]) -> np.ndarray:
+        """Return a term that `_is_linear_part` as a matrix over the fields, if it has no maps."""
+        raise NotImplementedError
 
     @abstractmethod
     def _tendency(self, setting: Setting) -> Tendency:
@@ -302,13 +306,16 @@ def model_of(equation: object) -> Model:
         alone = None if own is whole else model_of(own)
         parts.append(alone.whole if alone else whole)
         terms += [(term, field) for term in alone.terms] if alone else []
-    has_maps, coupling = any(part._named_maps() for part in parts), None
-    for term in (*whole._own_terms(), *added):
+    shared = (*whole._own_terms(), *added)
+    for term in shared:
         term._check_beside(whole, inputs)
-        if has_maps or (matrix := term._matrix(inputs)) is None:
-            terms.append((term, None))
-        else:
-            coupling = matrix if coupling is None else coupling + matrix
+    uniform = {i: term for i, term in enumerate(shared) if term._is_linear_part}
+    if any(part._named_maps() for part in (*parts, *uniform.values())):
+        uniform = {}
+    terms += [(term, None) for i, term in enumerate(shared) if i not in uniform]
+    coupling = (
+        np.sum([term._matrix(inputs) for term in uniform.values()], axis=0) if uniform else None
+    )
     owners = tuple(owner for _, owner in terms)
     return Model(equation, whole, tuple(parts), tuple(term for term, _ in terms), owners, coupling)
 

@@ -318,6 +318,23 @@ class Doubling(DenseSystem):
             change = _doubled(change)
         return change + one, covariances
 
+    def phi(self, h: float, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return exp(T h), and the matrices of the responses to the forcings (s/h)^j."""
+        levels = self._levels(h)
+        short = math.ldexp(h, -levels)
+        change = self._short(short)
+        power, phi = short * self.basis.inputs @ np.eye(len(change)), [np.zeros(1)] * count
+        for n in range(1, _TERMS + 2):
+            phi = [total + power / math.perm(n + j, n) for j, total in enumerate(phi)]
+            power = power @ self.drift * short
+        for _ in range(levels):
+            later = (sum(math.comb(j, i) * phi[i] for i in range(j + 1)) for j in range(count))
+            phi = [
+                (x + x @ change + y) / 2**j for j, (x, y) in enumerate(zip(phi, later, strict=True))
+            ]
+            change = _doubled(change)
+        return change + np.eye(len(change)), phi
+
     def root(self, covariance: np.ndarray) -> np.ndarray:
         return roots.symmetric(covariance, covariance.diagonal().reshape(-1, self.coefficients))
 

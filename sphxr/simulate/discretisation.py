@@ -71,13 +71,6 @@ class Discretisation:
         return any(x.any() and x.max() > 1e9 * x[x > 0].min() for x in own)
 
     @property
-    def exchanges(self) -> list[Tendency]:
-        """The tendencies that leave a linear part with maps symmetric."""
-        gains = (x.noise_input for x in self.linear if not isinstance(x, Medium))
-        is_positive = all((gain > 0).all() for gain in gains)
-        return [x for x in self.tendencies if x.is_symmetric and is_positive]
-
-    @property
     def is_linear(self) -> bool:
         """Whether the equation is linear, and its noise additive."""
         is_additive = all(source.is_additive for source in self.sources)
@@ -99,7 +92,7 @@ class Discretisation:
 
     def dense(self) -> DenseSystem:
         """Return `system` in dense matrices."""
-        system, noises = replace(self.factorised(self.tendencies), feeds=self.feeds), {}
+        system, noises = replace(self.factorised(), feeds=self.feeds), {}
         for index, source in enumerate(self.sources):
             if not source.is_gaussian:
                 continue
@@ -110,21 +103,21 @@ class Discretisation:
             noises[index] = covariance_of(kicks, source.amplitudes.packed(self.layout))
         return replace(system, noises=noises)
 
-    def factorised(self, tendencies: Sequence[Tendency]) -> Eigenmodes | Doubling:
-        """Return the linear part together with some linear `tendencies`, and no noises."""
+    def factorised(self) -> Eigenmodes | Doubling:
+        """Return the linear part together with the tendencies, which are linear, and no noises."""
         size, (entries, inputs) = self.layout.size, self.shape
         has_several = entries == inputs > 1 and not self.is_complex
         bases, drifts = zip(*(self._coordinates(x, has_several) for x in self.linear), strict=True)
         basis, drift = Basis(*map(_joined, zip(*bases, strict=True))), _joined(drifts)
-        if tendencies:
-            moved = matrix_of(partial(self._rates, tendencies), inputs * size)
+        if self.tendencies:
+            moved = matrix_of(self._rates, inputs * size)
             drift = drift + basis.outward[:, : inputs * size] @ (moved @ basis.inputs)
         if sparse.issparse(drift) and entries == 1:
             return Eigenmodes(-drift.diagonal(), basis.inward, basis=basis, coefficients=size)
         if has_several and not sparse.issparse(drift):
             is_symmetric = np.abs(drift - drift.T).max() <= 1e-13 * np.abs(drift).max()
         else:
-            is_symmetric = self.by_degree is None and not tendencies
+            is_symmetric = self.by_degree is None and not self.tendencies
         kind = Eigenmodes if is_symmetric and not self.is_graded else Doubling
         return kind.of(basis, drift, size)
 
@@ -153,11 +146,11 @@ class Discretisation:
         blocks = [[sparse.diags_array(spread(entry)) for entry in row] for row in table.T]
         return sparse.block_array(blocks, format="csr")
 
-    def _rates(self, tendencies: Sequence[Tendency], rows: np.ndarray) -> np.ndarray:
+    def _rates(self, rows: np.ndarray) -> np.ndarray:
         assert self.grid is not None
         entries = rows.reshape(len(rows), -1, self.layout.size)
         fields = Fields.of(entries, self.is_complex, self.grid, True)
-        return fields.projected([fields.rates(tendency) for tendency in tendencies]).reshape(
+        return fields.projected([fields.rates(tendency) for tendency in self.tendencies]).reshape(
             rows.shape
         )
 

@@ -25,7 +25,7 @@ from sphxr.noise.source import Source
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.problem import EXPONENTIAL, InitialValueProblem
 from sphxr.simulate.schemes.flows import Tables, implicit_factor, keeps_variance, tables_of
-from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised
+from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised, linear_parts
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting
 from sphxr.transforms.resampling import Resampled
@@ -53,6 +53,8 @@ def check_steps(
         return posed
     if problem.method == "exponential-euler":
         _warn_of_rossby_growth(problem, posed)
+    if not linear_parts(posed)[0].tendencies:
+        _warn_of_stiff_coupling(problem, posed, h)
     for drive, source in zip(problem.drives, posed.sources, strict=True):
         if way := _way_of(source, drive.is_path, posed):
             powers, step = _powers(source, posed.layout, drivers), _Step("dt", h, 1)
@@ -131,10 +133,12 @@ def _way_of(source: Source, is_path: bool, posed: Discretisation) -> str | None:
         return None
     if not source.is_additive:
         return "at the start"
-    part = posed.linear[min(source.input, len(posed.linear) - 1)]
-    if posed.by_degree is None and is_factorised(posed):
-        is_kept = source.is_gaussian
-    elif isinstance(part, Medium):
+    parts = linear_parts(posed)
+    own = parts[min(source.input, len(parts) - 1)]
+    if is_factorised(own):  # only eigenmodes have a second draw
+        is_symmetric = all(tendency.is_symmetric for tendency in own.tendencies)
+        is_kept = source.is_gaussian and is_symmetric and not own.is_graded
+    elif isinstance(part := own.linear[0], Medium):
         return "implicitly"
     else:
         is_drawn = source.is_exact and source.scale is None
@@ -188,10 +192,14 @@ def _warn_of_lost_variance(
 ) -> None:
     """Warn if steps lose a tenth of the variance that a noise sustains, or half of a degree's."""
     integrator, line = INTEGRATORS[problem.method], problem.timeline
-    if (whole := posed.by_degree) is None:
+    system = posed.by_degree
+    if system is None or any(tendency.strengths for tendency in posed.tendencies):
         system = _local(problem.model.parts[drive.input], posed.layout)
+        gains = system.noise_input.ravel()  # a coupling counts as damping at its full strength
+        coupling = sum(x.strengths[drive.input] for x in posed.tendencies if x.strengths)
+        system = Decay(np.abs(gains) * coupling - system.drift.ravel(), gains)
     else:
-        system = whole.fed(drive.input)
+        system = system.fed(drive.input)
     name, h, parts = taken
 
     def losses(step: float) -> tuple[float, np.ndarray]:
@@ -310,6 +318,19 @@ def _too_fast(h: float, reach: float, is_timed: bool, speed: float) -> str:
         f"{_MOST_GROWTH:g}-fold; use method='exponential-rk4' with "
         f"dt={_as_dt(1 / (speed * reach), is_timed)} or less"
     )
+
+
+def _warn_of_stiff_coupling(problem: InitialValueProblem, posed: Discretisation, h: float) -> None:
+    """Warn if a coupling that is stepped as a term changes a field by its own size in a substep."""
+    if not (strengths := [x.strengths for x in posed.tendencies if x.strengths]):
+        return
+    gains = [np.abs(_local(part, posed.layout).noise_input).max() for part in problem.model.parts]
+    if (rate := float((np.sum(strengths, axis=0) * gains).max())) * h > 1:
+        checks.warn(
+            f"with maps at lmax={posed.layout.lmax}, a Coupling is stepped and not solved exactly, "
+            f"and substeps of {h:g} are too long for it; use "
+            f"dt={_as_dt(0.5 / rate, problem.timeline.is_timed)} or less, or a lower lmax"
+        )
 
 
 def _warn_of_rossby_growth(problem: InitialValueProblem, posed: Discretisation) -> None:

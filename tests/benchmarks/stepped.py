@@ -31,6 +31,14 @@ def sphxr_allen_cahn():
     return (run.values**2).sum(axis=(1, 2)).mean()
 
 
+def sphxr_pair():
+    pair = sx.System(u=sx.Heat(DIFFUSIVITY), v=sx.Heat(2 * DIFFUSIVITY))
+    pair += sx.Reaction(lambda u, v: (reaction(u) - v, u - v))
+    noise = dict.fromkeys("uv", sx.Wiener(sx.PowerLaw(3)))
+    options = {"method": "exponential-euler", "dt": DT, "samples": MEMBERS, "seed": 0}
+    return sx.zeros(LMAX).sphere.evolve(pair, STEPS * DT, noise=noise, **options).compute()
+
+
 @cache
 def _shtns_plan():
     import shtns
@@ -96,6 +104,8 @@ def main():
     ours, theirs = 1e3 * times / (MEMBERS * STEPS)
     print(f"Allen-Cahn, a member's step: sphxr {ours:.2f} ms, SHTns {theirs:.2f} ms")
     print(f"  {theirs / ours:.2f} times as fast")
+    (one, two), _ = medians(sphxr_allen_cahn, sphxr_pair)
+    print(f"FitzHugh-Nagumo, with a noise for each field, takes {two / one:.2f} times as long")
     times, _ = medians(*(partial(sphxr_barotropic, members) for members in (1, 4)))
     theirs = python and dedalus_step(python)
     for members, step in zip((1, 4), times / FLOW_STEPS, strict=True):

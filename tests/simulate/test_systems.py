@@ -111,15 +111,14 @@ def layers(exchange=1 + Y, back=None):
 
 
 @pytest.mark.parametrize("maps", [(1 + Y, None), (0.7, None), (1 + Y, 0.3)])
-@pytest.mark.parametrize("options", [{}, {"method": RK4, "dt": 0.02}], ids=["exact", "stepped"])
+@pytest.mark.parametrize("options", [{}, {"method": RK4, "dt": 0.5}], ids=["exact", "stepped"])
 def test_a_system_with_maps_against_its_matrix(maps, options):
     system, matrix, inputs = layers(*maps)
     forcing = sx.Forcing(START * xr.DataArray([0.0, 1.0], {"time": [0, 1]}))
     run = START.sphere.evolve(system, 1, noise=forcing, **options)
     forced = oracle.forced(matrix, [0, 1], np.outer([0, 1], inputs @ packed(START)), 1)
-    is_exact = not options or maps[1] is None  # an exchange belongs to the exact linear part
     right = expm(matrix) @ packed(START) + forced
-    np.testing.assert_allclose(packed(run), right, atol=1e-12 if is_exact else 1e-8)
+    np.testing.assert_allclose(packed(run), right, atol=1e-12)
 
 
 def test_implicit_stages_serve_each_field_past_the_limit(monkeypatch):
@@ -128,6 +127,41 @@ def test_implicit_stages_serve_each_field_past_the_limit(monkeypatch):
     run = START.sphere.evolve(system, 1, noise={"b": sx.Forcing(START.a)}, method=RK4, dt=0.05)
     forced = oracle.forced(matrix, [0], (inputs[:, SIZE:] @ packed(START.a))[None], 1)
     np.testing.assert_allclose(packed(run), expm(matrix) @ packed(START) + forced, atol=1e-6)
+
+
+@pytest.mark.parametrize("back", [None, 0.3])
+def test_a_stiff_coupling_is_exact_beside_a_reaction_and_a_noise(back):
+    system, matrix, inputs = layers(30 * (1 + Y), back)
+    start, path = packed(START), FLAT.path([0, 0.5, 1], LMAX, seed=0).compute()
+    pushes = np.diff(packed(path), axis=0) / 0.5
+
+    def rates(t, u):
+        squares = oracle.integrals(u[:SIZE] @ oracle.HARMONICS) @ u[:SIZE]
+        return matrix @ u + inputs @ np.append(-squares, pushes[int(t > 0.5)])
+
+    options = {"method": "LSODA", "rtol": 1e-10, "atol": 1e-12}
+    right = solve_ivp(rates, (0, 1), start, **options).y[:, -1]
+    fine = path.interp(time=np.linspace(0, 1, 129))
+    system += sx.Reaction(lambda a, b: (-a * a, 0))
+    run = START.sphere.evolve(system, 1, noise={"b": fine}, method=RK4)
+    np.testing.assert_allclose(packed(run), right, atol=1e-7)
+
+
+def test_past_the_limit_a_stiff_coupling_warns():
+    system = PAIR + sx.Coupling(a={"a": -30 * ONE})
+    assert START.sphere.evolve(system, 1, method=EULER, dt=0.5).a.sphere.norm() < 1e-12
+    with pytest.warns(sx.SphxrWarning, match="too long for it; use dt=0.01 "):
+        START.sphere.evolve(system, 1, method=EULER, dt=0.5, lmax=45)
+
+
+@pytest.mark.parametrize("back", [None, 0.3])
+@pytest.mark.parametrize("noise", [FLAT, FLAT.scaled(lambda u: 1 + 0 * u)], ids=["plain", "scaled"])
+def test_short_steps_give_a_system_with_maps_its_law(back, noise):
+    system, matrix, inputs = layers(back=back)
+    options = {"noise": {"a": noise}, "samples": 1000, "seed": 0, "method": EULER, "dt": 0.01}
+    found = packed(sx.zeros(LMAX).sphere.evolve(system, 0.1, **options)).var(axis=0)
+    right = oracle.covariance(matrix, inputs[:, :SIZE], 0.1).diagonal()
+    assert found[:SIZE].sum() == pytest.approx(right[:SIZE].sum(), rel=0.05)
 
 
 def test_an_exchange_by_a_map_keeps_the_total_heat():

@@ -1,4 +1,4 @@
-"""The linear part of an equation within a substep: by degree, in eigenmodes, or implicitly."""
+"""The linear part of an equation within a substep: by degree, by matrices, or implicitly."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from sphxr.core.sphere import eigenvalue
 from sphxr.equations.heat import Medium
 from sphxr.equations.terms import at_input
 from sphxr.linear.by_degree import ByDegree, plain
-from sphxr.linear.dense import Eigenmodes
+from sphxr.linear.dense import Doubling, Eigenmodes, rounded
 from sphxr.linear.matrices import product
 from sphxr.simulate.schemes.cells import Additive, Draws, Responses
 from sphxr.transforms.dealiased import ProductGrid
@@ -35,6 +35,7 @@ _STAGES: dict[int, tuple[list[list[float]], float]] = {
     ),
 }
 _MAX_ITERATIONS = 5000
+_KNOWN_BYTES = 2**30
 
 
 class LinearFlow(Protocol):
@@ -182,6 +183,32 @@ class Eigenbasis(Diagonal):
             self._force(
                 total, gains, at_input(own.scaled_increment([cell], self.grid), own.input, inputs)
             )
+
+
+class Dense(Eigenbasis):
+    """The exact `LinearFlow` of any other dense system. Its tasks share the matrices `known`."""
+
+    def __init__(self, system: Doubling, known: dict[float, Tables], grid: ProductGrid) -> None:
+        self.dense, self.known, self.grid, self.basis = system, known, grid, system.basis
+        self.effects = {}
+
+    def tables(self, h: float) -> Tables:  # type: ignore[override]
+        if (tables := self.known.get(h := rounded(h))) is None:
+            propagator, phi = self.dense.phi(h, 3)
+            if len(self.known) * 4 * propagator.nbytes > _KNOWN_BYTES:
+                self.known.clear()
+            tables = self.known[h] = Tables(propagator, np.array(phi), None)
+        return tables
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        x = product(kicks.reshape(len(kicks), -1), self.basis.inputs)
+        return product(x, self.basis.outward).reshape(kicks.shape)
+
+    def _add(self, total: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+        total[:, 0] += vectors.reshape(len(vectors), -1) @ table
+
+    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
+        self._add(total, to_unit, forcing)
 
 
 class SideBySide(NamedTuple):

@@ -14,13 +14,12 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from sphxr.core import limits
 from sphxr.equations.heat import Medium
 from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, at_input
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
 from sphxr.lazy import threads
-from sphxr.linear.dense import Basis, Eigenmodes
+from sphxr.linear.dense import Basis, Doubling, Eigenmodes
 from sphxr.linear.euler import substep_counts
 from sphxr.linear.knots import Interpolant
 from sphxr.linear.matrices import panels
@@ -29,12 +28,20 @@ from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.simulate.graph import Inputs, Scheme
 from sphxr.simulate.schemes.cells import Additive, Draws, Responses, StepForcing
-from sphxr.simulate.schemes.flows import Diagonal, Eigenbasis, Implicit, LinearFlow, SideBySide
+from sphxr.simulate.schemes.flows import (
+    Dense,
+    Diagonal,
+    Eigenbasis,
+    Implicit,
+    LinearFlow,
+    SideBySide,
+    Tables,
+)
 from sphxr.transforms.dealiased import ProductGrid
 
 _THREADED_VALUES = 2**16  # coefficients in a block, from which threads pay
 
-_MAX_FACTORISED = 63  # the lmax up to which maps are kept exact; a seed's values depend on it
+_MAX_FACTORISED = 64**2  # real numbers up to which maps are kept exact; seeds depend on it
 
 
 class Substep(Protocol):
@@ -138,10 +145,18 @@ class Progress(NamedTuple):
     outputs: tuple[np.ndarray, ...] = ()
 
 
-def is_factorised(posed: Discretisation) -> bool:
-    """Tell whether a linear part with maps is kept exact, rather than stepped implicitly."""
-    fits = posed.shape[0] * posed.layout.size <= limits.MAX_COUPLED
-    return fits and posed.layout.lmax <= _MAX_FACTORISED and not posed.is_graded
+def linear_parts(posed: Discretisation) -> list[Discretisation]:
+    """Return the parts that have a flow each: the whole with its couplings, or else each field."""
+    couplings = tuple(tendency for tendency in posed.tendencies if tendency.strengths)
+    if couplings and posed.shape[0] * posed.layout.size <= _MAX_FACTORISED:
+        return [replace(posed, tendencies=couplings)]
+    return [replace(posed, linear=(part,), tendencies=()) for part in posed.linear]
+
+
+def is_factorised(part: Discretisation) -> bool:
+    """Tell whether one of the `linear_parts` is kept exact by dense matrices."""
+    is_small = part.layout.size <= _MAX_FACTORISED and not part.is_graded
+    return bool(part.tendencies) or (part.by_degree is None and is_small)
 
 
 class SteppedScheme(Scheme[Progress]):
@@ -165,40 +180,47 @@ class SteppedScheme(Scheme[Progress]):
         self.shape, self.is_complex = (posed.shape[0], posed.layout.size), posed.is_complex
         self.counts = substep_counts(posed.steps.lengths, dt)
         self.cells = self.counts * INTEGRATORS[method].parts if cells is None else cells
-        self.eigenmodes: Eigenmodes | None = None
-        self.needs_preparing = posed.by_degree is None and is_factorised(posed)
+        self.factors: dict[int, Eigenmodes | Doubling] = {}
+        self.known: dict[float, Tables] = {}
+        self.needs_preparing = any(map(is_factorised, linear_parts(posed)))
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
         self.effort = float(np.clip(2**17 / posed.layout.size, 1, 8))
 
     def prepared(self) -> Self:
-        ready, modes = copy.copy(self), self.posed.factorised(self.posed.exchanges)
-        assert isinstance(modes, Eigenmodes)
-        ready.eigenmodes = replace(
-            modes, basis=Basis(*map(panels, modes.basis)), vectors=np.empty(0)
-        )
-        others = (x for x in self.posed.tendencies if x not in self.posed.exchanges)
-        ready.posed = replace(self.posed, tendencies=tuple(others))
+        ready = copy.copy(self)
+        ready.factors, ready.known = {}, {}
+        for index, part in enumerate(linear_parts(self.posed)):
+            if is_factorised(part):
+                system = part.factorised()
+                if isinstance(system, Eigenmodes):
+                    system = replace(
+                        system, basis=Basis(*map(panels, system.basis)), vectors=np.empty(0)
+                    )
+                ready.factors[index] = system
         return ready
 
     def seconds(self, rows: int) -> np.ndarray:
         values = math.prod(self.shape)
         each = 1e-4 + 4e-8 * rows * values * (1 + self.posed.layout.lmax / 200)
-        if self.posed.by_degree is None:
+        if self.needs_preparing or self.posed.by_degree is None:
             each = each + 4e-10 * rows * values**2 if self.needs_preparing else 40 * each
         return each * (self.counts * INTEGRATORS[self.method].order + self.cells / 4)
 
-    def linear_flow(self, grid: ProductGrid) -> LinearFlow:
-        """Return the linear part for one task."""
-        if self.eigenmodes is not None:
-            return Eigenbasis(self.eigenmodes, grid)
-        order = INTEGRATORS[self.method].order
-        flows = [
-            Implicit(replace(part, grid=grid), order)
-            if isinstance(part, Medium)
-            else Diagonal(part, grid)
-            for part in self.posed.linear
-        ]
-        return flows[0] if len(flows) == 1 else SideBySide(flows)
+    def split(self, grid: ProductGrid) -> tuple[LinearFlow, list[Tendency]]:
+        """Return the linear part for one task, and the tendencies that it leaves."""
+        parts, flows = linear_parts(self.posed), list[LinearFlow]()
+        for index, part in enumerate(parts):
+            system = self.factors.get(index, part.linear[0])
+            if isinstance(system, Medium):
+                flows.append(Implicit(replace(system, grid=grid), INTEGRATORS[self.method].order))
+            elif isinstance(system, Doubling):
+                flows.append(Dense(system, self.known, grid))
+            elif isinstance(system, Eigenmodes):
+                flows.append(Eigenbasis(system, grid))
+            else:
+                flows.append(Diagonal(system, grid))
+        others = [x for x in self.posed.tendencies if x not in parts[0].tendencies]
+        return flows[0] if len(flows) == 1 else SideBySide(flows), others
 
     def start(self, initial: np.ndarray) -> Progress:
         return Progress(initial)
@@ -239,8 +261,8 @@ class _Link:
         self, scheme: SteppedScheme, grid: ProductGrid, span: slice, inputs: Inputs
     ) -> None:
         self.scheme, self.grid, self.span, self.inputs = scheme, grid, span, inputs
-        self.linear, self.increments = scheme.linear_flow(grid), Responses(grid.layout)
-        self.tendencies, self.is_complex = scheme.posed.tendencies, scheme.is_complex
+        self.linear, self.tendencies = scheme.split(grid)
+        self.increments, self.is_complex = Responses(grid.layout), scheme.is_complex
         self.width = scheme.posed.shape[1]
         self.on_grid = [lru_cache(3)(partial(_on_grid, x, inputs, grid)) for x in self.tendencies]
 
