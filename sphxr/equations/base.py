@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, NoReturn
 
@@ -14,6 +15,7 @@ from sphxr.linear.by_degree import ByDegree, Decay, Matrices, Spiral
 from sphxr.transforms.drivers import Setting
 
 if TYPE_CHECKING:
+    from sphxr.equations.fractional import Memory
     from sphxr.equations.heat import Medium
     from sphxr.equations.terms import Term
 
@@ -109,7 +111,6 @@ class Equation(ABC):
 
     # The rest is what a model asks of its equation. See `Model`, which takes it apart.
 
-    _has_memory: ClassVar[bool] = False
     _takes_terms: ClassVar[bool] = True
     _has_input_for_each: ClassVar[bool] = False
     """Whether each of the `components` has an input of its own, for its noise and its terms."""
@@ -133,6 +134,14 @@ class Equation(ABC):
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str | None:
         """Return the LaTeX for one of `fields`, without noise. A term gives only what it adds."""
         return None
+
+    def _memory(self) -> Memory | None:
+        """Return what it has in place of a propagator, if its future depends on its past."""
+        return None
+
+    def _last_degree(self) -> float:
+        """Return the highest degree for which it has a drift."""
+        return math.inf
 
     def _has_timedelta(self) -> bool:
         """Tell whether a parameter is a timedelta, which plain numbers as times cannot match."""

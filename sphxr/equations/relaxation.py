@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,6 +83,9 @@ class Relaxation(Equation):
             return rf"\partial_t {u} = -{u} / \tau_l"
         text = number(tau) if isinstance(tau, float) else symbol(str(tau))
         return rf"\partial_t {u} = -\frac{{{u}}}{{{text}}}"
+
+    def _last_degree(self) -> float:
+        return len(self.timescale) - 1 if np.ndim(self.timescale) else math.inf
 
     def _has_timedelta(self) -> bool:
         return self._timescales(np.zeros(1))[1]

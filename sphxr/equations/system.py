@@ -65,8 +65,8 @@ class System(Equation):
                     f"a field cannot be named {name!r}, as a coordinate of its runs is"
                 )
             model = model_of(equation)
-            if model.has_memory or model.whole.components:
-                found = "a memory" if model.has_memory else "several components"
+            if model.memory or model.whole.components:
+                found = "a memory" if model.memory else "several components"
                 raise TypeError(
                     f"{name}={equation!r} has {found}, but must be one real field without memory"
                 )

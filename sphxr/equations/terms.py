@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from sphxr.core import Floats, checks
 from sphxr.core.reprs import number
 from sphxr.equations.base import Equation, is_plain, refuse_drift
+from sphxr.equations.fractional.diffusion import Memory
 from sphxr.equations.heat import Heat, Medium
 from sphxr.linear.by_degree import ByDegree, Matrices, side_by_side
 from sphxr.linear.knots import Series
@@ -202,9 +203,14 @@ class Model:
         return self.whole.components if self.whole._has_input_for_each else ()
 
     @property
-    def has_memory(self) -> bool:
-        """Whether the future depends on more than the present state."""
-        return self.whole._has_memory
+    def memory(self) -> Memory | None:
+        """The closed forms of an equation whose future depends on its whole past."""
+        return self.whole._memory()
+
+    @property
+    def last_degree(self) -> float:
+        """The highest degree for which there is a drift."""
+        return min(part._last_degree() for part in self.parts)
 
     @property
     def has_timedelta(self) -> bool:

@@ -69,7 +69,7 @@ class Process:
     def __post_init__(self) -> None:
         object.__setattr__(self, "spectrum", as_spectrum(self.spectrum))
         model, l = model_of(self.equation), self._degrees(_CHECKED)
-        if model.is_coupled or model.has_memory or model.fields != (None,):
+        if model.is_coupled or model.memory or model.fields != (None,):
             raise ValueError(
                 "a Process needs an equation for one real field, without maps, terms or memory, "
                 f"such as Heat or Relaxation, but got {self.equation!r}"

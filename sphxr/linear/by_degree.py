@@ -39,6 +39,8 @@ class ByDegree(LinearSystem):
     """The operators that follow from a propagator. Subclasses add their closed forms."""
 
     is_complex: ClassVar[bool] = False
+    most_radians: ClassVar[float] = 1e11
+    """The phase up to which the propagator still holds an oscillation."""
 
     @property
     @abstractmethod
@@ -280,6 +282,8 @@ class Matrices(ByDegree):
 
     drifts: np.ndarray
     gains: np.ndarray
+
+    most_radians = 1e7
 
     @property
     def drift(self) -> np.ndarray:

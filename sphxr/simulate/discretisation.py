@@ -184,7 +184,7 @@ def discretise(
     steps = line.steps([drive.onset for drive in drives])
     for source, since in zip(sources, steps.since, strict=True):
         source.check(since[-1], layout)
-    linear = () if model.has_memory else model.linear(setting)
+    linear = () if model.memory else model.linear(setting)
     posed = Discretisation(layout, steps, linear, model.tendencies(setting), sources, grid)
     if is_dense and (what := posed.obstacle):
         raise NotExact(what)

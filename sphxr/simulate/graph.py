@@ -136,7 +136,7 @@ def unfold(
         most += [max(1, int(1 / work.mean()))] if work.any() else []
         plan["time"] = chunking.lengths(sizes["time"], min([plan["time"][0], *most]))
     values = [None if modes is None else _blocked(modes, row_plan) for modes in initial]
-    given = [_Given(d.what, _windows(d, plan), d.knots is not None) for d in drivers]
+    given = [_Blocked(d.what, _windows(d, plan), d.knots is not None) for d in drivers]
     legs = [math.ceil(work[span].sum()) if scheme.has_legs else 1 for span in _slices(plan["time"])]
     entries = _chains(scheme, list(plan.values()), values, keys, given, legs)
     coords = line.coordinates()
@@ -147,7 +147,7 @@ def unfold(
     return [xr.DataArray(xr.Variable((*sizes, MODE), data), labels) for data in picked]
 
 
-class _Given(NamedTuple):
+class _Blocked(NamedTuple):
     """A driver's fields, with a block for each link if they change, or else for each chain."""
 
     what: str
@@ -183,7 +183,7 @@ def _chains(
     chunks: Sequence[Shape],
     initial: Sequence[da.Array | None],
     keys: Mapping[int, np.ndarray],
-    given: Sequence[_Given],
+    given: Sequence[_Blocked],
     legs: Sequence[int],
 ) -> da.Array:
     """Return the states over (time, *rows), with their entries end to end along a last axis."""

@@ -167,9 +167,7 @@ def _initial_values(
         if (value := initial.get(key)) is None:
             continue
         values[key] = as_spectrum(value) if in_law and not _is_field(value) else at_one_time(value)
-        if model.has_memory and str(getattr(value, "attrs", {}).get("model")).startswith(
-            f"{name}("
-        ):
+        if model.memory and str(getattr(value, "attrs", {}).get("model")).startswith(f"{name}("):
             raise ValueError(
                 f"{name} has memory, so it cannot continue its own output: start from the original "
                 "field, and ask for all the times. To treat this field as a new beginning, call "
@@ -195,7 +193,7 @@ def _check_method(
     """
     checks.choice("method", method, METHODS)
     is_coupled = model.is_coupled or any(drive.factors for drive in drives)
-    if model.has_memory:
+    if model.memory:
         _check_memory(model, drives, method, has_dt, is_coupled)
         return
     has_path = any(drive.is_path for drive in drives)

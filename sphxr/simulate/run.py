@@ -144,8 +144,8 @@ class Run:
         dtype = np.result_type(*(modes.dtype for modes in given))
         real = np.finfo(dtype).dtype if precision is None else precision
         scheme: MemoryScheme | SteppedScheme | LinearScheme
-        if problem.model.has_memory:
-            scheme = MemoryScheme(posed, problem.model.whole)
+        if problem.model.memory:
+            scheme = MemoryScheme(posed, problem.model.memory)
         elif problem.method in EXPONENTIAL:
             posed = check_steps(problem, posed, drivers, self.cells) if self.is_checked else posed
             watch = Watch.of(problem.timeline, rows, real)

@@ -15,7 +15,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import multiplicity
 from sphxr.equations.base import Equation, tabulate
-from sphxr.equations.fractional.diffusion import FractionalDiffusion, Memory
+from sphxr.equations.fractional.diffusion import Memory
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
 from sphxr.linear.by_degree import ByDegree
@@ -173,8 +173,8 @@ class UnitMoments:
 
 def exact_moments(ivp: Superposition, l: np.ndarray, lag: float | None = None) -> list[UnitMoments]:
     """Return the moments under the equation itself."""
-    if isinstance(ivp.equation, FractionalDiffusion):
-        return _with_memory(ivp, ivp.equation, l, lag)
+    if memory := ivp.problem.model.memory:
+        return _with_memory(ivp, memory, l, lag)
     system, elapsed, since = ivp.system(l), ivp.line.elapsed, _since(ivp)
     now = system.transition(elapsed, [np.maximum(s, 0) for s in since])
     ahead = None
@@ -275,23 +275,23 @@ def _without_memory(
 
 
 def _with_memory(
-    ivp: Superposition, equation: FractionalDiffusion, l: np.ndarray, lag: float | None
+    ivp: Superposition, memory: Memory, l: np.ndarray, lag: float | None
 ) -> list[UnitMoments]:
     units, n, l = [], ivp.dimension, l[:, None]
     for source in ivp.inputs:
         time = ivp.since(source)[:, None, None]
-        curve = Memory(equation).relaxation if source.drive is None else Memory(equation).forced
+        curve = memory.relaxation if source.drive is None else memory.forced
         mean = curve(l, time, n)
         later = mean if lag is None else curve(l, time + lag, n)
         if source.drive is None or not source.variance:
             moments = mean**2, mean * later, later - mean, (later - mean) ** 2
             units.append(UnitMoments(mean, *moments))
             continue
-        variance = Memory(equation).covariance(l, time, 0.0, n)
+        variance = memory.covariance(l, time, 0.0, n)
         if lag is None:
             units.append(UnitMoments(mean, variance))
         else:
-            covariance = Memory(equation).covariance(l, time, lag, n)
-            spread = Memory(equation).increment_variance(l, time, lag, n)
+            covariance = memory.covariance(l, time, lag, n)
+            spread = memory.increment_variance(l, time, lag, n)
             units.append(UnitMoments(mean, variance, covariance, later - mean, spread))
     return units

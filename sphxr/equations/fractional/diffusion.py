@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,8 +62,6 @@ class FractionalDiffusion(Equation):
     diffusivity: float = 1.0
     radius: float = 1.0
 
-    _has_memory: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         checks.fields(self, checks.finite, "alpha")
         if not 0 < self.alpha <= 1:
@@ -78,6 +76,9 @@ class FractionalDiffusion(Equation):
     def drift(self, l: Floats, dimension: int) -> Floats:
         r"""Return :math:`-\lambda`, the factor of the fractional derivative, by degree."""
         return -(self.diffusivity * (eigenvalue(l, dimension) / self.radius**2))
+
+    def _memory(self) -> Memory:
+        return Memory(self)
 
     def _by_degree(self, l: ArrayLike, dimension: int) -> NoReturn:
         raise TypeError(f"{self!r} has a memory, so it has no propagator from step to step")

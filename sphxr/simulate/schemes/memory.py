@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sphxr.equations.base import Equation
-from sphxr.equations.fractional.diffusion import FractionalDiffusion, Memory
+from sphxr.equations.fractional.diffusion import Memory
 from sphxr.equations.fractional.innovations import Innovations
 from sphxr.equations.fractional.mittag_leffler import forced, relaxation
 from sphxr.linear.euler import increments
@@ -24,11 +23,10 @@ _State = tuple[np.ndarray, tuple[np.ndarray | None, ...]]
 class MemoryScheme(Scheme[_State]):
     """u(t) = E(-λt^alpha) u(0), plus each source's integral against that same kernel."""
 
-    def __init__(self, posed: Discretisation, equation: Equation) -> None:
-        assert isinstance(equation, FractionalDiffusion)
+    def __init__(self, posed: Discretisation, memory: Memory) -> None:
         self.layout, self.sources, self.steps = posed.layout, posed.sources, posed.steps
-        self.shape, self.alpha = (1, self.layout.size), equation.alpha
-        self.log_lambdas = Memory(equation).log_lambda(self.layout.degrees, self.layout.dimension)
+        self.shape, self.alpha = (1, self.layout.size), memory.equation.alpha
+        self.log_lambdas = memory.log_lambda(self.layout.degrees, self.layout.dimension)
         self.samplers = {
             index: Innovations(self.alpha, self.log_lambdas, active[active > 0])
             for index, active in enumerate(self.steps.active)

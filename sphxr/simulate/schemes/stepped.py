@@ -184,7 +184,7 @@ class SteppedScheme(Scheme[Progress]):
         self.known: dict[float, Tables] = {}
         self.needs_preparing = any(map(is_factorised, linear_parts(posed)))
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
-        self.effort = float(np.clip(2**17 / posed.layout.size, 1, 8))
+        self.effort = float(np.clip(2**17 / math.prod(self.shape), 1, 8))
 
     def prepared(self) -> Self:
         ready = copy.copy(self)

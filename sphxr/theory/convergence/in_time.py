@@ -13,7 +13,6 @@ import xarray as xr
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
-from sphxr.equations.relaxation import Relaxation
 from sphxr.equations.terms import model_of
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
@@ -273,13 +272,11 @@ def _degrees(equation: Equation, lmax: Any, steps: np.ndarray, dimension: int) -
 
 def _coupled(equation: Equation, step: float, dimension: int) -> int:
     """Return the largest l with decay rate · step ≤ 1."""
-    last = limits.MAX_DEGREE + 1
-    if isinstance(equation, Relaxation) and np.ndim(equation.timescale):
-        last = min(last, len(equation.timescale) - 1)
-    top = 64
+    model = model_of(equation)
+    top, last = 64, int(min(limits.MAX_DEGREE + 1, model.last_degree))
     while True:
         top = min(top, last)
-        rates = -model_of(equation).system(np.arange(top + 1), dimension).drift.ravel()
+        rates = -model.system(np.arange(top + 1), dimension).drift.ravel()
         (slow,) = np.nonzero(rates * step <= 1 + 1e-12)
         if top == last or (slow.size and 2 * slow[-1] < top):
             break

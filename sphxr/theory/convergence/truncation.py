@@ -15,7 +15,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sphxr.linear.by_degree import Matrices
 from sphxr.spectra.base import smooth_from
 from sphxr.spectra.tails import window
 from sphxr.theory.superposition import Superposition, exact_moments
@@ -74,8 +73,7 @@ def _is_resolved(ivp: Superposition, l: int) -> bool:
     if not ivp.equation.components:
         return True
     system = ivp.system([l])
-    most = 1e7 if isinstance(system, Matrices) else 1e11
-    return bool(system.speeds[0] * ivp.line.elapsed[0] < most)
+    return bool(system.speeds[0] * ivp.line.elapsed[0] < system.most_radians)
 
 
 def _fading(l: np.ndarray, start: int) -> np.ndarray:
