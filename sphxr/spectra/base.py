@@ -634,7 +634,8 @@ def lagged_covariance(
 
     def kept(l: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.exp(-np.outer(lags, rates(l)))
+            # Numbers near underflow would slow all that follows.
+            return np.exp(np.maximum(np.outer(-lags, rates(l)), -100))
 
     if spectrum._lmax is not None:
         return covariance.truncated(spectrum(l) * kept(l), theta)

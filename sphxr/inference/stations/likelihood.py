@@ -203,7 +203,8 @@ class Search:
                 room = max(0, 2 * spare + found.gradient @ spread @ found.gradient)
                 pull = sign * math.sqrt(room / spread[axis, axis]) * np.eye(len(spread))[axis]
                 step, _ = self._step(point, found.information, reach, pull)
-                if abs(spare) < 0.5 and abs(step[axis]) < 0.3 * math.sqrt(spread[axis, axis]):
+                is_there = abs(spare) < 0.5 and abs(step[axis]) < 0.3 * spread[axis, axis] ** 0.5
+                if is_there or abs(step[axis]) < 1e-6:  # or at a bound
                     break
                 trial = self._moved(point, step)
                 spare = trial.likelihood.value - level if trial else -math.inf
