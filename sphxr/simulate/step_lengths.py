@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,14 +32,6 @@ from sphxr.transforms.resampling import Resampled
 _MOST_GROWTH = 1.1
 
 
-class _Step(NamedTuple):
-    """The argument that sets a step, its length, and in how many parts a noise enters it."""
-
-    name: str
-    length: float
-    parts: int
-
-
 def check_steps(
     problem: InitialValueProblem,
     posed: Discretisation,
@@ -57,13 +48,8 @@ def check_steps(
         _warn_of_stiff_coupling(problem, posed, h)
     for drive, source in zip(problem.drives, posed.sources, strict=True):
         if way := _way_of(source, drive.is_path, posed):
-            powers, step = _powers(source, posed.layout, drivers), _Step("dt", h, 1)
-            if way == "evenly" and not drive.is_path:  # what counts is the length of a cell
-                step = _Step("dt", h, INTEGRATORS[problem.method].parts)
-                step = (
-                    step if cells is None else _Step("noise_dt", float((lengths / cells).max()), 1)
-                )
-            _warn_of_lost_variance(problem, posed, drive, powers, way, step)
+            powers = _powers(source, posed.layout, drivers)
+            _warn_of_lost_variance(problem, posed, drive, powers, way, h, cells)
     if not any(isinstance(tendency, Transport) for tendency in posed.tendencies):
         return posed
     return _warn_of_instability(problem, posed, drivers, h)
@@ -147,11 +133,11 @@ def _way_of(source: Source, is_path: bool, posed: Discretisation) -> str | None:
 
 
 def _powers(source: Source, layout: Layout, drivers: Sequence[Driver]) -> np.ndarray:
-    """Return the variance of each degree, up to a factor. A path that is lazy counts as white."""
+    """Return the variance of each degree, up to a factor. A lazy or short path counts as white."""
     if source.series is None:
         return layout.sum_orders(source.amplitudes.packed(layout) ** 2)
     path = drivers[source.series.number].modes
-    if path.chunks:
+    if path.chunks or path.sizes["time"] < 4:
         return 1.0 * layout.counts
     # What is steady from step to step is no noise, and loses nothing.
     bends = path.isel(time=slice(1, 66)).diff("time", 2).values.reshape(-1, layout.size)
@@ -188,7 +174,8 @@ def _warn_of_lost_variance(
     drive: Drive,
     powers: np.ndarray,
     way: str,
-    taken: _Step,
+    h: float,
+    cells: np.ndarray | None,
 ) -> None:
     """Warn if steps lose a tenth of the variance that a noise sustains, or half of a degree's."""
     integrator, line = INTEGRATORS[problem.method], problem.timeline
@@ -200,7 +187,11 @@ def _warn_of_lost_variance(
         system = Decay(np.abs(gains) * coupling - system.drift.ravel(), gains)
     else:
         system = system.fed(drive.input)
-    name, h, parts = taken
+    name, parts = "dt", 1
+    if way == "evenly" and cells is not None:  # then what counts is the length of a cell
+        name, h = "noise_dt", float((posed.steps.lengths / cells).max())
+    elif way == "evenly" and not drive.is_path:
+        parts = integrator.parts
 
     def losses(step: float) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -249,10 +240,8 @@ def dt_for_winds(problem: InitialValueProblem, layout: Layout) -> str | None:
     """Return the time in which any winds turn the phase of the highest degree by a radian."""
     winds = tuple(term for term in problem.model.terms if isinstance(term, Advection))
     setting = Setting(Layout(min(layout.lmax, 255)), problem.timeline, factors=2)
-    tendencies = replace(problem.model, terms=winds, owners=(None,) * len(winds)).tendencies(
-        setting
-    )
-    frequency = _wind_speed(tendencies, setting.drivers, True) * layout.lmax
+    model = replace(problem.model, terms=winds, owners=(None,) * len(winds))
+    frequency = _wind_speed(model.tendencies(setting), setting.drivers, True) * layout.lmax
     return _as_dt(1 / frequency, problem.timeline.is_timed) if frequency else None
 
 
@@ -285,10 +274,8 @@ def _warn_of_instability(
         return posed
     rates = -np.concatenate([part.drift.ravel() for part in parts])
     gains = np.concatenate([part.noise_input.ravel() for part in parts])
-    tables, degrees = (
-        lru_cache(partial(tables_of, Decay(rates, gains))),
-        np.resize(layout.degrees, rates.size),
-    )
+    tables = lru_cache(partial(tables_of, Decay(rates, gains)))
+    degrees = np.resize(layout.degrees, rates.size)
 
     def is_stable(speed: float) -> bool:
         with np.errstate(all="ignore"):
