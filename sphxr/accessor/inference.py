@@ -92,10 +92,13 @@ class InferenceMethods(Methods):
 
         Parameters
         ----------
-        covariance : {"isotropic", "empirical"}
+        covariance : {"isotropic", "empirical", "dynamic"}
             With "isotropic", z has a variance and a decorrelation time for each degree, and no
             teleconnections. With "empirical", it has the data's own patterns, and a memory that
-            differs by pattern and by place. Cross-validation chooses the settings.
+            differs by pattern and by place. With "dynamic", the leading patterns also drive one
+            another and remember their past, and each place has a fast and a slow memory: use it
+            for oscillations, long means and forecasts. It needs evenly spaced times, and months
+            count as such. Cross-validation chooses the settings, which the repr shows.
         predictors : DataArray or Dataset, optional
             Series over ``time``, and maybe over the members, on which each place is regressed.
             Annual or monthly ones hold for their calendar year or month. Others are interpolated.
@@ -109,7 +112,8 @@ class InferenceMethods(Methods):
         Returns
         -------
         Emulator
-            With ``simulate(times, samples=, seed=, predictors=)`` and ``to_netcdf(path)``.
+            With ``simulate``, ``forecast`` and ``to_netcdf``. `krige`, `cross_validate` and
+            `condition` take it as their model.
 
         Examples
         --------

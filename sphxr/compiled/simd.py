@@ -214,6 +214,19 @@ def reverse(typing: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
+@intrinsic
+def add_pairs(typing: Any, total: Any, a: Any, b: Any) -> Any:
+    """Add to each 32-bit lane of `total` the products of the two 16-bit halves of `a` and `b`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+        products = builder.mul(*(builder.sext(builder.bitcast(x, halves), wide) for x in args[1:]))
+        even, odd = (_shuffle(builder, products, range(first, 2 * LANES, 2)) for first in (0, 1))
+        return builder.add(args[0], builder.add(even, odd))  # one instruction on x86
+
+    return total(total, total, total), emit
+
+
 def _operation(instruction: str) -> Any:
     @intrinsic
     def operation(typing: Any, a: Any, b: Any) -> Any:

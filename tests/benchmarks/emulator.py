@@ -64,7 +64,7 @@ def held_out(folder, members):
     runs = [xr.load_dataset(folder / RUN.format(n))["TREFHT"] for n in (57, 59, 60, 61)]
     training, trend = runs[0], powers(runs[0].time)
     rows = {"The training run itself": training.expand_dims("sample")}
-    for covariance in ("isotropic", "empirical"):
+    for covariance in ("isotropic", "empirical", "dynamic"):
         emulator = training.sphere.fit_emulator(covariance=covariance, predictors=trend)
         print(emulator)
         run = emulator.simulate(training.time, samples=members, seed=0, predictors=trend)

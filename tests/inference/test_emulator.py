@@ -136,7 +136,7 @@ def test_a_file_of_format_1_still_gives_its_values(tmp_path):
 
     saved = xr.load_dataset(path)
     for changed, message in [
-        (saved.assign_attrs(sphxr_emulator_format=3), "format 3.*upgrade"),
+        (saved.assign_attrs(sphxr_emulator_format=4), "format 4.*upgrade"),
         (saved.drop_vars("std"), "not a saved emulator: it lacks std"),
         (saved.assign(spectrum=-saved.spectrum), "negative at l = 0"),
         (saved.assign(std=saved["std"] * np.nan), "damaged"),

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import sphxr as sx
 from sphxr.inference.emulator.anomalies import Persistence
-from sphxr.inference.emulator.draws import patch_weights
+from sphxr.inference.emulator.systems import patch_weights
 
 LAT = xr.DataArray(np.arange(-78.75, 90, 22.5), dims="lat", attrs={"units": "degrees_north"})
 LON = xr.DataArray(np.arange(0, 360, 22.5), dims="lon", attrs={"units": "degrees_east"})

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import dask
@@ -24,7 +25,7 @@ from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.mesh import Mesh
-from sphxr.inference.emulator.draws import patch_weights
+from sphxr.inference.emulator.systems import patch_weights
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators.coupling import Window, coupling, top_degree
 from sphxr.operators.masks import masked
@@ -268,15 +269,22 @@ def _scaled(patterns: np.ndarray, variance: Floats) -> np.ndarray:
     return patterns
 
 
-def choose(z: np.ndarray, areas: Floats, places: Floats, most: int) -> tuple[int, float]:
+def spread_evenly(areas: Floats) -> np.ndarray:
+    """Return some hundred columns, chosen by area."""
+    quantiles = np.arange(1, _TESTED_PLACES + 1) * (5**0.5 - 1) / 2 % 1
+    return np.unique(np.searchsorted(np.cumsum(areas) / areas.sum(), quantiles))
+
+
+def choose(
+    z: np.ndarray, areas: Floats, places: Floats, least: int, most: int
+) -> tuple[int, float]:
     """Return the number of global patterns and the radius that best predict held-out times.
 
     The error is that of the correlations between some hundred places, spread evenly by area.
     It hardly feels the fading of a true teleconnection, which the variance of a regional mean
     does. So the first few patterns stay whole if they keep most of their strength out of sample.
     """
-    quantiles = np.arange(1, _TESTED_PLACES + 1) * (5**0.5 - 1) / 2 % 1
-    chosen = np.unique(np.searchsorted(np.cumsum(areas) / areas.sum(), quantiles))
+    chosen = spread_evenly(areas)
     z, pairs = z[:, chosen], np.triu_indices(chosen.size, 1)
     blends = (patch_weights(places[chosen], radius) for radius in RADII)
     tapers = np.array([(psi @ psi.T).toarray()[pairs] for psi in blends], np.float32).T
@@ -293,10 +301,17 @@ def choose(z: np.ndarray, areas: Floats, places: Floats, most: int) -> tuple[int
         miss, rest = kept - truth, sample - kept
         errors += _squares(miss)[:, None] + 2 * (miss * rest) @ tapers + rest**2 @ squares
     recurs = strengths[1] > _RECURRING * strengths[0]
-    errors[: np.cumprod(recurs[:_MOST_RECURRING]).sum()] = np.inf
+    errors[: max(least, np.cumprod(recurs[:_MOST_RECURRING]).sum())] = np.inf
     # Of choices that differ by less than rounding, take the simplest.
     count, radius = np.argwhere(errors <= errors.min() * (1 + 1e-4))[0]
     return int(count), RADII[radius]
+
+
+def smoother(areas: Floats, places: Floats) -> Callable[[Floats], Floats]:
+    """Return the function that gives the regional means of one variable's map."""
+    blend = patch_weights(places, _SMOOTHING_RADIUS).power(2)
+    totals = areas @ blend + 1e-300
+    return lambda values: blend @ ((areas * values) @ blend / totals)
 
 
 def denoised(change: Floats, areas: Floats, places: Floats, pairs: int) -> Floats:
@@ -304,13 +319,7 @@ def denoised(change: Floats, areas: Floats, places: Floats, pairs: int) -> Float
 
     Only so much of their scatter is kept as exceeds the sampling error of that many `pairs`.
     """
-    blend = patch_weights(places, _SMOOTHING_RADIUS).power(2)
-    totals = areas @ blend + 1e-300
-
-    def smooth(values: Floats) -> Floats:
-        return np.asarray(blend @ ((areas * values) @ blend / totals))
-
-    lagged = 1 - change / 2
+    smooth, lagged = smoother(areas, places), 1 - change / 2
     regional = smooth(lagged)
     scatter, noise = smooth((lagged - regional) ** 2), smooth(1 - lagged**2).clip(0) / pairs
     trust = (1 - noise / (scatter + 1e-300)).clip(0)

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
 
 from sphxr.core import Floats, checks
-from sphxr.grids.grid import LabelledMesh
 from sphxr.grids.missing import is_missing, warn_of_markers
-from sphxr.inference.emulator import anomalies, draws, forced
+from sphxr.inference.emulator import anomalies, dynamic, forced, systems
 from sphxr.inference.emulator.anomalies import Degrees, Persistence
 from sphxr.inference.emulator.model import Emulator
-from sphxr.inference.emulator.record import Predictors, TrainingData, doubles, read, read_predictors
+from sphxr.inference.emulator.record import (
+    MapSeries,
+    Predictors,
+    Step,
+    doubles,
+    read,
+    read_predictors,
+)
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients, recorded
 from sphxr.operators.masks import skips
@@ -29,7 +36,7 @@ def fit_emulator(
     obj: xr.DataArray | xr.Dataset, covariance: str, given: object, seasonal: bool, missing: str
 ) -> Emulator:
     """Fit a series, with the predictors that were `given`."""
-    checks.choice("covariance", covariance, ("isotropic", "empirical"))
+    checks.choice("covariance", covariance, ("isotropic", "empirical", "dynamic"))
     seasonal, series, record = checks.flag("seasonal", seasonal), read_predictors(given), read(obj)
     skip, is_whole = skips(record.fields[0], missing), record.grid.coverage == "whole"
     if covariance == "isotropic" and not (skip and record.grid.coverage == "partial"):
@@ -41,6 +48,11 @@ def fit_emulator(
                 "covariance='empirical'."
             )
             raise
+    if covariance == "dynamic" and not Step.of(record.times).is_even(record.times):
+        raise ValueError(
+            "covariance='dynamic' needs evenly spaced times, and these are uneven; add the lacking "
+            "ones with .reindex and pass missing='skip', or use covariance='empirical'"
+        )
     is_plain = covariance == "isotropic" and len(record.fields) == 1 and not (series or seasonal)
     if is_plain and is_whole and not (skip and is_missing(record.fields[0].data).any()):
         data = _plain(record)
@@ -50,7 +62,7 @@ def fit_emulator(
     return Emulator._new(_described(data, record))
 
 
-def _plain(record: TrainingData) -> xr.Dataset:
+def _plain(record: MapSeries) -> xr.Dataset:
     """Fit one isotropic variable in two passes over its series."""
     series = record.fields[0].copy(deep=False, data=doubles(record.fields[0].data))
     pooled = ("sample", "time")
@@ -84,7 +96,7 @@ def _plain(record: TrainingData) -> xr.Dataset:
 
 
 def _in_memory(
-    record: TrainingData, covariance: str, series: Predictors, seasonal: bool, skip: bool
+    record: MapSeries, covariance: str, series: Predictors, seasonal: bool, skip: bool
 ) -> xr.Dataset:
     """Fit the forced part of each variable, and then the anomalies of all of them."""
     values = record.load()
@@ -104,7 +116,7 @@ def _in_memory(
     varies = np.asarray(fit.spread.any(axis=0))
     _check_places(record, has_values & np.isnan(fit.response[0]), varies)
 
-    places, areas = draws.unit_places(record.grid), _areas(record.grid)
+    places, areas = systems.unit_places(record.grid), systems.flat_areas(record.grid)
     areas = areas * varies / (varies @ areas)[:, None] / len(varies)  # variables count alike
     if series:
         forced.warn_of_own_mean(fit, design, areas, data.attrs["mean_waves"])
@@ -128,34 +140,89 @@ def _in_memory(
     data = data.assign(fit.maps(inflation, dims, shape))
     if covariance == "isotropic":
         maps = xr.DataArray(z.reshape(1, -1, *shape), like.coords, ("sample", "time", *dims))
-        data = data.assign(Degrees.of(maps, varies.reshape(shape), linked).parameters(memory))
+        found = Degrees.of(maps, varies.reshape(shape), linked).parameters(memory)
     else:
+        freedom = len(z) - len(fit.response)
         patterns = anomalies.completed(z, weights, patterns)
-        most = min(anomalies.MOST_GLOBAL, (len(z) - len(fit.response)) // 8, patterns.shape[1])
-        count, radius = anomalies.choose(z, areas, np.tile(places, (len(varies), 1)), most)
-        own, local = anomalies.timescales(
-            weights[:, :count], patterns, change.ravel(), linked, memory
+        left = _Anomalies(
+            z, weights, patterns, change.ravel(), areas, places, present, linked, memory
         )
-        step, local = float(np.median(steps[linked])), local.reshape(varies.shape)
-        patterns = patterns.reshape(*varies.shape, -1)
-        if len(varies) > 1:
-            patterns[..., count:] = anomalies.coupled(patterns[..., count:], np.exp(-step / local))
-        data["patterns"] = (*dims, "pattern"), draws.whole_numbers(patterns).reshape(*shape, -1)
-        own = np.append(own, [np.nan] * (patterns.shape[-1] - count))
-        data["pattern_timescale"] = "pattern", own
-        data["timescale"] = dims, np.where(np.isnan(fit.response[0]), np.nan, local).reshape(shape)
-        data.attrs.update(global_patterns=count, patch_radius=float(radius), time_step=step)
+        step = float(np.median(steps[linked]))
+        found = _in_patterns(left, record, design, covariance, freedom, step)
+        is_gap = data["mean"].variable.isnull()
+        for name in {"timescale", "slow_share"} & set(found):
+            found[name] = found[name].variable.where(~is_gap)
+    data = data.assign(found).assign_attrs(found.attrs)
     return data.squeeze("field") if len(varies) == 1 else data
 
 
-def _areas(grid: LabelledMesh) -> Floats:
-    try:
-        return draws.flat(grid.cells.areas(), grid)
-    except ValueError:  # a few stations or a section span no area, and their places count alike
-        return np.ones(math.prod(grid.shape))
+class _Anomalies(NamedTuple):
+    """z (map, column) as orthonormal `series` times `patterns`, and where and when its maps are."""
+
+    z: np.ndarray
+    series: np.ndarray
+    patterns: np.ndarray
+    change: Floats
+    areas: Floats
+    places: Floats
+    present: np.ndarray
+    linked: np.ndarray
+    memory: Persistence
 
 
-def _names(record: TrainingData) -> list[str]:
+def _in_patterns(
+    left: _Anomalies,
+    record: MapSeries,
+    design: forced.Design,
+    covariance: str,
+    freedom: int,
+    step: float,
+) -> xr.Dataset:
+    """Return the parameters of an empirical or a dynamic emulator's anomalies."""
+    z, series, patterns, change, areas, places, present, linked, memory = left
+    like, fields, data = record.template, len(record.fields), xr.Dataset()
+    dims, shape, columns = (
+        ("field", *like.dims),
+        (fields, *like.shape),
+        np.tile(places, (fields, 1)),
+    )
+    most = min(anomalies.MOST_GLOBAL, freedom // 8, patterns.shape[1])
+    count, radius = anomalies.choose(z, areas, columns, 0, most)
+    if covariance == "dynamic":
+        clock, most = Step.of(record.times), min(dynamic.MOST_PATTERNS, patterns.shape[1])
+        scores, step = series[:, :most].astype(float) * math.sqrt(len(z)), clock.length
+        lengths = memory.parameters(1, np.mean(np.diff(scores, axis=0)[linked] ** 2, axis=0))[1]
+        values, phases = np.full((*present.shape, most), np.nan), np.zeros(present.shape)
+        values[present], phases[present] = scores, design.phases
+        strengths, lagged = areas @ patterns[:, :most] ** 2, np.exp(-step / lengths)
+        data = dynamic.fit(
+            dynamic.Weights(values, phases, design.parts, strengths, lagged), max(count, 1), clock
+        )
+        if (needed := data.sizes["global_pattern"]) > count:
+            count, radius = anomalies.choose(z, areas, columns, needed, needed)
+    unturned = patterns[:, :count].copy()
+    own, local = anomalies.timescales(series[:, :count], patterns, change, linked, memory)
+    lagged = np.exp(-step / local)
+    if covariance == "dynamic":
+        patterns[:, :count], slots = unturned, np.flatnonzero(np.pad(present, ((0, 0), (0, 1))))
+        arguments = scores[:, :count], unturned, slots, lagged, areas.reshape(fields, -1), places
+        share, fast, slow = dynamic.slow_part(z, *arguments)
+        data["slow_share"] = dims, share.reshape(shape)
+        local, data.attrs["slow_timescale"] = -step / np.log(fast), slow * step
+    else:
+        data["pattern_timescale"] = (
+            "pattern",
+            np.append(own, [np.nan] * (patterns.shape[1] - count)),
+        )
+    patterns = patterns.reshape(fields, len(places), -1)
+    if fields > 1:
+        patterns[..., count:] = anomalies.coupled(patterns[..., count:], lagged.reshape(fields, -1))
+    data["patterns"] = (*dims, "pattern"), systems.whole_numbers(patterns).reshape(*shape, -1)
+    data["timescale"] = dims, local.reshape(shape)
+    return data.assign_attrs(global_patterns=count, patch_radius=float(radius), time_step=step)
+
+
+def _names(record: MapSeries) -> list[str]:
     names = [f"the variable {array.name!r}" for array in record.given]
     return names if len(names) > 1 else ["the series"]
 
@@ -196,7 +263,7 @@ def _refuse_gaps(gaps: int, size: int) -> None:
         )
 
 
-def _check_places(record: TrainingData, left_out: np.ndarray, varies: np.ndarray) -> None:
+def _check_places(record: MapSeries, left_out: np.ndarray, varies: np.ndarray) -> None:
     """Say which places have too few values, and refuse a variable with nothing left."""
     for name, lost, changing in zip(_names(record), left_out, varies, strict=True):
         fault = (
@@ -211,7 +278,7 @@ def _check_places(record: TrainingData, left_out: np.ndarray, varies: np.ndarray
             checks.warn(f"{fault}, so simulations leave them out; to keep them, fill those gaps")
 
 
-def _described(data: xr.Dataset, record: TrainingData) -> xr.Dataset:
+def _described(data: xr.Dataset, record: MapSeries) -> xr.Dataset:
     """Give the parameters the data's names and attributes."""
     first, about = record.given[0], []
     for array in record.given:
@@ -224,6 +291,8 @@ def _described(data: xr.Dataset, record: TrainingData) -> xr.Dataset:
         output="coefficients" if is_coefficients(first) else "field",
         output_dtype=np.result_type(*(checks.working_dtype(x.dtype) for x in record.given)).name,
         fitted_times=record.times.size,
+        time_step=data.attrs.get("time_step", Step.of(record.times).length),
+        step_months=Step.of(record.times).months,
     )
     if len(about) > 1:
         holders = {f"attributes_{index}": ((), 0, attrs) for index, attrs in enumerate(about)}

@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from sphxr.core import Floats, checks
-from sphxr.inference.emulator.record import MIN_TIMES, Predictors, TrainingData, at_record, doubles
+from sphxr.inference.emulator.record import MIN_TIMES, MapSeries, Predictors, at_record, doubles
 from sphxr.labels import times as clock
 
 PARTS = {"none": 1, "month": 12, "day": 24}
@@ -104,7 +104,7 @@ class Design:
 
 
 def design(
-    record: TrainingData, present: np.ndarray, series: Predictors, seasonal: bool
+    record: MapSeries, present: np.ndarray, series: Predictors, seasonal: bool
 ) -> tuple[xr.Dataset, Design]:
     """Return what defines the terms, and the design at the maps `present`, if they determine it."""
     data, values = at_record(series, record, present)
@@ -248,7 +248,7 @@ def _mean_square(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    """The mean and the spread of one variable at some times, as weighted sums of maps."""
+    """The mean and the spread at some times, as weighted sums of maps."""
 
     terms: Floats
     """(time, member, map), with one member if all share their predictors."""
@@ -259,13 +259,20 @@ class Climate:
 
     @classmethod
     def of(cls, data: xr.Dataset, times: np.ndarray, values: Floats) -> Climate:
-        """Return it from one variable's parameters and predictors (member, time, predictor)."""
+        """Return it from an emulator's parameters and predictors (member, time, predictor)."""
         season = data.attrs.get("season", "none")
         phases = phases_of(times, season)
         means = [data["mean"].values, *(data["response"].values if "response" in data else ())]
         spreads = data["std"].values[None] if season == "none" else data["seasonal_std"].values
         shares = part_shares(phases, PARTS[season])[:, None]
         return cls(terms(data, phases, values).swapaxes(0, 1), np.array(means), shares, spreads)
+
+    def at(self, times: slice, members: slice = slice(None)) -> tuple[Floats, Floats]:
+        """Return the mean and the spread over (time, member, column), where members may be one."""
+        terms = self.terms[times, members if self.terms.shape[1] > 1 else slice(None)]
+        pairs = (terms, self.means), (self.shares[times], self.spreads)
+        mean, spread = (combined(x, maps.reshape(len(maps), -1)) for x, maps in pairs)
+        return np.broadcast_to(mean, (*terms.shape[:2], mean.shape[-1])), spread
 
     def restore(self, z: da.Array) -> da.Array:
         """Return mean + spread · z, for lazy anomalies over time, maybe members, and the grid."""

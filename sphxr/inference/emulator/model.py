@@ -8,6 +8,7 @@ import os
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
@@ -15,22 +16,32 @@ from numpy.typing import ArrayLike, DTypeLike
 from sphxr.core import checks, netcdf, reprs
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
-from sphxr.inference.emulator.draws import empirical_anomalies, isotropic_anomalies
+from sphxr.inference.emulator import dynamic
 from sphxr.inference.emulator.forced import NO_SEASONS, Climate
+from sphxr.inference.emulator.history import History, lead_label, outlooks, step_for
 from sphxr.inference.emulator.record import predictor_names, scenario
+from sphxr.inference.emulator.systems import (
+    LONG_AGO,
+    Fading,
+    Harmonics,
+    Patterns,
+    Request,
+    stamps_of,
+)
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
-from sphxr.labels.members import labels_members
+from sphxr.labels.members import draw_labels, labels_members
 from sphxr.labels.metadata import recorded
 from sphxr.labels.timeline import opening_timeline
 from sphxr.labels.valid_time import stale_labels
 from sphxr.random.stream import choose_seed
 from sphxr.simulate.ensemble import sample_labels
+from sphxr.simulate.mistakes import warn_of_replay
 from sphxr.spectra import as_spectrum
-from sphxr.transforms.conversions import to_coeffs
+from sphxr.transforms.conversions import to_coeffs, to_grid
 
 Fields = xr.DataArray | xr.Dataset
-_FORMAT_KEY, _FORMATS = "sphxr_emulator_format", (1, 2)
+_FORMAT_KEY, _FORMATS = "sphxr_emulator_format", (1, 2, 3)
 
 
 class Emulator:
@@ -66,8 +77,11 @@ class Emulator:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._template().sizes.items())
         if "patterns" in data:
             count, radius = settings["global_patterns"], settings["patch_radius"]
-            about = [f"empirical with {count} global pattern{'' if count == 1 else 's'}"]
+            about = [
+                f"{settings['covariance']} with {count} global pattern{'' if count == 1 else 's'}"
+            ]
             about[0] += " and one patch" if math.isinf(radius) else f" and patches of {radius:g}°"
+            about += [dynamic.describe(data)] if "operator" in data else []
         else:
             about = [f"lmax {data.sizes['l'] - 1}"]
         if "seasonal_std" in data:
@@ -99,6 +113,25 @@ class Emulator:
     def _template(self) -> xr.DataArray:
         return next(iter(self._variables().values()))["mean"]
 
+    @property
+    def _fields(self) -> dict[Hashable, xr.DataArray]:
+        """A map of each variable. The data's lead time and member are not those of a result."""
+        like = self._template()
+        stale = [*stale_labels(like), *(name for name in like.coords if labels_members(name, like))]
+        maps = [part["mean"].drop_vars(stale) for part in self._variables().values()]
+        for array, name in zip(maps, self._variables(), strict=True):
+            array.name = name
+        return {x.name if len(maps) > 1 else None: x for x in maps}
+
+    def _system(self) -> Patterns | Harmonics:
+        data, like = self._data, self._template()
+        if "patterns" not in data:
+            return Harmonics(data, like)
+        if "operator" in data:
+            return Patterns(data, like, dynamic.InverseModel.of(data))
+        timescales = data["pattern_timescale"].values[: data.attrs["global_patterns"]]
+        return Patterns(data, like, Fading(timescales))
+
     def _parameter(self, name: str) -> Fields:
         arrays = {key: part[name].copy() for key, part in self._variables().items()}
         return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
@@ -118,7 +151,7 @@ class Emulator:
         """The variance of one coefficient of z, over ``l``. Only an isotropic emulator has one."""
         if "spectrum" not in self._data:
             raise AttributeError(
-                "an emulator with covariance='empirical' has no spectrum; "
+                "an emulator that is not isotropic has no spectrum; "
                 "call .sphere.power_spectrum() on its simulations"
             )
         return self._parameter("spectrum")
@@ -128,7 +161,8 @@ class Emulator:
         """The decorrelation time: in seconds, unless the times were numbers.
 
         It runs over ``l`` if the emulator is isotropic, and for several variables also over
-        the independent noises that they mix. Otherwise it is a map, for the local part of z.
+        the independent noises that they mix. Otherwise it is a map, for the local part of z, and
+        in a dynamic emulator for the fast share of that.
         """
         is_mixed = "mixing" in self._data
         return self._data["timescale"].copy() if is_mixed else self._parameter("timescale")
@@ -142,12 +176,13 @@ class Emulator:
         dtype: DTypeLike | None = None,
         chunks: Mapping[str, int] | None = None,
         predictors: Fields | None = None,
+        initial: Fields | None = None,
     ) -> Fields:
         """Return a lazy ensemble on the data's grid and in its units.
 
-        Its anomalies are stationary from the first time, and independent of the data's own.
-        A member has the same values in any subset of the members, and under any predictors
-        the same anomalies.
+        Without `initial`, its anomalies are stationary from the first time, and independent of
+        the data's own. A member has the same values in any subset of the members, and under any
+        predictors the same anomalies.
 
         Parameters
         ----------
@@ -164,36 +199,131 @@ class Emulator:
             Block sizes along ``time`` and ``sample``.
         predictors : DataArray or Dataset, optional
             Those of the fit, for any scenario that covers `times`. They may differ along
-            ``sample``.
+            ``sample``. With `initial`, they must cover its times too.
+        initial : DataArray or Dataset, optional
+            One field with a time, or a series that ends before `times`, from which the members
+            go on. A dynamic emulator remembers the past, so give it the series. If it has
+            members, each is continued. Draws go on from its ``noise_step``, so a run that
+            continues its own output gets new weather, though not that of the unbroken run.
 
         Returns
         -------
         DataArray or Dataset
             Over ``(time, sample)`` and the grid; a Dataset if several variables were fitted.
         """
-        data, settings = self._data, self._data.attrs
+        data, system, members = self._data, self._system(), sample_labels(samples)
         self._check_unit(times)
-        line, members = opening_timeline(times), sample_labels(samples)
-        dtype = checks.precision(settings["output_dtype"] if dtype is None else dtype)
-        members = np.empty(0) if members is None else members
-        values = scenario(data, predictors, line.labels, members)
-        like, seed = self._template(), choose_seed(seed)
-        draw = empirical_anomalies if "patterns" in data else isotropic_anomalies
-        times = line.labels if line.is_scalar else times
-        anomalies = draw(data, like, times, seed, dtype, samples=samples, chunks=chunks)
-        # The data's lead time and member are not those of a simulation.
-        stale = [*stale_labels(like), *(name for name in like.coords if labels_members(name, like))]
-        results: dict[Hashable, xr.DataArray] = {}
-        for (name, part), z in zip(self._variables().items(), anomalies, strict=True):
-            field = Climate.of(part, line.labels, values).restore(z.data)
-            result = metadata.labelled(field, z.dims, z).assign_coords(like.drop_vars(stale).coords)
-            result.name = name
-            result.attrs = recorded(part["mean"].attrs, seed=seed, model=repr(self))
+        dtype = checks.precision(data.attrs["output_dtype"] if dtype is None else dtype)
+        labels = None if members is None else xr.DataArray(members, dims="sample", name="sample")
+        if initial is None:
+            line, belief = opening_timeline(times), None
+            stamps = np.vstack([LONG_AGO, stamps_of(data, line.labels)])
+        else:
+            history = self._history(initial, "initial")
+            warn_of_replay(history.series.given[0].assign_attrs(noise="the emulator's"), seed)
+            line, labels = history.continued(times), history.members_for(labels)
+            members = None if labels is None else draw_labels(labels.name, labels.variable).ravel()
+            # What is over ten memories old has left no trace.
+            past = history.series.times
+            past = past[clock.between(past, past[-1:]) <= 10 * system.reach]
+            stamps = stamps_of(data, np.concatenate([past, line.labels]))
+            climate = Climate.of(data, past, scenario(data, predictors, past, _listed(labels)))
+            belief = history.beliefs(system, climate, stamps[: past.size], 0)[-1]
+            stamps = stamps[past.size - 1 :]
+        values, seed = scenario(data, predictors, line.labels, _listed(labels)), choose_seed(seed)
+        anomalies = system.draw(Request(line, stamps, members, seed, dtype, chunks, belief))
+        results, recipe = {}, {"seed": seed, "model": repr(self)}
+        for (name, like), part, z in zip(
+            self._fields.items(), self._variables().values(), anomalies, strict=True
+        ):
+            field = Climate.of(part, line.labels, values).restore(z)
+            result = _labelled(
+                field if members is not None else field[:, None], ("time",), labels, like
+            )
+            result = result.assign_coords(line.coordinates())
+            result.name = like.name
+            result.attrs = recorded(like.attrs, **recipe)
             result = result.isel(time=0) if line.is_scalar else result
-            results[name] = to_coeffs(result) if settings["output"] == "coefficients" else result
-        if len(results) == 1:
-            return results.popitem()[1]
-        return xr.Dataset(results, attrs=recorded(seed=seed, model=repr(self)))
+            results[name] = to_coeffs(result) if data.attrs["output"] == "coefficients" else result
+        return xr.Dataset(results, attrs=recorded(**recipe)) if len(results) > 1 else results[name]
+
+    def forecast(
+        self, history: Fields, leads: ArrayLike, *, predictors: Fields | None = None
+    ) -> xr.Dataset:
+        r"""Return the mean and the spread of the forecast from each time of a history, lazily.
+
+        They are those of the members that ``simulate(initial=)`` would draw. A state :math:`s`
+        of covariance :math:`P`, which the maps up to that time give, goes on as
+
+        .. math:: s \leftarrow \Phi s, \qquad P \leftarrow \Phi P \Phi^\top + Q.
+
+        Parameters
+        ----------
+        history : DataArray or Dataset
+            Maps like the data, at evenly spaced times. Each time is an ``init``, whose forecast
+            uses nothing later. They may have members, and gaps unless the emulator is isotropic.
+        leads : array_like of int
+            Increasing whole numbers of the steps of the record that was fitted.
+        predictors : DataArray or Dataset, optional
+            Those of the fit, over `history` and up to the last valid time.
+
+        Returns
+        -------
+        Dataset
+            Maps of ``mean`` and ``std`` in the data's units, over ``(init, lead)``, with the
+            coordinate ``valid_time``. Several variables each get a dim ``statistic`` instead.
+
+        Examples
+        --------
+        >>> import numpy as np, sphxr as sx
+        >>> series = sx.red_noise(sx.Matern(2, 0.7), 2, np.arange(400), 7, seed=0).sphere.to_grid()
+        >>> emulator = series.sphere.fit_emulator()
+        >>> outlook = emulator.forecast(series[-3:], [1, 2, 20])
+        >>> share = outlook["std"][0] / emulator.std  # √(1 - exp(-lead))
+        >>> share.mean(["lat", "lon"]).values.round(1)
+        array([0.8, 0.9, 1. ])
+        """
+        data, system, past = self._data, self._system(), self._history(history, "history")
+        inits, members = past.series.times, _listed(past.members)
+        step = step_for(data, inits)
+        lead = lead_label(leads, step, past.series.is_timed)
+        valid = step.after(inits, lead.values)
+        before, after = (
+            Climate.of(data, times, scenario(data, predictors, times, members))
+            for times in (inits, valid.ravel())
+        )
+        beliefs = past.beliefs(
+            system, before, stamps_of(data, inits), 2 * lead.size * data["mean"].size
+        )
+        values = outlooks(data, system, beliefs, np.hstack([inits[:, None], valid]), after)
+        about = past.series.given[0]["time"].attrs if not past.series.is_timed else {}
+        about = {key: about[key] for key in ("units", "calendar") if key in about}
+        coords = {
+            "init": ("init", inits, about),
+            "lead": lead,
+            "valid_time": (("init", "lead"), valid, about),
+        }
+        result = xr.Dataset(coords=coords, attrs=recorded(model=repr(self)))
+        for index, (name, like) in enumerate(self._fields.items()):
+            own = np.moveaxis(values[:, :, :, :, index], (1, 2), (3, 0))
+            both = _labelled(own, ("statistic", "init", "lead"), past.members, like)
+            both = both.assign_coords(statistic=["mean", "std"]).assign_attrs(recorded(like.attrs))
+            if "field" in data["mean"].dims:
+                result[name] = both
+            else:
+                result["mean"] = both.sel(statistic="mean", drop=True)
+                result["std"] = both.sel(statistic="std", drop=True)
+                result["std"].attrs = metadata.derived(
+                    both.attrs, "standard deviation", like.attrs.get("units")
+                )
+        return result
+
+    def _history(self, obj: Fields, who: str) -> History:
+        if isinstance(obj, Fields) and metadata.is_coefficients(obj):
+            obj = to_grid(obj, self._template())
+        history = History.of(obj, self._fields, who)
+        self._check_unit(history.series.given[0]["time"])
+        return history
 
     def _check_unit(self, times: ArrayLike) -> None:
         data, settings = self._data, self._data.attrs
@@ -222,9 +352,23 @@ class Emulator:
         return cls._new(_load(path))
 
 
+def _listed(labels: xr.DataArray | None) -> np.ndarray:
+    return np.empty(0) if labels is None else np.ravel(labels.values)
+
+
+def _labelled(
+    values: da.Array, dims: tuple[str, ...], members: xr.DataArray | None, like: xr.DataArray
+) -> xr.DataArray:
+    """Label values over `dims`, an axis of members, which may go, and the grid."""
+    own = () if members is None else members.dims
+    values = values if own else values[(slice(None),) * len(dims) + (0,)]
+    array = xr.DataArray(xr.Variable((*dims, *own, *like.dims), values), like.coords)
+    return array if members is None else array.assign_coords({members.name: members.variable})
+
+
 def _save(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write format 1 if that can hold the emulator, since earlier releases read it."""
-    version = 2 if "covariance" in data.attrs else 1
+    """Write the first format that can hold the emulator, since earlier releases read it."""
+    version = 3 if "operator" in data else 2 if "covariance" in data.attrs else 1
     netcdf.save(data.assign_attrs({_FORMAT_KEY: version, "sphxr_version": __version__}), path)
 
 
@@ -248,7 +392,7 @@ def _load(path: str | os.PathLike[str]) -> xr.Dataset:
     if "spectrum" in data:
         for spectrum in np.atleast_2d(data["spectrum"].values):
             as_spectrum(spectrum)
-    if fault := _damage(data, has_gaps=version == 2):
+    if fault := _damage(data, has_gaps=version != 1):
         raise ValueError(f"{path} is damaged: {fault}")
     return data
 
@@ -257,8 +401,18 @@ def _contents(data: xr.Dataset, version: object) -> tuple[list[str], list[str]]:
     """Return the variables and the attributes that a file with these settings must have."""
     variables = ["mean", "std", "timescale"]
     settings = [_FORMAT_KEY, "time_kind", "output", "output_dtype"]
-    settings += ["covariance", *NO_SEASONS] if version == 2 else []
-    if data.attrs.get("covariance") == "empirical":
+    settings += ["covariance", *NO_SEASONS] if version in (2, 3) else []
+    if data.attrs.get("covariance") == "dynamic":
+        variables += ["patterns", "operator", "noise_covariance", "memories", "slow_share"]
+        settings += [
+            "global_patterns",
+            "patch_radius",
+            "time_step",
+            "step_months",
+            "slow_timescale",
+            "ridge",
+        ]
+    elif data.attrs.get("covariance") == "empirical":
         variables += ["patterns", "pattern_timescale"]
         settings += ["global_patterns", "patch_radius", "time_step"]
     else:
@@ -280,9 +434,17 @@ def _damage(data: xr.Dataset, has_gaps: bool) -> str | None:
         if not (is_gap | np.isfinite(data[name]) & (("std" not in name) | (data[name] >= 0))).all():
             return "its maps have gaps, or a negative std"
     if "patterns" in data:
-        own = data["pattern_timescale"][: data.attrs["global_patterns"]]
+        own = (
+            data["memories"]
+            if "operator" in data
+            else data["pattern_timescale"][: data.attrs["global_patterns"]]
+        )
         if not ((is_gap | (data["timescale"] > 0)).all() and (own > 0).all()):
             return "its timescales are not all positive"
         if data["patterns"].dtype != np.int16 or not data.attrs["time_step"] > 0:
             return "its patterns are not 16-bit integers, or its time step is not positive"
+    if "operator" in data:
+        shares = is_gap | (data["slow_share"] >= 0) & (data["slow_share"] < 1)
+        if not (shares.all() and data.attrs["slow_timescale"] > 0 and dynamic.is_sound(data)):
+            return "its dynamics are not stable, or do not fit its patterns"
     return None

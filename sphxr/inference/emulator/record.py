@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -18,14 +20,16 @@ from sphxr.grids.missing import decoded, is_missing
 from sphxr.inference.fit_spectrum import real_variable
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
+from sphxr.labels import valid_time as valid_times
 from sphxr.labels.members import labels_members
 from sphxr.labels.metadata import is_coefficients
-from sphxr.labels.valid_time import over_time
+from sphxr.labels.valid_time import over_time, valid_time
 from sphxr.transforms.conversions import to_grid
 from sphxr.transforms.datasets import require_spherical, with_time_coords
 
 MIN_TIMES = 8
 _MAX_VALUES = 2**31
+_MONTH = 365.25 * 86400 / 12
 _DATE_DIGITS = r"(1[89]|2\d)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d)?)?(\.0)?"
 
 Predictors = dict[str, xr.DataArray]
@@ -34,8 +38,71 @@ Predictors = dict[str, xr.DataArray]
 _FAR = 10  # times the range of the fit
 
 
+@dataclass(frozen=True)
+class Step:
+    """The step of a record: its usual `length`, and its `months` if it follows the calendar."""
+
+    length: float
+    months: int = 0
+
+    @classmethod
+    def of(cls, times: np.ndarray) -> Step:
+        """Return the usual step between times."""
+        length = float(np.median(clock.between(times[:-1], times[1:])))
+        months = cls.months_in(length) if clock.kind(times) in clock.DATES else 0
+        return cls(length, months if months and cls(length, months).is_whole(times) else 0)
+
+    @staticmethod
+    def months_in(seconds: float) -> int:
+        """Return how many calendar months are about that long, or 0."""
+        months = round(seconds / _MONTH)
+        return months if abs(seconds / _MONTH - months) < 0.09 * math.sqrt(months) else 0
+
+    @classmethod
+    def of_emulator(cls, data: xr.Dataset) -> Step:
+        """Return the step of an emulator's record."""
+        return cls(float(data.attrs["time_step"]), int(data.attrs.get("step_months", 0)))
+
+    @property
+    def per_year(self) -> float:
+        """The steps in a year, if the times are dates."""
+        return 12 / self.months if self.months else 12 * _MONTH / self.length
+
+    def counts(self, times: np.ndarray) -> Floats:
+        """Return the steps from the first time to each. Any day stands for its month or year."""
+        if not self.months or clock.kind(times) not in clock.DATES:
+            return clock.between(times[:1], times) / self.length
+        months = _numbers(times) // (12 if self.months % 12 == 0 else 1)
+        return (months - months[0]) / (self.months // 12 if self.months % 12 == 0 else self.months)
+
+    def is_whole(self, times: np.ndarray) -> bool:
+        """Tell whether the times are whole steps apart."""
+        steps = np.diff(self.counts(times))
+        return bool(np.all((np.abs(steps - np.rint(steps)) < 0.01) & (steps > 0.5)))
+
+    def is_even(self, times: np.ndarray) -> bool:
+        """Tell whether the times are all the same number of whole steps apart."""
+        return self.is_whole(times) and np.unique(np.rint(np.diff(self.counts(times)))).size < 2
+
+    def after(self, times: np.ndarray, leads: np.ndarray) -> np.ndarray:
+        """Return the times (time, lead) that are so many steps later."""
+        if clock.kind(times) == "number":
+            is_whole = times.dtype.kind in "iu" and self.length.is_integer()
+            return times[:, None] + leads * (int(self.length) if is_whole else self.length)
+        if not self.months or clock.kind(times) == "timedelta":
+            return clock.after(times[:, None], np.rint(leads * self.length * 1e6).astype("m8[us]"))
+        dates, moved = xr.DataArray(times, dims="time").to_index(), []
+        at_ends = (dates.day == dates.days_in_month).all()
+        for date, lead in itertools.product(dates, leads.tolist()):
+            year, month = divmod(12 * date.year + date.month - 1 + self.months * lead, 12)
+            first = date.replace(year=year, month=month + 1, day=1)
+            length = first.days_in_month if times.dtype.kind == "M" else first.daysinmonth
+            moved.append(first.replace(day=length if at_ends else min(date.day, length)))
+        return np.array(moved, times.dtype).reshape(times.size, -1)
+
+
 @dataclass(frozen=True, eq=False)
-class TrainingData:
+class MapSeries:
     """Decoded fields over (sample, time, grid), in order of time and maybe lazy."""
 
     fields: list[xr.DataArray]
@@ -74,7 +141,9 @@ class TrainingData:
         return [np.asarray(array).reshape(*array.shape[:2], -1) for array in arrays]
 
 
-def read(obj: xr.DataArray | xr.Dataset) -> TrainingData:
+def read(
+    obj: xr.DataArray | xr.Dataset, who: str = "fit_emulator", least: int = MIN_TIMES
+) -> MapSeries:
     """Return a DataArray, or the spherical variables of a Dataset that change in time."""
     is_late = isinstance(obj, xr.Dataset) and _is_stamped_late(obj)
     obj = with_time_coords(obj)
@@ -82,7 +151,8 @@ def read(obj: xr.DataArray | xr.Dataset) -> TrainingData:
     if isinstance(obj, xr.Dataset):
         obj, names = require_spherical(obj)
         arrays = [obj[name] for name in names]
-    given = [over_time(real_variable(array, "fit_emulator")) for array in arrays]
+    given = [over_time(real_variable(array, who)) for array in arrays]
+    given = [_as_series(array) for array in given] if least == 1 else given
     given = [array for array in given if "time" in array.dims] or given  # not masks or areas
     for other in given[1:]:
         if dict(other.sizes) != dict(given[0].sizes):
@@ -94,7 +164,7 @@ def read(obj: xr.DataArray | xr.Dataset) -> TrainingData:
     fields = [to_grid(array) if is_coefficients(array) else array for array in given]
     grid = labelled_mesh(fields[0])
     grid.refuse_repeats()
-    times = _times(fields[0])
+    times = _times(fields[0], who, least)
     order = np.argsort(times, kind="stable")
     if not (steps := np.diff(clock.between(times[order[:1]], times[order]))).all():
         raise ValueError(
@@ -103,8 +173,19 @@ def read(obj: xr.DataArray | xr.Dataset) -> TrainingData:
     if (np.diff(order) < 0).any():
         fields = [field.isel(time=order) for field in fields]
     fields = [along_sample(field) for field in fields]
-    members, fields = fields[0]["sample"].values, [_series(field, grid) for field in fields]
-    return TrainingData(fields, given, grid, times[order], members, is_late)
+    members, fields = fields[0]["sample"].values, [_series(field, grid, who) for field in fields]
+    return MapSeries(fields, given, grid, times[order], members, is_late)
+
+
+def _as_series(array: xr.DataArray) -> xr.DataArray:
+    """Return one field with a time as a series."""
+    if "time" in array.dims or (label := valid_time(array)) is None or label.ndim:
+        return array
+    time = label.values if label.dtype.kind in "iuf" else valid_times.decoded(label)
+    if time is None:
+        return array
+    array = array.drop_vars([*valid_times.stale_labels(array), "time"], errors="ignore")
+    return array.expand_dims("time").assign_coords(time=("time", np.ravel(time), label.attrs))
 
 
 def _is_stamped_late(ds: xr.Dataset) -> bool:
@@ -129,16 +210,16 @@ def along_sample(array: xr.DataArray) -> xr.DataArray:
     return array.expand_dims("sample")
 
 
-def _times(field: xr.DataArray) -> np.ndarray:
+def _times(field: xr.DataArray, who: str, least: int) -> np.ndarray:
     if "time" not in field.dims:
         raise ValueError(
-            f"fit_emulator needs a series over the dim 'time', but the dims are {field.dims}; "
+            f"{who} needs a series over the dim 'time', but the dims are {field.dims}; "
             "rename the time axis, as in .rename(year='time')"
         )
     times = clock.parse("time", field["time"].values)
-    if times.size < MIN_TIMES or not field.size:
+    if times.size < least or not field.size:
         raise ValueError(
-            f"fit_emulator needs at least {MIN_TIMES} times, but the sizes are {dict(field.sizes)}"
+            f"{who} needs at least {least} times, but the sizes are {dict(field.sizes)}"
         )
     if not (valid := clock.is_valid(times)).all():
         raise ValueError(f"time[{valid.argmin()}] is {times[valid.argmin()]}; drop that entry")
@@ -150,12 +231,12 @@ def _times(field: xr.DataArray) -> np.ndarray:
     return times
 
 
-def _series(field: xr.DataArray, grid: LabelledMesh) -> xr.DataArray:
+def _series(field: xr.DataArray, grid: LabelledMesh, who: str) -> xr.DataArray:
     """Return a field over (sample, time, grid), with the coordinates that hold for all maps."""
     others: list[Hashable] = [d for d in field.dims if d not in ("time", "sample", *grid.dims)]
     if several := [dim for dim in others if field.sizes[dim] != 1]:
         raise ValueError(
-            f"fit_emulator fits fields over time, but there is also the dim {several[0]!r}; "
+            f"{who} takes fields over time, but there is also the dim {several[0]!r}; "
             "select one, rename it to 'sample' if these are members of an ensemble, or make "
             f"variables of them with .to_dataset({several[0]!r})"
         )
@@ -302,7 +383,7 @@ def _at_times(name: str, array: xr.DataArray, times: np.ndarray) -> Floats:
 
 
 def at_record(
-    series: Predictors, record: TrainingData, present: np.ndarray
+    series: Predictors, record: MapSeries, present: np.ndarray
 ) -> tuple[xr.Dataset, Floats]:
     """Return what an emulator keeps of its predictors, and their values at the maps `present`."""
     values = predictor_values(series, record.times, record.members, present)
@@ -336,8 +417,8 @@ def scenario(data: xr.Dataset, given: object, times: np.ndarray, members: np.nda
         series = dict(zip(wanted, series.values(), strict=True))
     if lacking := [name for name in wanted if name not in series]:
         raise ValueError(
-            f"this emulator was fitted with the predictors {wanted}, and simulate lacks {lacking}; "
-            "pass them as predictors=, over the times to simulate"
+            f"this emulator was fitted with the predictors {wanted}, but the call lacks {lacking}; "
+            "pass them as predictors=, over the times of both the input and the result"
         )
     found = predictor_values(
         {name: series[name] for name in wanted}, times, members, np.array(True)

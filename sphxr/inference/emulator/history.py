@@ -1,0 +1,259 @@
+"""What has been observed, as an emulator's state: where runs start, and what forecasts rest on."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+from numpy.typing import ArrayLike
+
+from sphxr.core import Floats, checks
+from sphxr.grids.grid import labelled_mesh
+from sphxr.inference.emulator.forced import Climate
+from sphxr.inference.emulator.record import MapSeries, Step, doubles, read
+from sphxr.inference.emulator.systems import LONG_AGO, Harmonics, Patterns, stamps_of, unit_places
+from sphxr.labels import times as clock
+from sphxr.labels import units
+from sphxr.labels.members import labels_members
+from sphxr.labels.timeline import Timeline, timeline
+from sphxr.simulate import chunks as chunking
+
+_UNITS = {1: "months", 3: "seasons", 12: "years"}
+_FIXED_UNITS = {60.0: "minutes", 3600: "hours", 86400: "days", 432000: "pentads", 604800: "weeks"}
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Maps of all of an emulator's variables, on its grid."""
+
+    series: MapSeries
+    fields: list[xr.DataArray]
+    """In the emulator's order, over (sample, time) and its dims."""
+    members: xr.DataArray | None
+    """The user's labels, along their dim or as a scalar."""
+
+    @classmethod
+    def of(cls, obj: object, maps: Mapping[Hashable, xr.DataArray], who: str) -> History:
+        """Check the argument `who` against a map of each of the emulator's variables."""
+        if not isinstance(obj, xr.DataArray | xr.Dataset):
+            raise TypeError(f"{who} must be a DataArray or a Dataset, not {checks.describe(obj)}")
+        maps = {own.name: own for own in maps.values()}
+        names = list(obj.data_vars) if isinstance(obj, xr.Dataset) else []
+        if len(maps) > 1 and not set(maps) <= set(names):
+            raise ValueError(
+                f"{who} must be a Dataset with the variables {list(maps)}, but has {names}"
+            )
+        if set(maps) <= set(names):  # other fields may be on other grids
+            obj = obj.drop_vars([k for k in names if k not in maps and obj[k].ndim > 2])
+        series = read(obj, who, 1)
+        found = dict(zip((array.name for array in series.given), series.fields, strict=True))
+        if len(found) > 1 and not set(maps) <= set(found):
+            raise ValueError(f"{who} has the variables {list(found)}; select the emulator's")
+        fields, like = [], next(iter(maps.values()))
+        for name, own in maps.items():
+            given = next((x for x in series.given if x.name == name), series.given[0])
+            units.check_same([given.rename(who), own.rename("the emulator")])
+            fields.append(found[given.name])
+        if set(like.dims) == set(series.grid.dims):
+            fields = [field.transpose(..., *like.dims) for field in fields]
+        grids = labelled_mesh(fields[0]), labelled_mesh(like)
+        if (
+            fields[0].shape[2:] != like.shape
+            or (np.abs(np.subtract(*map(unit_places, grids))) > 1e-4).any()
+        ):
+            raise ValueError(
+                f"{who} is on another grid than the emulator, or in another order: {grids[0]!r} "
+                f"against {grids[1]!r}; regrid it, as with .interp_like(emulator.mean)"
+            )
+        first = series.given[0]
+        labels = [first[k] for k in (*first.dims, *first.coords) if labels_members(k, first)]
+        members = max(labels, key=lambda x: (x.size, x.ndim, x.name == "sample"), default=None)
+        return cls(series, fields, members)
+
+    def members_for(self, asked: xr.DataArray | None) -> xr.DataArray | None:
+        """Return the labels of the members of a run, if `samples=` has `asked` for these."""
+        own = self.members
+        if own is None or asked is None:
+            return own if asked is None else asked
+        if own.size > 1 and not np.array_equal(own, asked):
+            raise ValueError(
+                f"initial has {own.size} members along {own.name!r}, and each is continued; leave "
+                "samples= out, or select one member to start them all from"
+            )
+        return own if own.size > 1 else asked
+
+    def continued(self, times: ArrayLike) -> Timeline:
+        """Return the timeline of a run that goes on from the last map."""
+        first, last = self.series.given[0], self.series.times[-1:]
+        kinds = clock.kind(last), clock.kind(clock.parse("times", times))
+        follows = kinds[0] in clock.DATES and (kinds[1] == "timedelta" or clock.is_date_text(times))
+        if kinds[0] != kinds[1] and not follows:
+            raise ValueError(
+                f"initial has times of the kind {kinds[0]}, and times are {kinds[1]}; give both "
+                "the same kind and calendar"
+            )
+        state = xr.DataArray(0, {"time": ((), last[0, ...], first["time"].attrs)})
+        if "noise_step" in first.coords:
+            state["noise_step"] = first["noise_step"].fillna(0).max().values
+        try:
+            line = timeline(times, state=state)
+        except ValueError as error:
+            if "before the start" not in str(error):
+                raise
+            line = None
+        if line is None or not line.lengths[0]:
+            raise ValueError(
+                f"initial ends at {clock.text(last[0, ...])}, and must end before the first of the "
+                "times; cut it with .sel(time=slice(None, ...))"
+            )
+        return line
+
+    def beliefs(
+        self, system: Patterns | Harmonics, climate: Climate, stamps: Floats, each: int
+    ) -> da.Array:
+        """Return the belief (time, member, entry) after each of the last maps, which have `stamps`.
+
+        `each` is the number of values that will be made from one of them.
+        """
+        times, members = len(stamps), self.fields[0].sizes["sample"]
+        size = 8 * max(each, system.belief_size, len(self.fields) * system.like.size)
+        plan = chunking.plan({"time": times, "sample": members}, size, {})
+        chunks = plan["time"], plan["sample"]
+        arrays = [field.data[:, -times:].swapaxes(0, 1) for field in self.fields]
+        if all(isinstance(array, np.ndarray) for array in arrays):  # refuse other units at once
+            _anomalies(
+                [array[-1:] for array in arrays], climate, slice(times - 1, times), slice(None)
+            )
+        blocks = [
+            x.rechunk((*chunks, *x.shape[2:]))
+            if isinstance(x, da.Array)
+            else da.from_array(x, (*chunks, *x.shape[2:]))
+            for x in arrays
+        ]
+        name = f"sphxr-belief-{tokenize(system, climate, stamps, blocks)}"
+        setting = DataNode(f"setting-{name}", (system, climate, np.vstack([LONG_AGO, stamps])))
+        tasks: list[Task | DataNode] = [setting]
+        for (t, span), (r, rows) in itertools.product(*(enumerate(_slices(x)) for x in chunks)):
+            maps = (TaskRef((x.name, t, r, *[0] * (x.ndim - 2))) for x in blocks)
+            before = TaskRef((name, t - 1, r, 0)) if t and system.reach else None
+            tasks.append(Task((name, t, r, 0), _filter, setting.ref(), before, span, rows, *maps))
+        graph = HighLevelGraph.from_collections(name, {x.key: x for x in tasks}, blocks)
+        return da.Array(graph, name, (*chunks, (system.belief_size,)), meta=np.empty((0, 0, 0)))
+
+
+def _slices(lengths: tuple[int, ...]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
+
+
+def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slice) -> Floats:
+    mean, spread = climate.at(span, rows)
+    values = np.concatenate([doubles(x).reshape(*x.shape[:2], -1) for x in maps], axis=-1)
+    z = np.where(spread > 0, (values - mean) / np.where(spread > 0, spread, 1), 0)
+    for own in np.split(np.abs(z), len(maps), axis=-1):
+        if (own > 10).sum() > (own > 0).sum() / 2:
+            raise ValueError(
+                "most of the given values are over 10 standard deviations from the emulator's "
+                "mean; give them the units of its data, and anomalies only if it was fitted to such"
+            )
+    return z
+
+
+def _filter(
+    setting: tuple[Patterns | Harmonics, Climate, Floats],
+    before: Floats | None,
+    span: slice,
+    rows: slice,
+    *maps: np.ndarray,
+) -> Floats:
+    system, climate, stamps = setting
+    z = _anomalies(list(maps), climate, span, rows)
+    beliefs = np.zeros((*z.shape[:2], system.belief_size))
+    belief = beliefs[0] if before is None else before[-1]
+    for index, time in enumerate(range(span.start, span.stop)):
+        beliefs[index] = belief = system.seen(belief, z[index], stamps[time], stamps[time + 1])
+    return beliefs
+
+
+def step_for(data: xr.Dataset, times: np.ndarray) -> Step:
+    """Return the step that a forecast from `times` counts in, or refuse them."""
+    own = Step.of(times) if times.size > 1 else None
+    if "time_step" not in data.attrs:
+        if own is None:
+            raise ValueError(
+                "this emulator's file does not say its step; give a history of two times or more"
+            )
+        step = own
+    else:
+        step = Step.of_emulator(data)
+        if "step_months" not in data.attrs and data.attrs["time_kind"] != "number":
+            step = Step(step.length, Step.months_in(step.length))
+    if not step.is_even(times):
+        raise ValueError(
+            "forecast needs evenly spaced times, whole steps of the emulator's record apart, and "
+            "those of history are uneven or not; add any that lack with .reindex, or use "
+            "simulate(initial=), which takes any times"
+        )
+    return step
+
+
+def lead_label(leads: ArrayLike, step: Step, is_timed: bool) -> xr.Variable:
+    """Check `leads`, and return them as a coordinate."""
+    values = np.atleast_1d(leads)
+    is_whole = (
+        values.dtype.kind in "iuf" and values.ndim == 1 and values.size and not (values % 1).any()
+    )
+    if not is_whole or values[0] < 0 or (np.diff(values.astype(float)) <= 0).any():
+        raise ValueError(
+            "leads must be increasing whole numbers of the record's steps, such as range(1, 13), "
+            f"but got {checks.describe(leads)}"
+        )
+    unit = _UNITS.get(step.months) if step.months else _FIXED_UNITS.get(step.length)
+    return xr.Variable(
+        "lead", values.astype(np.int64), {"units": unit} if unit and is_timed else {}
+    )
+
+
+def outlooks(
+    data: xr.Dataset,
+    system: Patterns | Harmonics,
+    beliefs: da.Array,
+    times: np.ndarray,
+    climate: Climate,
+) -> da.Array:
+    """Return lazy forecasts (init, member, statistic, lead, variable, *grid).
+
+    `times` (init, 1 + lead) begin with each init, and `climate` is at all the others.
+    """
+    stamps = stamps_of(data, times.ravel()).reshape(*times.shape, 3)
+    shape = 2, times.shape[1] - 1, data.sizes.get("field", 1), *system.like.shape
+    return beliefs.map_blocks(
+        _outlook,
+        dask.delayed((system, climate, stamps), pure=True, traverse=False),
+        drop_axis=2,
+        new_axis=range(2, 2 + len(shape)),
+        chunks=(*beliefs.chunks[:2], *shape),
+        meta=np.empty((0,) * (2 + len(shape)), data.attrs["output_dtype"]),
+    )
+
+
+def _outlook(
+    beliefs: Floats, setting: tuple[Patterns | Harmonics, Climate, Floats], block_info: dict
+) -> np.ndarray:
+    (system, climate, stamps), own = setting, block_info[None]
+    (first, _), rows = own["array-location"][:2]
+    result, leads = np.empty(own["chunk-shape"], own["dtype"]), stamps.shape[1] - 1
+    for init, belief in enumerate(beliefs, first):
+        mean, spread = climate.at(slice(init * leads, (init + 1) * leads), slice(*rows))
+        z, variance = system.outlook(belief, stamps[init])
+        for index, values in enumerate([mean + spread * z, spread * np.sqrt(variance.clip(0))]):
+            target = result[init - first, :, index]
+            target[:] = values.swapaxes(0, 1).reshape(-1, *target.shape[1:])
+    return result

@@ -1,0 +1,92 @@
+"""Score dynamic emulators: El Niño forecasts, the variance of long means, and a reconstruction.
+
+SPHXR_DATA=<folder> python tests/benchmarks/emulator_forecasts.py [--quick]
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import sphxr as sx
+
+LEADS = [3, 6, 9, 12]
+
+
+def nino(sst):
+    """Return the mean over Niño 3.4."""
+    inside = (abs(sst.lat) < 5) & (sst.lon % 360 >= 190) & (sst.lon % 360 <= 240)
+    return sst.isel(cell=inside.values).mean("cell")
+
+
+def el_nino(sst, training, scored, every):
+    """Print the skill from each month of `scored`, and return the emulator of `training`."""
+    training = sst.sel(time=training)
+    emulator = training.sphere.fit_emulator(covariance="dynamic", seasonal=True, missing="skip")
+    outlook = emulator.forecast(sst, LEADS).sel(init=scored)
+    index, usual = nino(sst), nino(training).groupby("time.month").mean()
+
+    def anomaly(values, times):
+        return values - usual.sel(month=times.dt.month, drop=True)
+
+    valid, init = outlook.valid_time, outlook.init
+    truth = anomaly(index.sel(time=valid), valid)
+    rows = {
+        "Persistence": anomaly(index.sel(time=init), init).drop_vars("time"),
+        "Dynamic emulator": anomaly(nino(outlook["mean"]), valid).compute(),
+    }
+    print(f"{emulator}\n| Correlation; RMSE in K | 3 months | 6 | 9 | 12 |\n|---|---|---|---|---|")
+    for name, found in rows.items():
+        errors = np.sqrt(((found - truth) ** 2).mean("init")).values
+        pairs = zip(xr.corr(found, truth, "init").values, errors, strict=True)
+        print(f"| {name} | {' | '.join(f'{r:.2f}; {error:.2f}' for r, error in pairs)} |")
+    inside = []
+    for seed, start in enumerate(init.values[::every]):
+        months = xr.date_range(start, periods=13, freq="MS")[LEADS]
+        past = sst.sel(time=slice(None, start))
+        members = nino(emulator.simulate(months, initial=past, samples=200, seed=seed)).compute()
+        low, high = members.quantile([0.05, 0.95], "sample").values
+        inside.append((low <= index.sel(time=months)) & (index.sel(time=months) <= high))
+    shares = " | ".join(f"{share:.0%}" for share in np.mean(inside, axis=0))
+    print(f"| Inside the members' 90% interval | {shares} |")
+    return emulator
+
+
+def long_means(name, data, index, lengths, members, **options):
+    """Print the variance of an index's running means in free runs, over that in the data."""
+
+    def variances(series):
+        series = index(series).compute()
+        if options.get("seasonal"):
+            series = series.groupby("time.month") - series.groupby("time.month").mean()
+        return np.array([series.rolling(time=n).mean().var("time").mean() for n in lengths])
+
+    for covariance in ("empirical", "dynamic"):
+        emulator = data.sphere.fit_emulator(covariance=covariance, **options)
+        ratios = variances(emulator.simulate(data.time, samples=members, seed=0)) / variances(data)
+        print(f"{name}, {covariance}, means of {lengths} steps: {ratios.round(2)}")
+
+
+def two_timescales(years):
+    days, options = xr.date_range("1950", periods=365 * years), {"grid": sx.Grid.gaussian(8)}
+    fast = sx.red_noise(sx.Matern(1.5, 0.4, variance=0.7), "2D", days, seed=1, **options)
+    return (fast + sx.red_noise(sx.Matern(1.5, 0.4, variance=0.3), "60D", days, seed=2, **options)).compute()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="few members and starts")
+    quick = parser.parse_args().quick
+    daily = two_timescales(2 if quick else 60)
+    lengths = [1, 30] if quick else [1, 30, 365, 3650]
+    long_means("Two timescales, each cell", daily, lambda x: x, lengths, 1 if quick else 3)
+    if os.environ.get("SPHXR_DATA"):
+        folder = Path(os.environ["SPHXR_DATA"])
+        sst, years = xr.load_dataset(folder / "kaplan_pacific.nc")["sst"], slice("1900", "1979")
+        el_nino(sst, years, slice("1980", "2013-10"), 200 if quick else 1)
+        options = {"seasonal": True, "missing": "skip"}
+        long_means("Niño 3.4", sst.sel(time=years), nino, [1, 12, 120], 2 if quick else 50, **options)
+    else:
+        print("skipped: set SPHXR_DATA to the folder of real test files")
