@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from emulator import RUN, coarse
 
 import sphxr as sx
 
@@ -61,18 +62,47 @@ def long_means(name, data, index, lengths, members, **options):
         series = index(series).compute()
         if options.get("seasonal"):
             series = series.groupby("time.month") - series.groupby("time.month").mean()
-        return np.array([series.rolling(time=n).mean().var("time").mean() for n in lengths])
+        means = [series.rolling(time=n).mean().var("time") for n in lengths]
+        return xr.concat([x.mean(set(x.dims) - {"sample"}) for x in means], "length")
 
     for covariance in ("empirical", "dynamic"):
         emulator = data.sphere.fit_emulator(covariance=covariance, **options)
         ratios = variances(emulator.simulate(data.time, samples=members, seed=0)) / variances(data)
-        print(f"{name}, {covariance}, means of {lengths} steps: {ratios.round(2)}")
+        pairs = zip(lengths, ratios.mean("sample").values, ratios.std("sample").values, strict=True)
+        cells = (f"{n} steps {mean:.2f} (one run ± {spread:.2f})" for n, mean, spread in pairs)
+        print(f"{name}, {covariance}: {', '.join(cells)}")
 
 
 def two_timescales(years):
     days, options = xr.date_range("1950", periods=365 * years), {"grid": sx.Grid.gaussian(8)}
     fast = sx.red_noise(sx.Matern(1.5, 0.4, variance=0.7), "2D", days, seed=1, **options)
-    return (fast + sx.red_noise(sx.Matern(1.5, 0.4, variance=0.3), "60D", days, seed=2, **options)).compute()
+    return (
+        fast + sx.red_noise(sx.Matern(1.5, 0.4, variance=0.3), "60D", days, seed=2, **options)
+    ).compute()
+
+
+def reconstruction(folder, networks):
+    """Print the error of run 59 from 100 stations, under run 57's emulator and under a spectrum."""
+
+    def detrended(number):
+        run = coarse(xr.load_dataset(folder / RUN.format(number))["TREFHT"])
+        return run - xr.polyval(run.time, run.polyfit("time", 4).polyfit_coefficients)
+
+    training, truth = detrended(57), detrended(59)
+    emulator = training.sphere.fit_emulator(covariance="dynamic")
+    areas, cells = truth.sphere.areas(), truth.stack(station=["lat", "lon"]).reset_index("station")
+    for rng in map(np.random.default_rng, range(networks)):
+        chosen = rng.choice(areas.size, 100, replace=False, p=(areas / areas.sum()).values.ravel())
+        seen = cells.isel(station=chosen) + rng.normal(0, 0.2, (truth.time.size, 100))
+        fit = seen.sphere.fit_stations(sx.Matern)
+        ours, theirs = (
+            float(np.sqrt(((found["mean"] - truth) ** 2).weighted(areas).mean()))
+            for found in (
+                seen.sphere.krige(emulator, error=0.2),
+                seen.sphere.krige(fit, truth[0].drop_vars("time"), error=fit.error, mean=fit.mean),
+            )
+        )
+        print(f"Run 59: {ours:.3f} K with the emulator, {theirs:.3f} K with fit_stations")
 
 
 if __name__ == "__main__":
@@ -87,6 +117,9 @@ if __name__ == "__main__":
         sst, years = xr.load_dataset(folder / "kaplan_pacific.nc")["sst"], slice("1900", "1979")
         el_nino(sst, years, slice("1980", "2013-10"), 200 if quick else 1)
         options = {"seasonal": True, "missing": "skip"}
-        long_means("Niño 3.4", sst.sel(time=years), nino, [1, 12, 120], 2 if quick else 50, **options)
+        long_means(
+            "Niño 3.4", sst.sel(time=years), nino, [1, 12, 120], 2 if quick else 50, **options
+        )
+        reconstruction(folder, 1 if quick else 3)
     else:
         print("skipped: set SPHXR_DATA to the folder of real test files")

@@ -17,6 +17,7 @@ from sphxr.core import checks, netcdf, reprs
 from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
 from sphxr.inference.emulator import dynamic
+from sphxr.inference.emulator.covariance import EmulatedField
 from sphxr.inference.emulator.forced import NO_SEASONS, Climate
 from sphxr.inference.emulator.history import History, lead_label, outlooks, step_for
 from sphxr.inference.emulator.record import predictor_names, scenario
@@ -122,6 +123,11 @@ class Emulator:
         for array, name in zip(maps, self._variables(), strict=True):
             array.name = name
         return {x.name if len(maps) > 1 else None: x for x in maps}
+
+    def _model(self, times: xr.DataArray, predictors: Fields | None) -> EmulatedField:
+        """Return the field at `times`, for kriging."""
+        self._check_unit(times)
+        return EmulatedField(self._data, self._system(), clock.parse("times", times), predictors)
 
     def _system(self) -> Patterns | Harmonics:
         data, like = self._data, self._template()
