@@ -258,7 +258,7 @@ class MaskedPower:
     """
 
     def __init__(
-        self, coupled: coupling.Coupling, power: Floats, lmin: int, lmax: int | None, limit: int
+        self, coupled: coupling.MaskCoupling, power: Floats, lmin: int, lmax: int | None, limit: int
     ) -> None:
         first, end = max(lmin, 1), coupled.into_mean.size
         matrix = coupled.matrix[:end].clip(0)

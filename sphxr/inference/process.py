@@ -220,9 +220,9 @@ class Process:
         return self._field(clock.between(times.values[:1], times.values))
 
     def _field(self, times: Floats, nearest: float = SAME_PLACE) -> IsotropicField:
-        lags = Lags.among(times, self._rates, self._is_smooth)
+        lags = Lags.among(np.unique(times), self._rates, self._is_smooth)
         table = IsotropicField.of(self.spectrum, lags, nearest)
-        return replace(table, times=(times - times[0]) / lags.longest)
+        return replace(table, times=(times - times.min()) / lags.longest)
 
 
 @dataclass(frozen=True)

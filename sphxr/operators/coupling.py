@@ -124,7 +124,7 @@ def tapered(window: Window, top: int) -> Window:
 
 
 @dataclass(frozen=True, eq=False)
-class Coupling:
+class MaskCoupling:
     """What two windows, or one with itself, do to a spectrum."""
 
     windows: tuple[Window, Window]
@@ -150,14 +150,14 @@ def last_row(top: int) -> int:
     return top + 2 + top // 16
 
 
-def coupling(first: Window, second: Window, top: int, last: int | None = None) -> Coupling:
+def coupling(first: Window, second: Window, top: int, last: int | None = None) -> MaskCoupling:
     """Return how degrees up to `top` reach those up to `last`. A series with one mask pays once."""
     with _lock:
         return _coupling(first, second, top, last or top)
 
 
 @lru_cache(maxsize=4)
-def _coupling(first: Window, second: Window, top: int, last: int) -> Coupling:
+def _coupling(first: Window, second: Window, top: int, last: int) -> MaskCoupling:
     wide, layout = Layout(2 * last), Layout(last)
     modes = {window: window.adjoint(window.measure, wide.lmax) for window in {first, second}}
     power = wide.sum_orders(modes[first] * modes[second])  # (2L + 1) W_L
@@ -177,7 +177,7 @@ def _coupling(first: Window, second: Window, top: int, last: int) -> Coupling:
     matrix[:low] += removal / layout.counts[:low, None]
     matrix[low:, :low] += (removal / layout.counts)[:, low:].T
     into_mean, share = 4 * np.pi * power[: top + 1] / areas, float(np.sqrt(areas) / (4 * np.pi))
-    return Coupling((first, second), matrix[:, : top + 1], into_mean, white, share)
+    return MaskCoupling((first, second), matrix[:, : top + 1], into_mean, white, share)
 
 
 def _mixing(power: Floats) -> Floats:
@@ -225,7 +225,7 @@ def band_means(values: np.ndarray, edges: Edges) -> np.ndarray:
     return np.add.reduceat(values[..., : edges[-1]], edges[:-1], axis=-1) / np.diff(edges)
 
 
-def estimator(coupling: Coupling, edges: Edges) -> Floats:
+def estimator(coupling: MaskCoupling, edges: Edges) -> Floats:
     """Return the matrix that takes a pseudo-spectrum to A_l in bands, or say what the mask allows.
 
     Entry 0 of the pseudo-spectrum is 4π times the product of the means.
@@ -250,7 +250,7 @@ def estimator(coupling: Coupling, edges: Edges) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def find_estimator(coupling: Coupling, edges: Edges) -> Floats | None:
+def find_estimator(coupling: MaskCoupling, edges: Edges) -> Floats | None:
     """Return `estimator`, or None if each would be too noisy or biased.
 
     It solves degree by degree where the mask allows it. Otherwise it solves for a smooth spectrum,
@@ -281,7 +281,7 @@ def find_estimator(coupling: Coupling, edges: Edges) -> Floats | None:
     return None
 
 
-def _without_white(coupling: Coupling, rows: Floats, inverse: Floats) -> Floats:
+def _without_white(coupling: MaskCoupling, rows: Floats, inverse: Floats) -> Floats:
     """Extend an estimator to the rows past the top, which tell it what white noise has added."""
     count = len(coupling.matrix) - rows.shape[1]
     rows = np.pad(rows, [(0, 0), (0, count)])
@@ -293,7 +293,7 @@ def _without_white(coupling: Coupling, rows: Floats, inverse: Floats) -> Floats:
     return rows
 
 
-def warn_if_too_steep(response: Floats, edges: Edges, soft: Coupling, pseudo: Floats) -> None:
+def warn_if_too_steep(response: Floats, edges: Edges, soft: MaskCoupling, pseudo: Floats) -> None:
     """Warn if an estimator is off by a tenth for every spectrum that looks like the fields'.
 
     `response` takes A_l to the expected estimate. `pseudo` has a row for each field under `soft`.

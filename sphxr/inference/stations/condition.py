@@ -13,7 +13,6 @@ reaches the other times, and decays on the way. An emulator's maps are corrected
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -146,8 +145,7 @@ def _by_degree(
         _warn_of_copies(modes, members)
     table, rates = Spectrum.from_values(power), np.zeros(power.size)
     if isinstance(model, Process):
-        field = replace(model, spectrum=table)._field(np.sort(times))
-        field = replace(field, times=(times - times.min()) / (np.ptp(times) or 1))
+        field = replace(model, spectrum=table)._field(times)
         rates = model._rates(layout.degrees.astype(float))
     else:
         field = IsotropicField.of(table)
@@ -193,53 +191,48 @@ def _by_cell(
     times, rank = np.unique(labels, return_inverse=True)
     model = survey.model(times)
     kriging = Kriging(model, replace(stations, time=rank[stations.time], times=times))
-    keys = _keys(first, [*along, *grid.dims], stream, members)
-    ordered = [x.transpose(*keys.dims, *along, *grid.dims) for x in priors.values()]
-    shape = *keys.shape, labels.size, math.prod(grid.shape)
-    maps = [x.chunk(dict.fromkeys(grid.dims, -1)) if x.chunks else x for x in ordered]
-    data = [da.asarray(x.data).reshape(shape) for x in maps]
-    cells, variable = kriging.sites[:, 1].astype(int), stations.variable
-    seen = [
-        np.moveaxis(data[i].vindex[..., stations.time[own], cells[own]], 0, -1)
-        for i in np.unique(variable)
-        for own in [variable == i]
-    ]
-    at_stations = da.concatenate(seen, axis=-1).rechunk((*data[0].chunks[:-2], -1))
-    axes = tuple(range(keys.ndim))
-    misfits = da.blockwise(
-        *(_misfits, (*axes, -3), at_stations, (*axes, -3), keys.values, axes),
-        stations=stations,
-        meta=at_stations._meta.astype(float),
+    cells = np.unravel_index(kriging.sites[:, 1].astype(int), grid.shape)
+    where = dict(zip((*along, *grid.dims), (stations.time, *cells)[not along :], strict=True))
+    keys, seen = _keys(first, list(where), stream, members), []
+    for i, prior in enumerate(priors.values()):
+        own = {dim: xr.Variable(MODE, x[stations.variable == i]) for dim, x in where.items()}
+        seen += [prior.variable[own]] if i in stations.variable else []
+    lazily: dict[str, Any] = {"dask": "parallelized", "dask_gufunc_kwargs": {"allow_rechunk": True}}
+    misfits = xr.apply_ufunc(
+        partial(_misfits, stations=stations),
+        *(xr.Variable.concat(seen, MODE), keys),
+        input_core_dims=[[MODE], []],
+        output_core_dims=[[MODE]],
+        output_dtypes=[float],
+        **lazily,
     )
-    node = dask.delayed(kriging, name=f"kriging-{tokenize(kriging)}", traverse=False)
     lat, lon = (x.ravel() for x in grid.points())
     results = {}
     for i, (name, prior) in enumerate(priors.items()):
-        sites = model.sites(lat, lon, np.zeros(lat.size, int), i)
-        posterior = da.blockwise(
-            *(_correct, (*axes, -2, -1), data[i], (*axes, -2, -1), misfits, (*axes, -3)),
-            *(rank, (-2,), node, None),
-            sites=sites,
-            concatenate=True,
-            meta=data[i]._meta,
-        ).reshape(ordered[i].shape)
-        posterior = ordered[i].copy(deep=False, data=posterior).transpose(*prior.dims)
-        results[name] = posterior.assign_attrs()
-    if any(prior.chunks for prior in priors.values()):
-        return results
-    return dask.compute(results)[0]
+        ordered = prior.variable.transpose(*keys.dims, *along, *grid.dims)
+        maps = xr.apply_ufunc(
+            partial(_correct, kriging, model.sites(lat, lon, np.zeros(lat.size, int), i)),
+            *(ordered, misfits, xr.Variable(along, rank if along else 0)),
+            input_core_dims=[grid.dims, [MODE], []],
+            output_core_dims=[grid.dims],
+            output_dtypes=[prior.dtype],
+            **lazily,
+        )
+        results[name] = prior.copy(deep=False, data=maps.transpose(*prior.dims).data)
+    return results
 
 
 def _correct(
-    maps: np.ndarray, misfits: Floats, time: np.ndarray, kriging: Kriging, sites: Floats
+    kriging: Kriging, sites: Floats, maps: np.ndarray, misfits: Floats, time: np.ndarray
 ) -> np.ndarray:
-    """Add kriged misfits to maps over (..., time, cell), whose cells have these `sites`."""
-    maps, valid = maps.copy(), ~np.isnan(sites[:, 0])
-    targets = np.tile(sites[valid], (time.size, 1))
+    """Add kriged misfits to maps over (members, times, cells), whose cells have these `sites`."""
+    misfits, valid = misfits.reshape(-1, misfits.shape[-1]), ~np.isnan(sites[:, 0])
+    targets = np.tile(sites[valid], (np.size(time), 1))
     targets[:, 0] = np.repeat(time, valid.sum())
-    found, _ = kriging.anomalies(targets, misfits.reshape(-1, misfits.shape[-1]), spread=False)
-    maps[..., valid] += found.reshape(*maps.shape[:-1], -1)
-    return maps
+    found = maps.reshape(len(misfits), np.size(time), -1).copy()
+    change, _ = kriging.anomalies(targets, misfits, spread=False)
+    found[..., valid] += change.reshape(*found.shape[:2], -1)
+    return found.reshape(maps.shape)
 
 
 def _misfits(at_stations: np.ndarray, keys: np.ndarray, stations: Stations) -> Floats:
@@ -356,8 +349,8 @@ def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
 
 def _warn_of_ignored_times(observations: xr.DataArray, prior: xr.DataArray) -> None:
     observations = observations.squeeze()
-    if observations.ndim:
-        observations = observations[observations.notnull().values]
+    for dim in observations.dims:
+        observations = observations.dropna(dim, how="all")
     seen, sampled = valid_time(observations), valid_time(prior)
     if seen is None:
         return

@@ -325,7 +325,7 @@ def _fitted(
     ends = [(axis, 1 - 2 * (name == "alpha")) for axis, name in enumerate(names) if name != "nu"]
     ends.append((-1, -1))
     if is_timed:  # a longer memory allows a larger variance, and another mean
-        ends += [(-3, -1)] * (family.equation is Heat and relative[-2] > _NARROW)
+        ends += [(-3, -1)] if family.equation is Heat and relative[-2] > _NARROW else []
         ends = [(axis, sign) for axis, sign in ends if relative[axis] > _NARROW]
     for point, spare in search.far_ends(best, ends) if relative[:-1].max() > _NARROW else ():
         for name, value in family.parameters(point, radius, unit).items():

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -29,6 +29,7 @@ from sphxr.inference.stations.observations import (
     Observed,
     Stations,
     by_network,
+    varies,
     warn_of_outliers,
     warn_of_unused_fit,
 )
@@ -55,26 +56,24 @@ def krige(
     mean: float | None,
 ) -> xr.Dataset:
     """Return the mean and standard deviation of the field on `grid`, given the observations."""
-    survey, mean = _read(obj, model, error, mean)
-    if isinstance(survey.prior, Spectrum) and times is not None:
+    survey, mean = _read(obj, model, predictors, error, mean)
+    if not isinstance(survey.prior, Spectrum):
+        grid = next(iter(survey.maps.values()), None) if grid is None else grid
+        arrays = _all_times(survey, _targets(survey, grid, times), predictors, mean)
+        return _result(arrays, survey, "kriging")
+    if times is not None:
         raise ValueError(
             "a spectrum treats each time by itself, so it cannot predict other times; leave times "
             "out, or pass a Process, as from fit_process"
         )
-    grid = next(iter(survey.maps.values()), None) if grid is None else grid
-    arrays: dict[Hashable, list[xr.DataArray]]
-    if isinstance(survey.prior, Spectrum):
-        arrays = {None: _each_time(survey, survey.model(None, predictors), grid, mean)}
-    else:
-        arrays = _all_times(survey, _targets(survey, grid, times), predictors, mean)
-    return _result(arrays, survey, "kriging")
+    return _result({None: _each_time(survey, grid, mean)}, survey, "kriging")
 
 
 def cross_validate(
     obj: Observed, model: Any, *, predictors: Any, error: ArrayLike, mean: float | None
 ) -> xr.Dataset:
     """Return the mean and standard deviation of each observation, given the others."""
-    survey, mean = _read(obj, model, error, mean)
+    survey, mean = _read(obj, model, predictors, error, mean)
     times = None if isinstance(survey.prior, Spectrum) else survey.times()
     given = survey.fields(times)
     merged = [np.unique(stations.twins(), return_inverse=True) for stations in given]
@@ -87,20 +86,23 @@ def cross_validate(
             found[i] = pair[:, merged[i][1]]
     arrays = {}
     for name, part in survey.parts.items():
-        own = [
-            x[:, y.variable == survey.names.index(name)] for x, y in zip(found, given, strict=True)
-        ]
+        variable = survey.names.index(name)
+        own = [x[:, y.variable == variable] for x, y in zip(found, given, strict=True)]
         indices = [stations.index for stations in part.fields]
         arrays[name] = [part.like_given([x[k] for x in own], indices) for k in range(2)]
     return _result(arrays, survey, "leave-one-out")
 
 
-def _read(obj: Observed, model: Any, error: ArrayLike, mean: Any) -> tuple[Survey, float | None]:
+def _read(
+    obj: Observed, model: Any, predictors: Any, error: ArrayLike, mean: Any
+) -> tuple[Survey, float | None]:
     survey = Survey(obj, model, error)
     if survey.maps:
         if mean is not ZERO:
             raise ValueError("an emulator supplies its own mean; leave mean out")
         return survey, 0
+    if predictors is not None:
+        raise ValueError("predictors are for an Emulator that was fitted with them")
     warn_of_unused_fit(survey.prior, error=error, mean=mean)
     warn_if_flat(getattr(survey.prior, "spectrum", None) or as_spectrum(model))
     if mean is not None and (mean is not ZERO or getattr(survey.prior, "mean", None)):
@@ -116,6 +118,7 @@ class _Network:
         self.factor = Factor(model, sites, stations.errors)
         self.all_sites, self.sites = sites, sites[self.factor.order]
         self.ones = self._whitened(np.ones((1, len(sites))))[:, 0]
+        self.information = self.ones @ self.ones  # on a constant
 
     def _whitened(self, values: Floats) -> Floats:
         return self.factor.whiten(np.ascontiguousarray(values.T[self.factor.order]))
@@ -125,9 +128,7 @@ class _Network:
         if not self.ordinary:
             return np.zeros((len(values), 1))
         guess = values.mean(axis=1, keepdims=True)  # saves digits
-        return (
-            guess + (self.ones @ self._whitened(values - guess) / (self.ones @ self.ones))[:, None]
-        )
+        return guess + self._whitened(values - guess).T @ self.ones[:, None] / self.information
 
     def _weights(self, values: Floats) -> Floats:
         return np.array([self.factor.solve(row) for row in values - self._levels(values)])
@@ -145,7 +146,7 @@ class _Network:
     def is_off_centre(self, values: Floats) -> bool:
         """Tell whether the fields' own means are over 5 standard errors from those assumed."""
         white = self._whitened(values)
-        offsets = np.mean((self.ones @ white) ** 2) / (self.ones @ self.ones)
+        offsets = np.mean((self.ones @ white) ** 2) / self.information
         rest = (np.sum(white**2, axis=0).mean() - offsets) / max(self.ones.size - 1, 1)
         return bool(offsets > 25 * max(rest, 1))  # the rest is 1 if the spectrum is right
 
@@ -162,7 +163,7 @@ class _Network:
                 explained[part] = np.einsum("ij,ij->j", cross, cross)
                 if self.ordinary:
                     unknown = 1 - blas.dgemv(1.0, cross.T, self.ones)
-                    explained[part] -= unknown**2 / (self.ones @ self.ones)
+                    explained[part] -= unknown**2 / self.information
             means[:, part] = levels + blas.dgemm(1.0, cross.T, left).T
         return means, explained
 
@@ -178,7 +179,7 @@ class _Network:
         weights, of_ones = self._weights(values), self.factor.solve(np.ones(count))
         precisions = self.factor.into_precisions()
         if self.ordinary:
-            precisions -= of_ones**2 / (self.ones @ self.ones) if count > 1 else np.nan
+            precisions -= of_ones**2 / self.information if count > 1 else np.nan
         return values - weights / precisions, precisions**-0.5
 
 
@@ -226,7 +227,9 @@ class Kriging:
             means[:, rows], explained[rows] = network.at(targets[rows], values[:, chosen], spread)
         return means, explained
 
-    def at(self, lat: Floats, lon: Floats, time: Any, variable: int, spread: bool) -> Floats:
+    def at(
+        self, lat: Floats, lon: Floats, time: Any = 0, variable: int = 0, spread: bool = True
+    ) -> Floats:
         """Return the means and standard deviations, over (2, fields, *positions)."""
         lat, lon, time = np.broadcast_arrays(lat, lon, time)
         found, valid = np.full((2, len(self.values), lat.size), np.nan), np.isfinite(lat + lon)
@@ -273,19 +276,21 @@ def _krigings(
         yield group, kriging
 
 
-@dataclass(frozen=True, eq=False)
-class Targets:
-    """Where and when to predict. `time` is a column for whole maps, or a row with `lat`."""
+class Targets(NamedTuple):
+    """Where and when to predict, with the result's coordinates and its order of dims."""
 
-    lat: Floats
-    lon: Floats
-    time: np.ndarray
-    sizes: dict[Hashable, int]
+    lat: xr.Variable
+    lon: xr.Variable
+    time: xr.Variable
     coords: xr.Coordinates
     order: tuple[Any, ...]
 
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return {**self.time.sizes, **self.lat.sizes, **self.lon.sizes}
+
     def labelled(self, data: Any, places: xr.DataArray) -> xr.DataArray:
-        """Return data over (fields, times, positions) with the labels of both."""
+        """Return data over the fields and then the targets, with the labels of both."""
         if clash := [name for name in (*self.sizes, *self.coords) if name in places.dims]:
             raise ValueError(f"the grid and the observations both use {clash[0]!r}; rename one")
         labels = metadata.standalone_coords(places.coords, {*self.sizes, *self.coords})
@@ -297,22 +302,17 @@ class Targets:
 def _on_grid(grid: Any, observed: Observations) -> Targets:
     mesh = labelled_mesh(grid)
     limits.field_size(math.prod(mesh.shape), "this grid")
-    lat, lon = mesh.points()
-    _warn_if_swapped(max(observed.fields, key=len), lat, lon)
-    sizes, coords = dict(zip(mesh.dims, mesh.shape, strict=True)), xr.Coordinates(mesh.coords())
-    return Targets(
-        lat.ravel(), lon.ravel(), np.zeros((1, 1), int), sizes, coords, (..., *mesh.order)
-    )
+    _warn_if_swapped(max(observed.fields, key=len), *mesh.points())
+    lat, lon = (xr.Variable(mesh.dims, x) for x in mesh.points())
+    return Targets(lat, lon, xr.Variable((), 0), xr.Coordinates(mesh.coords()), (..., *mesh.order))
 
 
-def _each_time(
-    survey: Survey, model: FieldModel, grid: Any, mean: float | None
-) -> list[xr.DataArray]:
+def _each_time(survey: Survey, grid: Any, mean: float | None) -> list[xr.DataArray]:
     """Krige each field by itself, now."""
-    observed, places = survey.first, survey.first.places
+    observed, places, model = survey.first, survey.first.places, survey.model(None)
     targets = None if grid is None else _on_grid(grid, observed)
-    dtype = checks.working_dtype(observed.array.dtype)
     sizes = [x.size for x in observed.entries] if targets is None else [targets.lat.size]
+    dtype = checks.working_dtype(observed.array.dtype)
     if (size := 2 * places.size * max(sizes) * dtype.itemsize / 2**30) > _MAX_GIB:
         raise ValueError(
             f"{places.size:,} fields on this grid would take {size:,.0f} GiB, past the limit of "
@@ -321,104 +321,85 @@ def _each_time(
     found = np.full((2, places.size, max(sizes)), np.nan, dtype)
     if mean is not None:
         found[0], found[1] = mean, np.sqrt(model.variances(np.empty((1, 3))))
-    for group, kriging in _krigings(observed.fields, model, mean):
-        if targets is not None:
-            for part in _blocks(targets.lat.size, 2 * len(group)):
-                found[:, group, part] = kriging.at(targets.lat[part], targets.lon[part], 0, 0, True)
-            continue
-        # Each field has its own entries, which are mostly at the same places as the last one's.
-        last = np.empty(0)
-        for k, i in enumerate(group):
-            where = np.array(
-                [x[i % len(x), observed.entries[i]] for x in (observed.lat, observed.lon)]
-            )
-            if not np.array_equal(where, last, equal_nan=True):
-                last, values = where, kriging.at(where[0], where[1], 0, 0, True)
-            found[:, i, : sizes[i]] = values[:, k]
     if targets is not None:
+        lat, lon = targets.lat.values.flat, targets.lon.values.flat
+        for group, kriging in _krigings(observed.fields, model, mean):
+            for part in _blocks(sizes[0], max(8, len(group) // 8)):
+                found[:, group, part] = kriging.at(lat[part], lon[part])
         return [targets.labelled(x, places) for x in found]
-    rows = ([row[:size] for row, size in zip(x, sizes, strict=True)] for x in found)
-    return [observed.like_given(x, observed.entries) for x in rows]
+    where = (observed.where[0] + 1j * observed.where[1]).set_dims(observed.array.sizes)
+    rows = where.values.reshape(-1, observed.size)
+    for group, kriging in _krigings(observed.fields, model, mean):
+        own = [rows[i % len(rows), observed.entries[i]] for i in group]
+        points, index = np.unique(np.concatenate(own), return_inverse=True)
+        values = kriging.at(points.real, points.imag)
+        for k, columns in enumerate(np.split(index, np.cumsum([x.size for x in own]))[:-1]):
+            found[:, group[k], : columns.size] = values[:, k, columns]
+    return [observed.like_given(x, observed.entries) for x in found]
 
 
 def _targets(survey: Survey, grid: Any, times: Any) -> Targets:
     """Return the targets under a model with time."""
-    observed, label = survey.first, None
-    array, known = observed.array, survey.times()
-    if grid is not None:
+    observed, known = survey.first, survey.times()
+    assert observed.times is not None
+    if grid is None:
+        *angles, index = observed.where
+        dims = observed.along if times is None else observed.stations
+        others = {k for k, x in observed.array.coords.items() if not set(x.dims) <= set(dims)}
+        coords = metadata.standalone_coords(observed.array.coords, others)
+        # A table repeats its positions along the other dims.
+        if any(varies(x, dim) for x in angles for dim in x.dims if dim not in dims):
+            raise ValueError("the stations move, so give a grid on which to predict these times")
+        lat, lon = (x.reduce(np.fmax.reduce, [d for d in x.dims if d not in dims]) for x in angles)
+        if times is None:
+            time = index.copy(data=np.where(index < 0, known[0], observed.times.values[index]))
+            return Targets(lat.where(index >= 0), lon, time, coords, observed.given_dims)
+        where = Targets(lat, lon, xr.Variable((), 0), coords, (..., *dims))
+    else:
         where = _on_grid(grid, observed)
         if isinstance(grid, xr.Dataset):
             grid = locate.representative(with_time_coords(grid))
         label = valid_time(grid) if isinstance(grid, xr.DataArray) and times is None else None
-    else:
-        dims = observed.along if times is None else observed.stations
-        sizes = {dim: array.sizes[dim] for dim in dims}
-        columns = [x.reshape(-1, math.prod(sizes.values())) for x in (observed.lat, observed.lon)]
-        if any((np.fmax.reduce(x) > np.fmin.reduce(x)).any() for x in columns):
-            raise ValueError("the stations move, so give a grid on which to predict these times")
-        lat, lon = (np.fmax.reduce(x) for x in columns)
-        others = {name for name, x in array.coords.items() if not set(x.dims) <= set(dims)}
-        coords = metadata.standalone_coords(array.coords, others)
-        if times is None:
-            assert observed.times is not None
-            index = observed.time[:1]
-            time = np.where(index < 0, known[:1], observed.times.values[index])
-            lat = np.where(index[0] < 0, np.nan, lat)
-            return Targets(lat, lon, time, sizes, coords, observed.given_dims)
-        where = Targets(lat, lon, np.empty(0), sizes, coords, (..., *dims))
-    if label is not None and label.ndim and set(label.dims) <= set(where.sizes):  # a track
-        time = survey.like_times("the grid's times", label.variable.set_dims(where.sizes).values)
-        coords = where.coords.assign({label.name: metadata.standalone(label.variable)})
-        return Targets(where.lat, where.lon, time.reshape(1, -1), where.sizes, coords, where.order)
-    time = known if times is None else survey.like_times("times", times)
-    if time.ndim > 1 or not time.size:
-        raise ValueError(f"times must be one time or a list of them, but has shape {time.shape}")
+        if label is not None and label.ndim and set(label.dims) <= set(where.sizes):  # a track
+            time = xr.Variable(label.dims, survey.like_times("the grid's times", label))
+            coords = where.coords.assign({label.name: metadata.standalone(label.variable)})
+            return where._replace(time=time, coords=coords)
+    values = known if times is None else survey.like_times("times", times)
+    if values.ndim > 1 or not values.size:
+        raise ValueError(f"times must be one time or a list of them, but has shape {values.shape}")
     if "time" in where.sizes:
         raise ValueError("the positions lie along 'time'; rename that dim, or leave times out")
+    time = xr.Variable(["time"] * values.ndim, values, observed.times.attrs)
     labels = xr.Dataset(coords=where.coords)
-    dims, attrs = ["time"] * time.ndim, getattr(observed.times, "attrs", {})
-    coords = labels.drop_vars(stale_labels(labels)).assign_coords(time=(dims, time, attrs)).coords
-    sizes = dict.fromkeys(dims, time.size) | where.sizes
-    return Targets(where.lat, where.lon, time.reshape(-1, 1), sizes, coords, (*dims, *where.order))
+    coords = labels.drop_vars(stale_labels(labels)).assign_coords(time=time).coords
+    return where._replace(time=time, coords=coords, order=(*time.dims, *where.order))
 
 
 def _all_times(
     survey: Survey, targets: Targets, predictors: Any, mean: float | None
 ) -> dict[Hashable, list[xr.DataArray]]:
     """Krige lazily, with a task for a few maps or a piece of a track."""
-    times = survey.times(targets.time.ravel())
+    times, dims = survey.times(targets.time.values.ravel()), tuple(targets.sizes)
     model, fields = survey.model(times, predictors), survey.fields(times)
-    if not all(map(len, fields)):
-        empty = next(stations for stations in fields if not len(stations))
-        raise ValueError(f"there are no observations for{empty.when[1:]}; drop that label")
-    size = targets.lat.size
-    step = (
-        size if targets.time.size < size or size == 1 else math.prod([*targets.sizes.values()][1:])
-    )
-    step = step * max(1, _TARGETS // step)
-    chunks = max(1, _TARGETS // size), step
-    limits.task_count(len(targets.time) // chunks[0])
-    lat, lon = (da.from_array(x[None], chunks) for x in (targets.lat, targets.lon))
-    time = da.from_array(np.searchsorted(times, targets.time), chunks)
+    if empty := [stations.when for stations in fields if not len(stations)]:
+        raise ValueError(f"there are no observations for{empty[0][1:]}; drop that label")
+    step = max(1, _TARGETS // math.prod(targets.sizes[dim] for dim in dims[1:]))
+    index = xr.Variable(targets.time.dims, np.searchsorted(times, targets.time.values))
+    axes = range(2, 2 + len(dims))  # after the statistic and the field
+    arguments: list[Any] = []
+    for part in targets.lat, targets.lon, index:
+        arguments += part.set_dims(dims).chunk(dict.fromkeys(dims[:1], step)).data, tuple(axes)
     found = np.empty((len(survey.names), 2, len(fields)), object)
     for group, kriging in _krigings(fields, model, mean):
         node = dask.delayed(kriging, name=f"kriging-{tokenize(kriging)}", traverse=False)
+        options = {"new_axes": {0: 2, 1: len(group)}, "meta": np.empty((0,) * (2 + len(dims)))}
+        lazily = partial(da.blockwise, Kriging.at, (0, 1, *axes), node, None, *arguments, **options)
+        # With one large factor, the mean alone is far less work than the spread.
+        is_small = kriging.neighbourhoods is not None or len(kriging.sites) <= 2000
         for variable in range(len(survey.names)):
-            both, alone = (
-                da.blockwise(
-                    *(Kriging.at, "sftp", node, None, lat, "tp", lon, "tp", time, "tp"),
-                    new_axes={"s": 2, "f": len(group)},
-                    variable=variable,
-                    spread=spread,
-                    meta=np.empty((0,) * 4),
-                )
-                for spread in (True, False)
-            )
-            # With one large factor, the mean alone is far less work than the spread.
-            is_large = kriging.neighbourhoods is None and len(kriging.sites) > 2000
+            means, stds = (lazily(variable=variable, spread=x) for x in (is_small, True))
             for k, i in enumerate(group):
-                found[variable, 0, i] = (alone if is_large else both)[0, k]
-                found[variable, 1, i] = both[1, k]
+                found[variable, 0, i], found[variable, 1, i] = means[0, k], stds[1, k]
     return {
         name: [targets.labelled(da.stack(list(x)), survey.first.places) for x in pair]
         for name, pair in zip(survey.names, found, strict=True)

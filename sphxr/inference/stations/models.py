@@ -195,8 +195,6 @@ class Survey:
 
     def model(self, times: np.ndarray | None, predictors: Any = None) -> FieldModel:
         """Return the field at `times`, which a spectrum has no use for."""
-        if predictors is not None and not self.maps:
-            raise ValueError("predictors are for an Emulator that was fitted with them")
         if isinstance(self.prior, Spectrum):
             if not (model := IsotropicField.of(self.prior)).variance:
                 raise ValueError("the spectrum is zero: the field is its mean everywhere")
@@ -216,7 +214,7 @@ class Survey:
             joined.append(
                 [replace(x, variable=x.variable + variable, index=x.index + offset) for x in own]
             )
-            offset += part.lat.shape[1]
+            offset += part.size
         return [reduce(add, parts) for parts in zip(*joined, strict=True)]
 
     def describe(self) -> str:

@@ -167,10 +167,8 @@ class Observations:
     along: list[Hashable]
     """The dims of one field's observations: those of its times alone, then those of `stations`."""
     stations: list[Hashable]
-    lat: Floats
-    """With `lon` and `time`, these are of all entries, gaps too, in rows that span `along`."""
-    lon: Floats
-    time: np.ndarray
+    where: tuple[xr.Variable, ...]
+    """The latitude, the longitude and the index into `times` of all entries, gaps included."""
     times: xr.DataArray | None
     """The distinct times in order, if the model has time."""
     fields: list[Stations]
@@ -180,11 +178,16 @@ class Observations:
     """The place of each field in `fields`, over the dims that tell them apart."""
     given_dims: tuple[Hashable, ...]
 
+    @property
+    def size(self) -> int:
+        """The length of a row: the entries that span `along`."""
+        return math.prod(self.array.sizes[dim] for dim in self.along)
+
     def like_given(self, values: Sequence[Floats], indices: Sequence[np.ndarray]) -> xr.DataArray:
         """Return values for each field at `indices` in its row, and NaN elsewhere."""
-        rows = np.full(self.lat.shape, np.nan)
+        rows = np.full(self.array.shape, np.nan).reshape(-1, self.size)
         for i, (part, index) in enumerate(zip(values, indices, strict=True)):
-            rows[i % len(rows), index] = part
+            rows[i % len(rows), index] = part[: index.size]
         return self.array.copy(data=rows.reshape(self.array.shape)).transpose(*self.given_dims)
 
 
@@ -225,7 +228,8 @@ def read_observations(
         values = np.where(missing.is_missing(values := missing.decoded(array)), np.nan, values)
     if np.isnan(values).all():
         raise ValueError(f"none of the {array.size} observations has a value")
-    lat, lon, index = (x.set_dims(array.sizes).values.reshape(-1, size) for x in (*angles, time))
+    where = *angles, time
+    lat, lon, index = (x.set_dims(array.sizes).values.reshape(-1, size) for x in where)
     values = values.astype(float, copy=False).reshape(-1, size)
     errors = _errors(error, array, stations or along).reshape(-1, size)
     columns = {"lat": lat, "lon": lon, "values": values, "errors": errors, "time": index}
@@ -253,9 +257,7 @@ def read_observations(
     if array.ndim == 1 and label is None:
         _warn_of_repeats(fields[0])
     places = xr.DataArray(np.arange(lead.size).reshape(lead.shape), lead.coords, lead.dims)
-    return Observations(
-        array, along, stations, lat, lon, index, times, fields, entries, places, given.dims
-    )
+    return Observations(array, along, stations, where, times, fields, entries, places, given.dims)
 
 
 def _refuse_too_many(count: int) -> None:
@@ -362,7 +364,7 @@ def _station_dims(
     if len(dims) > 1 and (times := valid_time(array)) is not None and times.ndim == 1:
         dims = [dim for dim in dims if dim not in times.dims]
     if len(dims) > 1 and array.size:  # pandas repeats the positions along the other dims
-        moving = [dim for dim in dims if _varies(lat, dim) or _varies(lon, dim)]
+        moving = [dim for dim in dims if varies(lat, dim) or varies(lon, dim)]
         dims = moving or dims[-1:]
     if dims:
         return dims
@@ -373,7 +375,8 @@ def _station_dims(
     return dims[-1:]
 
 
-def _varies(angle: xr.Variable, dim: Hashable) -> bool:
+def varies(angle: xr.Variable, dim: Hashable) -> bool:
+    """Tell whether a latitude or longitude changes along `dim`, apart from NaN."""
     if dim not in angle.dims:
         return False
     values, axis = real_array("lat and lon", angle.values), angle.get_axis_num(dim)
