@@ -155,3 +155,14 @@ def test_a_study_shows_its_progress_in_a_terminal_alone(capsys, monkeypatch, ste
     xr.testing.assert_identical(study(), quiet)
     shown = capsys.readouterr().err
     assert "6/6" in shown and ("stepping" in shown) == stepped
+
+
+def test_a_fitted_process_shows_the_parameters_of_its_spectrum_and_equation():
+    process = sx.Process(sx.Matern(1.5, 0.3), sx.Heat(0.01, damping=0.2))
+    fit = process.simulate(np.arange(40), 7, seed=0).sphere.fit_process(sx.Matern, sx.Heat)
+    title, *cells = cells_of(fit)
+    shown = dict(zip(cells[::2], cells[1::2], strict=True))
+    assert title == "Fitted Process" and set(fit.standard_errors) < set(shown)
+    value, error = map(float, shown["damping"].split(" ± "))
+    assert value == pytest.approx(fit.equation.damping, abs=error / 10)
+    assert process._repr_html_() is None

@@ -85,3 +85,12 @@ def test_a_sum_serves_the_theory_and_kriging():
     places = xr.Dataset(coords={"lat": [0], "lon": [5, 80]})
     k = TOTAL.covariance(np.radians([0, 5, 80]))
     assert_allclose(observed.sphere.krige(TOTAL, places)["mean"][0], 2 * k[1:] / k[0], rtol=1e-7)
+
+
+def test_a_process_of_a_sum_is_the_sum_of_processes():
+    theta, heat = np.array([0, 0.01, 1]), sx.Heat(0.1, damping=1)
+    process, rates = sx.Process(TOTAL, heat), 0.1 * L[:3000] * (L[:3000] + 1) + 1
+    for lag in (0, 0.5):
+        terms = ((2 * L + 1) * VALUES)[:3000] / (4 * np.pi) * np.exp(-rates * lag)
+        assert_allclose(process.covariance(theta, lag=lag), legval(np.cos(theta), terms), atol=1e-8)
+    assert_allclose(process.noise.spectrum(L[:9]), 2 * rates[:9] * VALUES[:9])
