@@ -10,6 +10,7 @@ from pathlib import Path
 GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
 EARTHKIT = "https://github.com/ecmwf/earthkit-data/raw/{}/tests/data/"
 BRAHE = "https://github.com/duncaneddy/brahe/raw/{}/data/gravity_models/"
+GPGP = "https://github.com/joeguinness/GpGp/raw/841d42685e894358ef5bed2c8263c36a1298b99b/data/"
 MINIGIBBS = "https://github.com/ananya971/minigibbs/raw/{}/"
 
 # name: (the folder at a commit or branch, SHA-256)
@@ -72,3 +73,19 @@ def fetch(name):
         raise ImportError(f"to download {name}, run: pip install pooch") from None
     source, digest = FILES[name]
     return Path(pooch.retrieve(source + name, f"sha256:{digest}", name, pooch.os_cache("sphxr")))
+
+
+def jason3():
+    """Return the wind speeds that the satellite Jason-3 measured in August 2016, as a table.
+
+    The R package GpGp publishes them in R's format. SPHXR_DATA holds them as jason3.csv.
+    """
+    import pandas as pd
+
+    if folder := os.environ.get("SPHXR_DATA"):
+        return pd.read_csv(Path(folder, "jason3.csv").expanduser())
+    import pooch
+    import rdata
+
+    path = pooch.retrieve(GPGP + "jason3.RData", None, "jason3.RData", pooch.os_cache("sphxr"))
+    return rdata.read_rda(path)["jason3"].rename(columns=str).reset_index(drop=True)

@@ -63,6 +63,12 @@ class InferenceMethods(Methods):
             Of the class `model`. Its ``standard_errors`` is a dict by parameter name, from
             the Fisher information, or under a mask from draws of the fitted model.
 
+        Notes
+        -----
+        You get a warning if the power of a typical coefficient is off by a factor of about 4, or if
+        a parameter runs to the end of its range. If successive fields have the correlation ρ,
+        multiply the errors by √((1 + ρ²) / (1 - ρ²)); a warning gives ρ if it is clearly above 0.5.
+
         Examples
         --------
         >>> import sphxr as sx
@@ -147,6 +153,11 @@ class InferenceMethods(Methods):
             Up to the degree that all variables resolve. Its draws have the data's variables,
             labels and units.
 
+        Notes
+        -----
+        Fill gaps, such as levels below the ground, with ``to_coeffs(missing="fill")``. For winds
+        whose spread varies by place, scale the streamfunction: scaled components have divergence.
+
         Examples
         --------
         >>> import xarray as xr, sphxr as sx
@@ -184,6 +195,18 @@ class InferenceMethods(Methods):
             ``log_likelihood``. Its ``standard_errors``, from the Fisher information, is a dict
             by parameter name that includes "mean" and "error". Where the likelihood is skewed,
             they are widened so that two of them reach the far end of its 95% interval.
+
+        Notes
+        -----
+        `error` includes whatever varies between the closest stations. For one field of 300
+        stations, two standard errors cover a little less than they should: 93% on average, and 88%
+        for the length scale of a rough field on a network that spans only five of them. On 808 wind
+        speeds from Jason-3, the approximation moves each parameter by under a tenth of its error.
+
+        A table may also have a ``time`` or ``date``, a ``station`` or ``id``, and columns of text.
+        A station gets an error if its latitude is past 90°, and a warning if it is over 10 standard
+        deviations from the mean. Duplicates are merged if all of them agree, and are otherwise
+        independent measurements.
 
         Examples
         --------
@@ -235,6 +258,8 @@ class InferenceMethods(Methods):
         -----
         Past 2,500 observations in all, the likelihood is Vecchia's approximation: groups of up to
         32, each given the 96 nearest earlier ones in space and time. The limit is a million.
+        For 30 stations at 12 times, two standard errors hold the truth in 93% of the cases on
+        average, and in 87% for the mean.
 
         Values on a list of points count as maps if the points are the even cells of a global
         mesh, or if you pass `lmax`. They never do otherwise along ``station`` or ``point``.
@@ -302,6 +327,9 @@ class InferenceMethods(Methods):
         nearest, the 16 nearest in an eighth and in a 64th of the network, and those of the places
         around it. ``std`` is that of this prediction, and ``mean=None`` is estimated from the same
         neighbours. The limits are a million observations, and 32 GiB for a result that is not lazy.
+
+        Duplicates are independent measurements if they have an error. Without one they are merged,
+        or refused if they differ. So are exact stations that no field of the model passes through.
 
         Examples
         --------
@@ -395,6 +423,13 @@ class InferenceMethods(Methods):
             The degree of the samples, if they are on a grid that resolves more.
         sample_dim : str, optional
             The dim or scalar coordinate that labels the members, as for `evolve`.
+
+        Notes
+        -----
+        The samples have no scales past lmax, but the real field does, so count those as error:
+        ``np.sqrt(error**2 + spectrum.truncation_error(lmax) ** 2 / (4 * np.pi))``. A posterior is
+        not isotropic, so conditioning it again is not exact, and warns. ε is drawn from the seed
+        and the member's label, so a member is the same for any chunks, and in any subset.
 
         Examples
         --------

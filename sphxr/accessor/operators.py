@@ -329,6 +329,13 @@ class OperatorMethods(Methods):
         DataArray or Dataset
             Real values along a last dim ``l``, in the field's units squared.
 
+        Notes
+        -----
+        Under a mask, a band is refused if its standard error would be over ten times that on the
+        whole sphere, or if a power law from l⁻¹ to l⁻³ would be off by over 3%. A steeper spectrum
+        warns if it is off by a tenth. A lazy field's mask is known only when it is computed. A
+        regional grid is refused, and so is one that holds degrees past 4,096.
+
         Examples
         --------
         >>> import xarray as xr, sphxr

@@ -60,6 +60,14 @@ class JointSpectrum(Joint):
         units. ``d`` has any name. So may ``other``, if it comes last. Each matrix must be
         symmetric and positive semidefinite, up to rounding, and may be singular.
 
+    Notes
+    -----
+    Variables may differ in size by 1e10 or more. Independent draws are multiplied by the standard
+    deviations and by the symmetric root of the correlations. So a seed's values do not depend on
+    the linear algebra library, the units or the order of the fields, but change if you add or
+    remove one. `moments` and the convergence studies need one field's own spectrum, such as
+    ``joint.matrix.sel(level=500, other=500)``.
+
     Examples
     --------
     >>> import numpy as np, xarray as xr, sphxr as sx
