@@ -74,11 +74,10 @@ def long_means(name, data, index, lengths, members, **options):
 
 
 def two_timescales(years):
-    days, options = xr.date_range("1950", periods=365 * years), {"grid": sx.Grid.gaussian(8)}
-    fast = sx.red_noise(sx.Matern(1.5, 0.4, variance=0.7), "2D", days, seed=1, **options)
-    return (
-        fast + sx.red_noise(sx.Matern(1.5, 0.4, variance=0.3), "60D", days, seed=2, **options)
-    ).compute()
+    days, grid = xr.date_range("1950", periods=365 * years), sx.Grid.gaussian(8)
+    fast = sx.red_noise(sx.Matern(1.5, 0.4, variance=0.7), "2D", days, grid=grid, seed=1)
+    slow = sx.red_noise(sx.Matern(1.5, 0.4, variance=0.3), "60D", days, grid=grid, seed=2)
+    return (fast + slow).compute()
 
 
 def reconstruction(folder, networks):

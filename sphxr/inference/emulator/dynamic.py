@@ -101,7 +101,7 @@ class _Choice(NamedTuple):
     own: float
     """The penalty on a pattern's response to itself and to its own past."""
     cross: float
-    """That on its response to the others."""
+    """That on its response to another of middling strength. Weaker ones get more."""
     seasons: float
     """How many times higher both are for the annual harmonic."""
 
@@ -157,7 +157,9 @@ class _Regression:
         folds = np.arange(_FOLDS) != without
         squares = self.squares[folds].sum(axis=0)[np.ix_(used, used)]
         products = self.products[folds].sum(axis=0)[used, :count].T
-        penalty = np.where(np.eye(count), choice.own, choice.cross)[:, None, None]
+        strengths = self.weights.strengths + 1e-12
+        cross = choice.cross * np.exp(np.log(strengths[:10]).mean()) / strengths[:count]
+        penalty = np.where(np.eye(count), choice.own, cross)[:, None, None]
         seasons = np.array([1, choice.seasons, choice.seasons])[:waves, None, None]
         penalty = (penalty * seasons * self.scale[:, :count]).reshape(count, -1, 1)
         return np.linalg.solve(squares + penalty * np.eye(used.size), products[..., None])[..., 0]
@@ -193,20 +195,21 @@ def _choose(weights: Weights, least: int) -> tuple[_Choice, _Regression]:
     ladders: dict[str, list[float]] = {
         "cross": [_NEVER, 3000, 1000, 300, 100, 30, 3, 0.1],
         "own": [1000, 100, 10, 0.1],
-        "memory": [memory for memory in (1.5, 3, 6, 12, 24) if memory <= max(1.5, times / 32)],
+        "memory": [memory for memory in (3, 1.5, 6, 12, 24) if memory <= max(1.5, times / 32)],
         "seasons": [_NEVER] if weights.parts == 1 else [_NEVER, 5, 1],
         "patterns": sorted({max(least, min(count, most)) for count in (2, 4, 7, 10, 15, 20)}),
     }
     leads = int(np.clip(min(maps // 80, times // 4), 2, 36))
     regression = functools.cache(lambda memory: _Regression(weights, memory, leads))
     gains = functools.cache(lambda choice: regression(choice.memory).gains(choice))
-    best = _Choice(max(least, min(10, most)), ladders["memory"][:2][-1], 100, 1000, _NEVER)
+    best = _Choice(max(least, min(10, most)), ladders["memory"][0], 100, 1000, _NEVER)
     for name in [*ladders] * 2:
         options = [best._replace(**{name: value}) for value in ladders[name]]  # type: ignore[arg-type]
         scores = np.array([gains(option).mean() for option in options])
-        margin = 1e-3 * abs(scores.max())  # each ladder begins with the simplest
+        # Each ladder begins with the usual choice, and another size or memory must do better.
+        margin = abs(scores.max()) * (0.03 if name in ("memory", "patterns") else 1e-3)
         if name == "patterns":  # left to itself, a pattern does as well in the local part
-            margin = 0.03 * abs(scores.max()) + 5e-4
+            margin += 5e-4
             scores -= [gains(option._replace(cross=_NEVER)).mean() for option in options]
         best = options[np.argmax(scores >= scores.max() - margin)]
     if gains(best).mean() <= gains(best).std(ddof=1) / math.sqrt(_FOLDS):  # it may be chance
