@@ -135,20 +135,18 @@ def compute(obj: Labelled, progress: bool | None = None) -> Labelled:
         with progress_bar(progress, "computing", sum(v.nbytes for v in lazy)) as tick:
             results = _load([v.data for v in lazy], tick)
         for variable, values in zip(lazy, results, strict=True):
-            if values is not None:
-                variable.data = values
+            variable.data = values
     return loaded.load()
 
 
 def load(arrays: list[da.Array], label: str) -> list[np.ndarray]:
     """Return the values of Dask arrays, with a passing bar if that takes a while."""
     with progress_bar(None, label, sum(int(x.nbytes) for x in arrays), **PASSING) as tick:
-        results = _load(arrays, tick)
-    return [x.compute() if got is None else got for x, got in zip(arrays, results, strict=True)]
+        return _load(arrays, tick)
 
 
-def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray | None]:
-    """Return the values of Dask arrays, or None for one whose blocks are not what it declares."""
+def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray]:
+    """Return the values of Dask arrays. One whose blocks are not as declared is left to Dask."""
     name = f"load-{uuid.uuid4().hex}"
     results: list[np.ndarray | None] = [np.empty(array.shape, array.dtype) for array in arrays]
 
@@ -204,4 +202,4 @@ def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray | None]:
         finally:
             for future in futures:
                 future.release()
-    return results
+    return [x.compute() if got is None else got for x, got in zip(arrays, results, strict=True)]

@@ -314,7 +314,9 @@ def _warn_of_replay(record: Record, made: Recipe, stored: np.ndarray, steps: np.
                 )
 
 
-def _check_dims(record: Record, stored: dict[str, xr.Variable], ds: xr.Dataset, dim: Any) -> int:
+def _check_dims(
+    record: Record, stored: dict[str, xr.Variable], ds: xr.Dataset, dim: str | None
+) -> int:
     """Refuse other variables or sizes than the store's, and return its size along `dim`."""
     if gone := {*record.parts[0]["coords"], *record.parts[0]["variables"]} - stored.keys():
         raise _Misfit(
@@ -436,7 +438,7 @@ def _extend(writer: Writer, record: Record, strict: bool) -> None:
         with suppress(*(() if strict else (recipe.OtherRecipe,))):
             recipe.compare(pending, made)
             (labels, blocks), begun = writer.left_to_write(pending), made
-    if made["append_dim"] is None and (taken := _new_arrays(made) & _groups(group)):
+    if taken := _new_arrays(made).intersection(group.open().group_keys()):
         raise ValueError(f"{group} has a group named {taken.pop()!r}; use .rename(...)")
     record = replace(record, pending=made, writer=writer.id)
     try:
@@ -463,10 +465,6 @@ def _extend(writer: Writer, record: Record, strict: bool) -> None:
         raise
 
 
-def _groups(group: Group) -> set[str]:
-    return set(group.open().group_keys())
-
-
 def _new_arrays(made: Recipe | None) -> set[str]:
     return {*made["coords"], *made["variables"]} if made and not made["append_dim"] else set()
 
@@ -474,7 +472,7 @@ def _new_arrays(made: Recipe | None) -> set[str]:
 def _grow(writer: Writer) -> None:
     """Give the group's copy the new arrays and shapes."""
     writer.group.add(writer.draft.documents, _new_arrays(writer.recipe))
-    copy: Any = writer.group.open()
+    copy = dict(writer.group.open().arrays())
     for name, shape in writer.shapes.items():
         copy[name].resize(shape)
 
@@ -483,7 +481,7 @@ def _take_back(group: Group, made: Recipe | None) -> None:
     """Undo in the group's copy what an unfinished append may have done to the arrays."""
     group.forget(_new_arrays(made))
     if made and (dim := made["append_dim"]):
-        copy: Any = group.open()
+        copy = dict(group.open().arrays())
         for name, variable in described(group.memory, group.path).items():
             if variable.sizes.get(dim, 0) > made["start"]:
                 copy[name].resize(tuple({**variable.sizes, dim: made["start"]}.values()))

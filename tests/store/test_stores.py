@@ -389,6 +389,19 @@ def test_only_quick_links_are_bundled(client, tmp_path, monkeypatch, seconds):
     )
 
 
+def test_bundles_of_chains_that_share_tasks(client, tmp_path, monkeypatch):
+    def results(x):
+        apart = (x - x.isel(sample=0, drop=True)).cumsum("time")
+        return xr.Dataset(
+            {"a": apart, "b": 2 * apart.shift(time=1), "c": x.isel(time=-1, drop=True)}
+        )
+
+    monkeypatch.setattr(schedule, "_BUNDLE_SECONDS", 1e9)
+    results(numbers(range(24), range(3), (2, 1))).sphere.to_zarr(tmp_path)
+    expected = results(numbers(range(24), range(3), None))
+    xr.testing.assert_allclose(on_threads(sx.open_zarr(tmp_path)), expected)
+
+
 def test_persisted_data_may_replace_any_store_but_its_source(client, tmp_path):
     numbers().sphere.to_zarr(tmp_path)
     doubled = (2 * sx.open_zarr(tmp_path)).persist()
