@@ -24,7 +24,7 @@ from sphxr.grids.missing import complete, is_missing
 from sphxr.grids.recognise import healpix_nside
 from sphxr.transforms.coefficients import unpacked
 from sphxr.transforms.conversions import to_grid
-from sphxr.transforms.datasets import one_field, require_spherical
+from sphxr.transforms.datasets import fields_of, one_field
 from sphxr.transforms.engines.shtools import LOCK, resample
 from sphxr.transforms.expansion import expand
 from sphxr.transforms.winds import SPIN_WEIGHT
@@ -240,10 +240,8 @@ def _table(alm: np.ndarray, mmax: int | None) -> np.ndarray:
 
 def _each_variable(obj: xr.DataArray | xr.Dataset, convert: Callable[[xr.DataArray], Any]) -> Any:
     """Convert a DataArray, or the spherical variables of a Dataset into a dict by name."""
-    if isinstance(obj, xr.DataArray):
-        return convert(obj)
-    ds, names = require_spherical(obj)
-    return {name: convert(ds[name]) for name in names}
+    results = {field.name: convert(field) for field in fields_of(obj)}
+    return results if isinstance(obj, xr.Dataset) else results[obj.name]
 
 
 def _table_on_the_sphere(coeffs: xr.DataArray) -> xr.DataArray:

@@ -73,9 +73,12 @@ class Grid:
         )
 
     @classmethod
-    def _new(cls, labelled: LabelledMesh) -> Grid:
+    def _new(cls, inside: Mesh | LabelledMesh) -> Grid:
+        if isinstance(inside, Mesh):
+            dims = ("lat", "lon") if isinstance(inside, Rings) else ("cell",)
+            inside = LabelledMesh(inside, dims, dims)
         grid = object.__new__(cls)
-        vars(grid).update(_labelled=labelled)
+        vars(grid).update(_labelled=inside)
         return grid
 
     @classmethod
@@ -84,7 +87,7 @@ class Grid:
         if nlat > (most := 4 * limits.MAX_DEGREE):
             raise ValueError(f"{nlat:,} latitudes are past the limit of {most:,} for a grid")
         theta = latitudes.nodes(rule, nlat)[::-1].copy()
-        return cls._new(_ours(Rings(theta, nlon, rule=rule)))
+        return cls._new(Rings(theta, nlon, rule=rule))
 
     @classmethod
     def gaussian(cls, nlat: int, nlon: int | None = None) -> Grid:
@@ -172,7 +175,7 @@ class Grid:
         """
         nside = checks.integer("nside", nside, 1)
         limits.field_size(12 * nside**2, f"nside={nside:,}")
-        return cls._new(_ours(Healpix(nside)))
+        return cls._new(Healpix(nside))
 
     @classmethod
     def octahedral(cls, n: int) -> Grid:
@@ -198,8 +201,7 @@ class Grid:
         limits.field_size(4 * n * (n + 9), f"n={n:,}")
         north = 20 + 4 * np.arange(n)
         counts, theta = np.append(north, north[::-1]), latitudes.nodes(latitudes.GAUSSIAN, 2 * n)
-        mesh = ReducedRings(theta, counts, np.zeros(2 * n), latitudes.GAUSSIAN)
-        return cls._new(_ours(mesh))
+        return cls._new(ReducedRings(theta, counts, np.zeros(2 * n), latitudes.GAUSSIAN))
 
     @classmethod
     def of(cls, obj: Grid | xr.DataArray | xr.Dataset) -> Grid:
@@ -411,17 +413,12 @@ class LabelledMesh(Digested):
         return f"<Grid {self.kind} ({sizes}), {reach}>"
 
 
-def _ours(mesh: Mesh) -> LabelledMesh:
-    dims = ("lat", "lon") if isinstance(mesh, Rings) else ("cell",)
-    return LabelledMesh(mesh, dims, dims)
-
-
 def _read(obj: xr.DataArray | xr.Dataset) -> LabelledMesh:
     """Return the grid that `obj` lies on."""
     if isinstance(obj, xr.Dataset):
         obj = locate.representative(obj)
     names = locate.find(obj)
-    dims = locate.dims_of(obj, names)
+    dims = locate.spatial_dims(obj, names)
     if not dims:
         raise ValueError(locate.not_found(obj, names))
     if not all(obj.sizes[dim] for dim in dims):

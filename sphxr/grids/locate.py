@@ -216,9 +216,8 @@ def refuse_spectral(array: xr.DataArray) -> None:
 
 def describes_grid(coord: xr.Variable) -> bool:
     """Tell whether a coordinate is a scalar that describes the grid, as a grid mapping does."""
-    return not coord.ndim and (
-        "grid_mapping_name" in coord.attrs or recognise.states_healpix(coord)
-    )
+    is_mapping = "grid_mapping_name" in coord.attrs or recognise.states_healpix(coord)
+    return is_mapping and not coord.ndim
 
 
 def bounds_of(coord: xr.Variable | xr.DataArray) -> str | None:
@@ -252,7 +251,6 @@ class Faces(NamedTuple):
     """The faces of a UGRID mesh."""
 
     dim: Hashable
-    node_dim: Hashable
     nodes: NDArray[np.int64]
     """The nodes of each face in a row, and -1 after the last."""
     corners: Floats
@@ -276,7 +274,7 @@ def faces_of(ds: xr.Dataset, dims: Container[Hashable]) -> Iterator[Faces]:
         index = np.where(index >= 0, index, -1).astype(np.int64)
         if index.max(initial=0) < angles[0].size:  # or else some nodes were selected since
             vectors = np.vstack([voronoi.vectors_at(*map(in_degrees, angles)), np.full(3, np.nan)])
-            yield Faces(dim, angles[0].dims[0], index, vectors[index])
+            yield Faces(dim, index, vectors[index])
 
 
 def _with_face_centres(ds: xr.Dataset) -> xr.Dataset:
@@ -324,13 +322,11 @@ def _steady(variable: xr.Variable) -> xr.Variable:
     return variable
 
 
-def spatial_dims(obj: xr.DataArray) -> tuple[Hashable, ...]:
-    """Return the dims that positions on the sphere run along; none if there are no positions."""
-    return dims_of(obj, find(obj))
-
-
-def dims_of(obj: xr.DataArray, names: tuple[Hashable | None, ...]) -> tuple[Hashable, ...]:
-    if None in names:
+def spatial_dims(
+    obj: xr.DataArray, names: tuple[Hashable | None, ...] = ()
+) -> tuple[Hashable, ...]:
+    """Return the dims that positions on the sphere run along, if any. `names` spares `find`."""
+    if None in (names := names or find(obj)):
         dim = recognise.healpix_dim(obj)
         return () if dim is None else (dim,)
     variables = obj.coords.variables

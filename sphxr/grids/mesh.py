@@ -113,14 +113,15 @@ class Rings(Mesh):
         return min(self.theta.size - 1, (self.nlon - 1) // 2)
 
     def areas(self) -> Floats:
-        copies = (
-            np.ones(self.nlon) if self.columns is None else np.bincount(self.columns)[self.columns]
-        )
+        copies = np.bincount(self._steps)[self._steps]
         return latitudes.row_areas(self.theta, self.rule)[:, None] / (self.nlon * copies)
 
     def angles(self) -> tuple[Floats, Floats]:
-        k = np.arange(self.nlon) if self.columns is None else self.columns
-        return self.theta[:, None], self.phi0 + 2 * np.pi / self.nlon * k[None, :]
+        return self.theta[:, None], self.phi0 + 2 * np.pi / self.nlon * self._steps[None, :]
+
+    @property
+    def _steps(self) -> NDArray[np.int64]:
+        return np.arange(self.nlon) if self.columns is None else self.columns
 
     def to_standard(self, values: np.ndarray) -> np.ndarray:
         """Return fields with rows from north to south and each column once; a view if possible."""
@@ -219,11 +220,24 @@ class ReducedRings(Mesh):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Mesh):
-    """Distinct positions in a list, with the area that each stands for."""
+class _Angles(Mesh):
+    """Colatitudes and longitudes in radians, which broadcast against each other."""
 
     theta: Floats
     phi: Floats
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.theta.shape, self.phi.shape)
+
+    def angles(self) -> tuple[Floats, Floats]:
+        return self.theta, self.phi
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(_Angles):
+    """Distinct positions in a list, with the area that each stands for."""
+
     solid_angles: Floats
     degree: int
     """The highest degree that the spacing supports, where there are cells."""
@@ -231,15 +245,8 @@ class Cells(Mesh):
     """The widest cap without cells, if any."""
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.theta.shape
-
-    @property
     def lmax(self) -> int | None:
         return None if self.hole else self.degree
-
-    def angles(self) -> tuple[Floats, Floats]:
-        return self.theta, self.phi
 
     def areas(self) -> Floats:
         return self.solid_angles
@@ -314,12 +321,8 @@ def base_of(mesh: Mesh) -> Mesh:
     return mesh.base if isinstance(mesh, Gathered) else mesh
 
 
-@dataclass(frozen=True, eq=False)
-class Points(Mesh):
-    """Any positions on S², in radians. The two arrays broadcast against each other."""
-
-    theta: Floats
-    phi: Floats
+class Points(_Angles):
+    """Any positions on S²."""
 
     @classmethod
     def from_degrees(cls, lat: np.ndarray, lon: np.ndarray) -> Points:
@@ -327,16 +330,9 @@ class Points(Mesh):
         return cls(np.deg2rad(90 - np.clip(lat, -90, 90)), np.deg2rad(lon % 360))
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.theta.shape, self.phi.shape)
-
-    @property
     def is_rectilinear(self) -> bool:
         """Whether these are rows of one latitude and columns of one longitude."""
         return self.theta.ndim == 2 and self.theta.shape[1] == self.phi.shape[0] == 1
-
-    def angles(self) -> tuple[Floats, Floats]:
-        return self.theta, self.phi
 
 
 @dataclass(frozen=True, eq=False)

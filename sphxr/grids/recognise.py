@@ -138,7 +138,7 @@ def _healpix(lat: Degrees, lon: Degrees, points: Points) -> Healpix | None:
         return None
     mesh = Healpix(nside, None if np.array_equal(pixels, np.arange(lat.size)) else pixels)
     theta, phi = mesh.angles()
-    errors = np.abs(theta - points.theta), np.abs(_wrap(np.rad2deg(phi - points.phi)))
+    errors = np.abs(theta - points.theta), np.abs((np.rad2deg(phi - points.phi) + 180) % 360 - 180)
     allowed = max(_tolerance(lat, 60 / nside), _tolerance(lon, 90 / nside))
     return mesh if max(np.rad2deg(errors[0].max()), errors[1].max()) <= allowed else None
 
@@ -164,10 +164,6 @@ def _gaps(lon: Degrees) -> tuple[Degrees, Degrees]:
     """Return the distinct longitudes eastwards from 0, and the gap east of each."""
     east, first = np.unique(lon.ravel() % 360, return_index=True)
     return lon.ravel()[first], np.diff(east, append=east[0] + 360)
-
-
-def _wrap(angle: Degrees) -> Degrees:
-    return (angle + 180) % 360 - 180
 
 
 def _decimals(values: Degrees) -> int | None:

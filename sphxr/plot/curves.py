@@ -14,17 +14,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from dask.base import compute
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
-from matplotlib.ticker import (
-    FuncFormatter,
-    LogFormatter,
-    LogLocator,
-    MaxNLocator,
-    NullFormatter,
-    NullLocator,
-)
 from numpy.typing import ArrayLike
 
 from sphxr.core import checks
@@ -113,7 +106,10 @@ def plot_spectrum(
     ax.set(**view)
     _decorate(ax, spectra, quantity, title)
     if add_legend:
-        _add_legend(ax)
+        # Variables that pool the same members need one entry for their bands.
+        bands = {band.get_label(): band for band in reversed(ax.collections)}.values()
+        drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *bands)]
+        figures.add_legend(ax, drawn, frameon=False)
     return ax
 
 
@@ -123,13 +119,6 @@ def _trim(ax: Axes, lowest: float, needed: float) -> None:
     bottom = min(max(top / 10.0**_DECADES, lowest / 100), needed)
     if ax.dataLim.minposy < bottom < top:
         ax.set_ylim(bottom, top * (top / bottom) ** 0.05, auto=None)
-
-
-def _add_legend(ax: Axes) -> None:
-    # Variables that pool the same members need one entry for their bands.
-    bands = {band.get_label(): band for band in reversed(ax.collections)}.values()
-    drawn = [artist for artist in ax.get_children() if artist in (*ax.lines, *bands)]
-    figures.add_legend(ax, drawn, frameon=False)
 
 
 def _spectra(obj: xr.DataArray | xr.Dataset, hue: Hashable | None) -> list[xr.DataArray]:
@@ -195,14 +184,11 @@ def _model_curves(model: Any, lmax: int, dimension: int) -> list[tuple[str, Any,
         degrees = np.arange(1, min(lmax, last_degree(spectrum) or lmax) + 1)
         if name is None:
             is_model = isinstance(given, Spectrum) and last_degree(given) is None
-            name = _rounded(repr(given)) if is_model else "model"
+            # The parameters of a fitted model are cut to four digits.
+            name = re.sub(r"\d+\.\d{5,}(e[-+]\d+)?", lambda x: f"{float(x[0]):.4g}", repr(given))
+            name = name if is_model else "model"
         curves.append((str(name), degrees, spectrum(degrees, dimension)))
     return curves
-
-
-def _rounded(text: str) -> str:
-    """Cut the parameters of a fitted model to four digits."""
-    return re.sub(r"\d+\.\d{5,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
 
 
 def _draw_all(
@@ -213,7 +199,7 @@ def _draw_all(
     options: dict[str, Any],
 ) -> None:
     """Draw named spectra. Where colour tells the labels of `hue` apart, dashes tell the names."""
-    options = mpl.cbook.normalize_kwargs(options, mpl.lines.Line2D)
+    options = normalize_kwargs(options, Line2D)
     coloured = [spectrum[hue] for spectrum in spectra.values() if hue in spectrum.dims]
     many = sum(coord.size for coord in coloured) > _LEGEND_LINES
     shades = _shades(ax, coloured[0], cmap, many) if coloured else None
@@ -244,7 +230,7 @@ def _draw(
             line.set(marker=".", markevery=alone)
         words = [name] if name else []
         if count > 1 and not many:
-            words.append(f"{hue} = {figures.value_of(power[hue][index])}")
+            words.append(figures.equality(power[hue][index]))
         elif pooled and count == 1:
             words.append(f"mean over {', '.join(map(str, pooled))}")
         if words and (index == 0 or not many):
@@ -256,7 +242,7 @@ def _draw(
                 band.set_label(f"{_BAND[0]}–{_BAND[1]}% of {len(members)}")
 
 
-def _above_rounding(lines: list[Any]) -> np.ndarray:
+def _above_rounding(lines: list[Line2D]) -> np.ndarray:
     """Return the points of `lines`, less those past a truncation or of a part that is absent."""
     points = np.concatenate([line.get_xydata() for line in lines])
     return points[points[:, 1] > 1e-12 * np.nanmax(points[:, 1], initial=0)]
@@ -310,8 +296,10 @@ def _decorate(ax: Axes, spectra: list[xr.DataArray], quantity: str, title: str |
     ax.set_xlabel("degree ℓ")
     ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **figures.LITERAL)
     if ax.get_xscale() == "log":
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda degree, _: f"{degree:g}"))
-        ax.xaxis.set_minor_formatter(LogFormatter())  # the default's 3 × 10¹ runs into 4 × 10¹
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(
+            ticker.LogFormatter()
+        )  # the default's 3 × 10¹ runs into 4 × 10¹
     heading = figures.title_of(spectra[0]) if title is None else str(title)
     if heading:
         ax.set_title(heading, fontsize="medium", **figures.LITERAL)
@@ -344,7 +332,9 @@ def plot_convergence(
     for position in np.ndindex(*others.values()):
         one = result.isel(dict(zip(others, position, strict=True)))
         words = [] if label is None else [str(label)]
-        words += [_name(result[name][i]) for name, i in zip(others, position, strict=True)]
+        for coord in (result[name][i] for name, i in zip(others, position, strict=True)):
+            is_name = coord.dtype.kind in "UO"
+            words.append(figures.value_of(coord) if is_name else figures.equality(coord))
         _draw_study(ax, one, dim, words, kwargs)
     if ax.get_xscale() == "log":
         _study_ticks(ax, dim)
@@ -362,23 +352,17 @@ def plot_convergence(
 def _study_ticks(ax: Axes, dim: str) -> None:
     """Label degrees and short ranges with plain numbers: the default labels would overlap."""
     low, high = ax.get_xlim()
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     if dim == "dt" and high > 100 * low:
         return
     if high < 8 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=dim == "lmax"))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=dim == "lmax"))
     else:
-        ax.xaxis.set_major_locator(LogLocator(2) if dim == "lmax" else LogLocator(subs=(1, 3)))
-    ax.xaxis.set_minor_locator(NullLocator())
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(2) if dim == "lmax" else ticker.LogLocator(subs=(1, 3))
+        )
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.xaxis.set_major_formatter("{x:g}")
-
-
-def _name(coord: xr.DataArray) -> str:
-    return (
-        figures.value_of(coord)
-        if coord.dtype.kind in "UO"
-        else f"{coord.name} = {figures.value_of(coord)}"
-    )
 
 
 def _draw_study(

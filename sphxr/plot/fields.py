@@ -14,7 +14,7 @@ from sphxr.grids import locate
 from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.plot import figures
 from sphxr.transforms.conversions import to_grid
-from sphxr.transforms.datasets import one_field, require_spherical, spherical_dims
+from sphxr.transforms.datasets import one_field, spherical_dims
 from sphxr.transforms.expansion import resolution
 
 _PARTS: dict[str, tuple[Any, str]] = {
@@ -26,15 +26,6 @@ _PARTS: dict[str, tuple[Any, str]] = {
 
 _NAMES = {"latitude": "rlat", "longitude": "rlon"}
 _POLE = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
-
-
-def variables_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
-    """Return a DataArray, or the spherical variables of a Dataset."""
-    obj = with_true_positions(obj)
-    if isinstance(obj, xr.DataArray):
-        return [obj]
-    ds, names = require_spherical(obj)
-    return [ds[name] for name in names]
 
 
 class Subject:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -42,16 +41,16 @@ def figure_size(
     ratio: float,
     margin: tuple[float, float],
     *,
-    figsize: Any = None,
-    size: Any = None,
-    aspect: Any = None,
+    figsize: tuple[float, float] | None = None,
+    size: float | None = None,
+    aspect: float | str | None = None,
 ) -> tuple[float, float]:
     """Return inches for (rows, columns) of panels, `size` high and `ratio` times as wide.
 
     `margin` is the height to add for each row, and once for the figure.
     """
     if figsize is not None:
-        return tuple(figsize)
+        return figsize
     rows, columns = shape
     if aspect is not None and not isinstance(aspect, str):
         ratio = checks.positive("aspect", aspect)
@@ -89,19 +88,18 @@ def wrap(text: str, width: int = 70) -> str:
     return textwrap.fill(text, width, max_lines=3, placeholder=" ...")
 
 
-def title_of(array: xr.DataArray, names: Iterable[Hashable] | None = None) -> str:
-    """Return "time = 3 d, sample = 0" from scalar coordinates: those named, or all."""
-    if names is None:
-        names = [
-            name
-            for name, coord in array.coords.items()
-            if coord.ndim == 0
-            and name not in _BOOKKEEPING
-            and "grid_mapping_name" not in coord.attrs
-        ]
+def title_of(array: xr.DataArray) -> str:
+    """Return "time = 3 d, sample = 0" from the scalar coordinates."""
+    labels = {name: coord for name, coord in array.coords.items() if name not in _BOOKKEEPING}
+    shown = [x for x in labels.values() if not x.ndim and "grid_mapping_name" not in x.attrs]
     # Lines break between coordinates, and not at these no-break spaces.
-    items = (f"{name} = {value_of(array[name])}".replace(" ", "\xa0") for name in names)
+    items = (equality(coord).replace(" ", "\xa0") for coord in shown)
     return wrap(", ".join(items)).replace("\xa0", " ")
+
+
+def equality(coord: xr.DataArray) -> str:
+    """Return "time = 3 d" for a scalar coordinate."""
+    return f"{coord.name} = {value_of(coord)}"
 
 
 def value_of(coord: xr.DataArray) -> str:
@@ -143,7 +141,7 @@ def _date(value: float, units: str) -> str | None:
 def _duration(value: np.timedelta64) -> str:
     if np.isnat(value):
         return "NaT"
-    seconds = pd.Timedelta(value).total_seconds()
+    seconds = value / np.timedelta64(1, "s")
     for unit, length in (("d", 86_400), ("h", 3_600), ("min", 60)):
         if abs(seconds) >= length and 4 * seconds % length == 0:
             return f"{seconds / length:g} {unit}"

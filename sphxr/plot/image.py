@@ -30,9 +30,12 @@ _SIDES: tuple[tuple[Any, Any], ...] = (
 
 
 def _stencil(ax: Axes, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
+    """Return the stencil of a raster. Panels and frames share theirs, so the last is kept."""
     ends = tuple(f"{end:.9g}" for end in (x[0], x[-1], y[0], y[-1]))
     key = getattr(ax, "projection", None), x.size, y.size, ends
-    return sampler.remembered(key, lambda: places(ax, *np.meshgrid(x, y)))
+    if key not in sampler.kept:
+        sampler.kept = {key: sampler.stencil(*places(ax, *np.meshgrid(x, y)))}
+    return sampler.kept[key]
 
 
 class FieldImage(AxesImage):
@@ -104,9 +107,7 @@ def draw_contours(
         ax.set_facecolor(tuple(scale.cmap.get_bad()))
     # matplotlib's own methods: cartopy's would measure the paths to rescale the view.
     trace = Axes.contourf if filled else Axes.contour
-    contours = trace(ax, x, y, np.ma.masked_invalid(raster), **options)
-    ax.set(xlim=xlim, ylim=ylim)
-    return contours
+    return trace(ax, x, y, np.ma.masked_invalid(raster), **options)
 
 
 def draw_markers(
@@ -125,9 +126,7 @@ def draw_markers(
     edge = {"edgecolor": "0.25", "linewidth": 0.07 * np.sqrt(size) * (np.max(size) > 8)}
     style = {"cmap": scale.cmap, "norm": scale.norm, "zorder": 2.6, **edge}
     style |= normalize_kwargs(options, PathCollection)
-    markers = Axes.scatter(ax, x, y, c=values.ravel(), transform=ax.transData, **style)
-    ax.set(xlim=xlim, ylim=ylim)
-    return markers
+    return Axes.scatter(ax, x, y, c=values.ravel(), transform=ax.transData, **style)
 
 
 def _overhang(raster: np.ndarray, off_globe: np.ndarray) -> np.ndarray:

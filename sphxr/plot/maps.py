@@ -19,11 +19,11 @@ from xarray.plot import FacetGrid
 
 from sphxr.core import checks
 from sphxr.plot import axes, colors, figures
-from sphxr.plot.axes import add_graticule
 from sphxr.plot.coastlines import add_coastlines
-from sphxr.plot.fields import Subject, variables_of
+from sphxr.plot.fields import Subject, with_true_positions
 from sphxr.plot.image import FieldImage, draw_contours, draw_markers
 from sphxr.plot.sampling import Sampler
+from sphxr.transforms.datasets import fields_of
 
 _TIGHT = {"layout": "tight", "h_pad": 2.5}
 _KINDS = ("image", "contourf", "contour", "scatter")
@@ -33,14 +33,6 @@ _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
 _WINDOW_BYTES = 128 * 2**20
 _LAZY_PROBES = 3
 _EAGER_PROBES = 200
-
-
-def plot(obj: xr.DataArray | xr.Dataset, **options: Any) -> Any:
-    """Draw maps, and return the artist, the FacetGrid, or a dict of artists by variable."""
-    with closing_on_error():
-        picture = Picture(obj, **options)
-        picture.draw([source.array for source in picture.sources])
-    return picture.result
 
 
 @contextlib.contextmanager
@@ -53,6 +45,17 @@ def closing_on_error() -> Iterator[None]:
         for number in set(plt.get_fignums()) - before:
             plt.close(number)
         raise
+
+
+@closing_on_error()
+def plot(obj: xr.DataArray | xr.Dataset, **options: Any) -> Any:
+    """Draw maps, and return the artist, the FacetGrid, or a dict of artists by variable."""
+    picture = Picture(obj, **options)
+    arrays = [source.array for source in picture.sources]
+    picture.draw(arrays)
+    if len(arrays) > 1:
+        return {x.name: artist for x, artist in zip(arrays, picture.artists, strict=True)}
+    return picture.facet_grid if picture.facets else picture.artists[0]
 
 
 class Picture:
@@ -85,7 +88,7 @@ class Picture:
             checks.choice("kind", kind, _KINDS)
         self.facets = [dim for dim in (row, col) if dim is not None]
         self.title, self.labelled = title, add_labels is not False
-        arrays = variables_of(obj)
+        arrays = fields_of(with_true_positions(obj))
         _check_arrangement(arrays, self.facets, ax)
         rows = (180, 360) if self.facets else (360, 1080)
         advice = ", or draw panels with col={dim!r}"
@@ -125,22 +128,13 @@ class Picture:
             if checks.flag("coastlines", coastlines):
                 add_coastlines(panel, 0.5 if len(self.axes) == 1 else 0.35)
             if gridlines:
-                add_graticule(panel, self.view, self._sides(number), small=len(self.axes) > 1)
+                axes.add_graticule(panel, self.view, self._sides(number), small=len(self.axes) > 1)
         self.in_view = [
             self.view.selector(self.axes[0], sampler, self._is_smooth(number))
             for number, sampler in enumerate(self.samplers)
         ]
         self.scales: list[colors.ColorScale] = []
         self.artists: list[Any] = []
-
-    @property
-    def result(self) -> Any:
-        """What `plot` hands back."""
-        if self.facet_grid is not None:
-            return self.facet_grid
-        if len(self.sources) == 1:
-            return self.artists[0]
-        return {s.array.name: artist for s, artist in zip(self.sources, self.artists, strict=True)}
 
     def fix_scales(self, values: Callable[[int], Iterable[np.ndarray]], partial: bool) -> None:
         """Choose the colours of each variable from `values(its number)`."""
@@ -273,8 +267,8 @@ class Picture:
         if self.facets and self.labelled:
             places = np.ndindex(*(shown.sizes[dim] for dim in self.facets))
             for ax, place in zip(self.axes, places, strict=True):
-                where = {dim: shown[dim][i] for dim, i in zip(self.facets, place, strict=True)}
-                text = ", ".join(f"{dim} = {figures.value_of(at)}" for dim, at in where.items())
+                coords = (shown[dim][i] for dim, i in zip(self.facets, place, strict=True))
+                text = ", ".join(map(figures.equality, coords))
                 ax.set_title(figures.wrap(text, 45), **style | {"fontsize": "small"}, pad=4)
 
 

@@ -71,7 +71,7 @@ class Sampler:
         self._is_global = not isinstance(base_of(grid.mesh), Points)
         self._is_rectilinear = are_separable(self.lat, self.lon)
         self.healpix = isinstance(grid.mesh, Healpix)
-        self._last: tuple[Any, Stencil] | None = None
+        self.kept: dict[object, Stencil] = {}
         grid.refuse_repeats()
 
     @cached_property
@@ -133,15 +133,6 @@ class Sampler:
         index = np.array([index[covered] for index, _ in neighbours], dtype=np.int32)
         weight = np.array([weight[covered] for _, weight in neighbours], dtype=np.float32)
         return Stencil(on_globe, inside, on_globe if self.worldwide else inside, index, weight)
-
-    def remembered(self, key: Any, places: Any) -> Stencil:
-        """Return the stencil at `places()`, reusing the last if `key` is the same.
-
-        Panels and frames share their pixels, and finding those is most of the work.
-        """
-        if self._last is None or self._last[0] != key:
-            self._last = key, self.stencil(*places())
-        return self._last[1]
 
     @cached_property
     def _is_sheet(self) -> bool:

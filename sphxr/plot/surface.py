@@ -14,9 +14,10 @@ from scipy.ndimage import gaussian_filter
 from sphxr.core import checks
 from sphxr.grids.voronoi import vectors_at
 from sphxr.plot import colors, figures
-from sphxr.plot.fields import Subject, variables_of
+from sphxr.plot.fields import Subject, with_true_positions
 from sphxr.plot.maps import closing_on_error
 from sphxr.plot.sampling import Sampler
+from sphxr.transforms.datasets import only_variable
 
 _ROWS = 200
 _DEFAULT_RELIEF = 0.2
@@ -37,10 +38,7 @@ def plot_surface(
     **options: Any,
 ) -> Poly3DCollection:
     """Draw the surface, and return its polygons."""
-    arrays = variables_of(obj)
-    if len(arrays) > 1:
-        names = tuple(array.name for array in arrays)
-        raise ValueError(f"a surface shows one variable, but there are {names}; select one")
+    array = only_variable(with_true_positions(obj), "plot_surface")
     if ax is not None and getattr(ax, "name", None) != "3d":
         raise TypeError(
             "ax must be 3-D: make it with plt.subplots(subplot_kw={'projection': '3d'})"
@@ -49,7 +47,7 @@ def plot_surface(
         raise ValueError(f"relief is a fraction of the radius, below 1, but got {relief}")
     elev, azim = checks.finite("elev", elev), checks.finite("azim", azim)
     size = figures.take_size(options, ax)
-    source = Subject(arrays[0], (), part, (_ROWS, _ROWS))
+    source = Subject(array, (), part, (_ROWS, _ROWS))
 
     lat, lon = np.meshgrid(
         np.linspace(-90, 90, _ROWS + 1), np.linspace(0, 360, 2 * _ROWS + 1), indexing="ij"
@@ -71,9 +69,8 @@ def plot_surface(
     # Only for the lighting, which would show a coarse grid's cells as facets.
     cell = _ROWS / np.sqrt(np.prod(source.grid.shape) / 2)
     rounded = gaussian_filter(radius, min(0.4 * cell, 5), mode=("nearest", "wrap"))
-    scale = colors.color_scale(
-        [values], **source.color_options(figures.take(options, colors.KEYWORDS))
-    )
+    colours = source.color_options(figures.take(options, colors.KEYWORDS))
+    scale = colors.color_scale([values], **colours)
     mappable = ScalarMappable(scale.norm, scale.cmap)
     faces = mappable.to_rgba(np.ma.masked_invalid(_corners(values).mean(axis=1)))
     faces[:, :3] = _lit(faces[:, :3], _corners(rounded[..., None] * directions), elev, azim)

@@ -48,17 +48,23 @@ def require_spherical(ds: xr.Dataset) -> tuple[xr.Dataset, list[Hashable]]:
     return ds, names
 
 
+def fields_of(obj: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
+    """Return a DataArray, or the spherical variables of a Dataset."""
+    if isinstance(obj, xr.DataArray):
+        return [obj]
+    ds, names = require_spherical(obj)
+    return [ds[name] for name in names]
+
+
 def only_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
     """Return a DataArray, or the one spherical variable of a Dataset."""
-    if isinstance(obj, xr.DataArray):
-        return obj
-    ds, names = require_spherical(obj)
-    if len(names) > 1:
+    fields = fields_of(obj)
+    if len(names := tuple(field.name for field in fields)) > 1:
         raise ValueError(
-            f"{method} takes one variable, but the Dataset has {tuple(names)}; "
+            f"{method} takes one variable, but the Dataset has {names}; "
             f"choose one, as in ds[{names[0]!r}].sphere.{method}(...)"
         )
-    return ds[names[0]]
+    return fields[0]
 
 
 def one_field(
