@@ -9,7 +9,7 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from types import CodeType, FunctionType
+from types import FunctionType
 
 import cloudpickle
 import numpy as np
@@ -19,7 +19,7 @@ from sphxr.core.reprs import short
 
 _TILE = 2**17  # values at a time: few enough for the cache, and enough to repay taking the GIL
 _PROBES = np.outer([1, -1], np.append(np.geomspace(1e-7, 1e7, 29), [0.7, 1.3, 250, 290])).ravel()
-_SOME = slice(None, -10, -1)
+_ALL, _SOME = slice(None), slice(None, -10, -1)
 
 
 class Pointwise:
@@ -42,10 +42,7 @@ class Pointwise:
         self.pickled = _pickled(function)
         if self.pickled is None:  # it still serves in this process
             self.function = function
-        self.token = (
-            self.pickled or uuid.uuid4().hex,
-            _instructions(getattr(function, "__code__", None)),
-        )
+        self.token = self.pickled or uuid.uuid4().hex
         # What is pickled by its name alone, such as a module, can tell only by the values.
         self.probed = self._probe()
 
@@ -107,38 +104,30 @@ class Pointwise:
 
     def _table(self, *arguments: np.ndarray | float) -> np.ndarray:
         """Return `_values` as (points, fields)."""
-        return (
-            np.column_stack(np.broadcast_arrays(arguments[0], *self._values(*arguments))[1:]) * 1.0
-        )
+        _, *rates = np.broadcast_arrays(arguments[0], *self._values(*arguments))
+        return 1.0 * np.column_stack(rates)
 
     def is_linear_in(self, ranges: Mapping[int, tuple[float, float]]) -> bool:
         """Tell whether the function is affine in the maps of these indices, over their ranges."""
-
-        def at(share: float) -> np.ndarray:
-            return self._sample(
-                {i: low + share * (high - low) for i, (low, high) in ranges.items()}
-            )
-
-        shares = np.array([[-0.3], [0.3], [1.3]])  # also past the ends, where a clip would show
-        low, high, found = (
-            at(0).ravel(),
-            at(1).ravel(),
-            np.array([at(share).ravel() for share in shares[:, 0]]),
-        )
+        shares = np.array([0, 1, -0.3, 0.3, 1.3])  # also past the ends, where a clip would show
+        points = [{i: a + share * (b - a) for i, (a, b) in ranges.items()} for share in shares]
+        found = np.array([self._sample(fixed).ravel() for fixed in points])
         with np.errstate(invalid="ignore"):
-            error = np.abs(low + shares * (high - low) - found)
-            is_close = error < 1e-9 * (np.abs(low) + np.abs(high)) + np.finfo(float).tiny
+            error = np.abs(found[0] + shares[:, None] * (found[1] - found[0]) - found)
+            is_close = error < 1e-9 * np.abs(found[:2]).sum(axis=0) + np.finfo(float).tiny
         holds = np.isfinite(found).any(axis=0)
         return bool(holds.any() and is_close[:, holds].all())
 
-    def _arguments(self, fixed: Mapping[int, float] = {}) -> list[np.ndarray | float]:
-        """Return new values of u and of the maps, to try the function on."""
-        maps = [np.full(1, fixed[i]) if i in fixed else x for i, x in enumerate(self.maps)]
-        some = (
-            np.resize(x[:: 1 + x.size // 50], _PROBES.size) if isinstance(x, np.ndarray) else x
-            for x in maps
-        )
-        return [*(np.roll(_PROBES, 7 * i) for i in range(self.count)), *some]
+    def _arguments(
+        self, fixed: Mapping[int, float], part: slice = _ALL
+    ) -> list[np.ndarray | float]:
+        """Return new values of the fields and the maps, to try the function on."""
+        given: list[np.ndarray | float] = [np.roll(_PROBES, 7 * i)[part] for i in range(self.count)]
+        for i, x in enumerate(self.maps):
+            if isinstance(x, np.ndarray):
+                x = np.resize(fixed.get(i, x[:: 1 + x.size // 50]), _PROBES.size)[part]
+            given.append(x)
+        return given
 
     def _sample(self, fixed: Mapping[int, float] = {}) -> np.ndarray:
         """Return the values at those arguments, or NaN if the function does not hold for them."""
@@ -155,13 +144,8 @@ class Pointwise:
         )
         try:
             with np.errstate(all="ignore"):
-                values = self._table(*self._arguments())
-                some = self._table(
-                    *(
-                        x[_SOME].copy() if isinstance(x, np.ndarray) else x
-                        for x in self._arguments()
-                    )
-                )
+                values = self._table(*self._arguments({}))
+                some = self._table(*self._arguments({}, _SOME))
         except Exception as error:
             is_misused = isinstance(error, TypeError | AttributeError | NameError)
             if is_misused or "ambiguous" in str(error) or "broadcast" in str(error):
@@ -203,9 +187,3 @@ def _pickled(function: object) -> bytes | None:
             pickler(file).dump(function)
             return file.getvalue()
     return None
-
-
-def _instructions(code: object) -> object:
-    if not isinstance(code, CodeType):
-        return sorted(map(repr, code)) if isinstance(code, frozenset) else repr(code)
-    return code.co_code, code.co_names, [_instructions(constant) for constant in code.co_consts]

@@ -84,7 +84,8 @@ class Advection(Term):
             (u, knots), (v, _) = (during(part, setting.timeline, "the winds") for part in (u, v))
         else:
             u, v = at_one_time(u), at_one_time(v)
-        parts = replace(winds, u=u, v=v).analysed(self.radius, setting.layout.lmax)
+        found = replace(winds, u=u, v=v).expansions(self.radius, setting.layout.lmax)
+        parts = [part.modes for part in found]
         both = xr.Variable.concat([resized(part, setting.layout).variable for part in parts], MODE)
         modes = xr.DataArray(both, parts[0].coords)
         modes = modes.squeeze([dim for dim, size in modes.sizes.items() if size == 1], drop=True)

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from sphxr.compiled.jit import inline, kernel
-from sphxr.compiled.products import eight_rows
-from sphxr.compiled.simd import LANES
+from sphxr.compiled.simd import LANES, eight_rows
 from sphxr.random.kernels import TILE, normal_tile, scratch, uniform_tile
 
 _U = np.uint64  # unsigned indices need no wraparound, so their loops vectorise

@@ -13,16 +13,17 @@ import xarray as xr
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.grids.locate import spatial_dims
 from sphxr.grids.mesh import Mesh
 from sphxr.labels import metadata, units
+from sphxr.lazy.blocks import map_fields
 from sphxr.operators.filters import inverse_eigenvalues, scaled
-from sphxr.transforms import vectors
+from sphxr.transforms import engines, vectors
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import only_variable, require_spherical
-from sphxr.transforms.expansion import Expansion, GridLike, expand, resized
-from sphxr.transforms.winds import Winds, east_and_north, pairs_in
+from sphxr.transforms.expansion import Expansion, GridLike, expand, on_positions, resized
+from sphxr.transforms.winds import Winds, pairs_in
 
 ENERGIES = ("rotational", "divergent", "total")
 
@@ -95,19 +96,7 @@ def to_winds(
     units.warn_of_radius([array.attrs.get("units") for array in given.values()], radius)
     speed = _units_of_the_winds(given, radius)
     expansions = {name: _on_the_sphere(array, "to_winds") for name, array in given.items()}
-    layout = Layout(max(expansion.layout.lmax for expansion in expansions.values()))
-
-    # All become the vorticity or divergence that the same winds have on the unit sphere.
-    factors = {-1: np.full(layout.lmax + 1, radius), 1: -eigenvalue(layout.degrees) / radius}
-    parts = [
-        scaled(resized(expansion.modes, layout), layout, factors[SCALARS[name].length])
-        for name, expansion in expansions.items()
-    ]
-    parts = [modes.transpose(..., MODE) for modes in xr.broadcast(*parts)]
-    stacked = np.stack([modes.data for modes in parts], axis=-2)
-    source = next((e for e in expansions.values() if e.grid), next(iter(expansions.values())))
-    source = dataclasses.replace(source, modes=parts[0], layout=layout)
-    u, v = east_and_north(_winds, stacked, tuple(given), source=source, grid=grid)
+    u, v = _components(expansions, radius, grid)
     flow = _flow_of(*given.values())
     for component, name in ((u, f"eastward {flow}"), (v, f"northward {flow}")):
         component.attrs = _attrs(name, speed, name.replace(" ", "_"))
@@ -143,8 +132,8 @@ def gradient(obj: xr.DataArray | xr.Dataset, radius: float = 1) -> xr.Dataset:
     array = only_variable(obj, "gradient")
     units.warn_of_radius([array.attrs.get("units")], radius)
     source = _on_the_sphere(array, "gradient")
-    modes = source.modes
-    east, north = east_and_north(_gradient, modes.data, radius, source=source)
+    u, v = _components({"streamfunction": source}, radius)  # k × ∇, which is turned back
+    east, north, modes = v, -u, source.modes
     unit = units.times_length(array.attrs.get("units"), radius, -1)
     east.attrs = metadata.derived(modes.attrs, "eastward gradient", unit)
     north.attrs = metadata.derived(modes.attrs, "northward gradient", unit)
@@ -187,10 +176,30 @@ def _attrs(long_name: str, unit: str | None, standard_name: str = "") -> dict[st
     return {key: value for key, value in attrs.items() if value}
 
 
-def _gradient(
-    modes: np.ndarray, layout: Layout, mesh: Mesh, radius: float, threads: int
-) -> np.ndarray:
-    return vectors.gradient(modes / radius, layout, mesh, threads)
+def _components(
+    expansions: dict[str, Expansion], radius: float, grid: GridLike | None = None
+) -> list[xr.DataArray]:
+    """Return u and v for some of the four scalars, by default on their own grid."""
+    layout = Layout(max(expansion.layout.lmax for expansion in expansions.values()))
+
+    # All become the vorticity or divergence that the same winds have on the unit sphere.
+    factors = {-1: np.full(layout.lmax + 1, radius), 1: -eigenvalue(layout.degrees) / radius}
+    parts = [
+        scaled(resized(expansion.modes, layout), layout, factors[SCALARS[name].length])
+        for name, expansion in expansions.items()
+    ]
+    parts = [modes.transpose(..., MODE) for modes in xr.broadcast(*parts)]
+    stacked = np.stack([modes.data for modes in parts], axis=-2)
+    source = next((e for e in expansions.values() if e.grid), next(iter(expansions.values())))
+    target = labelled_mesh(
+        (source.grid or Grid.gaussian(layout.lmax + 1)) if grid is None else grid
+    )
+    job, shape = (stacked, layout, target.mesh, tuple(expansions)), (2, *target.shape)
+    data = map_fields(_winds, *job, axes=2, shape=shape, dtype=stacked.dtype, name="vectors")
+    both = np.moveaxis(data, parts[0].ndim - 1, 0)
+    fields = [on_positions(part, parts[0], target.dims, target.coords()) for part in both]
+    fields = [metadata.ending_with(field, target.order) for field in fields]
+    return [source.like_source(x) for x in fields] if grid is None and source.grid else fields
 
 
 def _winds(
@@ -207,14 +216,14 @@ def _winds(
                 "alone. Was only one of them changed, or is the radius another than theirs? "
                 f"Drop the one that you do not mean, as in .drop_vars({part[0]!r})"
             )
-    return vectors.synthesise(modes, layout, mesh, threads)
+    return engines.on_real_and_imaginary(vectors.synthesise, modes, layout, mesh, threads)
 
 
 def _disagree(first: np.ndarray, second: np.ndarray, layout: Layout) -> bool:
     """Tell whether the winds of two vorticities differ by more than 1% anywhere in a batch."""
     both = np.stack([first - second, first], axis=1)[..., 1:]
     weights = 1 / layout.spread(eigenvalue(layout.degrees))[1:]
-    difference, size = (np.square(both, dtype=float) * weights).sum(axis=-1).T
+    difference, size = (np.square(np.abs(both), dtype=float) * weights).sum(axis=-1).T
     return bool(np.any(difference > 1e-4 * size))
 
 

@@ -38,7 +38,6 @@ class Expansion:
     grid: LabelledMesh | None
     """None if the source was coefficients."""
     source_dims: tuple[Hashable, ...]
-    engine: str = "auto"
     spatial_coords: dict[Hashable, xr.Variable] = dataclasses.field(default_factory=dict)
     """The source's other coordinates on its grid, such as cell areas."""
     mask: xr.Variable | None = None
@@ -46,12 +45,11 @@ class Expansion:
     stacked: xr.Coordinates | None = None
     """The MultiIndex of a source whose grid was stacked."""
 
-    def restore(self, modes: xr.DataArray, layout: Layout | None = None) -> xr.DataArray:
+    def restore(self, modes: xr.DataArray) -> xr.DataArray:
         """Return `modes` as coefficients or as a field, whichever the source was."""
-        layout = layout or self.layout
         if self.grid is None:
-            return self.like_source(unpacked(modes, layout))
-        return self.like_source(synthesise(modes, layout, self.grid, self.engine))
+            return self.like_source(unpacked(modes, self.layout))
+        return self.like_source(synthesise(modes, self.layout, self.grid))
 
     def like_source(self, result: xr.DataArray) -> xr.DataArray:
         """Give a result of the source's kind its other coordinates, gaps and order of dims."""
@@ -130,7 +128,7 @@ def expand(
         name="analyse",
     )
     mask = xr.Variable(field.dims, gaps.is_missing(values)) if missing == "fill" else None
-    return dataclasses.replace(of_field(obj, grid, data, layout), engine=engine, mask=mask)
+    return dataclasses.replace(of_field(obj, grid, data, layout), mask=mask)
 
 
 def of_field(obj: xr.DataArray, grid: LabelledMesh, data: Array, layout: Layout) -> Expansion:
@@ -174,7 +172,7 @@ def evaluate(
     _warn_of_statistics(modes)
     modes = metadata.ending_with(modes, [MODE])
     data = map_fields(
-        _synthesise,
+        engines.synthesise,
         modes.data,
         engine,
         layout,
@@ -214,13 +212,6 @@ def _resize(modes: np.ndarray, size: int, threads: int) -> np.ndarray:
     result = np.zeros((len(modes), size), modes.dtype)
     result[:, : modes.shape[1]] = modes[:, :size]
     return result
-
-
-def _synthesise(
-    modes: np.ndarray, engine: str, layout: Layout, mesh: Mesh, threads: int
-) -> np.ndarray:
-    values = engines.synthesise(modes, engine, layout, base_of(mesh), threads)
-    return mesh.from_base(values) if isinstance(mesh, Gathered) else values
 
 
 def _analyse(

@@ -24,17 +24,14 @@ from sphxr.transforms.engines import ducc
 
 def synthesise(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
     """Return the vectors of packed vorticity and divergence, (n, 2, layout.size)."""
+    if not layout.lmax:
+        return np.zeros((len(modes), 2, *mesh.shape), modes.dtype)
+    if isinstance(mesh, Gathered):
+        return mesh.from_base(synthesise(modes, layout, mesh.base, threads))
     q = _wavenumbers(layout)
     scaled = (modes / np.array([-q, q])).astype(modes.dtype, copy=False)
-    return _vectors(scaled if scaled[:, 1].any() else scaled[:, :1], layout, mesh, threads)
-
-
-def gradient(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
-    """Return the gradients of packed scalars, (n, layout.size)."""
-    scaled = (modes * _wavenumbers(layout)).astype(modes.dtype, copy=False)
-    vectors = _vectors(scaled[:, None], layout, mesh, threads)  # k × ∇, turned back below
-    vectors[:, 0] *= -1
-    return vectors[:, ::-1]
+    parts = scaled if scaled[:, 1].any() else scaled[:, :1]  # E alone is faster
+    return ducc.synthesise(parts, layout, mesh, threads, spin=1)
 
 
 def analyse(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
@@ -61,12 +58,3 @@ def orthonormal(vectors: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -
 def _wavenumbers(layout: Layout) -> np.ndarray:
     """Return q for each packed position; 1 at l = 0, where vectors have no harmonic."""
     return layout.spread(np.sqrt(eigenvalue(layout.degrees).clip(1)))
-
-
-def _vectors(modes: np.ndarray, layout: Layout, mesh: Mesh, threads: int) -> np.ndarray:
-    """Return the vectors of packed E and B, or of E alone."""
-    if not layout.lmax:
-        return np.zeros((len(modes), 2, *mesh.shape), modes.dtype)
-    if isinstance(mesh, Gathered):
-        return mesh.from_base(_vectors(modes, layout, mesh.base, threads))
-    return ducc.synthesise(modes, layout, mesh, threads, spin=1)

@@ -1,4 +1,4 @@
-"""A user's winds: finding the components, and going to and from vorticity and divergence."""
+"""A user's winds: finding the components, and their vorticity, divergence and energy."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.grids import locate
 from sphxr.grids import missing as gaps
-from sphxr.grids.grid import Grid, LabelledMesh, labelled_mesh
+from sphxr.grids.grid import LabelledMesh, labelled_mesh
 from sphxr.grids.locate import spatial_dims
 from sphxr.grids.mesh import Gathered, Mesh
 from sphxr.labels import metadata, units
 from sphxr.lazy.blocks import map_fields
-from sphxr.transforms import engines, vectors
-from sphxr.transforms.expansion import Array, Expansion, GridLike, of_field, on_positions
+from sphxr.transforms import vectors
+from sphxr.transforms.expansion import Expansion, of_field
 
 _KIND = "(surface_)?(geostrophic_|barotropic_|baroclinic_)?"
 _FLOW = "(wind|sea_water_velocity|sea_ice_velocity)"
@@ -88,13 +88,8 @@ class Winds:
     def units(self) -> str | None:
         return self.u.attrs.get("units", self.v.attrs.get("units"))
 
-    def analysed(self, radius: float, lmax: int | None = None) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return packed vorticity and divergence, up to `lmax` if the grid resolves more."""
-        vorticity, divergence = self.expansions(radius, lmax)
-        return vorticity.modes, divergence.modes
-
     def expansions(self, radius: float, lmax: int | None = None) -> list[Expansion]:
-        """Return `analysed`, with what it takes to put results on the winds' coordinates."""
+        """Return vorticity and divergence, up to `lmax` if the grid resolves more."""
         units.warn_of_radius([self.units], radius)
         layout = self.layout if lmax is None else Layout(min(lmax, self.layout.lmax))
         return self._mapped(_analyse, layout, radius, shape=(2, layout.size))
@@ -127,45 +122,6 @@ class Winds:
         unnamed = self.u.copy(deep=False)
         unnamed.name, unnamed.attrs = None, {}
         return [of_field(unnamed, grid, data[..., part, :], layout) for part in (0, 1)]
-
-
-def east_and_north(
-    function: Callable[..., np.ndarray],
-    data: Array,
-    *args: object,
-    source: Expansion,
-    grid: GridLike | None = None,
-) -> list[xr.DataArray]:
-    """Return the components that `function(batch, layout, mesh, *args, threads)` synthesises.
-
-    `data` has the leading dims of `source.modes`. The grid is by default that of `source`.
-    """
-    modes, layout = source.modes, source.layout
-    own = grid is None and source.grid is not None
-    default = source.grid or Grid.gaussian(layout.lmax + 1)
-    grid = labelled_mesh(default if grid is None else grid)
-    data = map_fields(
-        _synthesise,
-        data,
-        function,
-        layout,
-        grid.mesh,
-        *args,
-        axes=data.ndim - modes.ndim + 1,
-        shape=(2, *grid.shape),
-        dtype=checks.working_dtype(data.dtype),
-        name="vectors",
-    )
-    lead = (slice(None),) * (modes.ndim - 1)
-    fields = [on_positions(data[*lead, part], modes, grid.dims, grid.coords()) for part in (0, 1)]
-    fields = [metadata.ending_with(field, grid.order) for field in fields]
-    return [source.like_source(field) for field in fields] if own else fields
-
-
-def _synthesise(
-    modes: np.ndarray, function: Callable[..., np.ndarray], *args: object
-) -> np.ndarray:
-    return engines.on_real_and_imaginary(function, modes, *args)
 
 
 def _analyse(

@@ -229,7 +229,7 @@ def test_a_mesh_after_a_finer_one_finds_no_leftovers_in_the_work_space():
     xr.testing.assert_allclose(coefficients.sphere.to_grid(grid), expected, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize(("lmax", "count"), [(0, 1), (7, 2), (20, 1), (33, 3), (127, 5)])
+@pytest.mark.parametrize(("lmax", "count"), [(0, 1), (7, 2), (20, 1), (33, 3), (40, 9), (127, 1)])
 def test_the_grid_for_products_analyses_as_ducc0_does(lmax, count):
     grid = ProductGrid(Layout(lmax))
     values = np.random.default_rng(lmax).normal(size=(count, *grid.mesh.shape))

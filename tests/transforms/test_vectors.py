@@ -41,6 +41,6 @@ def test_a_tilted_rotation_and_a_source(grid):
     for function, given, expected in [
         (vectors.synthesise, modes, both),
         (vectors.analyse, both, modes),
-        (vectors.gradient, dipole(source)[None], spreading[None]),
+        (vectors.synthesise, modes * [[1], [0]], turning[None]),
     ]:
         np.testing.assert_allclose(function(given, LAYOUT, mesh, 1), expected, atol=1e-9)

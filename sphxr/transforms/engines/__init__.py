@@ -15,7 +15,7 @@ import numpy as np
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
-from sphxr.grids.mesh import Mesh, Vectors
+from sphxr.grids.mesh import Gathered, Mesh, Vectors
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.engines import batched, ducc, shtools
 
@@ -33,6 +33,8 @@ def synthesise(
     modes: np.ndarray, engine: str, layout: Layout, mesh: Mesh, threads: int
 ) -> np.ndarray:
     """Return the fields of a batch of real or complex packed coefficients."""
+    if isinstance(mesh, Gathered):
+        return mesh.from_base(synthesise(modes, engine, layout, mesh.base, threads))
     modes = modes.astype(checks.working_dtype(modes.dtype), copy=False)
     if isinstance(mesh, Vectors):
         return on_real_and_imaginary(_at_vectors, modes, layout, mesh)

@@ -53,7 +53,7 @@ def synthesise(
 ) -> np.ndarray:
     """Return the values of packed coefficients. If `repeated`, even small batches pay."""
     pays = _pays(len(modes), _MIN_VALUES if repeated else layout.size) and fits(layout, mesh)
-    return (_by_kernels if pays else _by_ducc)("synthesise", modes, layout, mesh, threads)
+    return _transformed("synthesise", pays, modes, layout, mesh, threads)
 
 
 def analyse(
@@ -62,21 +62,18 @@ def analyse(
     """Return the packed coefficients of fields. If `repeated`, even a single map pays."""
     size = (mesh.lmax + 1) ** 2 if isinstance(mesh, Healpix) else layout.size
     pays = (repeated or _pays(len(values), size)) and analyses(layout, mesh)
-    return (_by_kernels if pays else _by_ducc)("analyse", values, layout, mesh, threads)
+    return _transformed("analyse", pays, values, layout, mesh, threads)
 
 
 def _pays(maps: int, size: int) -> bool:
     return maps >= _MIN_MAPS and maps * size >= _MIN_VALUES
 
 
-def _by_ducc(name: str, *job: object) -> np.ndarray:
-    return getattr(ducc, name)(*job)
-
-
-def _by_kernels(name: str, *job: object) -> np.ndarray:
-    """Transform by the kernels if they work, and otherwise by ducc0."""
-    if _failures:
-        return _by_ducc(name, *job)
+def _transformed(name: str, pays: bool, *job: object) -> np.ndarray:
+    """Transform by the kernels if that `pays` and they work, and otherwise by ducc0."""
+    by_ducc = getattr(ducc, name)
+    if _failures or not pays:
+        return by_ducc(*job)
     try:
         from sphxr.compiled import jit
         from sphxr.transforms.engines.batched import rings
@@ -86,7 +83,7 @@ def _by_kernels(name: str, *job: object) -> np.ndarray:
     except MemoryError:
         pass  # ducc0 needs less
     except Exception as error:  # numba, llvmlite and LLVM each fail in a way of their own
-        result = _by_ducc(name, *job)  # if the input is at fault, this raises too
+        result = by_ducc(*job)  # if the input is at fault, this raises too
         _failures.append(f"{type(error).__name__}: {error}".splitlines()[0])
         logging.getLogger("sphxr").warning(
             "sphxr cannot use its vector kernels here (%s), so ensembles are transformed by "
@@ -94,4 +91,4 @@ def _by_kernels(name: str, *job: object) -> np.ndarray:
             _failures[0],
         )
         return result
-    return _by_ducc(name, *job)
+    return by_ducc(*job)

@@ -7,7 +7,8 @@ Legendre sums, from coefficients to rings
 
 Legendre integrals, from rings to coefficients
     A vector's lanes are the cosine and the sine part of each map of a group, so the sum over
-    rings never has to add up the lanes of a vector.
+    rings never has to add up the lanes of a vector. One map cannot fill a vector in that way, so
+    `single_integrals` has the rings of a tile in the lanes.
 
 The FFT, from a tile's Fourier coefficients to its values
     The sums leave each ring in a lane of its own. An FFT across whole vectors takes them as they
@@ -25,11 +26,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sphxr.compiled.jit import inline, kernel
-from sphxr.compiled.products import Run, eight_rows, eight_sums
 from sphxr.compiled.simd import (
     LANES,
+    Run,
     Vector,
     add,
+    eight_rows,
+    eight_sums,
     load,
     load_lanes,
     multiply,
@@ -279,6 +282,66 @@ def _write(
             store_lanes(modes, centre + low, cosines, 0, count)
 
 
+@kernel
+def single_integrals(
+    modes: np.ndarray,
+    fourier: np.ndarray,
+    phases: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    slopes: np.ndarray,
+    scales: np.ndarray,
+    firsts: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """Fill one map's packed `modes` from `fourier` (FFTPACK's order, ring)."""
+    (tiles, orders), rings = firsts.shape, fourier.shape[1]
+    for m in range(orders):
+        for k in range(2 * (orders - m)):
+            store(sums, k * LANES, zero(sums))
+        for tile in range(tiles):
+            here, there = max(2 * m - 1, 0) * rings + tile * LANES, rings - (2 * tile + 1) * LANES
+            weight, start = load(weights, tile * LANES), (tile * orders + m) * 2 * LANES
+            north, south = load(fourier, here), reverse(load(fourier, here + there))
+            a, c = multiply(weight, add(north, south)), multiply(weight, subtract(north, south))
+            north, south = load(fourier, here + rings), reverse(load(fourier, here + there + rings))
+            b, d = multiply(weight, add(north, south)), multiply(weight, subtract(north, south))
+            before, now = load(starts, start), load(starts, start + LANES)
+            whole, rest = load(x, tile * LANES), load(x, (tiles + tile) * LANES)
+            for k in range(firsts[tile, m], orders - m):
+                real, imaginary = 2 * k * LANES, (2 * k + 1) * LANES
+                store(sums, real, add(load(sums, real), multiply(now, a)))
+                store(sums, imaginary, add(load(sums, imaginary), multiply(now, b)))
+                a, b, c, d = c, d, a, b  # even and odd about the equator, in turn
+                slope = splat(slopes, m * slopes.shape[1] + k)
+                slope = add(multiply(slope, whole), multiply(slope, rest))
+                before, now = now, subtract(multiply(slope, now), before)
+        _pack(modes, sums, scales[m], phases[0, m], phases[1, m], m, orders)
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _pack(
+    modes: np.ndarray,
+    sums: np.ndarray,
+    scales: np.ndarray,
+    cosine: float,
+    sine: float,
+    m: int,
+    orders: int,
+) -> None:
+    """Add up the lanes of one order's sums (l - m, part, lane), and pack them."""
+    for k in range(orders - m):
+        real = imaginary = 0.0
+        for lane in range(LANES):
+            real += sums[k, 0, lane]
+            imaginary += sums[k, 1, lane]
+        # The sine goes first: m = 0 has no place of its own, and is overwritten.
+        centre = (m + k) * (m + k + 1)
+        modes[centre - m] = scales[k] * (real * sine - imaginary * cosine)
+        modes[centre + m] = scales[k] * (real * cosine + imaginary * sine)
+
+
 class Plan(NamedTuple):
     """The steps of an FFT of n real values."""
 
@@ -339,6 +402,8 @@ def to_rows(
                         ahead = min(ahead + 64 // values.itemsize, corner + LANES * n)
                     if radix == 4:
                         _four(work, start + j, span, roots, j * step)
+                    elif radix == 3:
+                        _three(work, start + j, span, roots, j * step)
                     else:
                         _any(work, start + j, span, roots, j * step, radix)
         for low in range(0, n, 2 * _PIECE):
@@ -401,6 +466,25 @@ def _four(work: np.ndarray, at: int, span: int, roots: np.ndarray, turn: int) ->
     _set(work, at + span, subtract(c, h), add(d, g))
     _set(work, at + 2 * span, subtract(a, e), subtract(b, f))
     _set(work, at + 3 * span, add(c, h), subtract(d, g))
+
+
+@inline
+def _three(work: np.ndarray, at: int, span: int, roots: np.ndarray, turn: int) -> None:
+    """Join one frequency of three transforms."""
+    a, b = _get(work, at)
+    c, d = _turned(_get(work, at + span), roots, turn)
+    e, f = _turned(_get(work, at + 2 * span), roots, 2 * turn)
+    cosine, sine = splat(roots, 2 * len(roots) // 3), splat(roots, 2 * len(roots) // 3 + 1)
+    c, d, e, f = (
+        add(c, e),
+        add(d, f),
+        multiply(subtract(c, e), sine),
+        multiply(subtract(d, f), sine),
+    )
+    _set(work, at, add(a, c), add(b, d))
+    a, b = add(a, multiply(c, cosine)), add(b, multiply(d, cosine))
+    _set(work, at + span, subtract(a, f), add(b, e))
+    _set(work, at + 2 * span, add(a, f), subtract(b, e))
 
 
 @inline

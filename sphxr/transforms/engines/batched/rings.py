@@ -18,6 +18,7 @@ from scipy import sparse
 from sphxr.compiled.simd import LANES
 from sphxr.core import pool
 from sphxr.core.layout import Layout
+from sphxr.grids.latitudes import GAUSSIAN
 from sphxr.grids.mesh import Healpix, Rings
 from sphxr.lazy.threads import in_pieces
 from sphxr.transforms.engines import ducc, least_squares
@@ -92,7 +93,15 @@ def _from_rows(lmax: int, mesh: Rings, modes: np.ndarray, values: np.ndarray) ->
         r2r_fftpack(fields, (2,), True, True, out=fourier[rows].transpose(2, 0, 1))
 
     weights = rule_weights(mesh.rule, theta.tobytes(), mesh.nlon, _padded(theta))
-    _integrals(modes, lmax, theta, mesh.phi0, mesh.nlon, weights, transform)
+    # A last map on its own would take the time of a whole group.
+    is_odd = len(modes) % kernels.ANALYSED == 1 and mesh.rule == GAUSSIAN and mesh.columns is None
+    _integrals(modes[: len(modes) - is_odd], lmax, theta, mesh.phi0, mesh.nlon, weights, transform)
+    if is_odd:
+        tables = recurrence(lmax, theta[: _padded(theta)].tobytes(), LANES)
+        fourier, work = pool.empty(np.float64, (mesh.nlon, theta.size), (lmax + 1, 2, LANES))
+        r2r_fftpack(np.require(values[-1], np.float64, "A"), (1,), True, True, out=fourier.T)
+        phases = _phases(lmax, mesh.phi0, math.sqrt(2))
+        kernels.single_integrals(modes[-1], fourier, phases, work, weights.diagonal, *tables)
 
 
 def _to_pixels(lmax: int, mesh: Healpix, values: np.ndarray, modes: np.ndarray) -> None:
@@ -228,7 +237,7 @@ def _integrals(
     )
     fourier[:, -1] = 0
     for start in range(0, len(modes), group):
-        maps = slice(start, start + group)
+        maps = slice(start, min(start + group, len(modes)))
         fill(maps, fourier[:, :-1, : len(modes[maps])])
         kernels.legendre_integrals(modes[maps], fourier, phases, *work, *weights, *tables)
 
