@@ -273,26 +273,28 @@ class Fluxes(Tendency):
         for first in range(0, len(rates), _MEMBERS):
             rows = range(len(rates))[first : first + _MEMBERS]
             (products,) = pool.empty(float, (len(rows), 5, *grid.mesh.shape))
-            for row, own in zip(rows, products, strict=True):
-                fluxes(own, self._values(u, row), weights)
+            for own, values in zip(products, self._values(u, first), strict=True):
+                fluxes(own, values, weights)
             found = grid.analyse(products.reshape(-1, *grid.mesh.shape), grid.wider)
             for row, modes in zip(rows, found.reshape(len(rows), -1), strict=True):
                 rates[row] = (outward @ modes).reshape(3, -1)
         return Rates(modes=rates)
 
     def check(self, u: Fields) -> None:
-        for row in range(len(u.modes)):
-            self._values(u, row)
+        for first in range(0, len(u.modes), _MEMBERS):
+            self._values(u, first)
 
-    def _values(self, u: Fields, row: int) -> np.ndarray:
-        """Return maps of one member's wind, absolute vorticity, and thickness less the depth."""
-        grid = u.grid
-        modes = (_operators(grid.layout)[0] @ u.modes[row].ravel()).reshape(4, -1)
-        modes[2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
-        modes[3, : grid.layout.size] -= self.bottom
-        values = grid.synthesise(modes, grid.wider)
-        if values[3].min() <= -self.depth:
-            raise Breakdown(row, "the layer ran dry", _DRY)
+    def _values(self, u: Fields, first: int) -> np.ndarray:
+        """Return maps of some members' wind, absolute vorticity, and thickness less the depth."""
+        grid, inward = u.grid, _operators(u.grid.layout)[0]
+        states = u.modes[first : first + _MEMBERS]
+        modes = np.array([(inward @ state.ravel()).reshape(4, -1) for state in states])
+        modes[:, 2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
+        modes[:, 3, : grid.layout.size] -= self.bottom
+        values = grid.synthesise(modes.reshape(-1, grid.wider.size), grid.wider)
+        values = values.reshape(len(states), 4, *grid.mesh.shape)
+        if (is_dry := values[:, 3].min(axis=(1, 2)) <= -self.depth).any():
+            raise Breakdown(first + int(is_dry.argmax()), "the layer ran dry", _DRY)
         return values
 
 
