@@ -1,5 +1,7 @@
 """Dynamic emulators, continued runs and forecasts, against systems whose answers are known."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -293,3 +295,24 @@ def test_files_of_format_3(everything, tmp_path):
         changed.to_netcdf(path)
         with pytest.raises(ValueError, match=message):
             sx.Emulator.from_netcdf(path)
+
+
+@pytest.mark.parametrize("name", ["1", "2_isotropic", "2_empirical"])
+def test_files_of_earlier_releases_forecast(name):
+    emulator = sx.Emulator.from_netcdf(Path(__file__).with_name(f"emulator_format_{name}.nc"))
+    times = MONTHS[:40] if name != "1" else xr.date_range("2030", periods=40)
+    known = {"predictors": None if name == "1" else xr.DataArray(np.zeros(40), {"time": times})}
+    history = emulator.simulate(times[:3], seed=0, **known).compute()
+    outlook = emulator.forecast(history, [0, 1], **known)
+    assert (outlook.valid_time[:, 1] == times[1:4]).all()
+    now = (outlook["mean"] if name == "1" else outlook.sel(statistic="mean")).sel(lead=0)
+    difference = now.rename(init="time") - history
+    assert abs(difference if name == "1" else difference.to_dataarray()).max() < 0.3
+
+
+def test_only_the_cycles_of_the_sun_are_warned_of():
+    noise = weather(MONTHS[:240], "20D")
+    step = noise.time.copy(data=np.arange(240))
+    (noise + 2 * np.sin(step / 5)).sphere.fit_emulator(covariance="dynamic")
+    with pytest.warns(sx.SphxrWarning, match="seasonal=True"):
+        (noise + 2 * np.sin(step * np.pi / 6)).sphere.fit_emulator(covariance="dynamic")

@@ -25,6 +25,7 @@ from sphxr.linear import roots
 from sphxr.linear.system import Transition
 
 MOST_PATTERNS = 20
+VARIABLES = "operator", "noise_covariance", "memories", "slow_share"
 _FOLDS, _MOST_STARTS = 5, 2000
 _FOREVER = 2**30  # steps
 _NEVER = 1e12  # a penalty that leaves nothing of a term
@@ -47,8 +48,7 @@ class InverseModel:
     @classmethod
     def of(cls, data: xr.Dataset) -> InverseModel:
         """Return the model that an emulator's parameters hold."""
-        arrays = (data[name].values for name in ("operator", "noise_covariance", "memories"))
-        operator, noise, memories = arrays
+        operator, noise, memories, _ = (data[name].values for name in VARIABLES)
         return cls(operator, noise, memories, Step.of_emulator(data))
 
     def transition(self, length: float, steps: float, phase: float) -> Transition:

@@ -87,7 +87,7 @@ def _plain(record: MapSeries) -> xr.Dataset:
     counts, square = degrees.layout.counts, degrees.square[:, 0, 0]
     slow = counts * square @ memory.is_too_slow(data["timescale"].values) / (4 * math.pi)
     large = degrees.large[:, :, 0] / math.sqrt(4 * math.pi * area) * scale
-    _warn_unless_stationary(large, record.elapsed, record.is_timed, slow)
+    _warn_unless_stationary(large, record, slow, swings=False)
     # The record's own mean hides some variance, which goes into the map.
     inflation = counts @ memory.parameters(square, degrees.change[:, 0, 0])[0] / (counts @ square)
     if least >= 0:
@@ -132,7 +132,7 @@ def _in_memory(
     large = np.zeros((*present.shape, strengths.size))
     large[present] = weights[:, :_LARGE_PATTERNS] * strengths
     slow = areas[memory.is_too_slow(timescale).ravel()].sum()
-    _warn_unless_stationary(large, record.elapsed, record.is_timed, slow)
+    _warn_unless_stationary(large, record, slow, swings=covariance == "dynamic")
 
     like = record.template
     dims, shape = ("field", *like.dims), (len(varies), *like.shape)
@@ -302,20 +302,23 @@ def _described(data: xr.Dataset, record: MapSeries) -> xr.Dataset:
     return data if first.name is None else data.assign_attrs(variable=str(first.name))
 
 
-def _warn_unless_stationary(series: Floats, elapsed: Floats, is_timed: bool, slow: float) -> None:
+def _warn_unless_stationary(series: Floats, record: MapSeries, slow: float, swings: bool) -> None:
     """Warn of what the model would distort. `slow` is the share with too long a memory.
 
     A trend or a cycle is reported if red noise would seldom produce it, and it holds enough of
     the variance. `series` is (member, time, coefficient), scaled so that a mean square summed
-    over coefficients is a share of the whole field's variance.
+    over coefficients is a share of the whole field's variance. A model that `swings` can learn
+    a cycle, so only those of the year and the day are then reported.
     """
+    elapsed, is_timed = record.elapsed, record.is_timed
     if trend := trend_share(series, elapsed):
         checks.warn(
             f"the series has a trend, with at least {trend:.0%} of its variance, which the "
             "emulator would turn into slow noise; pass predictors= that explain it"
         )
     share, period = cycle(series, elapsed, trend > 0)
-    if share:
+    is_solar = is_timed and np.isclose(period / 86400, [0.5, 1, 182.6, 365.25], rtol=0.15).any()
+    if share and (is_solar or not swings):
         length = f"{period:.3g}"
         if is_timed:
             length = f"{period / 3600:.3g} hours" if period < 2e5 else f"{period / 86400:.4g} days"

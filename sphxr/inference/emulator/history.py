@@ -46,29 +46,20 @@ class History:
         if not isinstance(obj, xr.DataArray | xr.Dataset):
             raise TypeError(f"{who} must be a DataArray or a Dataset, not {checks.describe(obj)}")
         maps = {own.name: own for own in maps.values()}
-        names = list(obj.data_vars) if isinstance(obj, xr.Dataset) else []
-        if len(maps) > 1 and not set(maps) <= set(names):
-            raise ValueError(
-                f"{who} must be a Dataset with the variables {list(maps)}, but has {names}"
-            )
-        if set(maps) <= set(names):  # other fields may be on other grids
-            obj = obj.drop_vars([k for k in names if k not in maps and obj[k].ndim > 2])
-        series = read(obj, who, 1)
-        found = dict(zip((array.name for array in series.given), series.fields, strict=True))
-        if len(found) > 1 and not set(maps) <= set(found):
-            raise ValueError(f"{who} has the variables {list(found)}; select the emulator's")
-        fields, like = [], next(iter(maps.values()))
+        series, like = read(obj, who, 1), next(iter(maps.values()))
+        names = [array.name for array in series.given]
+        if len(names) == len(maps) == 1:
+            names = list(maps)
+        if not set(maps) <= set(names):
+            raise ValueError(f"{who} must have the variables {list(maps)}, but has {names}")
         for name, own in maps.items():
-            given = next((x for x in series.given if x.name == name), series.given[0])
-            units.check_same([given.rename(who), own.rename("the emulator")])
-            fields.append(found[given.name])
+            units.check_same([series.given[names.index(name)].rename(who), own.rename("the fit")])
+        fields = [series.fields[names.index(name)] for name in maps]
         if set(like.dims) == set(series.grid.dims):
             fields = [field.transpose(..., *like.dims) for field in fields]
         grids = labelled_mesh(fields[0]), labelled_mesh(like)
-        if (
-            fields[0].shape[2:] != like.shape
-            or (np.abs(np.subtract(*map(unit_places, grids))) > 1e-4).any()
-        ):
+        is_alike = fields[0].shape[2:] == like.shape
+        if not (is_alike and np.abs(unit_places(grids[0]) - unit_places(grids[1])).max() < 1e-4):
             raise ValueError(
                 f"{who} is on another grid than the emulator, or in another order: {grids[0]!r} "
                 f"against {grids[1]!r}; regrid it, as with .interp_like(emulator.mean)"
@@ -81,14 +72,14 @@ class History:
     def members_for(self, asked: xr.DataArray | None) -> xr.DataArray | None:
         """Return the labels of the members of a run, if `samples=` has `asked` for these."""
         own = self.members
-        if own is None or asked is None:
-            return own if asked is None else asked
-        if own.size > 1 and not np.array_equal(own, asked):
+        if own is None or (asked is not None and own.size == 1):
+            return asked
+        if asked is not None and not np.array_equal(own, asked):
             raise ValueError(
                 f"initial has {own.size} members along {own.name!r}, and each is continued; leave "
                 "samples= out, or select one member to start them all from"
             )
-        return own if own.size > 1 else asked
+        return own
 
     def continued(self, times: ArrayLike) -> Timeline:
         """Return the timeline of a run that goes on from the last map."""
@@ -103,17 +94,13 @@ class History:
         state = xr.DataArray(0, {"time": ((), last[0, ...], first["time"].attrs)})
         if "noise_step" in first.coords:
             state["noise_step"] = first["noise_step"].fillna(0).max().values
+        ends = f"initial ends at {clock.text(last[0, ...])}, and must end before the times"
         try:
             line = timeline(times, state=state)
         except ValueError as error:
-            if "before the start" not in str(error):
-                raise
-            line = None
-        if line is None or not line.lengths[0]:
-            raise ValueError(
-                f"initial ends at {clock.text(last[0, ...])}, and must end before the first of the "
-                "times; cut it with .sel(time=slice(None, ...))"
-            )
+            raise ValueError(ends) if "before the start" in str(error) else error from None
+        if not line.lengths[0]:
+            raise ValueError(ends)
         return line
 
     def beliefs(
@@ -129,15 +116,9 @@ class History:
         chunks = plan["time"], plan["sample"]
         arrays = [field.data[:, -times:].swapaxes(0, 1) for field in self.fields]
         if all(isinstance(array, np.ndarray) for array in arrays):  # refuse other units at once
-            _anomalies(
-                [array[-1:] for array in arrays], climate, slice(times - 1, times), slice(None)
-            )
-        blocks = [
-            x.rechunk((*chunks, *x.shape[2:]))
-            if isinstance(x, da.Array)
-            else da.from_array(x, (*chunks, *x.shape[2:]))
-            for x in arrays
-        ]
+            _anomalies([x[-1:] for x in arrays], climate, slice(-1, None), slice(None))
+        shape = (*chunks, *system.like.shape)
+        blocks = [da.asarray(x, chunks=shape).rechunk(shape) for x in arrays]
         name = f"sphxr-belief-{tokenize(system, climate, stamps, blocks)}"
         setting = DataNode(f"setting-{name}", (system, climate, np.vstack([LONG_AGO, stamps])))
         tasks: list[Task | DataNode] = [setting]
@@ -184,21 +165,13 @@ def _filter(
 
 def step_for(data: xr.Dataset, times: np.ndarray) -> Step:
     """Return the step that a forecast from `times` counts in, or refuse them."""
-    own = Step.of(times) if times.size > 1 else None
-    if "time_step" not in data.attrs:
-        if own is None:
-            raise ValueError(
-                "this emulator's file does not say its step; give a history of two times or more"
-            )
-        step = own
-    else:
-        step = Step.of_emulator(data)
-        if "step_months" not in data.attrs and data.attrs["time_kind"] != "number":
-            step = Step(step.length, Step.months_in(step.length))
+    if "time_step" not in data.attrs and times.size == 1:
+        raise ValueError("this emulator's file does not say its step; give a longer history")
+    step = Step.of_emulator(data) if "time_step" in data.attrs else Step.of(times)
     if not step.is_even(times):
         raise ValueError(
             "forecast needs evenly spaced times, whole steps of the emulator's record apart, and "
-            "those of history are uneven or not; add any that lack with .reindex, or use "
+            "those of history are uneven or finer; add any that lack with .reindex, or use "
             "simulate(initial=), which takes any times"
         )
     return step
@@ -207,18 +180,15 @@ def step_for(data: xr.Dataset, times: np.ndarray) -> Step:
 def lead_label(leads: ArrayLike, step: Step, is_timed: bool) -> xr.Variable:
     """Check `leads`, and return them as a coordinate."""
     values = np.atleast_1d(leads)
-    is_whole = (
-        values.dtype.kind in "iuf" and values.ndim == 1 and values.size and not (values % 1).any()
-    )
-    if not is_whole or values[0] < 0 or (np.diff(values.astype(float)) <= 0).any():
+    is_list = values.dtype.kind in "iuf" and values.ndim == 1 and values.size
+    if not is_list or (values % 1).any() or (np.diff(values, prepend=-1.0) <= 0).any():
         raise ValueError(
             "leads must be increasing whole numbers of the record's steps, such as range(1, 13), "
             f"but got {checks.describe(leads)}"
         )
     unit = _UNITS.get(step.months) if step.months else _FIXED_UNITS.get(step.length)
-    return xr.Variable(
-        "lead", values.astype(np.int64), {"units": unit} if unit and is_timed else {}
-    )
+    about = {"units": unit} if unit and is_timed else {}
+    return xr.Variable("lead", values.astype(np.int64), about)
 
 
 def outlooks(

@@ -239,13 +239,11 @@ class Emulator:
         values, seed = scenario(data, predictors, line.labels, _listed(labels)), choose_seed(seed)
         anomalies = system.draw(Request(line, stamps, members, seed, dtype, chunks, belief))
         results, recipe = {}, {"seed": seed, "model": repr(self)}
-        for (name, like), part, z in zip(
-            self._fields.items(), self._variables().values(), anomalies, strict=True
-        ):
+        parts = zip(self._fields.items(), self._variables().values(), anomalies, strict=True)
+        for (name, like), part, z in parts:
             field = Climate.of(part, line.labels, values).restore(z)
-            result = _labelled(
-                field if members is not None else field[:, None], ("time",), labels, like
-            )
+            field = field[:, None] if members is None else field
+            result = _labelled(field, ("time",), labels, like)
             result = result.assign_coords(line.coordinates())
             result.name = like.name
             result.attrs = recorded(like.attrs, **recipe)
@@ -298,18 +296,14 @@ class Emulator:
             Climate.of(data, times, scenario(data, predictors, times, members))
             for times in (inits, valid.ravel())
         )
-        beliefs = past.beliefs(
-            system, before, stamps_of(data, inits), 2 * lead.size * data["mean"].size
-        )
+        each = 2 * lead.size * data["mean"].size
+        beliefs = past.beliefs(system, before, stamps_of(data, inits), each)
         values = outlooks(data, system, beliefs, np.hstack([inits[:, None], valid]), after)
         about = past.series.given[0]["time"].attrs if not past.series.is_timed else {}
         about = {key: about[key] for key in ("units", "calendar") if key in about}
-        coords = {
-            "init": ("init", inits, about),
-            "lead": lead,
-            "valid_time": (("init", "lead"), valid, about),
-        }
-        result = xr.Dataset(coords=coords, attrs=recorded(model=repr(self)))
+        result = xr.Dataset({}, {"init": ("init", inits, about), "lead": lead})
+        result.coords["valid_time"] = ("init", "lead"), valid, about
+        result.attrs = recorded(model=repr(self))
         for index, (name, like) in enumerate(self._fields.items()):
             own = np.moveaxis(values[:, :, :, :, index], (1, 2), (3, 0))
             both = _labelled(own, ("statistic", "init", "lead"), past.members, like)
@@ -317,11 +311,10 @@ class Emulator:
             if "field" in data["mean"].dims:
                 result[name] = both
             else:
+                spread = metadata.derived(both.attrs, "standard deviation", like.attrs.get("units"))
                 result["mean"] = both.sel(statistic="mean", drop=True)
                 result["std"] = both.sel(statistic="std", drop=True)
-                result["std"].attrs = metadata.derived(
-                    both.attrs, "standard deviation", like.attrs.get("units")
-                )
+                result["std"].attrs = spread
         return result
 
     def _history(self, obj: Fields, who: str) -> History:
@@ -408,19 +401,11 @@ def _contents(data: xr.Dataset, version: object) -> tuple[list[str], list[str]]:
     variables = ["mean", "std", "timescale"]
     settings = [_FORMAT_KEY, "time_kind", "output", "output_dtype"]
     settings += ["covariance", *NO_SEASONS] if version in (2, 3) else []
-    if data.attrs.get("covariance") == "dynamic":
-        variables += ["patterns", "operator", "noise_covariance", "memories", "slow_share"]
-        settings += [
-            "global_patterns",
-            "patch_radius",
-            "time_step",
-            "step_months",
-            "slow_timescale",
-            "ridge",
-        ]
-    elif data.attrs.get("covariance") == "empirical":
-        variables += ["patterns", "pattern_timescale"]
+    if (covariance := data.attrs.get("covariance")) in ("empirical", "dynamic"):
+        is_dynamic = covariance == "dynamic"
+        variables += ["patterns", *(dynamic.VARIABLES if is_dynamic else ["pattern_timescale"])]
         settings += ["global_patterns", "patch_radius", "time_step"]
+        settings += ["step_months", "slow_timescale", "ridge"] if is_dynamic else []
     else:
         variables += ["spectrum", "mixing"] if "field" in data.dims else ["spectrum"]
     if data.attrs.get("season", "none") != "none":

@@ -60,8 +60,9 @@ class Step:
 
     @classmethod
     def of_emulator(cls, data: xr.Dataset) -> Step:
-        """Return the step of an emulator's record."""
-        return cls(float(data.attrs["time_step"]), int(data.attrs.get("step_months", 0)))
+        """Return the step of an emulator's record. Early files do not say if it is of months."""
+        length, is_timed = float(data.attrs["time_step"]), data.attrs["time_kind"] != "number"
+        return cls(length, int(data.attrs.get("step_months", is_timed * cls.months_in(length))))
 
     @property
     def per_year(self) -> float:
