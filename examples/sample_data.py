@@ -5,6 +5,7 @@ against their hashes and kept in pooch's cache.
 """
 
 import os
+import warnings
 from pathlib import Path
 
 GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
@@ -12,6 +13,7 @@ EARTHKIT = "https://github.com/ecmwf/earthkit-data/raw/{}/tests/data/"
 BRAHE = "https://github.com/duncaneddy/brahe/raw/{}/data/gravity_models/"
 GPGP = "https://github.com/joeguinness/GpGp/raw/841d42685e894358ef5bed2c8263c36a1298b99b/data/"
 MINIGIBBS = "https://github.com/ananya971/minigibbs/raw/{}/"
+SINKR = "https://github.com/marchtaylor/sinkr/raw/7ab011ccbb1f6dd8d8472205a7d974b0301d8b2a/data/"
 
 # name: (the folder at a commit or branch, SHA-256)
 FILES = {
@@ -89,3 +91,28 @@ def jason3():
 
     path = pooch.retrieve(GPGP + "jason3.RData", None, "jason3.RData", pooch.os_cache("sphxr"))
     return rdata.read_rda(path)["jason3"].rename(columns=str).reset_index(drop=True)
+
+
+def kaplan():
+    """Return monthly sea temperature anomalies of the tropical Pacific, from 1856 to 2014.
+
+    They are those of Kaplan and others (1998), from NOAA PSL, which the R package sinkr publishes
+    in R's format. SPHXR_DATA holds them as kaplan_pacific.nc.
+    """
+    import numpy as np
+    import xarray as xr
+
+    if folder := os.environ.get("SPHXR_DATA"):
+        sst = xr.load_dataset(Path(folder, "kaplan_pacific.nc").expanduser())["sst"]
+    else:
+        import pooch
+        import rdata
+
+        path = pooch.retrieve(SINKR + "sst.rda", None, "sst.rda", pooch.os_cache("sphxr"))
+        with warnings.catch_warnings(action="ignore"):  # of R's dates, which are not used
+            parts = rdata.read_rda(path)["sst"]
+        (lon, lat), field = np.asarray(parts["grid"], float).T, np.asarray(parts["field"], "f4")
+        months = xr.date_range("1856", periods=len(field), freq="MS")
+        coords = {"time": months, "lat": ("cell", lat), "lon": ("cell", lon)}
+        sst = xr.DataArray(field, coords, ("time", "cell"), "sst")
+    return sst.assign_attrs(units="K", long_name="sea temperature anomaly")

@@ -57,9 +57,11 @@ def fitted(covariance, name):
     return emulator.simulate(LATER, predictors=options.get("predictors"), **OPTIONS)
 
 
-def stored(name):
+def stored(name, continued=False):
     emulator = sx.Emulator.from_netcdf(Path(__file__).with_name(f"emulator_format_{name}.nc"))
-    return emulator.simulate(LATER, predictors=None if name == "1" else WARMING, **OPTIONS)
+    known = {"predictors": None if name == "1" else WARMING}
+    run = emulator.simulate(MONTHS[28:30] if continued else LATER, **known, **OPTIONS)
+    return emulator.simulate(LATER, initial=run, seed=1, **known) if continued else run
 
 
 def conditioned(name):
@@ -101,6 +103,13 @@ STORED = {
     "1": [-0.64377730631, 188.43990613940],
     "2_isotropic": [0.16658357948, 1.66506047019],
     "2_empirical": [-0.23437334531, 2.03272305922],
+    "3": [-0.22319758848, -0.06963058937],
+}
+CONTINUED = {
+    "1": [-0.74156828209, 188.06214933248],
+    "2_isotropic": [-0.3304391105, 0.02097134635],
+    "2_empirical": [-0.27216614438, -0.39955001283],
+    "3": [0.7947212063, -0.49333174726],
 }
 CONDITIONED = {
     "exact": [-0.25648687958, 0.04887854717],
@@ -133,6 +142,13 @@ def test_a_fitted_emulator(covariance, name):
 @pytest.mark.parametrize("name", STORED)
 def test_a_stored_emulator(name):
     np.testing.assert_allclose(fingerprint(stored(name)), STORED[name], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CONTINUED)
+def test_a_continued_run(name):
+    # Weights are rounded to 24 bits, so another library's rounding may move one of them.
+    found = fingerprint(stored(name, continued=True))
+    np.testing.assert_allclose(found, CONTINUED[name], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", CONDITIONED)
