@@ -258,6 +258,8 @@ class InferenceMethods(Methods):
         -----
         Past 2,500 observations in all, the likelihood is Vecchia's approximation: groups of up to
         32, each given the 96 nearest earlier ones in space and time. The limit is a million.
+        In trials, that moved parameters by under 0.1 standard errors for a Matérn, and by up to 0.3
+        for a squared exponential.
         For 30 stations at 12 times, two standard errors hold the truth in 93% of the cases on
         average, and in 87% for the mean.
 

@@ -20,6 +20,7 @@ from scipy.special import logsumexp
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
+from sphxr.grids.mesh import Points, base_of
 from sphxr.lazy.blocks import map_fields
 from sphxr.operators import coupling
 from sphxr.operators.coupling import Window
@@ -28,7 +29,7 @@ from sphxr.operators.power import packed_power
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
 from sphxr.transforms.datasets import only_variable
-from sphxr.transforms.expansion import expand
+from sphxr.transforms.expansion import Expansion, expand
 
 Parametric = PowerLaw | Matern | SquaredExponential
 
@@ -98,7 +99,7 @@ def fit_spectrum(
         mixing = MaskedPower(coupled, power, lmin, lmax, field.lmax)
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
-        mixing, l = None, degrees_with_power(power, layout, lmin, lmax is None, modes.dtype)
+        mixing, l = None, degrees_with_power(power, expansion, lmin, lmax is None)
     if l.size < len(names):
         raise ValueError(
             f"{model.__name__} has {len(names)} parameters, but there are only "
@@ -127,19 +128,18 @@ def fit_spectrum(
     return spectrum
 
 
-def degrees_with_power(
-    power: Floats, layout: Layout, lmin: int, trim: bool, dtype: np.dtype
-) -> np.ndarray:
+def degrees_with_power(power: Floats, source: Expansion, lmin: int, trim: bool) -> np.ndarray:
     """Return the degrees to fit. Past a field's band limit there is only rounding."""
     if not np.isfinite(power).all():
         raise ValueError(
             f"the coefficients are not finite at l = {np.isfinite(power).argmin()}; "
             "drop those fields first"
         )
-    last = layout.lmax
+    layout, last = source.layout, source.layout.lmax
     if trim:
-        rounding = (1e-12 if dtype == np.float32 else 1e-24) * (layout.counts @ power) / layout.size
-        last = np.nonzero(power > rounding)[0].max(initial=-1)
+        is_fitted = source.grid is not None and isinstance(base_of(source.grid.mesh), Points)
+        share = 1e-12 if source.modes.dtype == np.float32 else 1e-19 if is_fitted else 1e-24
+        last = np.nonzero(power > share * (layout.counts @ power) / layout.size)[0].max(initial=-1)
     l = np.arange(lmin, last + 1)
     if not power[l].all():
         raise ValueError(

@@ -328,6 +328,29 @@ def test_the_fit_to_stations_is_the_maximum_of_the_exact_likelihood():
         observed.sphere.krige(fit)
 
 
+def test_near_neighbours_in_space_and_time_give_nearly_the_exact_fit(monkeypatch):
+    truth = sx.Process(sx.PowerLaw(3, 100), sx.Relaxation(2))
+    observed = drawn(rows(260, times=np.arange(6.0)), truth, 0.5)
+    exact = observed.sphere.fit_process(sx.PowerLaw, sx.Relaxation)
+    monkeypatch.setattr("sphxr.inference.stations.fit.MAX_EXACT", 200)
+    near = observed.sphere.fit_process(sx.PowerLaw, sx.Relaxation)
+    assert 0 < abs(near.log_likelihood - exact.log_likelihood) < 1
+    for name, error in exact.standard_errors.items():
+        assert abs(parameters(near)[name] - parameters(exact)[name]) < 0.25 * error
+
+
+def test_a_mesh_holds_maps_but_scattered_places_are_stations():
+    modes = sx.Process(sx.PowerLaw(3), sx.Relaxation(2)).simulate(range(30), 3, seed=0).compute()
+    model, k = (sx.PowerLaw, sx.Relaxation), np.arange(200)
+    lat, lon = np.rad2deg(np.arcsin((2 * k + 1) / 200 - 1)), k * 137.50776405 % 360
+    maps = modes.sphere.at(lat, lon).rename(point="cell")
+    expected = modes.sphere.fit_process(*model).log_likelihood
+    assert maps.sphere.fit_process(*model).log_likelihood == pytest.approx(expected)
+    scattered = modes.sphere.at(lat, np.random.default_rng(0).permutation(lon))
+    with pytest.raises(ValueError, match="all the observations are 0"):
+        (0 * scattered).rename(point="cell").sphere.fit_process(*model)
+
+
 def test_a_rate_that_the_data_cannot_fix_says_so():
     white = sx.gaussian_field(sx.PowerLaw(3), 7, samples=20, seed=0).rename(sample="time")
     with pytest.warns(sx.SphxrWarning, match="do not determine timescale"):

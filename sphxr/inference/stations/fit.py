@@ -378,7 +378,7 @@ def _from_maps(
     power, change = dask.compute(
         *(mean_power(x, layout, kept=1).data for x in (modes, modes.diff("time")))
     )
-    l = degrees_with_power(power.mean(axis=0), layout, lmin, lmax is None, modes.dtype)
+    l = degrees_with_power(power.mean(axis=0), expansion, lmin, lmax is None)
     if l.size < len(parameters_of(model)):
         raise ValueError(
             f"only {l.size} degrees have power from lmin={lmin}; lower it, or raise lmax"

@@ -235,7 +235,8 @@ def read_observations(
     columns = {"lat": lat, "lon": lon, "values": values, "errors": errors, "time": index}
     lead = array.isel(dict.fromkeys(along, 0), drop=True)
     local = [k for k in lead.coords if set(along) & set(array[k].dims) or k in names]
-    lead = lead.drop_vars([*local, *(stale_labels(lead) if timed else ())], errors="ignore")
+    stale = [*stale_labels(lead), "noise_step"] if timed else []
+    lead = lead.drop_vars([*local, *stale], errors="ignore")
     if lead.size == 1 and not split:
         lead = lead.squeeze([d for d in lead.dims if not (d in kept and d in lead.indexes)])
     entries = [np.arange(size)] * len(values)
