@@ -13,8 +13,10 @@ SCRIPT = """
 import sys
 from unittest import mock
 
+import numba
 import numpy as np
 
+numba.njit(lambda: 0)()  # so that numba itself has seen the real processor
 with mock.patch("numba.core.codegen.get_host_cpu_features", return_value=sys.argv[1]):
     from sphxr.compiled.simd import LANES
 from sphxr.core.layout import Layout
