@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import dask.array as da
@@ -276,7 +277,8 @@ def _krigings(
         yield group, kriging
 
 
-class Targets(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Targets:
     """Where and when to predict, with the result's coordinates and its order of dims."""
 
     lat: xr.Variable
@@ -363,7 +365,7 @@ def _targets(survey: Survey, grid: Any, times: Any) -> Targets:
         if label is not None and label.ndim and set(label.dims) <= set(where.sizes):  # a track
             time = xr.Variable(label.dims, survey.like_times("the grid's times", label))
             coords = where.coords.assign({label.name: metadata.standalone(label.variable)})
-            return where._replace(time=time, coords=coords)
+            return replace(where, time=time, coords=coords)
     values = known if times is None else survey.like_times("times", times)
     if values.ndim > 1 or not values.size:
         raise ValueError(f"times must be one time or a list of them, but has shape {values.shape}")
@@ -372,7 +374,7 @@ def _targets(survey: Survey, grid: Any, times: Any) -> Targets:
     time = xr.Variable(["time"] * values.ndim, values, observed.times.attrs)
     labels = xr.Dataset(coords=where.coords)
     coords = labels.drop_vars(stale_labels(labels)).assign_coords(time=time).coords
-    return where._replace(time=time, coords=coords, order=(*time.dims, *where.order))
+    return replace(where, time=time, coords=coords, order=(*time.dims, *where.order))
 
 
 def _all_times(
