@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, ClassVar, NoReturn
 
 import numpy as np
@@ -135,7 +136,7 @@ class Equation(ABC):
         """Return the LaTeX for one of `fields`, without noise. A term gives only what it adds."""
         return None
 
-    def _memory(self) -> Memory | None:
+    def _as_memory(self) -> Memory | None:
         """Return what it has in place of a propagator, if its future depends on its past."""
         return None
 
@@ -163,6 +164,22 @@ class Equation(ABC):
         if k:
             return Matrices(drift, gain[..., None])
         return Spiral(drift + 0j, gain + 0j) if is_complex else Decay(-drift, gain)
+
+
+class ComparedByValue(ABC):
+    """Equality and a hash for an equation whose parameters may be arrays."""
+
+    @abstractmethod
+    def _key(self) -> Hashable:
+        """Return its parameters in a form that compares and hashes."""
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ComparedByValue) or type(other) is not type(self):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
 
 
 def refuse_drift(equation: Equation) -> NoReturn:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from sphxr.core import checks
 from sphxr.core.reprs import product, symbol
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.base import Equation, is_plain, refuse_drift
+from sphxr.equations.base import ComparedByValue, Equation, is_plain, refuse_drift
 from sphxr.labels import maps
 from sphxr.linear.by_degree import ByDegree
 from sphxr.transforms.dealiased import ProductGrid
@@ -22,7 +22,7 @@ from sphxr.transforms.resampling import Resampled
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Heat(Equation):
+class Heat(ComparedByValue, Equation):
     r"""The heat equation, with optional damping, powers of the Laplacian and geography.
 
     .. math:: C\, du = -\left(\kappa\,(-\Delta)^p + \gamma\right) u\, dt + dL
@@ -72,11 +72,6 @@ class Heat(Equation):
         checks.fields(self, maps.number_or_map(checks.positive), "capacity")
         if maps.is_map(self.diffusivity) and self.order != 1:
             raise ValueError(f"a map of diffusivity needs order=1, but order is {self.order:g}")
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Heat) or type(other) is not type(self):
-            return NotImplemented
-        return self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key()[:4])
@@ -151,6 +146,15 @@ class Medium:
     diffusivity: np.ndarray | None
     """The map, over the square of the radius."""
     damping: np.ndarray | None
+
+    @property
+    def mean_rates(self) -> np.ndarray:
+        """K by degree, with each map replaced by its mean."""
+        diffusivity, damping = (
+            0.0 if values is None else max(values.mean(), 0.0)
+            for values in (self.diffusivity, self.damping)
+        )
+        return self.rates + diffusivity * eigenvalue(self.grid.layout.degrees) + damping
 
     def times(self, modes: np.ndarray, mass: float, stiffness: float) -> np.ndarray:
         """Return (mass M + stiffness K) times each row of packed `modes`."""

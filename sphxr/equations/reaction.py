@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sphxr.core import checks
 from sphxr.core.pointwise import Pointwise
 from sphxr.core.reprs import short, symbol
+from sphxr.equations.base import ComparedByValue
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.labels import maps as parameters
 from sphxr.transforms.drivers import Setting
@@ -20,7 +21,7 @@ from sphxr.transforms.resampling import pointwise_on
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)
-class Reaction(Term):
+class Reaction(ComparedByValue, Term):
     r"""A term that depends on the solution's value at each point, to add to an equation.
 
     .. math:: du = \left(D u + f(u, a, b, \dots)\right) dt + dL
@@ -67,14 +68,6 @@ class Reaction(Term):
         check = parameters.number_or_map(checks.finite)
         checked = (check(f"Reaction's map {i}", given) for i, given in enumerate(maps, 1))
         vars(self).update(function=function, maps=tuple(checked))
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Reaction) or type(other) is not type(self):
-            return NotImplemented
-        return self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
 
     def _key(self) -> tuple[Hashable, ...]:
         return self.function, *map(parameters.key, self.maps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sphxr.core.reprs import number, symbol
-from sphxr.equations.base import Equation
+from sphxr.equations.base import ComparedByValue, Equation
 from sphxr.labels import times
 
 
-@dataclass(frozen=True, repr=False)
-class Relaxation(Equation):
+@dataclass(frozen=True, repr=False, eq=False)
+class Relaxation(ComparedByValue, Equation):
     r"""Relaxation towards zero, on a timescale that may depend on the degree.
 
     .. math:: du = -\frac{u}{\tau_l}\, dt + dL
@@ -58,16 +59,7 @@ class Relaxation(Equation):
         object.__setattr__(self, "timescale", float(table) if plain else table[()])
         self._timescales(np.arange(table.size, dtype=np.float64))
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Relaxation) or type(other) is not type(self):
-            return NotImplemented
-        return self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def _key(self) -> Any:
-        """Return the timescale as something that compares and hashes, as an array does not."""
+    def _key(self) -> Hashable:
         if callable(self.timescale):
             return self.timescale
         values, timed = times.durations("timescale", self.timescale)

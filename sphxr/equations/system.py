@@ -11,7 +11,7 @@ import xarray as xr
 
 from sphxr.core import Floats, checks
 from sphxr.core.reprs import product, short, symbol
-from sphxr.equations.base import Equation, refuse_drift
+from sphxr.equations.base import ComparedByValue, Equation, refuse_drift
 from sphxr.equations.terms import Fields, Rates, Tendency, Term, model_of
 from sphxr.labels import maps
 from sphxr.transforms.drivers import Setting
@@ -23,7 +23,7 @@ _RESERVED = ("time", "sample", "noise_step", "l", "m", "lat", "lon")
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)
-class System(Equation):
+class System(ComparedByValue, Equation):
     r"""Several real fields that evolve together, each under its own equation and noise.
 
     .. math:: C_i\, du_i = \left(C_i D_i u_i + N_i(u_1, \dots, u_k)\right) dt + dL_i
@@ -74,11 +74,8 @@ class System(Equation):
                 raise TypeError(f"{name}={equation!r} is complex, but must be for one real field")
         vars(self).update(equations=equations, components=tuple(equations))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and [*self.equations.items()] == [*other.equations.items()]
-
-    def __hash__(self) -> int:
-        return hash(self.components)
+    def _key(self) -> Hashable:
+        return tuple(self.equations.items())
 
     def __repr__(self) -> str:
         return f"System({', '.join(f'{name}={own!r}' for name, own in self.equations.items())})"
@@ -97,7 +94,7 @@ class System(Equation):
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)
-class Coupling(Term):
+class Coupling(ComparedByValue, Term):
     r"""Linear terms between the fields of a `System`, to add to it.
 
     .. math:: C_i\, du_i = \Big(\dots + \sum_j c_{ij}\, u_j\Big)\, dt + dL_i
@@ -136,12 +133,6 @@ class Coupling(Term):
                 )
             checked[name] = {other: check(_what(name, other), c) for other, c in row.items()}
         vars(self).update(rows=checked)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Coupling) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
 
     def __repr__(self) -> str:
         rows = (

@@ -205,7 +205,7 @@ class Model:
     @property
     def memory(self) -> Memory | None:
         """The closed forms of an equation whose future depends on its whole past."""
-        return self.whole._memory()
+        return self.whole._as_memory()
 
     @property
     def last_degree(self) -> float:

@@ -18,6 +18,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from sphxr.linear import roots
 from sphxr.linear.by_degree import Decay
@@ -212,7 +213,14 @@ class Eigenmodes(DenseSystem):
     @classmethod
     def of(cls, basis: Basis, drift: np.ndarray, coefficients: int) -> Eigenmodes:
         """Return the system of a `drift` that is symmetric in `basis`."""
-        rates, vectors = np.linalg.eigh(-drift)
+        # Fields that do not meet may have other units, so rounding must not mix them.
+        fields = len(drift) // coefficients
+        meets = drift.reshape(fields, coefficients, fields, coefficients).any(axis=(1, 3))
+        groups = csgraph.connected_components(meets)[1].repeat(coefficients)
+        rates, vectors = np.empty(len(drift)), np.zeros(drift.shape)
+        for group in np.unique(groups):
+            (own,) = np.nonzero(groups == group)
+            rates[own], vectors[np.ix_(own, own)] = np.linalg.eigh(-drift[np.ix_(own, own)])
         # What is conserved must not grow by rounding.
         rates = np.where(rates < -1e-12 * np.abs(rates).max(), rates, rates.clip(0))
         basis = Basis(basis.inward @ vectors, vectors.T @ basis.outward, basis.inputs @ vectors)

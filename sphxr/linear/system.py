@@ -25,7 +25,8 @@ Blocks: TypeAlias = np.ndarray | sparse.sparray
 
 
 def _product(left: Blocks, right: Blocks) -> Blocks:
-    return left * right if left.shape[-1] == 1 else left @ right  # the first is far faster
+    are_numbers = left.ndim > 2 and left.shape[-1] == 1
+    return left * right if are_numbers else left @ right  # the first is far faster
 
 
 def _adjoint(blocks: Blocks) -> Blocks:

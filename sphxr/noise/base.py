@@ -244,6 +244,7 @@ class Drive:
             input=self.input,
             is_exact=self.is_exact,
             has_jumps=self.has_jumps,
+            partners=self.partners,
             scale=Scale.of(self.factors, setting.grid) if self.is_coupled else None,
         )
 

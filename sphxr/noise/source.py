@@ -62,7 +62,8 @@ class Source(ABC):
     input: int = 0
     is_exact: bool = True
     has_jumps: bool = False
-    """These two are as in `Drive`."""
+    partners: tuple[int, ...] = ()
+    """These three are as in `Drive`."""
 
     @property
     def is_additive(self) -> bool:

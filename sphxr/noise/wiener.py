@@ -55,7 +55,7 @@ class Wiener(SpectralTerm):
             return Brownian(amplitudes=amplitudes_of(self.spectrum, layout))
         law = law_of(self.spectrum)
         mixing = Mixing.of(law, layout, drive.rows.values.ravel())
-        return JointBrownian(mixing, drive.partners, amplitudes=amplitudes_of(law.spectrum, layout))
+        return JointBrownian(mixing, amplitudes=amplitudes_of(law.spectrum, layout))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,6 @@ class JointBrownian(Brownian):
     """Gaussian increments that are correlated between the rows which share a key."""
 
     mixing: Mixing
-    partners: tuple[int, ...]
-    """As in `Drive`."""
 
     def add_to(self, block: np.ndarray, response: Response, given: np.ndarray) -> None:
         groups = np.argsort(given, kind="stable").reshape(-1, self.mixing.factors.shape[1])

@@ -22,7 +22,7 @@ from sphxr.labels.timeline import Steps
 from sphxr.linear.by_degree import ByDegree
 from sphxr.linear.dense import Basis, DenseSystem, Doubling, Eigenmodes, covariance_of
 from sphxr.linear.matrices import matrix_of
-from sphxr.linear.system import Blocks, LinearSystem
+from sphxr.linear.system import Blocks
 from sphxr.noise.source import Source
 from sphxr.simulate.problem import InitialValueProblem
 from sphxr.transforms.dealiased import ProductGrid
@@ -66,9 +66,22 @@ class Discretisation:
 
     @property
     def is_graded(self) -> bool:
-        """Whether rates differ too much for eigenvalues, which round as the largest does."""
-        own = (x.rates if isinstance(x, Medium) else x.speeds for x in self.linear)
-        return any(x.any() and x.max() > 1e9 * x[x > 0].min() for x in own)
+        """Whether the rates of one part differ too much for eigenvalues."""
+        return any(_is_graded(x.rates if isinstance(x, Medium) else x.speeds) for x in self.linear)
+
+    @property
+    def has_eigenmodes(self) -> bool:
+        """Whether the dense matrix is symmetric, and its eigenvalues keep their digits.
+
+        This goes by the terms, since a coupling between fields of other units may be of any size.
+        """
+        if self.is_graded or not all(tendency.is_symmetric for tendency in self.tendencies):
+            return False
+        if not self.tendencies and len(self.linear) == 1:
+            return self.by_degree is None
+        rates, gains = map(np.hstack, zip(*map(_by_field, self.linear), strict=True))
+        exchanges = [gains * tendency.strengths for tendency in self.tendencies]
+        return bool(gains.min() > 0) and not _is_graded(np.abs([rates, *exchanges]))
 
     @property
     def is_linear(self) -> bool:
@@ -86,12 +99,8 @@ class Discretisation:
             found.append("jumps together with maps or winds")
         return next(filter(None, found), None)
 
-    def system(self) -> LinearSystem:
-        """Return the whole of a linear problem as one system, with a noise for each source."""
-        return self.dense() if self.grid is not None or self.by_degree is None else self.by_degree
-
     def dense(self) -> DenseSystem:
-        """Return `system` in dense matrices."""
+        """Return the whole of a linear problem as one system, with a noise for each source."""
         system, noises = replace(self.factorised(), feeds=self.feeds), {}
         for index, source in enumerate(self.sources):
             if not source.is_gaussian:
@@ -106,22 +115,17 @@ class Discretisation:
     def factorised(self) -> Eigenmodes | Doubling:
         """Return the linear part together with the tendencies, which are linear, and no noises."""
         size, (entries, inputs) = self.layout.size, self.shape
-        has_several = entries == inputs > 1 and not self.is_complex
-        bases, drifts = zip(*(self._coordinates(x, has_several) for x in self.linear), strict=True)
+        has_modes = self.has_eigenmodes
+        bases, drifts = zip(*(self._coordinates(x, has_modes) for x in self.linear), strict=True)
         basis, drift = Basis(*map(_joined, zip(*bases, strict=True))), _joined(drifts)
         if self.tendencies:
             moved = matrix_of(self._rates, inputs * size)
             drift = drift + basis.outward[:, : inputs * size] @ (moved @ basis.inputs)
         if sparse.issparse(drift) and entries == 1:
             return Eigenmodes(-drift.diagonal(), basis.inward, basis=basis, coefficients=size)
-        if has_several and not sparse.issparse(drift):
-            is_symmetric = np.abs(drift - drift.T).max() <= 1e-13 * np.abs(drift).max()
-        else:
-            is_symmetric = self.by_degree is None and not self.tendencies
-        kind = Eigenmodes if is_symmetric and not self.is_graded else Doubling
-        return kind.of(basis, drift, size)
+        return (Eigenmodes if has_modes else Doubling).of(basis, drift, size)
 
-    def _coordinates(self, part: ByDegree | Medium, has_several: bool) -> tuple[Basis, Blocks]:
+    def _coordinates(self, part: ByDegree | Medium, has_modes: bool) -> tuple[Basis, Blocks]:
         """Return coordinates in which M is 1, and the drift in them."""
         size = self.layout.size
         if isinstance(part, Medium):
@@ -133,9 +137,8 @@ class Discretisation:
             return Basis(lower, inverse, inverse.T.copy()), -inverse @ stiffness @ inverse.T
         # Among several fields a gain is 1 / capacity. This scale makes an exchange symmetric.
         scale = np.ones(part.size * size)
-        if has_several:
-            gains = self.layout.spread(np.einsum("lii->il", part.noise_input)).ravel()
-            scale = np.sqrt(np.abs(np.where(gains, gains, 1)))
+        if has_modes:
+            scale = np.sqrt(self.layout.spread(np.einsum("lii->il", part.noise_input)).ravel())
         inward, outward = (sparse.diags_array(x, format="csr") for x in (1 / scale, scale))
         drift, inputs = self._diagonals(part.drift), self._diagonals(part.noise_input)
         return Basis(inward, outward, inputs @ inward), outward @ drift @ inward
@@ -150,9 +153,21 @@ class Discretisation:
         assert self.grid is not None
         entries = rows.reshape(len(rows), -1, self.layout.size)
         fields = Fields.of(entries, self.is_complex, self.grid, True)
-        return fields.projected([fields.rates(tendency) for tendency in self.tendencies]).reshape(
-            rows.shape
-        )
+        rates = [fields.rates(tendency) for tendency in self.tendencies]
+        return fields.projected(rates).reshape(rows.shape)
+
+
+def _is_graded(rates: np.ndarray) -> bool:
+    """Tell whether the least of some eigenvalues would be lost: all round as the largest does."""
+    return bool(rates.any() and rates.max() > 1e9 * rates[rates > 0].min())
+
+
+def _by_field(part: ByDegree | Medium) -> tuple[np.ndarray, np.ndarray]:
+    """Return typical rates and gains, as (degrees, fields)."""
+    if isinstance(part, Medium):
+        gains = np.full((part.rates.size, 1), 1 / np.mean(part.capacity))
+        return part.mean_rates[:, None] * gains, gains
+    return np.einsum("lii->li", part.drift), np.einsum("lii->li", part.noise_input)
 
 
 def _joined(blocks: Sequence[Blocks]) -> Blocks:

@@ -21,13 +21,12 @@ from sphxr.labels.metadata import ORIGIN
 from sphxr.labels.timeline import timeline
 from sphxr.labels.valid_time import at_one_time, squeezed_dims
 from sphxr.noise.base import Noise, drives_of
-from sphxr.noise.stored_path import StoredPath
 from sphxr.random.stream import choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import joint
 from sphxr.simulate.fields import zero_modes
 from sphxr.simulate.mistakes import warn_of_replay, warn_of_standstill
-from sphxr.simulate.problem import InitialValueProblem, drives_for, pose
+from sphxr.simulate.problem import InitialValueProblem, drives_for, noise_name, pose
 from sphxr.simulate.run import Run
 from sphxr.simulate.step_lengths import cell_counts
 from sphxr.transforms.coefficients import packed, unpacked
@@ -120,15 +119,6 @@ def evolve(
     evolved = with_results(obj, results)
     evolved.attrs = metadata.recorded(obj.attrs, **recipe)
     return evolved
-
-
-def noise_name(noise: object) -> str | None:
-    """Return what a result records of a user's `noise`."""
-    if isinstance(noise, xr.DataArray):
-        return repr(StoredPath(noise))
-    if isinstance(noise, Mapping):
-        return f"{{{', '.join(f'{name!r}: {noise_name(own)}' for name, own in noise.items())}}}"
-    return None if noise is None else repr(noise)
 
 
 def in_form_of(source: Expansion, modes: xr.DataArray) -> xr.DataArray:

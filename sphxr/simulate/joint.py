@@ -23,9 +23,8 @@ def spanned(
     for drive in drives:
         if (rows := drive.joint) is None:
             continue
-        if drive.name is not None and isinstance(
-            obj, xr.Dataset
-        ):  # the fields of a system share their other dims
+        if drive.name is not None and isinstance(obj, xr.Dataset):
+            # The fields of a system share their other dims.
             obj, names = require_spherical(obj)
             like = rows.like_for(xr.DataArray(name=drive.name))
             obj = obj.assign({name: _with_dims(obj[name], like, obj[name]) for name in names})

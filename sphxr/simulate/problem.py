@@ -117,6 +117,15 @@ def drives_for(model: Model, noise: object) -> tuple[Drive, ...]:
     )
 
 
+def noise_name(noise: object) -> str | None:
+    """Return what a result records of a user's `noise`."""
+    if isinstance(noise, xr.DataArray):
+        return repr(StoredPath(noise))
+    if isinstance(noise, Mapping):
+        return f"{{{', '.join(f'{name!r}: {noise_name(own)}' for name, own in noise.items())}}}"
+    return None if noise is None else repr(noise)
+
+
 def _drives_of(noise: object) -> tuple[Drive, ...]:
     return drives_of(StoredPath(noise) if isinstance(noise, xr.DataArray) else noise)
 

@@ -23,7 +23,13 @@ from sphxr.noise.base import Drive
 from sphxr.noise.source import Source
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.problem import EXPONENTIAL, InitialValueProblem
-from sphxr.simulate.schemes.flows import Tables, implicit_factor, keeps_variance, tables_of
+from sphxr.simulate.schemes.flows import (
+    Tables,
+    implicit_factor,
+    is_drawn_exactly,
+    keeps_variance,
+    tables_of,
+)
 from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised, linear_parts
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting
@@ -120,16 +126,14 @@ def _way_of(source: Source, is_path: bool, posed: Discretisation) -> str | None:
     if not source.is_additive:
         return "at the start"
     parts = linear_parts(posed)
-    own = parts[min(source.input, len(parts) - 1)]
+    own, input = (parts[0], source.input) if len(parts) == 1 else (parts[source.input], 0)
     if is_factorised(own):  # only eigenmodes have a second draw
-        is_symmetric = all(tendency.is_symmetric for tendency in own.tendencies)
-        is_kept = source.is_gaussian and is_symmetric and not own.is_graded
+        is_kept = source.is_gaussian and own.has_eigenmodes
     elif isinstance(part := own.linear[0], Medium):
         return "implicitly"
     else:
-        is_drawn = source.is_exact and source.scale is None
-        is_kept = is_drawn or (keeps_variance(part) and not source.has_jumps and not is_path)
-    return None if is_kept else "evenly"
+        is_kept = is_drawn_exactly(part, source) or keeps_variance(part, source, input)
+    return None if is_kept and not is_path else "evenly"
 
 
 def _powers(source: Source, layout: Layout, drivers: Sequence[Driver]) -> np.ndarray:

@@ -27,7 +27,7 @@ from sphxr.noise.base import Drive
 from sphxr.noise.laws import DegreeRange, Input, zero_wins
 from sphxr.simulate.discretisation import Discretisation, NotExact, discretise
 from sphxr.simulate.mistakes import warn_of_standstill
-from sphxr.simulate.problem import EULER, pose
+from sphxr.simulate.problem import EULER, noise_name, pose
 from sphxr.spectra.base import variances
 from sphxr.theory.means import driven_mean, is_lazy, later_mean, mean_field, squared_norm
 from sphxr.theory.superposition import Superposition, euler_moments, exact_moments
@@ -179,7 +179,7 @@ def moments(
         is_finite = (variance < math.inf).all("l")
         found["pointwise_variance"] = _on_grid(sums["map"], grid).where(is_finite, math.inf)
 
-    recipe = {"model": repr(equation), "noise": noise and repr(noise), "method": method}
+    recipe = {"model": repr(equation), "noise": noise_name(noise), "method": method}
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=problem.dt, lag=span))
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": _LONG_NAMES[str(name)]}

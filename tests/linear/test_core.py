@@ -69,7 +69,7 @@ def test_two_layers_with_a_land_map_and_a_noise_for_each():
     upper, drift, inputs = oracle.heat(0.2, 1.0, 2 + oracle.X * oracle.Z)
     layers = Layers(upper, sx.Heat(0, capacity=5)) + Exchange(0.7)
     noise = {"upper": sx.Wiener(np.full(5, 4.0)), "lower": sx.Wiener(np.ones(5))}
-    system = discretise(pose(layers, 2, noise=noise), Layout(oracle.LMAX))[0].system()
+    system = discretise(pose(layers, 2, noise=noise), Layout(oracle.LMAX))[0].dense()
     inputs = block_diag(inputs, np.eye(oracle.SIZE) / 5)
     drift = block_diag(drift, 0 * drift) + inputs @ EXCHANGE
     kicks = 2 * inputs[:, : oracle.SIZE], inputs[:, oracle.SIZE :]

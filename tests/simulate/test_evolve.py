@@ -255,3 +255,13 @@ def test_forcing_ignores_later_changes_to_its_field(lazy):
     forcing = sx.Forcing(field)
     field[0] = 99.0
     np.testing.assert_array_equal(forcing.path(1, 7), START)
+
+
+def test_an_equation_of_ones_own_may_have_a_private_memory():
+    class Forgetful(sx.Equation):
+        _memory = 2.0
+
+        def drift(self, l, dimension):
+            return -1 / self._memory
+
+    np.testing.assert_allclose(START.sphere.evolve(Forgetful(), 1), START * np.exp(-0.5))

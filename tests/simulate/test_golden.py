@@ -46,6 +46,13 @@ def fractional(count):
     return field(7).sphere.evolve(sx.FractionalDiffusion(0.6), times, noise=noise, **OPTIONS)
 
 
+class OneComponent(sx.Equation):
+    components = ("x",)
+
+    def drift(self, l, dimension):
+        return -l[:, None, None]
+
+
 RECIPES = {
     "field": lambda: sx.gaussian_field(SPECTRUM, 30, **OPTIONS),
     "matern": lambda: sx.gaussian_field(sx.Matern(1.5, 0.3), 30, **OPTIONS),
@@ -87,6 +94,8 @@ RECIPES = {
     "wave and a map": lambda: small(sx.Wave(), WIENER.scaled(smooth())),
     "maps, first order": lambda: small(earth(), WIENER + JUMPS, **FIRST),
     "maps, fourth order": lambda: small(earth() + sx.Reaction(np.sin), **FOURTH),
+    "maps, undamped": lambda: small(earth(0), method="exponential-euler", dt=0.05),
+    "one component": lambda: small(OneComponent(), WIENER.scaled(smooth()), **FIRST),
     "maps and a function": lambda: small(earth(), WIENER.scaled(np.cos), **FIRST),
     "maps past lmax 63": lambda: small(earth(), lmax=64, method="exponential-euler", dt=0.15),
     "graded": lambda: small(sx.Heat(1, 1e-9, capacity=smooth())),
@@ -143,6 +152,8 @@ GOLDEN = {
     "wave and a map": [-3.582466346221, 0.8651758734228],
     "maps, first order": [-9.254581445958, -0.4755700327623],
     "maps, fourth order": [-1.726521231748, -1.782832483777],
+    "maps, undamped": [-1.89312634926, -0.7545948775178],
+    "one component": [-2.276494562525, 0.002942139064083],
     "maps and a function": [-1.906393428905, 0.3376578590643],
     "maps past lmax 63": [0.5731905676564, -3.799844212857],
     "graded": [-0.7027714166773, 0.532283405878],

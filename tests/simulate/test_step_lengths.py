@@ -29,6 +29,7 @@ LOSSES = {
     "path": (sx.Heat(), "path", EULER, 1 / 8),
     "implicit": (sx.Heat(1, 1e-8, capacity=ONE), WHITE, EULER, 1 / 8),
     "scaled jumps": (sx.Heat(), JUMPS.scaled(ONE), EULER, 1 / 8),
+    "scaled jumps, in halves": (sx.Heat(), JUMPS.scaled(ONE), RK4, 1 / 4),
 }
 
 
@@ -98,3 +99,9 @@ def test_cutting_steps_into_tasks_changes_no_bit(monkeypatch, chunks):
     cut = field(7).sphere.evolve(equation, [0, 0.4, 0.5, 2], **options)
     assert len(cut.data.dask) > len(whole.data.dask) + 5
     assert cut.equals(whole)
+
+
+def test_a_study_of_degrees_warns_of_steps_that_are_too_long_for_its_reference():
+    options = {"noise": WHITE.scaled(lambda u: 1 + 0 * u), "samples": 3, "seed": 0}
+    with pytest.warns(sx.SphxrWarning, match="at l = 7"):
+        sx.convergence.in_degree(sx.Heat(), 1, [1, 2], reference=7, method=EULER, dt=0.1, **options)

@@ -347,6 +347,16 @@ class TestConservativeAdvection:
         assert float(run.sphere.global_mean()) == pytest.approx(float(START.a.sphere.global_mean()))
         assert abs((START.a.sphere.evolve(plain, 0.2) - START.a).sphere.global_mean()) > 1e-3
 
+    def test_a_complex_equation_has_both_its_parts_carried(self):
+        class Still(sx.Equation):
+            def drift(self, l, dimension):
+                return 0j
+
+        carried, start = sx.Advection(self.winds, conservative=True), START.a + 1j * START.b
+        with pytest.warns(sx.SphxrWarning, match="no transport"):
+            found = start.sphere.evolve(Still() + carried, 0.2)
+        np.testing.assert_allclose(found, start.sphere.evolve(carried, 0.2), atol=1e-13)
+
     def test_a_uniform_tracer_gathers_where_the_winds_converge(self):
         lat = angles(8)[0]
         poleward = xr.Dataset({"u": 0 * lat, "v": np.cos(lat)})
@@ -438,3 +448,54 @@ class TestStudies:
         study = sx.convergence.in_time(system, 1, [1 / 8, 1 / 16], method=RK4, initial=START)
         np.testing.assert_allclose(study.rate, study.predicted_rate, atol=0.3)
         assert (study.predicted_rate == 4).all()
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e15])
+@pytest.mark.parametrize("options", [{}, STEPS], ids=["exact", "stepped"])
+def test_fields_with_maps_may_have_units_of_any_size(unit, options):
+    system = sx.System(a=sx.Heat(0.1, 1), b=sx.Heat(0.3, 2, capacity=2 * ONE))
+    start = START.assign(b=START.b / unit)
+    found = start.sphere.evolve(system + sx.Coupling(a={"b": unit}), 0.5, **options)
+    right = START.sphere.evolve(PAIR + sx.Coupling(a={"b": 1}), 0.5)
+    np.testing.assert_allclose(found.a, right.a, atol=1e-13)
+
+
+def test_a_huge_field_leaves_an_exchange_between_two_others_alone():
+    exchange = sx.Coupling(a={"a": -1, "c": 1}, c={"a": 1, "c": -1})
+    a, b, c = (sx.Heat(k, capacity=2 + k * as_map(X)) for k in (0.1, 0.2, 0.3))
+    start = START.assign(b=1e20 * START.b)
+    found = start.sphere.evolve(sx.System(a=a, b=b, c=c) + exchange, 0.5)
+    right = start[["a"]].sphere.evolve(sx.System(a=a, c=c) + exchange, 0.5)
+    np.testing.assert_allclose(found.c, right.c, atol=1e-13)
+
+
+def test_a_slow_field_keeps_its_rate_beside_a_fast_one_with_maps():
+    system = sx.System(a=sx.Heat(1e6 * ONE), b=sx.Heat(0, 1e-10))
+    system += sx.Coupling(a={"a": -1e-11, "b": 1e-11}, b={"a": 1e-11, "b": -1e-11})
+    found = START.sphere.evolve(system, 1e10).b
+    np.testing.assert_allclose(found[1:], np.exp(-1.1) * START.b[1:], atol=1e-9)
+
+
+def test_a_scaled_noise_reaches_a_slow_field_through_a_fast_one():
+    # All that enters the first passes to the second, which so gains the noise's own variance.
+    chain = sx.System(a=sx.Heat(0), b=sx.Heat(0)) + sx.Coupling(a={"a": -200}, b={"a": 200})
+    options = {"noise": {"a": FLAT.scaled(ONE)}, "samples": 200, "seed": 0}
+    with pytest.warns(sx.SphxrWarning, match="of the variance"):
+        run = (0 * START).sphere.evolve(chain, 2, method=EULER, dt=0.1, **options)
+    assert packed(run.b).var() == pytest.approx(2, rel=4 * np.sqrt(2 / (200 * SIZE)))
+
+
+@pytest.mark.parametrize("scaled", [True, False], ids=["scaled", "beside maps"])
+def test_steps_do_not_overstate_the_covariance_of_a_fast_and_a_slow_field(scaled):
+    draws = sx.gaussian_field(np.ones(LMAX + 1), samples=2000, seed=1)
+    noise = sx.Wiener(xr.Dataset({"a": draws, "b": draws}).sphere.joint_spectrum())
+    system = sx.System(a=sx.Heat(0, 100), b=sx.Heat(0), c=sx.Heat(1 if scaled else ONE))
+    options = {"noise": noise.scaled(ONE) if scaled else noise, "samples": 400, "seed": 0}
+    with pytest.warns(sx.SphxrWarning, match="of the variance"):
+        run = (0 * START).sphere.evolve(system, 0.2, method=EULER, dt=0.2, **options)
+    found = (packed(run.a) * packed(run.b)).mean()
+    assert found == pytest.approx(1 / 100, rel=4 * np.sqrt(2 / (400 * SIZE)))
+
+
+def test_moments_record_no_noises_as_text():
+    assert sx.moments(COUPLED, 1, lmax=2, noise={}).attrs["noise"] == "{}"

@@ -148,3 +148,8 @@ def test_refusals(equation, options, cause):
 def test_a_closed_form_study_refuses_forcing_that_changes():
     with pytest.raises(ValueError, match="steady Forcing"):
         sx.convergence.in_degree(sx.Heat(), 1, [1, 2], noise=SERIES)
+
+
+def test_a_random_mean_decays_under_maps_at_lmax_zero():
+    found = sx.moments(sx.Heat(1, 3, capacity=as_map(2 + X)), 1, lmax=0, initial=[5.0])
+    near(found.variance, 5 * np.exp(-3))

@@ -77,7 +77,7 @@ class FractionalDiffusion(Equation):
         r"""Return :math:`-\lambda`, the factor of the fractional derivative, by degree."""
         return -(self.diffusivity * (eigenvalue(l, dimension) / self.radius**2))
 
-    def _memory(self) -> Memory:
+    def _as_memory(self) -> Memory:
         return Memory(self)
 
     def _by_degree(self, l: ArrayLike, dimension: int) -> NoReturn:

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sphxr.core.sphere import eigenvalue
 from sphxr.equations.heat import Medium
 from sphxr.equations.terms import at_input
-from sphxr.linear.by_degree import ByDegree, plain
+from sphxr.linear.by_degree import ByDegree, Decay, plain
 from sphxr.linear.dense import Doubling, Eigenmodes, rounded
 from sphxr.linear.matrices import product
+from sphxr.noise.source import Source
 from sphxr.simulate.schemes.cells import Additive, Draws, Responses
 from sphxr.transforms.dealiased import ProductGrid
 
@@ -58,8 +58,7 @@ class Tables(NamedTuple):
     phi: np.ndarray
     """(3, degrees, k, inputs) the responses to the forcings 1, s/h and (s/h)²."""
     deviations: np.ndarray | None
-    """(degrees, k, inputs) if each entry is real and has an input: how the state varies with
-    that entry, under white noise at its input. For one entry, its deviation with the sign of b."""
+    """(degrees, k, inputs) under white noise, with the sign of b, if each entry has an input."""
 
 
 def tables_of(system: ByDegree, length: float) -> Tables:
@@ -68,16 +67,27 @@ def tables_of(system: ByDegree, length: float) -> Tables:
     fed = [system.fed(input) for input in range(system.noise_input.shape[-1])]
     phi = np.stack([np.moveaxis(one.phi(index, h, 3), 1, 0) for one in fed], axis=-1)
     deviations = None
-    if keeps_variance(system):
-        columns = np.stack([one.covariance(index, h)[..., i] for i, one in enumerate(fed)], axis=-1)
-        own, gains = (np.einsum("lii->li", x)[:, None] for x in (columns, system.noise_input))
-        deviations = columns / np.copysign(np.sqrt(np.where(own > 0, own, 1)), gains)
+    if system.size == len(fed):
+        variances = np.stack([np.einsum("lii->li", one.covariance(index, h)) for one in fed], -1)
+        deviations = np.copysign(np.sqrt(variances), system.noise_input)
     return Tables(plain(system.propagator(index, h)), phi, deviations)
 
 
-def keeps_variance(system: ByDegree) -> bool:
-    """Tell whether increments can be given the exact variance of the entry that they drive."""
-    return system.size == system.noise_input.shape[-1] and not system.is_complex
+def is_drawn_exactly(system: ByDegree, source: Source) -> bool:
+    """Tell whether a noise has an exact draw. A joint one needs all its fields in the system."""
+    return source.is_exact and source.scale is None and len(source.partners) <= system.size
+
+
+def keeps_variance(system: ByDegree, source: Source, input: int) -> bool:
+    """Tell whether a noise's increments can be resized to give their field its exact variance.
+
+    That would be at the cost of any field which this one drives, or shares the noise with.
+    """
+    if source.has_jumps or len(source.partners) > 1 or system.is_complex:
+        return False
+    if system.noise_input.shape[-1] == 1:
+        return isinstance(system, Decay)
+    return not np.delete(system.drift[..., input], input, axis=1).any()
 
 
 class Diagonal:
@@ -138,14 +148,13 @@ class Diagonal:
         return total
 
     def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
-        if draws.source.scale is None and draws.source.is_exact:
+        if is_drawn_exactly(self.system, draws.source):
             draws.add_to(total, cell, self.responses)
             return
         # There is no exact draw. Each coefficient keeps its exact variance, or else its mean.
         tables = self.tables(active)
-        if tables.deviations is None or draws.source.has_jumps:
-            gains = tables.phi[0] / active
-        else:
+        gains = tables.phi[0] / active
+        if tables.deviations is not None and keeps_variance(self.system, draws.source, draws.input):
             gains = tables.deviations / active**0.5
         kicks = draws.scaled_increment([cell], self.grid)
         self._add(total, gains[..., draws.input, None], kicks[:, None])
@@ -241,12 +250,7 @@ class Implicit:
         self.medium, self.layout = medium, medium.grid.layout
         self.tableau, self.tolerance = _STAGES[order]
         # The same equation with the maps' means preconditions the stages.
-        diffusivity, damping = (
-            0.0 if values is None else max(values.mean(), 0.0)
-            for values in (medium.diffusivity, medium.damping)
-        )
-        self.capacity = float(np.mean(medium.capacity))
-        self.rates = medium.rates + diffusivity * eigenvalue(self.layout.degrees) + damping
+        self.capacity, self.rates = float(np.mean(medium.capacity)), medium.mean_rates
         uniform = np.eye(1, self.layout.size)
         self.totals = medium.times(uniform, 1, 0)[0, 0], medium.times(uniform, 0, 1)[0, 0]
 

@@ -17,7 +17,7 @@ from sphxr.equations.base import Equation
 from sphxr.equations.heat import Heat
 from sphxr.lazy.schedulers import load
 from sphxr.noise.laws import DegreeRange, timeless, zero_wins
-from sphxr.simulate.problem import InitialValueProblem, pose
+from sphxr.simulate.problem import InitialValueProblem, noise_name, pose
 from sphxr.theory.convergence import rates
 from sphxr.theory.convergence.monte_carlo import (
     Batch,
@@ -143,10 +143,7 @@ def in_degree(
         reference = limits.degree(reference, "reference")
         if reference < highest:
             raise ValueError(f"reference={reference} is below lmax={highest}; it must be finer")
-    recipe: dict[str, object] = {
-        "model": equation and repr(equation),
-        "noise": noise and repr(noise),
-    }
+    recipe: dict[str, object] = {"model": equation and repr(equation), "noise": noise_name(noise)}
     if equation is None:
         if noise is not None:
             raise ValueError(
@@ -216,9 +213,10 @@ def _runs(
     rows, problem = rows_per_block(8 * ivp.width * top.size), ivp.problem
     for first in range(0, labels.size, rows):
         rest = labels[first : first + rows], seed, problem.method, problem.dt
-        *runs, fine = load(
-            [solution(ivp, problem.drives, x, *rest) for x in (*layouts, top)], "stepping"
-        )
+        # Steps that are too long for the highest degrees would pass for fast convergence.
+        finest = solution(ivp, problem.drives, top, *rest, is_checked=not first)
+        coarse = [solution(ivp, problem.drives, layout, *rest) for layout in layouts]
+        *runs, fine = load([*coarse, finest], "stepping")
         padded = (np.pad(run, ((0, 0), (0, 0), (0, top.size - run.shape[-1]))) for run in runs)
         yield Runs([(fine, run, top) for run in padded])
 

@@ -19,7 +19,7 @@ from sphxr.labels.timeline import Timeline
 from sphxr.lazy.schedulers import load
 from sphxr.linear.euler import substep_counts
 from sphxr.noise.laws import DegreeRange
-from sphxr.simulate.problem import EXPONENTIAL, METHODS, pose
+from sphxr.simulate.problem import EXPONENTIAL, METHODS, noise_name, pose
 from sphxr.simulate.schemes.stepped import INTEGRATORS
 from sphxr.theory.convergence import rates
 from sphxr.theory.convergence.euler import coupled_runs, error_contributions, error_of, stepping
@@ -161,7 +161,7 @@ def in_time(
             "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
         },
         model=repr(equation),
-        noise=noise and repr(noise),
+        noise=noise_name(noise),
         method=method,
         reference=None if finest is None else line.elapsed[0] / finest,
     )

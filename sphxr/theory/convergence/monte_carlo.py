@@ -87,6 +87,7 @@ def solution(
     dt: float | None = None,
     rows: int | None = None,
     cells: int | None = None,
+    is_checked: bool = False,
 ) -> da.Array:
     """Return the solution under `drives`, lazily, as (members, components, size)."""
     chunks: dict[Hashable, int] = {"sample": rows or labels.size}
@@ -102,7 +103,8 @@ def solution(
                 powers, layout, Stream(seed, "field", name), labels, np.dtype(float), chunks
             )
     problem = replace(ivp.problem, drives=drives, method=method, dt=dt)
-    run = Run(problem, seed, labels, chunks, cells=None if cells is None else np.array([cells]))
+    counts = None if cells is None else np.array([cells])
+    run = Run(problem, seed, labels, chunks, cells=counts, is_checked=is_checked)
     solved = [
         component.transpose("sample", ..., MODE).data for component in run.solve(initial, layout)
     ]
