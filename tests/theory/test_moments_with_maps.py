@@ -147,7 +147,7 @@ def test_refusals(equation, options, cause):
 
 def test_a_closed_form_study_refuses_forcing_that_changes():
     with pytest.raises(ValueError, match="steady Forcing"):
-        sx.convergence.in_degree(sx.Heat(), 1, [1, 2], noise=SERIES)
+        sx.convergence.in_time(sx.Heat(), 1, [0.1], method="backward-euler", noise=SERIES)
 
 
 def test_a_random_mean_decays_under_maps_at_lmax_zero():
