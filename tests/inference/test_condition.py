@@ -255,3 +255,14 @@ def test_observations_far_from_the_prior_warn():
         prior.sphere.condition(stations(5) + 15, SPECTRUM)
     with pytest.warns(UserWarning, match="station 1 .* code for a missing value"):
         prior.sphere.condition(stations(3).copy(data=[288, -999, 289]), SPECTRUM)
+
+
+def test_observations_at_one_level_say_that_they_reach_all():
+    spectrum = sx.Matern(1.5, 0.5)
+    prior = sx.gaussian_field(spectrum, 7, samples=2, seed=0).expand_dims(level=[850, 500])
+    where = {"lat": ("station", [0, 30]), "lon": ("station", [0, 100]), "level": 500}
+    seen = xr.DataArray([0.5, -0.5], where, "station")
+    with pytest.warns(sx.SphxrWarning, match="at level=500, but are applied at every level"):
+        prior.sphere.condition(seen, spectrum)
+    posterior = prior.sphere.condition(seen.expand_dims("level"), spectrum)
+    np.testing.assert_array_equal(posterior.sel(level=850), prior.sel(level=850))
