@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NoReturn, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -88,6 +88,10 @@ class System(ComparedByValue, Equation):
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str | None:
         return model_of(self.equations[str(field)]).formula(field, (field,))
+
+    def noise_input(self, l: Floats, dimension: int) -> NoReturn:
+        """Refuse: each field has an input of its own."""
+        raise TypeError("each field of a System has its own noise_input, in .equations[name]")
 
     def _side_by_side(self) -> tuple[Equation, ...]:
         return tuple(self.equations.values())

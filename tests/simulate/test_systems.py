@@ -304,6 +304,7 @@ def evolve(equation, state=START, **options):
         (lambda: sx.System(a=PAIR), "several components"),
         (lambda: sx.System(a=sx.Schrodinger()), "is complex"),
         (lambda: sx.System(a=sx.FractionalDiffusion(0.5)), "has a memory"),
+        (lambda: PAIR.noise_input(np.ones(1), 2), "its own noise_input"),
         (lambda: sx.System(a=sx.Heat), "the class itself"),
         (lambda: sx.System(time=sx.Heat()), "cannot be named 'time'"),
         (lambda: sx.Coupling(a=1.0), "a dict for each field"),
