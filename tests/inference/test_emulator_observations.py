@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import sphxr as sx
+from sphxr.inference.emulator import covariance
 
 GRID, MONTHS = sx.Grid.gaussian(6), xr.date_range("2000", periods=300, freq="MS")
 KINDS = "isotropic", "empirical", "dynamic"
@@ -75,7 +76,7 @@ def test_windows_of_time_and_near_neighbours_lose_little(emulators, data, monkey
     checked = seen.sphere.cross_validate(emulator, **options).a
     assert ((seen - checked[0]) / checked[1]).std() == pytest.approx(0.85, abs=0.2)
     for limit in ("_MOST_EXACT", "_MOST_AT_A_TIME"):
-        monkeypatch.setattr(f"sphxr.inference.emulator.covariance.{limit}", 10)
+        monkeypatch.setattr(covariance, limit, 10)
         found = seen.sphere.krige(emulator, **options).a.compute()
         assert 0 < np.sqrt((((found[0] - exact[0]) / exact[1]) ** 2).mean()) < 0.2
         assert (found[1] / exact[1]).mean() == pytest.approx(1, abs=0.03)

@@ -158,7 +158,7 @@ class EmulatedField:
 
     def _sums(self, weights: Floats, maps: Floats, sites: Floats) -> Floats:
         time, column = self._indices(sites)
-        return sum(x[time] * y.ravel()[column] for x, y in zip(weights[:, 0].T, maps, strict=True))
+        return np.einsum("nk,kn->n", weights[time, 0], maps.reshape(len(maps), -1)[:, column])
 
     @functools.cached_property
     def _terms(self) -> Floats:

@@ -12,8 +12,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -92,7 +91,8 @@ def _repeated(step: Transition, count: int) -> Transition:
     return half.then(half).then(step) if count % 2 else half.then(half)
 
 
-class _Choice(NamedTuple):
+@dataclass(frozen=True)
+class _Choice:
     """The settings that cross-validation chooses. A penalty counts as so many steps of data."""
 
     patterns: int
@@ -107,7 +107,7 @@ class _Choice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class PatternSeries:
     """The weights of the leading patterns in a record, each of unit variance."""
 
     values: Floats
@@ -125,7 +125,7 @@ class Weights:
 class _Regression:
     """The regression of each step on the state before it, for one length of memory."""
 
-    def __init__(self, weights: Weights, memory: float, leads: int) -> None:
+    def __init__(self, weights: PatternSeries, memory: float, leads: int) -> None:
         from scipy.signal import lfilter
 
         # Absent maps after each run keep a forecast from reaching the next run.
@@ -188,7 +188,7 @@ class _Regression:
         return gains
 
 
-def _choose(weights: Weights, least: int) -> tuple[_Choice, _Regression]:
+def _choose(weights: PatternSeries, least: int) -> tuple[_Choice, _Regression]:
     """Change one setting at a time, for as long as held-out forecasts gain by it."""
     times, maps = weights.values.shape[1], int(np.isfinite(weights.values[..., 0]).sum())
     most = max(least, min(weights.strengths.size, maps // 50))  # a short record has chance ones
@@ -204,20 +204,20 @@ def _choose(weights: Weights, least: int) -> tuple[_Choice, _Regression]:
     gains = functools.cache(lambda choice: regression(choice.memory).gains(choice))
     best = _Choice(max(least, min(10, most)), ladders["memory"][0], 100, 1000, _NEVER)
     for name in [*ladders] * 2:
-        options = [best._replace(**{name: value}) for value in ladders[name]]  # type: ignore[arg-type]
+        options = [replace(best, **{name: value}) for value in ladders[name]]  # type: ignore[arg-type]
         scores = np.array([gains(option).mean() for option in options])
         # Each ladder begins with the usual choice, and another size or memory must do better.
         margin = abs(scores.max()) * (0.03 if name in ("memory", "patterns") else 1e-3)
         if name == "patterns":  # left to itself, a pattern does as well in the local part
             margin += 5e-4
-            scores -= [gains(option._replace(cross=_NEVER)).mean() for option in options]
+            scores -= [gains(replace(option, cross=_NEVER)).mean() for option in options]
         best = options[np.argmax(scores >= scores.max() - margin)]
     if gains(best).mean() <= gains(best).std(ddof=1) / math.sqrt(_FOLDS):  # it may be chance
-        best = best._replace(patterns=least, own=_NEVER, cross=_NEVER)
+        best = replace(best, patterns=least, own=_NEVER, cross=_NEVER)
     return best, regression(best.memory)
 
 
-def fit(weights: Weights, least: int, step: Step) -> xr.Dataset:
+def fit(weights: PatternSeries, least: int, step: Step) -> xr.Dataset:
     """Return the parameters of an inverse model of at `least` so many patterns."""
     (choice, regression), parts = _choose(weights, least), weights.parts
     count, starts, memories = choice.patterns, regression.starts, choice.memory * np.array([1, 4])

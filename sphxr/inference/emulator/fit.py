@@ -195,9 +195,8 @@ def _in_patterns(
         values, phases = np.full((*present.shape, most), np.nan), np.zeros(present.shape)
         values[present], phases[present] = scores, design.phases
         strengths, lagged = areas @ patterns[:, :most] ** 2, np.exp(-step / lengths)
-        data = dynamic.fit(
-            dynamic.Weights(values, phases, design.parts, strengths, lagged), max(count, 1), clock
-        )
+        leading = dynamic.PatternSeries(values, phases, design.parts, strengths, lagged)
+        data = dynamic.fit(leading, max(count, 1), clock)
         if (needed := data.sizes["global_pattern"]) > count:
             count, radius = anomalies.choose(z, areas, columns, needed, needed)
     unturned = patterns[:, :count].copy()

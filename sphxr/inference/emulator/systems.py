@@ -82,7 +82,7 @@ def stamps_of(data: xr.Dataset, times: np.ndarray) -> Floats:
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def flat(values: Floats, grid: LabelledMesh) -> Floats:
+def flat(values: np.ndarray, grid: LabelledMesh) -> np.ndarray:
     """Return values in the shape of a mesh as a list, in the order of the user's dims."""
     return xr.Variable(grid.dims, values).transpose(*grid.order).values.ravel()
 
