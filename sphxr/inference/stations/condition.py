@@ -130,9 +130,11 @@ def _by_degree(
             )
         if not observed.places.ndim:
             _warn_of_ignored_times(observed.array, prior)
-    for dim in (dim for dim, size in prior.sizes.items() if size > 1):
+    for dim in (d for d, n in prior.sizes.items() if n > 1 and not labels_members(d, prior)):
         label = observed.array.coords.get(dim)
-        if label is not None and not label.ndim and not role_of(dim, label.variable):
+        if label is None or label.ndim or dim == members:
+            continue
+        if not role_of(dim, label.variable):
             checks.warn(
                 f"the observations are at {dim}={label.values}, but are applied at every {dim} of "
                 f"the samples; for that one alone, call .expand_dims({dim!r}) on them"
