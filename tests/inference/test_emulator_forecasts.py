@@ -15,6 +15,8 @@ GRID = sx.Grid.gaussian(6)
 MONTHS = xr.date_range("1900", periods=960, freq="MS")
 TURN, KEPT = 2 * np.pi / 24, 0.95  # of the oscillation, in each step
 
+pytestmark = pytest.mark.filterwarnings("ignore:an isotropic emulator fills its masked places")
+
 
 def weather(times, timescale, seed=0, spectrum=None, **options):
     spectrum = spectrum or sx.Matern(1.5, 0.5)
@@ -191,6 +193,12 @@ def test_members_keep_their_labels_and_values_in_any_subset(everything, covarian
     )
     with pytest.raises(ValueError, match="2 members along 'member_id'"):
         continued(data, samples=5)
+
+
+def test_an_isotropic_forecast_beside_a_mask_says_that_its_spread_is_small(everything):
+    emulators, data, warming = everything
+    with pytest.warns(sx.SphxrWarning, match="an eighth too small"):
+        emulators["isotropic"].forecast(data.isel(time=[0]), 1, predictors=warming).compute()
 
 
 def test_a_forecast_sees_nothing_later_in_any_blocks(swinging, monkeypatch, tmp_path):

@@ -33,7 +33,7 @@ from sphxr.inference.emulator.forced import phases_of
 from sphxr.inference.emulator.record import Step
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
-from sphxr.lazy import threads
+from sphxr.lazy import schedulers, threads
 from sphxr.lazy.blocks import map_fields
 from sphxr.linear import roots
 from sphxr.linear.system import Transition
@@ -436,6 +436,11 @@ class Harmonics:
             raise ValueError(
                 f"an isotropic emulator starts from a whole map, but one lacks {gaps} values; fill "
                 "them with .sphere.krige(emulator), or fit with covariance='empirical'"
+            )
+        if self.is_fixed.mean() > 0.01:
+            schedulers.warn(
+                "an isotropic emulator fills its masked places smoothly, so beside them the spread "
+                "of a forecast can be an eighth too small; fit with covariance='dynamic'"
             )
         z = np.where(self.is_fixed, np.nan, z).reshape(len(z), -1, *self.like.shape)
         maps = xr.DataArray(z, self.like.coords, ("_row", "_field", *self.like.dims))
