@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import sphxr as sx
@@ -51,6 +52,7 @@ def test_without_the_compiler_draws_keep_their_bits_and_the_rest_its_values():
         xr.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
     (tmp_path / "toy.py").write_text(
         "from sphxr.compiled.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"

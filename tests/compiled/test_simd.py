@@ -32,6 +32,7 @@ print(LANES, abs(maps - expected).max() / abs(expected).max(), abs(back - modes)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "lanes"),
     [case for case in [("+neon", 4), ("+avx2", 8), ("+avx2,+avx512f", 16)] if case[1] != LANES],

@@ -131,6 +131,7 @@ FIGURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FIGURES)
 def test_a_script_draws_every_figure_with_the_right_numbers(check, tmp_path, monkeypatch, capsys):
     name = check.__name__
@@ -146,6 +147,7 @@ def test_a_script_draws_every_figure_with_the_right_numbers(check, tmp_path, mon
     check(report.values)
 
 
+@pytest.mark.slow
 def test_the_table_in_the_docs_is_current(capsys):
     runpy.run_path(str(PAPERS / "rates.py"), run_name="__main__")
     assert capsys.readouterr().out in (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")

@@ -57,6 +57,7 @@ def test_with_a_file_and_over_an_earlier_run(quickstart, own_file):
     xr.testing.assert_identical(quickstart(own_file, "t")["t"], first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["T2m.nc", "sstdata_netcdf.nc"])
 def test_with_a_real_file(quickstart, data, name):
     ((variable, maps),) = quickstart(data / name).data_vars.items()

@@ -88,6 +88,7 @@ def test_the_steady_state_solves_the_equation_in_latitude(cook):
     assert_allclose(steady.isel(lon=3), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_varying_field_solves_its_dense_equation(cook):
     varying, white = cook("A Matérn field whose range varies", "varying", "white")
     z, weights = legendre.leggauss(80)

@@ -48,6 +48,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.data())
 def test_rows_and_columns(data):
@@ -134,6 +135,7 @@ MODEL_NAMES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.data())
 def test_model_meshes(data):

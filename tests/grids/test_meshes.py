@@ -296,6 +296,7 @@ def test_random_points_have_no_holes():
         assert_allclose(field.sphere.to_coeffs(2), random_coeffs(2), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "name", "lmax", "mean", "digit"),
     [
@@ -320,6 +321,7 @@ def test_known_values_of_real_meshes(data, file, name, lmax, mean, digit):
     assert field.min() - margin < between.min() and between.max() < field.max() + margin
 
 
+@pytest.mark.slow
 def test_an_ocean_grid_is_neither_regional_nor_whole(data):
     ds = xr.load_dataset(data / "pop.nc")
     with pytest.raises(ValueError, match=r"no cells on 0.98% .* within 11° of the south pole"):

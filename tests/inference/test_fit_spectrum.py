@@ -38,6 +38,7 @@ def test_it_maximises_the_likelihood_of_the_coefficients():
     np.testing.assert_allclose([fit.nu, fit.length_scale, fit.variance], np.exp(best.x), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", MODELS)
 def test_standard_errors_have_their_coverage(truth):
     trials = 150

@@ -152,6 +152,7 @@ def test_the_fit_is_the_maximum_of_the_exact_likelihood(model):
             assert at(**best | {name: best[name] + step}) < fit.log_likelihood + 1e-4
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_truth_on_a_network_of_kilometres():
     where, runs = stations(60, width=0.05), 30
     truth = {"nu": 1, "length_scale": 4, "variance": 4, "mean": 7, "error": 0.5}
@@ -395,6 +396,7 @@ def test_untidy_tables():
         assert prior.sphere.condition(table, SPECTRUM, **options).time.equals(prior.time)
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_scales_of_a_single_field():
     where, truth = stations(100, width=15), sx.SquaredExponential(0.15, variance=4)
     covariance = truth.covariance(angles(where, where)) + 0.09 * np.eye(100)

@@ -108,6 +108,7 @@ runs.sphere.to_zarr("run.zarr", mode="resume")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_sigkill_and_resume_in_another_process(tmp_path, store, watch):
     start = sx.gaussian_field(sx.PowerLaw(3), grid=sx.Grid.gaussian(8), seed=5).compute()

@@ -217,6 +217,7 @@ def s3():
     server.stop()
 
 
+@pytest.mark.slow
 def test_s3(s3, tmp_path):
     life_cycle("s3://bucket/runs/a.zarr", tmp_path / "watch")
     bucket = fsspec.filesystem("s3")
