@@ -145,6 +145,7 @@ def test_a_stored_emulator(name):
 
 
 @pytest.mark.parametrize("name", CONTINUED)
+@pytest.mark.filterwarnings("ignore:an isotropic emulator fills its masked places")
 def test_a_continued_run(name):
     # Weights are rounded to 24 bits, so another library's rounding may move one of them.
     found = fingerprint(stored(name, continued=True))
