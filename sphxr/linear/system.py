@@ -81,6 +81,13 @@ class Transition:
             change,
         )
 
+    def repeated(self, count: int) -> Transition:
+        """Return this transition taken `count` ≥ 1 times, by doubling."""
+        total = self
+        for digit in f"{count:b}"[1:]:
+            total = total.then(total).then(self) if digit == "1" else total.then(total)
+        return total
+
 
 @dataclass(frozen=True, eq=False)
 class Span:

@@ -162,8 +162,8 @@ def _losses(
         propagator = implicit_factor(x, order)
         kick = (system.noise_input * np.where(x > 1e-8, (1 - propagator) / x, 1))[..., 0]
     stepped = Transition(propagator, (h * kick[:, :, None] * kick[:, None],))
-    for _ in range(max(4, math.ceil(math.log2(duration / h)))):
-        exact, stepped = exact.then(exact), stepped.then(stepped)
+    count = 2 ** max(4, math.ceil(math.log2(duration / h)))
+    exact, stepped = exact.repeated(count), stepped.repeated(count)
     variances = np.array([np.einsum("lii->li", x.covariances[0]) for x in (stepped, exact)])
     variances = variances.sum(-1, keepdims=True) if system.is_complex else variances
     variances = variances.reshape(2, -1, powers.size, variances.shape[-1]).sum(1) * powers[:, None]
