@@ -269,6 +269,21 @@ def _text_or_times(name: str, variable: xr.Variable, attrs: Any, chosen: Any) ->
     return values, was
 
 
+def are_whole_units(name: str, times: xr.Variable, encoding: dict[str, Any]) -> bool:
+    """Tell whether `encoding` holds some dates or durations, if it takes whole numbers."""
+    values, was = _text_or_times(name, times, {}, encoding)
+    if was in ("str", "bytes") or not values.size:
+        return True
+    coder = xr.coders.CFTimedeltaCoder if values.dtype.kind == "m" else xr.coders.CFDatetimeCoder
+    # xarray refuses lazy times that do not fit. For others it would warn, and change the units.
+    trial = xr.Variable("time", da.from_array(values.ravel(), -1), encoding=encoding)
+    try:
+        coder().encode(trial).load(scheduler="synchronous")
+    except ValueError:
+        return False
+    return True
+
+
 def _json_attrs(attrs: Any, owner: str) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mMg":

@@ -15,7 +15,6 @@ import re
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Collection, Coroutine, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -182,7 +181,7 @@ class Store:
         if isinstance(self.zarr, Folder):
             self.zarr.write(key, content)
         else:
-            _wait((self.root / key).set(default_buffer_prototype().buffer.from_bytes(content)))
+            _wait((self.root / key).set(_buffer(content)))
 
     def delete(self, key: str) -> None:
         """Remove a key, if it is there."""
@@ -232,6 +231,10 @@ class Store:
     def _forget_listings(self) -> None:
         if isinstance(self.zarr, FsspecStore):  # it caches them, and other processes write too
             self.zarr.fs.invalidate_cache()
+
+
+def _buffer(content: bytes) -> Buffer:
+    return default_buffer_prototype().buffer.from_bytes(content)
 
 
 def _wait(coroutine: Coroutine[Any, Any, Any]) -> Any:
@@ -334,9 +337,8 @@ class Group:
             for path, found in self._nodes.items()
             for name, document in found.items()
         }
-        buffer = default_buffer_prototype().buffer
         self.documents.clear()
-        self.documents.update({key: buffer.from_bytes(v) for key, v in self._saved.items()})
+        self.documents.update({key: _buffer(v) for key, v in self._saved.items()})
         own = self._nodes.get(self.path, {})
         self._seen = self._seen or list(map(attributes(own).get, OWN_ATTRS))
         return own
@@ -433,9 +435,10 @@ class Group:
     def _flush(self) -> bool:
         """Write the documents that have changed, and tell whether there were any."""
         for path in self.lineage if self.store.zarr.supports_consolidated_metadata else ():
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-                zarr.consolidate_metadata(self.memory, path, self.zarr_format)
+            if self.zarr_format == 2:
+                zarr.consolidate_metadata(self.memory, path, 2)
+            else:
+                self._consolidate(path)
 
         def turn(key: str) -> tuple[int, int]:
             path, name = posixpath.split(key)
@@ -443,6 +446,24 @@ class Group:
 
         keys = sorted(self.documents, key=turn)
         return sum(self._write(key, self.documents[key]) for key in keys) > 0
+
+    def _consolidate(self, path: str) -> None:
+        """Copy the documents of all nodes below a group into its own, in format 3.
+
+        Zarr's function warns each time, and only a filter on the whole process could silence it.
+        """
+        nodes: Documents = {}
+        inline = {"kind": "inline", "must_understand": False}
+        prefix = posixpath.join(path, "")
+        for key in sorted(self.documents, key=lambda key: (key.count("/"), key)):
+            name, file = posixpath.split(key.removeprefix(prefix))
+            is_member = not name or posixpath.dirname(name) in nodes
+            if key.startswith(prefix) and file == "zarr.json" and is_member:
+                nodes[name] = node = json.loads(self.documents[key].to_bytes())
+                if not is_array({file: node}):  # its members are listed beside it
+                    node["consolidated_metadata"] = inline | {"metadata": {}}
+        own = nodes.pop("") | {"consolidated_metadata": inline | {"metadata": nodes}}
+        self.documents[f"{prefix}zarr.json"] = _buffer(json.dumps(own).encode())
 
     def _write(self, key: str, document: Buffer, always: bool = False) -> bool:
         content = json.dumps(json.loads(document.to_bytes())).encode()

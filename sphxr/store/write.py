@@ -7,7 +7,6 @@ then the store reads as it did.
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -25,6 +24,7 @@ from sphxr.store.encoding import (
     PACKING,
     Draft,
     Encoding,
+    are_whole_units,
     as_dataset,
     described,
     difference,
@@ -372,9 +372,9 @@ def _encode_like(
             if here.dtype.kind == "M" and was != "cftime" and "calendar" in there.attrs:
                 like["calendar"] = there.attrs["calendar"]
         ds[name], encoding[name] = here, like | dict(given.get(name, {}))
-    with warnings.catch_warnings():  # xarray would go on in other units, which are refused below
-        warnings.filterwarnings("ignore", "Time.*can't be serialized faithfully")
-        draft = encode(ds, encoding, zarr_format, dim)
+        if "units" in like and not are_whole_units(name, here, dict(encoding[name])):
+            raise _Misfit(f"{name!r} has the units {units!r} in the store, and finer times here")
+    draft = encode(ds, encoding, zarr_format, dim)
     for name, variable in described(MemoryStore(draft.documents)).items():
         if name in stored and (found := difference(stored[name], variable)):
             raise _Misfit(f"{name!r} has {found}")

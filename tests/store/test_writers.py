@@ -1,16 +1,20 @@
 """Several calls at once: an append that returns is stored, and one that fails harms nothing."""
 
 import errno
+import json
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
 import locket
+import numpy as np
 import pytest
 import xarray as xr
+import zarr
 import zarr_support
 from zarr.storage import MemoryStore
 from zarr_support import assert_holds, numbers, stored_numbers
@@ -128,3 +132,34 @@ def test_a_group_and_those_in_it_are_written_at_once(tmp_path):
     tree = xr.open_groups(tmp_path, engine="zarr")
     found = {name: ds["field"].values.tolist() for name, ds in tree.items()}
     assert found == {"/": [0, 1, 2, 3], "/a": [1, 2, 3], "/b": [1, 2, 3]}
+
+
+def test_a_write_never_touches_the_warning_filters(tmp_path, monkeypatch):
+    # They belong to the whole process, so two threads would undo each other's.
+    callers, original = [], warnings.catch_warnings.__enter__
+
+    def enter(self):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        return original(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", enter)
+    for day in ("2001-01-01", "2001-01-02"):
+        part = xr.DataArray([1.0], {"time": [np.datetime64(day, "s")]})
+        part.sphere.to_zarr(tmp_path, append_dim="time")
+    assert not [name for name in callers if name.startswith("sphxr")]
+
+
+def test_the_consolidated_metadata_is_what_zarr_would_write(tmp_path):
+    def documents():
+        paths = (tmp_path / group / "zarr.json" for group in ("", "a", "a/b"))
+        return [json.loads(path.read_text()) for path in paths]
+
+    for group in (None, "a/b", "a-b", "a/c", "Z"):
+        numbers([0], [0]).sphere.to_zarr(tmp_path, group=group)
+    ours = documents()
+    tree = zarr.open_group(tmp_path, use_consolidated=True)
+    assert tree["a/b/field"].shape == tree["a-b/field"].shape == numbers([0], [0]).shape
+    for group in ("", "a", "a/b"):
+        with pytest.warns(UserWarning, match="Consolidated metadata"):
+            zarr.consolidate_metadata(tmp_path, group)
+    assert ours == documents()
