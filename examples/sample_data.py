@@ -1,12 +1,17 @@
 """The public files that the notebooks read.
 
-They come from the folder named by SPHXR_DATA. Without it they are downloaded once, checked
-against their hashes and kept in pooch's cache.
+They come from the folder named by SPHXR_DATA. Without it they are downloaded once, and kept in
+pooch's cache. Downloads are checked against their hashes, or for R's files against known values.
 """
 
+import contextlib
 import os
 import warnings
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 GEOCAT = "https://github.com/NCAR/geocat-datafiles/raw/{}/netcdf_files/"
 EARTHKIT = "https://github.com/ecmwf/earthkit-data/raw/{}/tests/data/"
@@ -59,22 +64,26 @@ FILES = {
     ),
 }
 
+# name: (shape, weighted mean), as `_check` compares them
+JASON3 = {
+    "windspeed": ((18973,), 7.5819813),
+    "lon": ((18973,), 200.49489),
+    "lat": ((18973,), -13.188676),
+    "time": ((18973,), 345647.76),
+}
+KAPLAN = {
+    "sst": ((1906, 264), 0.06639888),
+    "lat": ((264,), 9.9683143),
+    "lon": ((264,), 236.53042),
+}
+
 
 def fetch(name):
     """Return the path of one of FILES."""
     if name not in FILES:
         raise ValueError(f"there is no sample file {name!r}; choose from {list(FILES)}")
-    if folder := os.environ.get("SPHXR_DATA"):
-        path = Path(folder, name).expanduser()
-        if not path.is_file():
-            raise FileNotFoundError(f"{path} is missing; add it, or unset SPHXR_DATA to download")
-        return path
-    try:
-        import pooch
-    except ImportError:
-        raise ImportError(f"to download {name}, run: pip install pooch") from None
     source, digest = FILES[name]
-    return Path(pooch.retrieve(source + name, f"sha256:{digest}", name, pooch.os_cache("sphxr")))
+    return _in_folder(name) or _download(source, name, f"sha256:{digest}")
 
 
 def jason3():
@@ -82,15 +91,12 @@ def jason3():
 
     The R package GpGp publishes them in R's format. SPHXR_DATA holds them as jason3.csv.
     """
-    import pandas as pd
-
-    if folder := os.environ.get("SPHXR_DATA"):
-        return pd.read_csv(Path(folder, "jason3.csv").expanduser())
-    import pooch
-    import rdata
-
-    path = pooch.retrieve(GPGP + "jason3.RData", None, "jason3.RData", pooch.os_cache("sphxr"))
-    return rdata.read_rda(path)["jason3"].rename(columns=str).reset_index(drop=True)
+    path = _in_folder("jason3.csv") or _download(GPGP, "jason3.RData")
+    with _reading(path):
+        table = pd.read_csv(path) if path.suffix == ".csv" else _read_r(path)["jason3"]
+        table = table.rename(columns=str).reset_index(drop=True)[list(JASON3)]
+        _check(table, JASON3)
+    return table
 
 
 def kaplan():
@@ -99,20 +105,71 @@ def kaplan():
     They are those of Kaplan and others (1998), from NOAA PSL, which the R package sinkr publishes
     in R's format. SPHXR_DATA holds them as kaplan_pacific.nc.
     """
-    import numpy as np
-    import xarray as xr
+    path = _in_folder("kaplan_pacific.nc") or _download(SINKR, "sst.rda")
+    with _reading(path):
+        data = xr.load_dataset(path) if path.suffix == ".nc" else _from_sinkr(_read_r(path)["sst"])
+        _check(data, KAPLAN)
+    return data["sst"].assign_attrs(units="K", long_name="sea temperature anomaly")
 
-    if folder := os.environ.get("SPHXR_DATA"):
-        sst = xr.load_dataset(Path(folder, "kaplan_pacific.nc").expanduser())["sst"]
-    else:
+
+def _from_sinkr(parts):
+    lon, lat = np.asarray(parts["grid"], float).T
+    field = np.asarray(parts["field"], np.float32)
+    months = xr.date_range("1856", periods=len(field), freq="MS")
+    coords = {"time": months, "lat": ("cell", lat), "lon": ("cell", lon % 360)}
+    return xr.Dataset({"sst": (("time", "cell"), field)}, coords)
+
+
+def _in_folder(name):
+    """Return the path of a file in SPHXR_DATA, or None if that is not set."""
+    if not (folder := os.environ.get("SPHXR_DATA")):
+        return None
+    path = Path(folder, name).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is missing; add it, or unset SPHXR_DATA to download")
+    return path
+
+
+def _download(source, name, digest=None):
+    try:
         import pooch
-        import rdata
+    except ImportError:
+        raise ImportError(f"to download {name}, run: pip install pooch rdata") from None
+    try:
+        return Path(pooch.retrieve(source + name, digest, name, pooch.os_cache("sphxr")))
+    except OSError as error:
+        raise OSError(
+            f"could not download {source + name}; try again, or set SPHXR_DATA to a folder "
+            "that has the sample files"
+        ) from error
 
-        path = pooch.retrieve(SINKR + "sst.rda", None, "sst.rda", pooch.os_cache("sphxr"))
-        with warnings.catch_warnings(action="ignore"):  # of R's dates, which are not used
-            parts = rdata.read_rda(path)["sst"]
-        (lon, lat), field = np.asarray(parts["grid"], float).T, np.asarray(parts["field"], "f4")
-        months = xr.date_range("1856", periods=len(field), freq="MS")
-        coords = {"time": months, "lat": ("cell", lat), "lon": ("cell", lon)}
-        sst = xr.DataArray(field, coords, ("time", "cell"), "sst")
-    return sst.assign_attrs(units="K", long_name="sea temperature anomaly")
+
+def _read_r(path):
+    import rdata
+
+    with warnings.catch_warnings(action="ignore"):  # of R's dates, which are not used
+        return rdata.read_rda(path)
+
+
+@contextlib.contextmanager
+def _reading(path):
+    """Name the file if it cannot be read, or holds something else."""
+    try:
+        yield
+    except ImportError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is not the expected sample file ({error!r}); delete or replace it"
+        ) from error
+
+
+def _check(data, known):
+    """Compare each array's shape, and a mean whose weights rise so that it depends on the order."""
+    for name, (shape, mean) in known.items():
+        values = np.asarray(data[name], float)
+        if values.shape != shape:
+            raise ValueError(f"{name} has the shape {values.shape}, not {shape}")
+        found = np.nanmean(values.ravel() * np.linspace(0, 2, values.size))
+        if not np.isclose(found, mean, rtol=1e-6, atol=0):
+            raise ValueError(f"{name} has other values")

@@ -1,11 +1,16 @@
 """The notebooks are stored without outputs. Building the manual runs them."""
 
+import functools
 import hashlib
+import http.server
 import json
 import runpy
+import threading
 from pathlib import Path
 
+import pandas as pd
 import pytest
+import xarray as xr
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NOTEBOOKS = sorted(EXAMPLES.glob("*.ipynb"))
@@ -42,3 +47,48 @@ def test_a_file_missing_from_the_folder_is_named(sample_data, tmp_path, monkeypa
         sample_data["fetch"]("T2m.nc")
     with pytest.raises(ValueError, match="no sample file 'T3m.nc'"):
         sample_data["fetch"]("T3m.nc")
+
+
+@pytest.fixture
+def mirror(sample_data, tmp_path, monkeypatch):
+    """A folder that a server on loopback offers in place of the R packages' repositories."""
+    monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        url = f"http://127.0.0.1:{server.server_port}/"
+        sample_data["fetch"].__globals__.update(GPGP=url, SINKR=url)
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield tmp_path
+        server.shutdown()
+
+
+def test_files_in_rs_format_give_the_same_data(sample_data, data, mirror, monkeypatch):
+    rdata = pytest.importorskip("rdata", "1.0")
+    tracks, sst = sample_data["jason3"](), sample_data["kaplan"]()
+    grid = pd.DataFrame({"lon": sst.lon, "lat": sst.lat})
+    parts = {"grid": grid, "field": sst.values.astype(float)}
+    rdata.write_rda(mirror / "jason3.RData", {"jason3": tracks}, compression=None)
+    rdata.write_rda(mirror / "sst.rda", {"sst": parts}, compression=None)
+    monkeypatch.delenv("SPHXR_DATA")
+    pd.testing.assert_frame_equal(sample_data["jason3"](), tracks)
+    xr.testing.assert_equal(sample_data["kaplan"](), sst)
+
+
+def test_a_failed_or_wrong_download_is_named(sample_data, mirror, monkeypatch):
+    pytest.importorskip("rdata")
+    monkeypatch.delenv("SPHXR_DATA", raising=False)
+    with pytest.raises(OSError, match="could not download .*sst.rda.*set SPHXR_DATA"):
+        sample_data["kaplan"]()
+    (mirror / "sst.rda").write_text("<html>Please sign in</html>")
+    with pytest.raises(ValueError, match="sst.rda is not the expected sample file"):
+        sample_data["kaplan"]()
+
+
+def test_other_values_are_refused(sample_data, data, tmp_path, monkeypatch):
+    tracks = sample_data["jason3"]()
+    monkeypatch.setenv("SPHXR_DATA", str(tmp_path))
+    for table, cause in (tracks[:100], "has the shape"), (tracks[::-1], "has other values"):
+        table.to_csv(tmp_path / "jason3.csv")
+        with pytest.raises(ValueError, match=f"jason3.csv is not the expected.*windspeed {cause}"):
+            sample_data["jason3"]()
