@@ -6,8 +6,6 @@ e^(-imφ) of a complex one, where Y(l, -m) = (-1)^m conj(Y(l, m)).
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -18,7 +16,7 @@ from sphxr.transforms.coefficients import coordinates
 NORMALIZATIONS = ("4pi", "ortho", "schmidt", "unnorm")
 
 
-def check_convention(normalization: Any, csphase: Any) -> None:
+def check_convention(normalization: str, csphase: int) -> None:
     """Refuse anything but pyshtools' names for a normalisation and a phase."""
     checks.choice("normalization", normalization, NORMALIZATIONS)
     if isinstance(csphase, bool) or np.ndim(csphase) or csphase not in (1, -1):
@@ -49,10 +47,7 @@ def to_cilm(table: np.ndarray, normalization: str, csphase: int) -> np.ndarray:
     if complex_basis:
         cosine, sine = cilm[..., 1:] / np.sqrt(2)
         cilm[..., 1:] = cosine - 1j * sine, (cosine + 1j * sine) * _signs(lmax)[1:]
-    factors = _factors(lmax, normalization, csphase, complex_basis)
-    if np.isinf(factors).any():
-        raise ValueError(f"unnormalised coefficients up to l = {lmax} underflow; use another kind")
-    return _rescale(cilm, 1 / factors)
+    return _rescale(cilm, 1 / _factors(lmax, normalization, csphase, complex_basis))
 
 
 def labelled(table: np.ndarray, *leading: str) -> xr.DataArray:

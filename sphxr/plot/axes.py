@@ -10,7 +10,6 @@ import cartopy.crs as ccrs
 import numpy as np
 from cartopy.crs import Projection
 from cartopy.mpl.geoaxes import GeoAxes
-from cartopy.mpl.ticker import LatitudeFormatter, LongitudeFormatter
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
@@ -271,11 +270,13 @@ def add_graticule(ax: GeoAxes, view: View, sides: list[str], small: bool) -> Non
         ax.grid(linewidth=0.3)
         return
     size, most = ("x-small", 4) if small else ("small", 8)
-    if view.rim is not None:
-        _add_polar(ax, view, view.rim, size if sides else None)
-        return
     meridians = parallels = None
-    if view.zoomed and isinstance(view.projection, ccrs.PlateCarree):
+    if is_disc := view.rim is not None:
+        ends = sorted((view.rim, 90 * pole_of(view.projection)))
+        ticks = np.array(MaxNLocator(4, steps=_STEPS).tick_values(*ends))
+        parallels = ticks[(ticks > ends[0] + 1e-3) & (ticks < ends[1] - 1e-3)]
+        meridians = np.arange(-150, 180, 60)  # none at the top, where the title is
+    elif view.zoomed and isinstance(view.projection, ccrs.PlateCarree):
         # Across the date line, cartopy would space them for the whole globe.
         middle = places(ax, np.zeros(1), np.zeros(1))[1][0]
         west, east = middle + np.array(view.xlim)
@@ -283,37 +284,16 @@ def add_graticule(ax: GeoAxes, view: View, sides: list[str], small: bool) -> Non
         ticks = np.array(MaxNLocator(most, steps=steps).tick_values(west, east))
         meridians = np.unique((ticks + 180) % 360 - 180)
         parallels = MaxNLocator(most if view.aspect < 3 else 4, steps=_STEPS)
-    ax.gridlines(
+    style = {"size": size, "path_effects": [withStroke(linewidth=1.5, foreground="w", alpha=0.7)]}
+    lines = ax.gridlines(
         xlocs=meridians,
         ylocs=parallels,
-        draw_labels=sides or False,
+        draw_labels=bool(sides) and (is_disc or sides),
         x_inline=False,
-        y_inline=False,
+        y_inline=is_disc,
         rotate_labels=False,
         xlabel_style={"size": size},
-        ylabel_style={"size": size},
+        ylabel_style=style,
         **_LINES,
     )
-
-
-def _add_polar(ax: GeoAxes, view: View, rim: float, size: str | None) -> None:
-    ends = sorted((rim, 90 * pole_of(view.projection)))
-    parallels = np.array(MaxNLocator(4, steps=_STEPS).tick_values(*ends))
-    parallels = parallels[(parallels > ends[0] + 1e-3) & (parallels < ends[1] - 1e-3)]
-    ax.gridlines(xlocs=np.arange(-180, 180, 30), ylocs=parallels, **_LINES)
-    if size is None:
-        return
-    halo = [withStroke(linewidth=1.5, foreground="w", alpha=0.7)]
-    inner = projected(ax, parallels, np.full(parallels.size, 165.0))
-    for lat, x, y in zip(parallels, *inner, strict=True):
-        text = LatitudeFormatter()(lat)
-        ax.text(x, y, text, size=size, ha="center", va="center", path_effects=halo, clip_on=True)
-    meridians = np.arange(-150.0, 180, 60)
-    outer = np.column_stack(projected(ax, np.full(meridians.size, rim), meridians))
-    outward = 2 * (ax.transData - ax.transAxes).transform(outer) - 1
-    for lon, place, (u, v) in zip(meridians, outer, outward, strict=True):
-        if abs(u) > 0.4:  # above is the title, and below the colour bar
-            ax.annotate(
-                LongitudeFormatter()(lon), place, (3 * u, 6 * v), textcoords="offset points",
-                ha="left" if u > 0 else "right", va="center", size=size, annotation_clip=False,
-            )  # fmt: skip
+    lines.set_zorder(2.55)  # over the coasts, which would cross out degrees inside a disc

@@ -12,6 +12,9 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib import colors as mcolors
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from sphxr.core import checks
@@ -21,6 +24,7 @@ KEYWORDS = ("vmin", "vmax", "cmap", "center", "robust", "extend", "levels", "col
 MASK_COLOR = "0.8"
 _ENDS = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}
 _MAX_LEVELS = 1000
+_SLIM = {"fraction": 0.06, "shrink": 0.6, "aspect": 32, "pad": 0.04}
 _STEPS = [1, 2, 2.5, 4, 5, 10]
 
 
@@ -33,6 +37,31 @@ class ColorScale:
     extend: str
     levels: np.ndarray | None
 
+    def add_bar(
+        self, mappable: ScalarMappable, axes: list[Axes], label: str, /, **options: Any
+    ) -> Colorbar:
+        """Add a slim colour bar under `axes`. `options` are those of `Figure.colorbar`."""
+        label = options.pop("label", label)
+        if options.get("cax") is None:
+            if "location" not in options:
+                options.setdefault("orientation", "horizontal")
+            options = {"ax": axes if len(axes) > 1 else axes[0], **_SLIM, **options}
+        if not hasattr(mappable, "levels"):  # contours carry their own
+            options.setdefault("extend", self.extend)
+        figure = axes[0].figure
+        bar = figure.colorbar(mappable, **options)
+        bar.set_label(str(label), **LITERAL)
+        bar.ax.spines[:].set_linewidth(0.5)
+        bar.ax.tick_params(width=0.5, length=2.5, labelsize="small")
+        if self.levels is not None:
+            bar.minorticks_off()
+            if bar.orientation == "horizontal" and "ticks" not in options:
+                inches = bar.ax.bbox.width / figure.dpi
+                bar.locator = FixedLocator(self.levels.tolist(), int(np.clip(inches / 0.4, 3, 10)))
+        elif type(self.norm) is mcolors.Normalize and "ticks" not in options:
+            bar.locator = MaxNLocator(7 if figure.bbox.width > 6 * figure.dpi else 5, steps=_STEPS)
+        return bar
+
 
 def color_scale(
     arrays: Iterable[np.ndarray],
@@ -41,7 +70,7 @@ def color_scale(
     lines: bool = False,
     vmin: float | None = None,
     vmax: float | None = None,
-    cmap: Any = None,
+    cmap: str | mcolors.Colormap | list[str] | None = None,
     center: float | None = None,
     robust: bool | None = False,
     extend: str | None = None,
@@ -58,10 +87,8 @@ def color_scale(
         raise ValueError("give the limits either in norm or as vmin and vmax, not both")
     if cmap is not None and colors is not None:
         raise ValueError("give either cmap or colors, not both")
-    vmin, vmax = (
-        None if limit is None else checks.finite(name, limit)
-        for name, limit in (("vmin", vmin), ("vmax", vmax))
-    )
+    vmin = None if vmin is None else checks.finite("vmin", vmin)
+    vmax = None if vmax is None else checks.finite("vmax", vmax)
     if vmin is not None and vmax is not None and vmin >= vmax:
         raise ValueError(f"vmin must be below vmax, but they are {vmin:g} and {vmax:g}")
     if isinstance(norm, mcolors.BoundaryNorm) and levels is None:
@@ -83,9 +110,9 @@ def color_scale(
             norm.autoscale_None(values)
         low, high = norm.vmin, norm.vmax
         diverging = low < 0 < high and center is not False
-    if levels is not None and not np.ndim(levels):
-        levels = _spaced_levels(levels, norm, vmin is not None and vmax is not None)
     if levels is not None:
+        if not np.ndim(levels):
+            levels = _spaced_levels(levels, norm, vmin is not None and vmax is not None)
         low, high = levels[0], levels[-1]
     if extend is None:
         slack = 1e-6 * (high - low) * (type(norm) is mcolors.Normalize)  # rounding earns no arrow
@@ -101,40 +128,6 @@ def color_scale(
     if palette.get_bad()[3] == 0:
         palette = palette.with_extremes(bad=MASK_COLOR)
     return ColorScale(palette, norm, extend, levels)
-
-
-def add_colorbar(mappable: Any, axes: Any, label: str, scale: ColorScale, /, **options: Any) -> Any:
-    """Add a slim colour bar under `axes`. `options` are those of `Figure.colorbar`."""
-    label = options.pop("label", label)
-    if options.get("cax") is None:
-        upright = options.get("orientation") == "vertical"
-        upright = upright or options.get("location") in ("left", "right")
-        placement = {} if upright or "location" in options else {"orientation": "horizontal"}
-        options.setdefault("fraction", 0.06)
-        options = {
-            "ax": axes if len(axes) > 1 else axes[0],
-            "shrink": 0.6,
-            "aspect": 32,
-            "pad": 0.04,
-            **placement,
-            **options,
-        }
-    if not hasattr(mappable, "levels"):  # contours carry their own
-        options.setdefault("extend", scale.extend)
-    bar = axes[0].figure.colorbar(mappable, **options)
-    bar.set_label(str(label), **LITERAL)
-    bar.outline.set_linewidth(0.5)
-    bar.ax.tick_params(width=0.5, length=2.5, labelsize="small")
-    if scale.levels is not None:
-        bar.minorticks_off()
-        if bar.orientation == "horizontal" and "ticks" not in options:
-            inches = bar.ax.bbox.width / bar.ax.figure.dpi
-            bar.locator = FixedLocator(scale.levels.tolist(), int(np.clip(inches / 0.4, 3, 10)))
-    elif type(scale.norm) is mcolors.Normalize and "ticks" not in options:
-        bar.locator = MaxNLocator(
-            7 if bar.ax.figure.bbox.width > 6 * bar.ax.figure.dpi else 5, steps=_STEPS
-        )
-    return bar
 
 
 def _summary(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -169,14 +162,13 @@ def _limits(
     return low, high, diverging
 
 
-def _spaced_levels(count: Any, norm: Any, exact: bool) -> np.ndarray:
+def _spaced_levels(count: int, norm: Any, exact: bool) -> np.ndarray:
     count = checks.integer("levels", count, 2)
     if count > _MAX_LEVELS:
         raise ValueError(f"levels={count:,} is past the limit of {_MAX_LEVELS:,}")
-    low, high = norm.vmin, norm.vmax
     if exact or type(norm) is not mcolors.Normalize:
         return np.asarray(norm.inverse(np.linspace(0, 1, count)))
-    return np.array(MaxNLocator(count - 1, steps=_STEPS).tick_values(low, high))
+    return np.array(MaxNLocator(count - 1, steps=_STEPS).tick_values(norm.vmin, norm.vmax))
 
 
 def _palette(choice: Any, diverging: bool, listed: bool) -> mcolors.Colormap:
@@ -188,7 +180,7 @@ def _palette(choice: Any, diverging: bool, listed: bool) -> mcolors.Colormap:
 
 
 def _discrete(
-    palette: Any, levels: np.ndarray, extend: str
+    palette: mcolors.Colormap, levels: np.ndarray, extend: str
 ) -> tuple[mcolors.Colormap, mcolors.Normalize]:
     below, above = extend in ("min", "both"), extend in ("max", "both")
     shades = palette(np.linspace(0, 1, levels.size - 1 + below + above))

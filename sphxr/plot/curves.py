@@ -297,9 +297,8 @@ def _decorate(ax: Axes, spectra: list[xr.DataArray], quantity: str, title: str |
     ax.set_ylabel(quantity + (f" [{unit}]" if unit else ""), **figures.LITERAL)
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(
-            ticker.LogFormatter()
-        )  # the default's 3 × 10¹ runs into 4 × 10¹
+        # The default's 3 × 10¹ runs into 4 × 10¹.
+        ax.xaxis.set_minor_formatter(ticker.LogFormatter())
     heading = figures.title_of(spectra[0]) if title is None else str(title)
     if heading:
         ax.set_title(heading, fontsize="medium", **figures.LITERAL)
@@ -358,9 +357,8 @@ def _study_ticks(ax: Axes, dim: str) -> None:
     if high < 8 * low:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=dim == "lmax"))
     else:
-        ax.xaxis.set_major_locator(
-            ticker.LogLocator(2) if dim == "lmax" else ticker.LogLocator(subs=(1, 3))
-        )
+        base, subs = (2, [1]) if dim == "lmax" else (10, [1, 3])
+        ax.xaxis.set_major_locator(ticker.LogLocator(base, subs))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     ax.xaxis.set_major_formatter("{x:g}")
 

@@ -10,23 +10,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import MouseEvent
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import PathCollection
+from matplotlib.contour import QuadContourSet
 from matplotlib.image import AxesImage
 from matplotlib.transforms import IdentityTransform
+from scipy.ndimage import maximum_filter
 
 from sphxr.plot.axes import places, projected
 from sphxr.plot.colors import ColorScale
-from sphxr.plot.sampling import Sampler, Stencil
+from sphxr.plot.sampling import Sampler, Stencil, is_on_globe
 
 _MAX_PIXELS = 3_000_000
 _CONTOUR_POINTS = 250_000
-_SIDES: tuple[tuple[Any, Any], ...] = (
-    (np.s_[1:], np.s_[:-1]),
-    (np.s_[:-1], np.s_[1:]),
-    (np.s_[:, 1:], np.s_[:, :-1]),
-    (np.s_[:, :-1], np.s_[:, 1:]),
-)
 
 
 def _stencil(ax: Axes, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stencil:
@@ -34,7 +31,12 @@ def _stencil(ax: Axes, sampler: Sampler, x: np.ndarray, y: np.ndarray) -> Stenci
     ends = tuple(f"{end:.9g}" for end in (x[0], x[-1], y[0], y[-1]))
     key = getattr(ax, "projection", None), x.size, y.size, ends
     if key not in sampler.kept:
-        sampler.kept = {key: sampler.stencil(*places(ax, *np.meshgrid(x, y)))}
+        lat, lon = places(ax, *np.meshgrid(x, y))
+        # A pixel on the globe's outline may have its centre outside: it takes a neighbour's place.
+        own = np.where(is_on_globe(lat, lon), np.arange(lat.size).reshape(lat.shape), -1)
+        taken = np.where(own < 0, maximum_filter(own, 3), own)
+        lat, lon = (np.where(taken < 0, np.nan, np.take(angle, taken)) for angle in (lat, lon))
+        sampler.kept = {key: sampler.stencil(lat, lon)}
     return sampler.kept[key]
 
 
@@ -58,7 +60,7 @@ class FieldImage(AxesImage):
         """Return the limits of the view, which the image always fills."""
         return *self.axes.get_xlim(), *self.axes.get_ylim()
 
-    def get_cursor_data(self, event: Any) -> Any:
+    def get_cursor_data(self, event: MouseEvent) -> float | None:
         """Return the value of the cell under the pointer."""
         where = places(self.axes, np.array([event.xdata]), np.array([event.ydata]))
         value = self._sampler.stencil(*where)(np.ma.asarray(self.get_array()), smooth=False)[0]
@@ -79,25 +81,20 @@ class FieldImage(AxesImage):
         pixels = self.to_rgba(np.ma.masked_invalid(values), bytes=True)
         alpha = self.get_alpha()
         pixels[..., 3] = pixels[..., 3] * stencil.drawn * (1 if alpha is None else alpha)
-        # A pixel on the globe's outline may have its centre outside: it borrows from beside it.
-        off = ~stencil.on_globe
-        for here, there in _SIDES:
-            rim = off[here] & ~off[there]
-            pixels[here][rim] = pixels[there][rim]
         pixels = pixels.repeat(block, axis=0).repeat(block, axis=1)
         return pixels, left / magnification, bottom / magnification, IdentityTransform()
 
 
 def draw_contours(
     ax: Axes, sampler: Sampler, values: np.ndarray, scale: ColorScale, filled: bool, **options: Any
-) -> Any:
+) -> QuadContourSet:
     """Add contours, traced in map coordinates over the present view."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
     rows = np.sqrt(_CONTOUR_POINTS * abs(np.diff(ylim)[0] / np.diff(xlim)[0]))
     x = np.linspace(xlim[0], xlim[1], max(2, round(_CONTOUR_POINTS / rows)))
     y = np.linspace(ylim[0], ylim[1], max(2, round(rows)))
     stencil = _stencil(ax, sampler, x, y)
-    raster = _overhang(stencil(values, smooth=True), ~stencil.on_globe)
+    raster = stencil(values, smooth=True)
     if "colors" not in options:
         options = {"cmap": scale.cmap, "norm": scale.norm, **options}
     options = {"levels": scale.levels, "extend": scale.extend, "transform": ax.transData, **options}
@@ -112,7 +109,7 @@ def draw_contours(
 
 def draw_markers(
     ax: Axes, sampler: Sampler, values: np.ndarray, scale: ColorScale, **options: Any
-) -> Any:
+) -> PathCollection:
     """Add a marker at each position that has a value."""
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
     x, y = projected(ax, sampler.lat.ravel(), sampler.lon.ravel())
@@ -127,13 +124,3 @@ def draw_markers(
     style = {"cmap": scale.cmap, "norm": scale.norm, "zorder": 2.6, **edge}
     style |= normalize_kwargs(options, PathCollection)
     return Axes.scatter(ax, x, y, c=values.ravel(), transform=ax.transData, **style)
-
-
-def _overhang(raster: np.ndarray, off_globe: np.ndarray) -> np.ndarray:
-    """Carry values just past the globe's outline, so that contours reach it."""
-    from scipy.ndimage import distance_transform_edt
-
-    if not off_globe.any():
-        return raster
-    distance, nearest = distance_transform_edt(off_globe, return_indices=True)
-    return np.where(distance < 3, raster[tuple(nearest)], np.nan)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from cartopy.crs import Projection
 from dask.base import compute
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from xarray.plot import FacetGrid
 
 from sphxr.core import checks
@@ -33,6 +37,17 @@ _MESH_KEYWORDS = ("x", "y", "infer_intervals", "shading")
 _WINDOW_BYTES = 128 * 2**20
 _LAZY_PROBES = 3
 _EAGER_PROBES = 200
+_BUTTONS = {
+    "minus": "−",
+    "fast-backward": "|◄",
+    "step-backward": "‹",
+    "play fa-flip-horizontal": "◄",
+    "pause": "❚❚",
+    "play": "►",
+    "step-forward": "›",
+    "fast-forward": "►|",
+    "plus": "+",
+}
 
 
 @contextlib.contextmanager
@@ -51,10 +66,9 @@ def closing_on_error() -> Iterator[None]:
 def plot(obj: xr.DataArray | xr.Dataset, **options: Any) -> Any:
     """Draw maps, and return the artist, the FacetGrid, or a dict of artists by variable."""
     picture = Picture(obj, **options)
-    arrays = [source.array for source in picture.sources]
-    picture.draw(arrays)
-    if len(arrays) > 1:
-        return {x.name: artist for x, artist in zip(arrays, picture.artists, strict=True)}
+    picture.draw(picture.arrays)
+    if len(picture.arrays) > 1:
+        return {x.name: artist for x, artist in zip(picture.arrays, picture.artists, strict=True)}
     return picture.facet_grid if picture.facets else picture.artists[0]
 
 
@@ -67,7 +81,7 @@ class Picture:
         along: tuple[Hashable, ...] = (),
         *,
         ax: Axes | None = None,
-        projection: Any = None,
+        projection: Projection | None = None,
         kind: str | None = None,
         row: Hashable | None = None,
         col: Hashable | None = None,
@@ -75,11 +89,11 @@ class Picture:
         part: str | None = None,
         coastlines: bool = True,
         gridlines: bool | None = None,
-        extent: Any = None,
+        extent: ArrayLike | None = None,
         title: str | None = None,
         add_colorbar: bool | None = None,
         add_labels: bool = True,
-        cbar_ax: Any = None,
+        cbar_ax: Axes | None = None,
         cbar_kwargs: dict[str, Any] | None = None,
         subplot_kws: dict[str, Any] | None = None,
         **options: Any,
@@ -93,6 +107,7 @@ class Picture:
         rows = (180, 360) if self.facets else (360, 1080)
         advice = ", or draw panels with col={dim!r}"
         self.sources = [Subject(a, [*along, *self.facets], part, rows, advice) for a in arrays]
+        self.arrays = [source.array for source in self.sources]
         samplers = {grid: Sampler(grid) for grid in {source.grid for source in self.sources}}
         self.samplers = [samplers[source.grid] for source in self.sources]
         self.kinds = [kind or ("scatter" if s.stations else "image") for s in self.samplers]
@@ -101,8 +116,8 @@ class Picture:
         size = figures.take_size(options, ax)
         subplot_kws = dict(subplot_kws or {})
         projection = subplot_kws.pop("projection", projection)
-        marked = self.kinds[0] == "scatter"
-        self.view = axes.take_view(options, ax, projection, extent, self.samplers[0], marked)
+        margin = self.kinds[0] == "scatter"
+        self.view = axes.take_view(options, ax, projection, extent, self.samplers[0], margin)
         figures.take(options, _MESH_KEYWORDS)
         self.interpolation = options.pop("interpolation", None)
         if self.interpolation is not None:
@@ -116,11 +131,8 @@ class Picture:
         gridlines = alone and self.view.zoomed if gridlines is None else gridlines
         self.degrees = checks.flag("gridlines", gridlines) and self.view.zoomed
         self.facet_grid: Any = None
-        if ax is None:
-            subplot_kws["projection"] = self.view.projection
-            self.axes = self._new_axes(row, col, col_wrap, size, subplot_kws)
-        else:
-            self.axes = [ax]
+        subplot_kws["projection"] = self.view.projection
+        self.axes = self._new_axes(row, col, col_wrap, size, subplot_kws) if ax is None else [ax]
         self.figure = self.axes[0].figure
         for number, panel in enumerate(self.axes):
             self.view.apply(panel)
@@ -156,11 +168,11 @@ class Picture:
         ]
         if not self.scales:
             self.fix_scales(lambda number: stacks[number], partial=False)
-        first, old = not self.artists, self.artists
+        first, old = not self.artists, self.artists or [None] * len(self.axes)
         panels = [(number, values) for number, stack in enumerate(stacks) for values in stack]
         self.artists = [
-            self._draw_panel(ax, number, values, None if first else old[index])
-            for index, (ax, (number, values)) in enumerate(zip(self.axes, panels, strict=True))
+            self._draw_panel(ax, number, values, artist)
+            for ax, (number, values), artist in zip(self.axes, panels, old, strict=True)
         ]
         if first and self.colorbar:
             self._add_colorbars()
@@ -191,11 +203,11 @@ class Picture:
         return not (self.sources[number].blocky or self.samplers[number].healpix)
 
     def _new_axes(self, row: Any, col: Any, wrap: Any, size: Any, subplot_kws: Any) -> list[Any]:
-        array, count = self.sources[0].array, len(self.sources)
+        array, count = self.arrays[0], len(self.arrays)
+        count *= math.prod(array.sizes[dim] for dim in self.facets)
         if len(self.facets) == 2:
             shape, wrap = (array.sizes[row], array.sizes[col]), None
         else:
-            count = array.sizes[self.facets[0]] if self.facets else count
             if wrap is None or wrap == "auto":
                 wrap = 1 if row is not None else count if count < 4 else _columns(count)
             wrap = min(checks.integer("col_wrap", wrap, 1), count)
@@ -206,7 +218,6 @@ class Picture:
         margin = (0.3, bar + top) if self.facets else (0.3 + bar, top)
         figsize = figures.figure_size(shape, self.view.aspect, margin, **size)
         if self.facets:
-            count = math.prod(array.sizes[dim] for dim in self.facets)
             repeated = [dim for dim in self.facets if not array.get_index(dim).is_unique]
             self.facet_grid = Facets(
                 array.drop_vars(repeated), col, row, wrap, sharex=False, sharey=False,
@@ -250,9 +261,7 @@ class Picture:
             elif len(group) > 1 and not {"location", "orientation"} & set(options):
                 options.setdefault("pad", 0.12 / self.figure.get_figheight())
                 options.setdefault("shrink", min(0.7, 4.8 / self.figure.get_figwidth()))
-            bar = colors.add_colorbar(
-                self.artists[number], group, label, self.scales[number], **options
-            )
+            bar = self.scales[number].add_bar(self.artists[number], group, label, **options)
             if self.facet_grid is not None:
                 self.facet_grid.cbar = bar
 
@@ -312,46 +321,20 @@ class Facets(FacetGrid):
             super().set_titles(*args, **kwargs)
 
 
-class Frames:
-    """Selections from some arrays along a dim, loaded a window at a time.
-
-    Each computation of a lazy run steps from its start, so frame by frame the cost would be
-    quadratic. The window therefore doubles as playing goes on, up to a size in bytes.
-    """
-
-    def __init__(self, arrays: list[xr.DataArray], dim: Hashable) -> None:
-        self.arrays, self.dim, self.count = arrays, dim, arrays[0].sizes[dim]
-        self._longest = max(1, _WINDOW_BYTES * self.count // sum(a.nbytes for a in arrays))
-        self._span = range(0)
-        self._window: list[xr.DataArray] = []
-
-    def __getitem__(self, index: int) -> list[xr.DataArray]:
-        if index not in self._span:
-            length = 2 * len(self._span) if index == self._span.stop else 1
-            stop = index + max(1, length)
-            # The rest of a chunk is computed anyway.
-            ends = np.cumsum(self.arrays[0].chunksizes.get(self.dim, ()))
-            stop = int(ends[ends >= stop].min(initial=self.count)) if ends.size else stop
-            span = range(index, min(stop, index + self._longest, self.count))
-            self._window, self._span = self.load(slice(span.start, span.stop)), span
-        return [array.isel({self.dim: index - self._span.start}) for array in self._window]
-
-    def load(self, indexer: Any) -> list[xr.DataArray]:
-        """Compute a selection from all the arrays at once, since they may share their steps."""
-        return list(compute(*(array.isel({self.dim: indexer}) for array in self.arrays)))
-
-
 class MapAnimation(FuncAnimation):
-    """A FuncAnimation that plays in a notebook and writes GIFs with no outside program."""
+    """A FuncAnimation that plays in a notebook and writes GIFs, with no network or program."""
 
     def _repr_html_(self) -> str:
         # JPEG frames are a fifth of the size, and past the limit frames would be dropped.
         with mpl.rc_context({"animation.frame_format": "jpeg", "animation.embed_limit": 500}):
-            return self.to_jshtml()
+            player = self.to_jshtml()
+        # matplotlib's player downloads a font for its buttons, so characters take its place.
+        player = re.sub('<i class="fa fa-(.*?)"></i>', lambda x: _BUTTONS.get(x[1], "?"), player)
+        return re.sub("<link[^>]*>", "", player)
 
-    def save(self, filename: Any, writer: Any = None, *args: Any, **kwargs: Any) -> None:
+    def save(self, filename: str | Path, writer: Any = None, *args: Any, **kwargs: Any) -> None:
         """Write the animation, as `matplotlib.animation.Animation.save` does."""
-        if writer is None and os.fsdecode(filename).lower().endswith((".gif", ".webp", ".apng")):
+        if writer is None and str(filename).lower().endswith((".gif", ".webp", ".apng")):
             writer = "pillow"
         super().save(filename, writer, *args, **kwargs)
 
@@ -359,47 +342,57 @@ class MapAnimation(FuncAnimation):
         """Do not warn when never played: nothing was computed in vain."""
 
 
+@closing_on_error()
 def animate(
-    obj: xr.DataArray | xr.Dataset, dim: Hashable = "time", fps: float = 10, **options: Any
+    obj: xr.DataArray | xr.Dataset, dim: Hashable, fps: float, **options: Any
 ) -> MapAnimation:
     """Return the animation of `plot` along `dim`."""
     fps = checks.positive("fps", fps)
     if dim in obj.dims and not any(coord.dims == (dim,) for coord in obj.coords.values()):
         obj = obj.assign_coords({dim: np.arange(obj.sizes[dim])})  # to tell the frames apart
-    with closing_on_error():
-        picture = Picture(obj, (dim,), **options)
-        frames = Frames([source.array for source in picture.sources], dim)
-        _probe_scales(picture, frames)
-        picture.draw(frames[0])
-        if options.get("ax") is None:
-            # A layout worked out for each frame would tremble as the title changes.
-            picture.freeze_layout()
+    picture = Picture(obj, (dim,), **options)
+    _draw_first_frame(picture, dim)
+    figure = picture.figure.figure  # the root, if the axes are in a subfigure
+    if options.get("ax") is None:
+        picture.freeze_layout()  # or it would tremble as the title changes
+        if "inline" in mpl.get_backend():
+            plt.close(figure)  # or a notebook would show a still beside the player
+
+    # Each computation of a lazy run steps from its start, so many frames are loaded at once.
+    count = obj.sizes[dim]
+    length = max(1, _WINDOW_BYTES * count // sum(array.nbytes for array in picture.arrays))
+
+    @functools.lru_cache(maxsize=1)
+    def window(start: int) -> tuple[xr.DataArray, ...]:
+        return compute(*_select(picture.arrays, dim, slice(start, start + length)))
 
     def show(index: int) -> list[Any]:
-        picture.draw(frames[index])
+        picture.draw(_select(window(index - index % length), dim, index % length))
         return picture.artists
 
-    figure = picture.figure.figure  # the root, if the axes are in a subfigure
-    movie = MapAnimation(figure, show, frames.count, interval=1000 / fps, cache_frame_data=False)
-    if options.get("ax") is None and "inline" in mpl.get_backend():
-        plt.close(figure)  # or a notebook would show a still beside the player
-    return movie
+    return MapAnimation(figure, show, count, interval=1000 / fps, cache_frame_data=False)
 
 
-def _probe_scales(picture: Picture, frames: Frames) -> None:
-    """Choose the colours from the frames that are cheap to look at."""
-    given = {key: value for key, value in picture.color_options.items() if value is not None}
-    norm = given.get("norm")
-    settled = {"vmin", "vmax"} <= set(given) or np.ndim(given.get("levels", 0)) > 0
-    settled = settled or (norm is not None and norm.scaled())
-    lazy = any(array.chunks is not None for array in frames.arrays)
-    probes = min(frames.count, (1 if settled else _LAZY_PROBES) if lazy else _EAGER_PROBES)
-    picks = np.linspace(0, frames.count - 1, probes).round().astype(int)
-    probed = frames.load(picks) if lazy else None
+def _draw_first_frame(picture: Picture, dim: Hashable) -> None:
+    """Choose the colours from the frames that are cheap to look at, and draw the first."""
+    given = {key for key, value in picture.color_options.items() if value is not None}
+    norm, levels = (picture.color_options.get(key) for key in ("norm", "levels"))
+    settled = {"vmin", "vmax"} <= given or np.ndim(levels) or (norm is not None and norm.scaled())
+    arrays, count = picture.arrays, picture.arrays[0].sizes[dim]
+    lazy = any(array.chunks is not None for array in arrays)
+    probes = min(count, (1 if settled else _LAZY_PROBES) if lazy else _EAGER_PROBES)
+    picks = np.linspace(0, count - 1, probes).round().astype(int)
+    if lazy:
+        arrays, picks = compute(*_select(arrays, dim, picks)), np.arange(probes)
 
     def values(number: int) -> Iterator[np.ndarray]:
-        array = frames.arrays[number] if probed is None else probed[number]
-        for index in picks if probed is None else range(probes):
-            yield picture.sources[number].values(array.isel({frames.dim: index}))
+        return (picture.sources[number].values(arrays[number].isel({dim: i})) for i in picks)
 
-    picture.fix_scales(values, partial=probes < frames.count)
+    picture.fix_scales(values, partial=probes < count)
+    picture.draw(_select(arrays, dim, 0))
+
+
+def _select(
+    arrays: Iterable[xr.DataArray], dim: Hashable, at: int | slice | np.ndarray
+) -> list[xr.DataArray]:
+    return [array.isel({dim: at}) for array in arrays]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -36,7 +36,6 @@ _HALO = 6  # a halo, and the cells that it copies, lie within so many of an arra
 class Stencil:
     """Which of some places the grid covers, and the cells that give their values."""
 
-    on_globe: np.ndarray
     inside: np.ndarray
     drawn: np.ndarray
     """A hole in a global grid is drawn as missing data, but the outside of a region is blank."""
@@ -126,13 +125,13 @@ class Sampler:
 
     def stencil(self, lat: np.ndarray, lon: np.ndarray) -> Stencil:
         """Return the stencil at places in degrees, which are NaN off the globe."""
-        on_globe = np.isfinite(lon) & (abs(lat) <= 90)
+        on_globe = is_on_globe(lat, lon)
         covered, neighbours = self.locator(lat[on_globe], lon[on_globe])
         inside = on_globe.copy()
         inside[on_globe] = covered
         index = np.array([index[covered] for index, _ in neighbours], dtype=np.int32)
         weight = np.array([weight[covered] for _, weight in neighbours], dtype=np.float32)
-        return Stencil(on_globe, inside, on_globe if self.worldwide else inside, index, weight)
+        return Stencil(inside, on_globe if self.worldwide else inside, index, weight)
 
     @cached_property
     def _is_sheet(self) -> bool:
@@ -156,6 +155,11 @@ class Sampler:
         if found is None or found.side_by_side < 0.5 or not self.placed.all():
             return None
         return RowsAndColumns(found.rows, found.columns, self._is_global, found.table)
+
+
+def is_on_globe(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Tell places from what a projection gives for the corners around its map."""
+    return np.isfinite(lon) & (abs(lat) <= 90)
 
 
 def go_round(lon: np.ndarray, gap: float) -> bool:
@@ -184,7 +188,7 @@ def _evenly_spread(vectors: np.ndarray) -> bool:
 class Locator:
     """The heaviest neighbour of a place is the cell that it lies in."""
 
-    counted: Any = slice(None)
+    counted: slice | np.ndarray = slice(None)
     """The cells that are drawn. A halo is not, since models often leave it unfilled."""
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray) -> Found:
@@ -218,7 +222,8 @@ class ReducedRows(Locator):
 
     def __init__(self, rows: ReducedRings, cells: np.ndarray) -> None:
         """`cells` has the field's cell for each position of `rows`."""
-        self.rows, self.counted = rows, cells
+        self.rows = rows
+        self.counted: np.ndarray = cells
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray) -> Found:
         rows, _ = _bracket(90 - np.degrees(self.rows.theta), lat, periodic=False, whole=True)
@@ -264,7 +269,7 @@ class Sheet(Locator):
         sets = np.empty(self.shape, np.int64)
         sets[rim] = voronoi.distinct(vectors[rim])
         sets[~rim] = sets[rim].max() + 1 + np.arange(np.count_nonzero(~rim))
-        self.counted = chosen_copies(sets)
+        self.counted: np.ndarray = chosen_copies(sets)
         self.copy = self.counted[sets.ravel()]
         self.tree = KDTree(vectors.reshape(-1, 3)[self.counted], balanced_tree=False)
 
@@ -298,7 +303,7 @@ class Triangles(Locator):
 
     def __init__(self, cells: Gathered) -> None:
         points = Points(*cells.base.angles())
-        self.counted = cells.chosen
+        self.counted: np.ndarray = cells.chosen
         self.corners = voronoi.tessellate(points).triangles.astype(np.int64)
         self.tree = KDTree(voronoi.unit_vectors(*points.angles()), balanced_tree=False)
         self.reach = 0.6 * np.sqrt(cells.base.areas())

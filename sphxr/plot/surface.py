@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.ndimage import gaussian_filter
 
@@ -30,7 +31,7 @@ def plot_surface(
     part: str | None = None,
     elev: float = 20,
     azim: float = -60,
-    ax: Any = None,
+    ax: Axes3D | None = None,
     title: str | None = None,
     add_colorbar: bool = True,
     add_labels: bool = True,
@@ -87,7 +88,7 @@ def plot_surface(
         if add_colorbar:
             label = source.label if add_labels else ""
             bar_options = {"pad": 0.0, "aspect": 25, **(cbar_kwargs or {})}
-            surface.colorbar = colors.add_colorbar(mappable, [ax], label, scale, **bar_options)
+            surface.colorbar = scale.add_bar(mappable, [ax], label, **bar_options)
         heading = (figures.title_of(source.array) if add_labels else "") if title is None else title
         ax.set_title(str(heading), fontsize="medium", **figures.LITERAL)
     return surface
@@ -122,7 +123,7 @@ def _lit(rgb: np.ndarray, quads: np.ndarray, elev: float, azim: float) -> np.nda
     return np.clip(rgb * diffuse[:, None] + gleam[:, None], 0, 1)
 
 
-def _frame(ax: Any, quads: np.ndarray, elev: float, azim: float) -> None:
+def _frame(ax: Axes3D, quads: np.ndarray, elev: float, azim: float) -> None:
     """Fill the axes with the surface, undistorted."""
     points = quads[:, 0]
     centre = (points.min(axis=0) + points.max(axis=0)) / 2

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -53,9 +55,23 @@ def test_data_in_memory_is_scaled_by_every_frame():
     assert image.get_clim()[1] == abs(series).max()
 
 
-def test_plays_in_a_notebook():
+def test_plays_in_a_notebook_with_no_network():
     html = growing(3).sphere.animate(kind="contourf", **SMALL)._repr_html_()
     assert html.count("data:image/jpeg") == 3
+    assert "://" not in html and "<i " not in html
+    buttons = re.findall(r">\s*(\S+)</button>", html)
+    assert len(set(buttons)) == 9 and "?" not in buttons
+
+
+def test_a_long_run_is_loaded_a_few_frames_at_a_time(monkeypatch):
+    loaded, series = [], growing(7)
+    monkeypatch.setattr("sphxr.plot.maps._WINDOW_BYTES", series[:3].nbytes)
+    movie = counted(series, loaded).sphere.animate(vmin=-1, vmax=1, **SMALL)
+    for index, computed in (4, [3, 4, 5]), (5, []), (6, [6]), (0, [0, 1, 2]):
+        loaded.clear()
+        (image,) = movie._func(index)
+        assert sorted(loaded) == computed
+        assert_allclose(image.get_array(), series[index])
 
 
 def test_a_lazy_wave_and_panels(tmp_path):
