@@ -327,27 +327,23 @@ def denoised(change: Floats, areas: Floats, places: Floats, pairs: int) -> Float
 
 
 def timescales(
-    series: np.ndarray,
-    patterns: np.ndarray,
-    change: Floats,
-    linked: np.ndarray,
-    memory: Persistence,
-) -> tuple[Floats, Floats]:
-    """Return the timescales of the global patterns, whose `series` are given, and of each column.
+    moves: Floats, patterns: np.ndarray, change: Floats, memory: Persistence
+) -> tuple[np.ndarray, Floats, Floats]:
+    """Return the global patterns, turned to part slow from fast, their timescales, and the local.
 
-    The global `patterns` are turned, in place, to part the slow from the fast. A column's own
-    timescale then makes up its mean square `change`.
+    `moves` (pair, k) are the changes of their weights between successive maps. A column's own
+    timescale makes up the rest of its mean square `change`.
     """
-    count, changes = series.shape[1], np.empty(0)
+    count = moves.shape[1]
+    turned, changes = patterns[:, :count], np.empty(0)
     if count:
-        steps = np.diff(series.astype(float), axis=0)[linked]
-        covariance = steps.T @ steps * len(series) / len(steps)
-        rotation, changes = components(np.eye(count), covariance)
-        patterns[:, :count] = patterns[:, :count] @ rotation
-    explained = patterns[:, :count] ** 2 @ changes.clip(memory.ratios[-1], memory.ratios[0])
+        rotation, changes = components(np.eye(count), moves.T @ moves / len(moves))
+        turned = (turned @ rotation).astype(patterns.dtype)
+    explained = turned**2 @ changes.clip(memory.ratios[-1], memory.ratios[0])
     own = (change - explained) / (_squares(patterns[:, count:]) + 1e-12)
     # Where little is local, the quotient is mostly noise, which must not become a long memory.
-    return memory.parameters(1, changes)[1], memory.parameters(1, np.maximum(own, change / 2))[1]
+    own = np.maximum(own, change / 2)
+    return turned, memory.parameters(1, changes)[1], memory.parameters(1, own)[1]
 
 
 def coupled(local: np.ndarray, lagged: Floats) -> np.ndarray:

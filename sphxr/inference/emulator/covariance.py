@@ -1,10 +1,17 @@
 """An emulator as kriging needs it: its mean and its covariance between cells at given times.
 
-A *site* is the index of a time, the flat index of a cell in the mesh, and that of a variable.
+A *site* is the index of a time, the flat index of a cell in the mesh, that of a variable, and the
+cell's unit vector.
+
+The correlations r were learned from a few hundred maps at most. Where the observations at one time
+rival those in number, kriging would take their chance ties for laws, and be far off with a tiny
+`std`. So it uses (1 - α) r + α r³, with an α that grows with their number. The cube is a
+correlation too (Schur's product theorem), of the data's own shapes but of a far higher rank.
 """
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
@@ -17,28 +24,31 @@ from sphxr.core import Floats
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.emulator import systems
-from sphxr.inference.emulator.forced import Climate
-from sphxr.inference.emulator.record import Step, predictor_names, scenario
+from sphxr.inference.emulator.forced import MapSum, climate_at, spread_at
+from sphxr.inference.emulator.record import Step
 from sphxr.inference.emulator.systems import Harmonics, Patterns
 from sphxr.inference.stations.covariance import CovarianceTable, Lags
 from sphxr.inference.stations.models import NearNeighbours, Neighbourhoods
+from sphxr.labels import times as clock
 from sphxr.spectra import as_spectrum
 
 # No real map is a sum of an emulator's patterns or degrees alone. So that exact observations do
 # not contradict it, this share of each site's variance is its own.
 _NUGGET = 1e-3
+# The largest α, which made `std` right on held-out maps. A long record counts as `_MOST_MAPS`,
+# since an emulator keeps no more patterns.
+_MOST_SHRINKAGE, _MOST_MAPS = 1 / 3, 384
 _MOST_EXACT, _MOST_AT_A_TIME, _MARGIN = 3000, 700, 256  # observations
 
 
 class _OfPatterns:
     """The covariance of z between pairs of (time, column)."""
 
-    def __init__(self, system: Patterns, stamps: Floats, is_in_steps: bool) -> None:
+    def __init__(self, system: Patterns, intervals: Floats, is_in_steps: bool) -> None:
         self.system, self.is_in_steps = system, is_in_steps
-        self.elapsed = stamps[:, 1] * system.step if is_in_steps else stamps[:, 0]
-        self.moves = [
-            system.move(*pair) for pair in itertools.pairwise([systems.LONG_AGO, *stamps])
-        ]
+        lengths, steps, _ = intervals[1:].T
+        self.elapsed = np.cumsum([0, *(steps * system.step if is_in_steps else lengths)])
+        self.moves = [system.weights.transition(*interval) for interval in intervals]
         self.states = [self.moves[0].covariances[0]]
         for move in self.moves[1:]:
             self.states.append(move.predict(self.states[-1]))
@@ -87,59 +97,55 @@ class _OfPatterns:
 class _OfHarmonics:
     """The same for an isotropic emulator, from a table for each noise and pair of variables."""
 
-    def __init__(self, system: Harmonics, stamps: Floats, places: Floats) -> None:
-        self.places, self.times = places, stamps[:, 0] / (stamps[-1, 0] or 1)
+    def __init__(self, system: Harmonics, elapsed: Floats, places: Floats) -> None:
+        self.places, self.times = places, elapsed / (elapsed[-1] or 1)
         self.totals = system.layout.counts @ (system.mixing**2).sum(axis=2) / (4 * np.pi)
         self.tables = []
         for noise, timescale in enumerate(system.timescales):
-            lags = Lags.among(stamps[:, 0], lambda l, tau=timescale: 1 / tau[l.astype(int)], False)  # type: ignore[misc]
+            lags = Lags.among(elapsed, lambda l, tau=timescale: 1 / tau[l.astype(int)], False)  # type: ignore[misc]
             own = system.mixing[..., noise].T
             for a, b in itertools.combinations_with_replacement(range(len(own)), 2):
                 for sign in (1, -1):  # a table takes no negative spectrum
                     if (part := (sign * own[a] * own[b]).clip(0)).any():
-                        self.tables.append(
-                            (a, b, sign, CovarianceTable.of(as_spectrum(part), lags))
-                        )
+                        table = CovarianceTable.of(as_spectrum(part), lags)
+                        self.tables.append((a, b, sign, table))
 
     def variances(self, time: np.ndarray, column: np.ndarray) -> Floats:
         return self.totals[column // len(self.places)]
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
-        (first, u), (second, v) = (
-            (
-                np.c_[self.places[column % len(self.places)], self.times[time]],
-                column // len(self.places),
-            )
-            for time, column in (rows, columns)
-        )
+        (u, first), (v, second) = self._sites(*rows), self._sites(*columns)
         matrix = np.zeros((len(first), len(second)))
         for a, b, sign, table in self.tables:
             for i, j in {(a, b), (b, a)}:
-                matrix[np.ix_(u == i, v == j)] += sign * table.between(
-                    first[u == i], second[v == j]
-                )
+                part = table.between(first[u == i], second[v == j])
+                matrix[np.ix_(u == i, v == j)] += sign * part
         return matrix
+
+    def _sites(self, time: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, Floats]:
+        variable, place = np.divmod(column, len(self.places))
+        return variable, np.c_[self.places[place], self.times[time]]
 
 
 class EmulatedField:
     """An emulator at some times."""
 
+    z: _OfPatterns | _OfHarmonics
+    shrinkage, caveat = 0.0, ""
+
     def __init__(
         self, data: xr.Dataset, system: Patterns | Harmonics, times: np.ndarray, predictors: object
     ) -> None:
         self.data, self.times, self.predictors = data, times, predictors
-        self.grid, stamps = labelled_mesh(system.like), systems.stamps_of(data, times)
+        self.grid, self.spread = labelled_mesh(system.like), spread_at(data, times)
         self.places = systems.unit_places(self.grid)
         self.cell = systems.flat(np.arange(system.like.size).reshape(self.grid.shape), self.grid)
         self.place, self.is_gap = np.argsort(self.cell), np.isnan(data["mean"].values.ravel())
-        self.climate = Climate.of(
-            data, times, np.zeros((1, times.size, len(predictor_names(data))))
-        )
-        self.z: _OfPatterns | _OfHarmonics
         if isinstance(system, Patterns):
-            self.z = _OfPatterns(system, stamps, Step.of_emulator(data).is_whole(times))
+            is_in_steps = Step.of_emulator(data).is_whole(times)
+            self.z = _OfPatterns(system, systems.intervals_of(data, times), is_in_steps)
         else:
-            self.z = _OfHarmonics(system, stamps, self.places)
+            self.z = _OfHarmonics(system, clock.between(times[:1], times), self.places)
 
     def sites(self, lat: Floats, lon: Floats, time: np.ndarray, variable: int) -> Floats:
         """Return the sites of the nearest cells, or NaN outside the mask or the region."""
@@ -149,41 +155,49 @@ class EmulatedField:
             sides, rows = np.sqrt(systems.flat_areas(self.grid)), np.unique(self.grid.points()[0])
             least = max(np.median(sides), np.radians(np.nanmedian(np.diff(rows, append=rows[0]))))
             is_outside |= distance > np.maximum(sides[place], least)
-        sites = np.column_stack([time, self.cell[place], np.full(place.size, variable)])
+        sites = np.c_[time, self.cell[place], np.full(place.size, variable), self.places[place]]
         return np.where(is_outside[:, None], np.nan, sites)
 
+    def observed_at(self, sites: Floats) -> EmulatedField:
+        """Return the field with the α for these observations, which is 0 if they are few."""
+        count = np.bincount(np.unique(sites, axis=0)[:, 0].astype(int)).max()
+        pooled = self.data.sizes.get("pattern", 0)  # several runs give more patterns than times
+        maps = min(max(self.data.attrs.get("fitted_times", _MOST_MAPS), pooled), _MOST_MAPS)
+        field = copy.copy(self)
+        field.shrinkage = _MOST_SHRINKAGE * max(count - maps / 10, 0) / (count + maps)
+        if count > 1.5 * maps:
+            field.caveat = (
+                f"{count:,} observations at one time are too many for what an emulator learns "
+                f"from {maps} maps: the members' mean is right, but their spread is too small, by "
+                "a quarter to over a half; take it from krige's std, or thin the observations"
+            )
+        return field
+
     def _indices(self, sites: Floats) -> np.ndarray:
-        time, cell, variable = sites.astype(int).T
+        time, cell, variable = sites[:, :3].astype(int).T
         return np.array([time, variable * len(self.places) + self.place[cell]])
 
-    def _sums(self, weights: Floats, maps: Floats, sites: Floats) -> Floats:
-        time, column = self._indices(sites)
-        return np.einsum("nk,kn->n", weights[time, 0], maps.reshape(len(maps), -1)[:, column])
-
     @functools.cached_property
-    def _terms(self) -> Floats:
-        values = scenario(self.data, self.predictors, self.times, np.empty(0))
-        return Climate.of(self.data, self.times, values).terms
+    def _mean(self) -> MapSum:
+        return climate_at(self.data, self.times, self.predictors)[0]
 
     def means(self, sites: Floats) -> Floats:
         """Return the mean at each site. Only this needs the predictors."""
-        return self._sums(self._terms, self.climate.means, sites)
-
-    def _spreads(self, sites: Floats) -> Floats:
-        return self._sums(self.climate.shares, self.climate.spreads, sites)
+        return self._mean.pick(*self._indices(sites))
 
     def variances(self, sites: Floats) -> Floats:
         """Return the variance at each site."""
-        return self._spreads(sites) ** 2 * self.z.variances(*self._indices(sites))
+        indices = self._indices(sites)
+        return self.spread.pick(*indices) ** 2 * self.z.variances(*indices)
 
     def between(self, rows: Floats, columns: Floats | None = None) -> Floats:
         """Return the covariance between two sets of sites."""
-        columns = rows if columns is None else columns
-        a, b = self._indices(rows), self._indices(columns)
-        matrix = self.z.between(a, b)
+        a, b = self._indices(rows), self._indices(rows if columns is None else columns)
+        matrix, (u, v) = self.z.between(a, b), (self.z.variances(*x) + 1e-30 for x in (a, b))
+        matrix *= 1 - self.shrinkage + self.shrinkage * matrix**2 / u[:, None] / v
         matrix[(a[0, :, None] == b[0]) & (a[1, :, None] == b[1])] /= 1 - _NUGGET
-        matrix *= (1 - _NUGGET) * self._spreads(rows)[:, None]
-        matrix *= self._spreads(columns)
+        matrix *= (1 - _NUGGET) * self.spread.pick(*a)[:, None]
+        matrix *= self.spread.pick(*b)
         return np.ascontiguousarray(matrix)
 
     def neighbourhoods(self, sites: Floats) -> Neighbourhoods | None:
@@ -192,23 +206,12 @@ class EmulatedField:
             return None
         times, index, counts = np.unique(sites[:, 0], return_inverse=True, return_counts=True)
         if counts.max() <= _MOST_AT_A_TIME:
-            return functools.partial(
-                _windows, times, index, np.clip(_MARGIN // counts.max(), 1, 24)
-            )
+            width = np.clip(_MARGIN // counts.max(), 1, 24)
+            return functools.partial(_windows, times, index, width)
         # A step in time counts as two steps between stations.
-        places = np.unique(self.places[self.place[sites[:, 1].astype(int)]], axis=0)
+        places = np.unique(sites[:, 3:], axis=0)
         speed = 2 * np.median(scipy.spatial.KDTree(places).query(places, 2)[0][:, 1])
-        return functools.partial(
-            self._nearest, NearNeighbours(self._points(sites), np.r_[1, 1, 1, speed])
-        )
-
-    def _points(self, sites: Floats) -> Floats:
-        return np.c_[self.places[self.place[sites[:, 1].astype(int)]], sites[:, 0]]
-
-    def _nearest(
-        self, search: NearNeighbours, targets: Floats
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return search(self._points(targets))
+        return NearNeighbours(sites, np.array([speed, 0, 0, 1, 1, 1]))
 
 
 def _windows(

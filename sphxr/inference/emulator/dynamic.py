@@ -1,11 +1,6 @@
-"""The dynamic emulator: a linear inverse model with memory, and a local part with two timescales.
+"""Fitting a dynamic emulator: its `InverseModel`, and the two timescales of its local part.
 
-The weights g of the global patterns move once in each step of the record:
-
-    g ← A (g, m₁, m₂) + noise,    m ← a m + (1 - a) g,    a = exp(-1 / memory).
-
-So the exponential means m make the system remember its past, and keep it linear and Markov.
-A is a ridge regression that shrinks towards red noise, and may follow the year.
+The operator is a ridge regression that shrinks towards red noise, and may follow the year.
 """
 
 from __future__ import annotations
@@ -20,75 +15,12 @@ import xarray as xr
 from sphxr.core import Floats
 from sphxr.inference.emulator import anomalies, forced
 from sphxr.inference.emulator.record import Step
-from sphxr.linear import roots
-from sphxr.linear.system import Transition
+from sphxr.inference.emulator.systems import InverseModel
 
 MOST_PATTERNS = 20
-VARIABLES = "operator", "noise_covariance", "memories", "slow_share"
 _FOLDS, _MOST_STARTS = 5, 2000
-_FOREVER = 2**30  # steps
 _NEVER = 1e12  # a penalty that leaves nothing of a term
 _SLOW_SHARES = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, *np.arange(0.15, 0.91, 0.05)])
-
-
-class InverseModel:
-    """The state (g, m₁, m₂), and what whole steps do to it in each part of the year."""
-
-    def __init__(self, operator: Floats, noise: Floats, memories: Floats, step: Step) -> None:
-        count, self.size = operator.shape[1:]
-        kept = np.repeat(np.append(0, np.exp(-1 / memories)), count)
-        gain = (1 - kept)[:, None] * np.tile(np.eye(count), (3, 1))
-        pairs = zip(np.diag(kept) + gain @ operator, gain @ noise @ gain.T, strict=True)
-        self.steps = [Transition(propagator, (covariance,)) for propagator, covariance in pairs]
-        self.rest = Transition(np.eye(self.size), (np.zeros((self.size, self.size)),))
-        self.per_year, self.reach = step.per_year, memories.max() * step.length
-        self.per_part = max(1, round(self.per_year / len(operator))) if len(operator) > 1 else 1
-
-    @classmethod
-    def of(cls, data: xr.Dataset) -> InverseModel:
-        """Return the model that an emulator's parameters hold."""
-        operator, noise, memories, _ = (data[name].values for name in VARIABLES)
-        return cls(operator, noise, memories, Step.of_emulator(data))
-
-    def transition(self, length: float, steps: float, phase: float) -> Transition:
-        """Return what so many `steps`, maybe endless, do if the last is at `phase` of the year."""
-        if steps and len(self.steps) == 1:
-            return _repeated(self.steps[0], int(min(steps, _FOREVER)))
-        total, done = self.rest, 0
-        while done < steps and np.abs(total.propagator).max() > 1e-9:
-            part = int((phase - done / self.per_year) % 1 * len(self.steps)) % len(self.steps)
-            total = self.steps[part].then(total) if done else self.steps[part]
-            done += 1
-        return total
-
-    def root(self, covariance: Floats) -> Floats:
-        """Return the factor by which normals get a covariance."""
-        return roots.symmetric(covariance, covariance.diagonal()[None]).T
-
-    @functools.cached_property
-    def parts(self) -> list[Transition]:
-        """What each whole part of the year does, or one step if there are no seasons."""
-        return [_repeated(step, self.per_part) for step in self.steps]
-
-    @property
-    def growth(self) -> float:
-        """The factor by which the most lasting motion changes in a step, on average over a year."""
-        year = functools.reduce(Transition.then, self.parts).propagator
-        return float(np.abs(np.linalg.eigvals(year)).max() ** (1 / self.per_part / len(self.steps)))
-
-    def covariances(self) -> Floats:
-        """Return the stationary covariance of g at the end of each part of the year."""
-        found = [_repeated(functools.reduce(Transition.then, self.parts), _FOREVER).covariances[0]]
-        for part in self.parts:
-            found.append(part.predict(found[-1]))
-        return np.array(found)[1:, : self.size // 3, : self.size // 3]
-
-
-def _repeated(step: Transition, count: int) -> Transition:
-    if count == 1:
-        return step
-    half = _repeated(step, count // 2)
-    return half.then(half).then(step) if count % 2 else half.then(half)
 
 
 @dataclass(frozen=True)
@@ -167,19 +99,14 @@ class _Regression:
     def gains(self, choice: _Choice) -> Floats:
         """Return, for each fold, the share of the variance by which forecasts beat red noise's."""
         count, gains = choice.patterns, np.zeros(_FOLDS)
-        lagged, kept = self.weights.lagged[:count], self.kept[:, None]
+        lagged, kept = self.weights.lagged[:count], np.append(0, self.kept)[:, None]
+        stride = 1 + self.starts.size // _MOST_STARTS
         for index, fold in enumerate(self.folds):
-            effects, starts = (
-                self.solve(choice, index),
-                fold[:: 1 + self.starts.size // _MOST_STARTS],
-            )
+            effects, starts = self.solve(choice, index), fold[::stride]
             states = self.states[starts, :, :count]
             for lead in range(1, self.leads + 1):
                 ahead = lagged * states[:, 0] + self.terms(states, starts + lead) @ effects.T
-                states[:, 0], states[:, 1:] = (
-                    ahead,
-                    kept * states[:, 1:] + (1 - kept) * ahead[:, None],
-                )
+                states = kept * states + (1 - kept) * ahead[:, None]
                 truth, red = self.values[starts + lead, :count], self.values[starts, :count]
                 better = (lagged**lead * red - truth) ** 2 - (ahead - truth) ** 2
                 unseen = np.isin(starts + lead - 1, fold)
@@ -230,32 +157,27 @@ def fit(weights: PatternSeries, least: int, step: Step) -> xr.Dataset:
     effects = np.einsum("sw,pwk->spk", waves, effects.reshape(count, -1, 3 * count))
     # Nothing may last longer than half the record, so the model is stable.
     slowest = math.exp(-2 / max(weights.values.shape[1], 16))
-    while not InverseModel(red + effects, noise, memories, step).growth <= slowest:
+    model = functools.partial(InverseModel, memories=memories, step=step)
+    while not model(red + effects, noise).growth() <= slowest:
         effects *= 0.95
     # The weights must have unit variance in every season, for each place to have its `std`.
     for _ in range(20):
-        gain = anomalies.power(
-            InverseModel(red + effects, noise, memories, step).covariances(), -0.5
-        )
+        gain = anomalies.power(model(red + effects, noise).covariances(), -0.5)
         noise = gain @ noise @ gain
-    variance = InverseModel(red + effects, noise, memories, step).covariances().mean(axis=0)
+    variance = model(red + effects, noise).covariances().mean(axis=0)
     gain, back = anomalies.power(variance, -0.5), np.kron(np.eye(3), anomalies.power(variance, 0.5))
-    dims = "operator_part", "global_pattern"
-    return xr.Dataset(
-        {
-            "operator": ((*dims, "state"), gain @ (red + effects) @ back),
-            "noise_covariance": ((*dims, "other_pattern"), gain @ noise @ gain),
-            "memories": ("memory", memories.astype(float)),
-        },
-        attrs={"ridge": [choice.own, choice.cross, choice.seasons]},
-    )
+    data, dims = xr.Dataset(), ("operator_part", "global_pattern")
+    data["operator"] = (*dims, "state"), gain @ (red + effects) @ back
+    data["noise_covariance"] = (*dims, "other_pattern"), gain @ noise @ gain
+    data["memories"] = "memory", memories.astype(float)
+    return data.assign_attrs(ridge=[choice.own, choice.cross, choice.seasons])
 
 
 def is_sound(data: xr.Dataset) -> bool:
     """Tell whether the parameters in a file make a stable model of its global patterns."""
     arrays, count = [data["operator"], data["noise_covariance"]], data.attrs["global_patterns"]
     fits = [x.shape[1:] for x in arrays] == [(count, 3 * count), (count, count)]
-    return fits and all(np.isfinite(x).all() for x in arrays) and InverseModel.of(data).growth < 1
+    return fits and all(np.isfinite(x).all() for x in arrays) and InverseModel.of(data).growth() < 1
 
 
 def describe(data: xr.Dataset) -> str:
@@ -273,9 +195,9 @@ def describe(data: xr.Dataset) -> str:
 
 def _allan(lagged: Floats | float, scales: Floats) -> Floats:
     """Return the mean square difference of red noise's successive means over `scales` steps."""
-    return (
-        2 * scales * (1 - lagged**2) - 2 * lagged * (1 - lagged**scales) * (3 - lagged**scales)
-    ) / (scales * (1 - lagged)) ** 2
+    kept = lagged**scales
+    total = 2 * scales * (1 - lagged**2) - 2 * lagged * (1 - kept) * (3 - kept)
+    return total / (scales * (1 - lagged)) ** 2
 
 
 def slow_part(
@@ -310,22 +232,17 @@ def slow_part(
     excess = (found / _allan(lagged, scales)).reshape(len(scales), *areas.shape)
     smoothers = (anomalies.smoother(own, places) for own in areas)
     excess = np.hstack([[smooth(x) for x in excess[:, i]] for i, smooth in enumerate(smoothers)])
-    wanted = np.log(
-        (excess + 1e-30) / (excess[0] + 1e-30) * _allan(lagged, scales) / (2 - 2 * lagged)
-    )
+    wanted = (excess + 1e-30) / (excess[0] + 1e-30) * _allan(lagged, scales) / (2 - 2 * lagged)
     trust = 1 / (2 * scales[:, 0] / len(z) + 1 / 50)  # no model is right to better than 1/√50
 
     def errors(timescale: float, at: np.ndarray | slice) -> tuple[Floats, Floats]:
         slow, shares = math.exp(-1 / timescale), _SLOW_SHARES[:, None]
         fast = np.clip((lagged[at] - shares * slow) / (1 - shares), 1e-9, 1 - 1e-5)
-        model = (
-            (1 - share) * _allan(own, scales) + share * _allan(slow, scales)
-            for share, own in zip(_SLOW_SHARES, fast, strict=True)
-        )
-        misfit = np.array([trust @ (np.log(x / x[0]) - wanted[:, at]) ** 2 for x in model])
-        return misfit + 100 * (shares * slow + (1 - shares) * fast - lagged[at]) ** 2 * trust[
-            0
-        ], fast
+        misfit = 100 * trust[0] * (shares * slow + (1 - shares) * fast - lagged[at]) ** 2
+        for row, share, own in zip(misfit, _SLOW_SHARES, fast, strict=True):
+            model = (1 - share) * _allan(own, scales) + share * _allan(slow, scales)
+            row += trust @ np.log(model / model[0] / wanted[:, at]) ** 2
+        return misfit, fast
 
     some = anomalies.spread_evenly(areas.ravel())
     timescales = np.geomspace(4, scales.max(), 2 * len(scales) - 5)

@@ -13,15 +13,10 @@ from sphxr.core import Floats, checks
 from sphxr.grids.missing import is_missing, warn_of_markers
 from sphxr.inference.emulator import anomalies, dynamic, forced, systems
 from sphxr.inference.emulator.anomalies import Degrees, Persistence
+from sphxr.inference.emulator.forced import Design
 from sphxr.inference.emulator.model import Emulator
-from sphxr.inference.emulator.record import (
-    MapSeries,
-    Predictors,
-    Step,
-    doubles,
-    read,
-    read_predictors,
-)
+from sphxr.inference.emulator.predictors import Predictors, read_predictors
+from sphxr.inference.emulator.record import Fields, MapSeries, Step, doubles, read
 from sphxr.labels import metadata
 from sphxr.labels.metadata import is_coefficients, recorded
 from sphxr.operators.masks import skips
@@ -33,7 +28,7 @@ _FALSE_ALARM, _SHARE = 1e-3, 0.02  # of a cycle; of the variance, from which one
 
 
 def fit_emulator(
-    obj: xr.DataArray | xr.Dataset, covariance: str, given: object, seasonal: bool, missing: str
+    obj: Fields, covariance: str, given: object, seasonal: bool, missing: str
 ) -> Emulator:
     """Fit a series, with the predictors that were `given`."""
     checks.choice("covariance", covariance, ("isotropic", "empirical", "dynamic"))
@@ -101,14 +96,8 @@ def _in_memory(
     """Fit the forced part of each variable, and then the anomalies of all of them."""
     values = record.load()
     present, has_values = _coverage(values, skip)
-    member, time = np.nonzero(present)
-    steps = np.where(np.diff(member), np.inf, np.diff(record.elapsed[time]))
-    if not (linked := np.isfinite(steps)).any():
-        raise ValueError(
-            "the record is too short: no run has values of every variable at two times"
-        )
     data, design = forced.design(record, present, series, seasonal)
-    fit = forced.regress(values, present, design, linked)
+    fit, linked = forced.regress(values, design), design.linked
     for index, name in enumerate(_names(record)):
         if np.nanmin(values[index]) >= 0:
             _warn_of_negative_values(name, *fit.at_some_maps(design, index))
@@ -120,12 +109,12 @@ def _in_memory(
     areas = areas * varies / (varies @ areas)[:, None] / len(varies)  # variables count alike
     if series:
         forced.warn_of_own_mean(fit, design, areas, data.attrs["mean_waves"])
-    memory = Persistence.about_a_fit(steps, record.elapsed[-1], design.basis)
+    memory = Persistence.about_a_fit(design.steps, record.elapsed[-1], design.basis)
     pairs = zip(fit.change, areas, strict=True)
     change = np.array([anomalies.denoised(*pair, places, linked.sum()) for pair in pairs])
     inflation, timescale = memory.parameters(1, change)
 
-    z, areas = fit.anomalies.reshape(member.size, -1), areas.ravel()
+    z, areas = fit.anomalies.reshape(len(design.basis), -1), areas.ravel()
     count = _LARGE_PATTERNS if covariance == "isotropic" else anomalies.PATTERNS
     weights, patterns = anomalies.leading(z, areas, count)
     strengths = np.sqrt(len(z) * areas @ patterns[:, :_LARGE_PATTERNS] ** 2)
@@ -134,90 +123,67 @@ def _in_memory(
     slow = areas[memory.is_too_slow(timescale).ravel()].sum()
     _warn_unless_stationary(large, record, slow, swings=covariance == "dynamic")
 
-    like = record.template
-    dims, shape = ("field", *like.dims), (len(varies), *like.shape)
-    data = data.assign_coords(like.coords).assign_attrs(covariance=covariance)
-    data = data.assign(fit.maps(inflation, dims, shape))
+    data = data.assign(fit.maps(inflation, record)).assign_attrs(covariance=covariance)
     if covariance == "isotropic":
-        maps = xr.DataArray(z.reshape(1, -1, *shape), like.coords, ("sample", "time", *dims))
-        found = Degrees.of(maps, varies.reshape(shape), linked).parameters(memory)
+        maps = xr.DataArray(record.as_maps(z[None], "sample", "time"), record.template.coords)
+        found = Degrees.of(maps, varies.reshape(maps.shape[2:]), linked).parameters(memory)
     else:
-        freedom = len(z) - len(fit.response)
         patterns = anomalies.completed(z, weights, patterns)
-        left = _Anomalies(
-            z, weights, patterns, change.ravel(), areas, places, present, linked, memory
-        )
-        step = float(np.median(steps[linked]))
-        found = _in_patterns(left, record, design, covariance, freedom, step)
-        is_gap = data["mean"].variable.isnull()
+        scores = weights[:, : dynamic.MOST_PATTERNS].astype(float) * math.sqrt(len(z))
+        left = _Anomalies(z, scores, patterns, change.ravel(), areas, memory)
+        found = _in_patterns(left, record, design, covariance == "dynamic")
         for name in {"timescale", "slow_share"} & set(found):
-            found[name] = found[name].variable.where(~is_gap)
+            found[name] = found[name].variable.where(data["mean"].variable.notnull())
     data = data.assign(found).assign_attrs(found.attrs)
     return data.squeeze("field") if len(varies) == 1 else data
 
 
 class _Anomalies(NamedTuple):
-    """z (map, column) as orthonormal `series` times `patterns`, and where and when its maps are."""
+    """z (map, column), its `patterns`, and the leading ones' weights, which have unit variance."""
 
     z: np.ndarray
-    series: np.ndarray
+    weights: Floats
     patterns: np.ndarray
     change: Floats
     areas: Floats
-    places: Floats
-    present: np.ndarray
-    linked: np.ndarray
     memory: Persistence
 
 
-def _in_patterns(
-    left: _Anomalies,
-    record: MapSeries,
-    design: forced.Design,
-    covariance: str,
-    freedom: int,
-    step: float,
-) -> xr.Dataset:
-    """Return the parameters of an empirical or a dynamic emulator's anomalies."""
-    z, series, patterns, change, areas, places, present, linked, memory = left
-    like, fields, data = record.template, len(record.fields), xr.Dataset()
-    dims, shape, columns = (
-        ("field", *like.dims),
-        (fields, *like.shape),
-        np.tile(places, (fields, 1)),
-    )
-    most = min(anomalies.MOST_GLOBAL, freedom // 8, patterns.shape[1])
+def _in_patterns(left: _Anomalies, record: MapSeries, design: Design, swings: bool) -> xr.Dataset:
+    """Return the parameters of an empirical emulator's anomalies, or a dynamic one's."""
+    (z, weights, patterns, change, areas, memory), present = left, design.present
+    fields, places, data = len(record.fields), systems.unit_places(record.grid), xr.Dataset()
+    columns, weights = np.tile(places, (fields, 1)), weights[:, : patterns.shape[1]]
+    moves, step = np.diff(weights, axis=0)[design.linked], np.median(design.steps[design.linked])
+    most = min(anomalies.MOST_GLOBAL, (len(z) - len(design.triangle)) // 8, patterns.shape[1])
     count, radius = anomalies.choose(z, areas, columns, 0, most)
-    if covariance == "dynamic":
-        clock, most = Step.of(record.times), min(dynamic.MOST_PATTERNS, patterns.shape[1])
-        scores, step = series[:, :most].astype(float) * math.sqrt(len(z)), clock.length
-        lengths = memory.parameters(1, np.mean(np.diff(scores, axis=0)[linked] ** 2, axis=0))[1]
-        values, phases = np.full((*present.shape, most), np.nan), np.zeros(present.shape)
-        values[present], phases[present] = scores, design.phases
-        strengths, lagged = areas @ patterns[:, :most] ** 2, np.exp(-step / lengths)
+    if swings:
+        step = (clock := Step.of(record.times)).length
+        values, phases = np.full((*present.shape, moves.shape[1]), np.nan), np.zeros(present.shape)
+        values[present], phases[present] = weights, design.phases
+        strengths = areas @ patterns[:, : moves.shape[1]] ** 2
+        lagged = np.exp(-step / memory.parameters(1, np.mean(moves**2, axis=0))[1])
         leading = dynamic.PatternSeries(values, phases, design.parts, strengths, lagged)
         data = dynamic.fit(leading, max(count, 1), clock)
         if (needed := data.sizes["global_pattern"]) > count:
             count, radius = anomalies.choose(z, areas, columns, needed, needed)
-    unturned = patterns[:, :count].copy()
-    own, local = anomalies.timescales(series[:, :count], patterns, change, linked, memory)
+    turned, own, local = anomalies.timescales(moves[:, :count], patterns, change, memory)
     lagged = np.exp(-step / local)
-    if covariance == "dynamic":
-        patterns[:, :count], slots = unturned, np.flatnonzero(np.pad(present, ((0, 0), (0, 1))))
-        arguments = scores[:, :count], unturned, slots, lagged, areas.reshape(fields, -1), places
-        share, fast, slow = dynamic.slow_part(z, *arguments)
-        data["slow_share"] = dims, share.reshape(shape)
-        local, data.attrs["slow_timescale"] = -step / np.log(fast), slow * step
+    if swings:
+        slots = np.flatnonzero(np.pad(present, ((0, 0), (0, 1))))
+        whole, areas = (weights[:, :count], patterns[:, :count]), areas.reshape(fields, -1)
+        share, fast, slow = dynamic.slow_part(z, *whole, slots, lagged, areas, places)
+        data["slow_share"], data.attrs["slow_timescale"] = record.as_maps(share), slow * step
+        local = -step / np.log(fast)
     else:
-        data["pattern_timescale"] = (
-            "pattern",
-            np.append(own, [np.nan] * (patterns.shape[1] - count)),
-        )
+        patterns[:, :count], others = turned, patterns.shape[1] - count
+        data["pattern_timescale"] = "pattern", np.append(own, [np.nan] * others)
     patterns = patterns.reshape(fields, len(places), -1)
     if fields > 1:
         patterns[..., count:] = anomalies.coupled(patterns[..., count:], lagged.reshape(fields, -1))
-    data["patterns"] = (*dims, "pattern"), systems.whole_numbers(patterns).reshape(*shape, -1)
-    data["timescale"] = dims, local.reshape(shape)
+    data["timescale"] = timescale = record.as_maps(local)
+    rounded = np.rint(patterns * systems.UNIT).astype(np.int16)
+    data["patterns"] = (*timescale.dims, "pattern"), rounded.reshape(*timescale.shape, -1)
     return data.assign_attrs(global_patterns=count, patch_radius=float(radius), time_step=step)
 
 

@@ -6,16 +6,17 @@ follow the year, are the anomalies z.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from sphxr.core import Floats, checks
-from sphxr.inference.emulator.record import MIN_TIMES, MapSeries, Predictors, at_record, doubles
+from sphxr.inference.emulator.predictors import Predictors, at_record, scenario
+from sphxr.inference.emulator.record import MIN_TIMES, MapSeries, doubles
 from sphxr.labels import times as clock
 
 PARTS = {"none": 1, "month": 12, "day": 24}
@@ -86,27 +87,38 @@ def terms(data: xr.Dataset, phases: Floats, values: Floats) -> Floats:
         waves(phases, int(data.attrs.get(key, 1))) for key in ("mean_waves", "response_waves")
     )
     centred = values - data["predictor_mean"].values if values.shape[-1] else values
-    products = (centred[..., None] * response[:, None]).reshape(*values.shape[:-1], -1)
-    return np.concatenate(
-        [np.broadcast_to(mean, (*values.shape[:-1], mean.shape[1])), products], -1
-    )
+    lead = values.shape[:-1]
+    products = (centred[..., None] * response[:, None]).reshape(*lead, -1)
+    return np.concatenate([np.broadcast_to(mean, (*lead, mean.shape[1])), products], -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The terms at the maps of a record, as `basis` @ `triangle`, and the seasons of those maps."""
+    """The maps of a record: their terms, as `basis` @ `triangle`, and when they are."""
 
+    present: np.ndarray
+    """(member, time): which maps there are."""
+    steps: Floats
+    """The time from each to the next, which is infinite between runs."""
     basis: Floats
     triangle: Floats
     phases: Floats
     parts: int
     spread_waves: int
 
+    @property
+    def linked(self) -> np.ndarray:
+        """Whether each map is followed by another of its run."""
+        return np.isfinite(self.steps)
+
 
 def design(
     record: MapSeries, present: np.ndarray, series: Predictors, seasonal: bool
 ) -> tuple[xr.Dataset, Design]:
     """Return what defines the terms, and the design at the maps `present`, if they determine it."""
+    member, time = np.nonzero(present)
+    if np.diff(member).all():
+        raise ValueError("the record is too short: no run has every variable at two times")
     data, values = at_record(series, record, present)
     has_own_times = any(array["time"].size != record.times.size for array in series.values())
     if record.is_stamped_late and (seasonal or has_own_times):
@@ -115,7 +127,6 @@ def design(
             "its own, and on other dates the seasons and the response will be late; centre them "
             "first, as in ds.assign_coords(time=ds.time_bnds.mean(ds.time_bnds.dims[1]))"
         )
-    member, time = np.nonzero(present)
     data.attrs.update(_seasons(record.times[time], member) if seasonal else NO_SEASONS)
     phases = phases_of(record.times, data.attrs["season"])[time]
     matrix, each = terms(data, phases, values), data.attrs["response_waves"]
@@ -136,7 +147,8 @@ def design(
             f"the predictor {names[index]!r} is collinear with {' and '.join(others)} over "
             "these times, so its effect cannot be told apart; leave it out"
         )
-    return data, Design(basis, triangle, phases, PARTS[data.attrs["season"]], each)
+    steps = np.where(np.diff(member), np.inf, np.diff(record.elapsed[time]))
+    return data, Design(present, steps, basis, triangle, phases, PARTS[data.attrs["season"]], each)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,19 +170,16 @@ class Regression:
         mean = design.basis[maps] @ design.triangle @ self.response[:, index]
         return mean, part_shares(design.phases[maps], design.parts) @ self.spread[:, index]
 
-    def maps(
-        self, inflation: Floats, dims: tuple[Hashable, ...], shape: tuple[int, ...]
-    ) -> xr.Dataset:
+    def maps(self, inflation: Floats, record: MapSeries) -> xr.Dataset:
         """Return the maps that an emulator keeps, with the variances raised by `inflation`."""
-        response = self.response.reshape(-1, *shape)
-        spread = (self.spread * np.sqrt(inflation)).reshape(-1, *shape)
-        spread[:, np.isnan(response[0])] = np.nan
-        maps = {"mean": (dims, response[0]), "std": (dims, np.sqrt(np.mean(spread**2, axis=0)))}
-        if len(response) > 1:
-            maps["response"] = ("term", *dims), response[1:]
+        spread = np.where(np.isnan(self.response[0]), np.nan, self.spread * np.sqrt(inflation))
+        maps = xr.Dataset({"mean": record.as_maps(self.response[0])}, record.template.coords)
+        maps["std"] = record.as_maps(np.sqrt(np.mean(spread**2, axis=0)))
+        if len(self.response) > 1:
+            maps["response"] = record.as_maps(self.response[1:], "term")
         if len(spread) > 1:
-            maps["seasonal_std"] = ("part_of_year", *dims), spread
-        return xr.Dataset(maps)
+            maps["seasonal_std"] = record.as_maps(spread, "part_of_year")
+        return maps
 
 
 def warn_of_own_mean(fit: Regression, design: Design, areas: Floats, first: int) -> None:
@@ -190,10 +199,8 @@ def warn_of_own_mean(fit: Regression, design: Design, areas: Floats, first: int)
             return
 
 
-def regress(
-    series: list[np.ndarray], present: np.ndarray, design: Design, linked: np.ndarray
-) -> Regression:
-    """Fit variables (member, time, place) at the maps `present`, a block of places at a time."""
+def regress(series: list[np.ndarray], design: Design) -> Regression:
+    """Fit variables (member, time, place), a block of places at a time."""
     (maps, count), places = design.basis.shape, series[0].shape[-1]
     shape = len(series), places
     response, spread = np.empty((count, *shape)), np.empty((design.parts, *shape))
@@ -202,9 +209,9 @@ def regress(
     for index, values in enumerate(series):
         for first in range(0, places, step):
             at = ..., index, slice(first, first + step)
-            response[at], residuals = _fit(doubles(values[..., at[-1]][present]), design)
+            response[at], residuals = _fit(doubles(values[..., at[-1]][design.present]), design)
             spread[at], z = _standardise(residuals, np.abs(response[at][0]), design)
-            change[at] = _mean_square(np.diff(z, axis=0)[linked])
+            change[at] = _mean_square(np.diff(z, axis=0)[design.linked])
             z[np.isnan(z)] = 0
             anomalies[at] = z / np.sqrt(_mean_square(z) + 1e-300)
     return Regression(response, spread, anomalies, change)
@@ -246,57 +253,68 @@ def _mean_square(values: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->j", values, values) / (~gaps).sum(axis=0).clip(1))
 
 
-@dataclass(frozen=True, eq=False)
-class Climate:
-    """The mean and the spread at some times, as weighted sums of maps."""
+class MapSum(NamedTuple):
+    """The mean or the spread at some times, as weighted sums of maps."""
 
-    terms: Floats
-    """(time, member, map), with one member if all share their predictors."""
-    means: Floats
-    shares: Floats
-    """(time, 1, map)."""
-    spreads: Floats
+    weights: Floats
+    """(time, member, map), with one member if all share it."""
+    maps: Floats
+    """(map, column)."""
 
-    @classmethod
-    def of(cls, data: xr.Dataset, times: np.ndarray, values: Floats) -> Climate:
-        """Return it from an emulator's parameters and predictors (member, time, predictor)."""
-        season = data.attrs.get("season", "none")
-        phases = phases_of(times, season)
-        means = [data["mean"].values, *(data["response"].values if "response" in data else ())]
-        spreads = data["std"].values[None] if season == "none" else data["seasonal_std"].values
-        shares = part_shares(phases, PARTS[season])[:, None]
-        return cls(terms(data, phases, values).swapaxes(0, 1), np.array(means), shares, spreads)
+    def at(self, times: slice, members: slice) -> Floats:
+        """Return it over (time, member, column)."""
+        weights = self.weights[times, members if self.weights.shape[1] > 1 else slice(None)]
+        sums = _combined(weights, self.maps)
+        return np.broadcast_to(sums, (*weights.shape[:2], sums.shape[-1]))
 
-    def at(self, times: slice, members: slice = slice(None)) -> tuple[Floats, Floats]:
-        """Return the mean and the spread over (time, member, column), where members may be one."""
-        terms = self.terms[times, members if self.terms.shape[1] > 1 else slice(None)]
-        pairs = (terms, self.means), (self.shares[times], self.spreads)
-        mean, spread = (combined(x, maps.reshape(len(maps), -1)) for x, maps in pairs)
-        return np.broadcast_to(mean, (*terms.shape[:2], mean.shape[-1])), spread
+    def pick(self, time: np.ndarray, column: np.ndarray) -> Floats:
+        """Return the first member's at pairs of indices."""
+        return np.einsum("nk,kn->n", self.weights[time, 0], self.maps[:, column])
 
-    def restore(self, z: da.Array) -> da.Array:
-        """Return mean + spread · z, for lazy anomalies over time, maybe members, and the grid."""
-        axes, lead = tuple(range(z.ndim)), z.ndim - self.means.ndim + 1
-        arguments: list[object] = [z, axes]
-        # Each block makes its own sums. Shared between members, they would all wait in memory.
-        for axis, weights, maps in (-1, self.terms, self.means), (-2, self.shares, self.spreads):
-            chunks = z.chunks[0], z.chunks[1] if weights.shape[1] > 1 else 1, -1
-            blocks = da.from_array(weights, chunks)
-            arguments += [blocks if lead == 2 else blocks[:, 0], (*axes[:lead], axis)]
-            arguments += [da.from_array(maps, -1), (axis, *axes[lead:])]
-        meta = np.empty((0,) * z.ndim, z.dtype)
-        return da.blockwise(_restore, axes, *arguments, concatenate=True, meta=meta)
+
+Climate = tuple[MapSum, MapSum]
+"""The mean and the spread."""
+
+
+def spread_at(data: xr.Dataset, times: np.ndarray) -> MapSum:
+    """Return an emulator's spread."""
+    season = data.attrs.get("season", "none")
+    maps = data["std" if season == "none" else "seasonal_std"].values.reshape(PARTS[season], -1)
+    return MapSum(part_shares(phases_of(times, season), len(maps))[:, None], maps)
+
+
+def climate_at(
+    data: xr.Dataset, times: np.ndarray, predictors: object, members: ArrayLike | None = None
+) -> Climate:
+    """Return its mean and spread, under the `predictors` of the members with these labels."""
+    values = scenario(data, predictors, times, np.ravel([] if members is None else members))
+    weights = terms(data, phases_of(times, data.attrs.get("season", "none")), values)
+    maps = np.array([data["mean"].values, *(data["response"].values if "response" in data else ())])
+    return MapSum(weights.swapaxes(0, 1), maps.reshape(len(maps), -1)), spread_at(data, times)
+
+
+def restored(z: da.Array, climate: Climate, variable: int) -> da.Array:
+    """Return mean + spread · z, for one variable's lazy anomalies (time, member, *grid)."""
+    axes, arguments = tuple(range(z.ndim)), []
+    # Each block makes its own sums. Shared between members, they would all wait in memory.
+    for axis, (weights, maps) in enumerate(climate, z.ndim):
+        chunks = z.chunks[0], z.chunks[1] if weights.shape[1] > 1 else 1, -1
+        own = maps.reshape(len(maps), -1, *z.shape[2:])[:, variable]
+        arguments += [da.from_array(weights, chunks), (0, 1, axis)]
+        arguments += [da.from_array(own, -1), (axis, *axes[2:])]
+    meta = np.empty((0,) * z.ndim, z.dtype)
+    return da.blockwise(_restore, axes, z, axes, *arguments, concatenate=True, meta=meta)
 
 
 def _restore(
     z: np.ndarray, terms: Floats, means: Floats, shares: Floats, spreads: Floats
 ) -> np.ndarray:
-    field = z * combined(shares, spreads, z.dtype)
-    field += combined(terms, means, z.dtype)
+    field = z * _combined(shares, spreads, z.dtype)
+    field += _combined(terms, means, z.dtype)
     return field
 
 
-def combined(weights: Floats, maps: Floats, dtype: DTypeLike = float) -> np.ndarray:
+def _combined(weights: Floats, maps: Floats, dtype: DTypeLike = float) -> np.ndarray:
     """Return the sums of `maps` for weights (..., map), or the map if there is only one."""
     if len(maps) == 1:
         return maps[0].astype(dtype)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Mapping
+import math
 from dataclasses import dataclass
 
 import dask
@@ -17,17 +17,22 @@ from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 from sphxr.grids.grid import labelled_mesh
-from sphxr.inference.emulator.forced import Climate
+from sphxr.inference.emulator.forced import Climate, climate_at
 from sphxr.inference.emulator.record import MapSeries, Step, doubles, read
-from sphxr.inference.emulator.systems import LONG_AGO, Harmonics, Patterns, stamps_of, unit_places
+from sphxr.inference.emulator.systems import Harmonics, Patterns, intervals_of, unit_places
 from sphxr.labels import times as clock
 from sphxr.labels import units
 from sphxr.labels.members import labels_members
+from sphxr.labels.metadata import is_coefficients
 from sphxr.labels.timeline import Timeline, timeline
 from sphxr.simulate import chunks as chunking
+from sphxr.transforms.conversions import to_grid
 
 _UNITS = {1: "months", 3: "seasons", 12: "years"}
 _FIXED_UNITS = {60.0: "minutes", 3600: "hours", 86400: "days", 432000: "pentads", 604800: "weeks"}
+
+_Setting = tuple[Patterns | Harmonics, Climate, Floats]
+"""What all tasks share: the system, the climate at their times, and the intervals up to those."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +46,19 @@ class History:
     """The user's labels, along their dim or as a scalar."""
 
     @classmethod
-    def of(cls, obj: object, maps: Mapping[Hashable, xr.DataArray], who: str) -> History:
+    def of(cls, obj: object, maps: list[xr.DataArray], who: str) -> History:
         """Check the argument `who` against a map of each of the emulator's variables."""
         if not isinstance(obj, xr.DataArray | xr.Dataset):
             raise TypeError(f"{who} must be a DataArray or a Dataset, not {checks.describe(obj)}")
-        maps = {own.name: own for own in maps.values()}
-        series, like = read(obj, who, 1), next(iter(maps.values()))
-        names = [array.name for array in series.given]
-        if len(names) == len(maps) == 1:
-            names = list(maps)
-        if not set(maps) <= set(names):
-            raise ValueError(f"{who} must have the variables {list(maps)}, but has {names}")
-        for name, own in maps.items():
-            units.check_same([series.given[names.index(name)].rename(who), own.rename("the fit")])
-        fields = [series.fields[names.index(name)] for name in maps]
+        like, wanted = maps[0], [own.name for own in maps]
+        series = read(to_grid(obj, like) if is_coefficients(obj) else obj, who, 1)
+        names = wanted if len(series.given) == len(maps) == 1 else [x.name for x in series.given]
+        if not set(wanted) <= set(names):
+            raise ValueError(f"{who} must have the variables {wanted}, but has {names}")
+        order = [names.index(name) for name in wanted]
+        for index, own in zip(order, maps, strict=True):
+            units.check_same([series.given[index].rename(who), own.rename("the fit")])
+        fields = [series.fields[index] for index in order]
         if set(like.dims) == set(series.grid.dims):
             fields = [field.transpose(..., *like.dims) for field in fields]
         grids = labelled_mesh(fields[0]), labelled_mesh(like)
@@ -104,30 +108,30 @@ class History:
         return line
 
     def beliefs(
-        self, system: Patterns | Harmonics, climate: Climate, stamps: Floats, each: int
+        self, system: Patterns | Harmonics, climate: Climate, intervals: Floats, each: int = 0
     ) -> da.Array:
-        """Return the belief (time, member, entry) after each of the last maps, which have `stamps`.
+        """Return the belief (time, member, entry) after each of the last maps.
 
-        `each` is the number of values that will be made from one of them.
+        Those end the `intervals`. `each` is the bytes that will be made from one of them.
         """
-        times, members = len(stamps), self.fields[0].sizes["sample"]
-        size = 8 * max(each, system.belief_size, len(self.fields) * system.like.size)
-        plan = chunking.plan({"time": times, "sample": members}, size, {})
-        chunks = plan["time"], plan["sample"]
+        times, members = len(intervals), self.fields[0].sizes["sample"]
+        size = max(each, system.belief.itemsize, 8 * len(self.fields) * system.like.size)
+        chunks = tuple(chunking.plan({"time": times, "sample": members}, size, {}).values())
         arrays = [field.data[:, -times:].swapaxes(0, 1) for field in self.fields]
         if all(isinstance(array, np.ndarray) for array in arrays):  # refuse other units at once
             _anomalies([x[-1:] for x in arrays], climate, slice(-1, None), slice(None))
         shape = (*chunks, *system.like.shape)
         blocks = [da.asarray(x, chunks=shape).rechunk(shape) for x in arrays]
-        name = f"sphxr-belief-{tokenize(system, climate, stamps, blocks)}"
-        setting = DataNode(f"setting-{name}", (system, climate, np.vstack([LONG_AGO, stamps])))
+        name = f"sphxr-belief-{tokenize(system, climate, intervals, blocks)}"
+        setting = DataNode(f"setting-{name}", (system, climate, intervals))
         tasks: list[Task | DataNode] = [setting]
         for (t, span), (r, rows) in itertools.product(*(enumerate(_slices(x)) for x in chunks)):
             maps = (TaskRef((x.name, t, r, *[0] * (x.ndim - 2))) for x in blocks)
             before = TaskRef((name, t - 1, r, 0)) if t and system.reach else None
             tasks.append(Task((name, t, r, 0), _filter, setting.ref(), before, span, rows, *maps))
         graph = HighLevelGraph.from_collections(name, {x.key: x for x in tasks}, blocks)
-        return da.Array(graph, name, (*chunks, (system.belief_size,)), meta=np.empty((0, 0, 0)))
+        entries = system.belief.itemsize // 8
+        return da.Array(graph, name, (*chunks, (entries,)), meta=np.empty((0, 0, 0)))
 
 
 def _slices(lengths: tuple[int, ...]) -> list[slice]:
@@ -135,7 +139,7 @@ def _slices(lengths: tuple[int, ...]) -> list[slice]:
 
 
 def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slice) -> Floats:
-    mean, spread = climate.at(span, rows)
+    mean, spread = (part.at(span, rows) for part in climate)
     values = np.concatenate([doubles(x).reshape(*x.shape[:2], -1) for x in maps], axis=-1)
     z = np.where(spread > 0, (values - mean) / np.where(spread > 0, spread, 1), 0)
     for own in np.split(np.abs(z), len(maps), axis=-1):
@@ -148,18 +152,15 @@ def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slic
 
 
 def _filter(
-    setting: tuple[Patterns | Harmonics, Climate, Floats],
-    before: Floats | None,
-    span: slice,
-    rows: slice,
-    *maps: np.ndarray,
+    setting: _Setting, before: Floats | None, span: slice, rows: slice, *maps: np.ndarray
 ) -> Floats:
-    system, climate, stamps = setting
+    """Return the beliefs after a block of maps, from those after the block `before`."""
+    system, climate, intervals = setting
     z = _anomalies(list(maps), climate, span, rows)
-    beliefs = np.zeros((*z.shape[:2], system.belief_size))
+    beliefs = np.zeros((*z.shape[:2], system.belief.itemsize // 8))
     belief = beliefs[0] if before is None else before[-1]
-    for index, time in enumerate(range(span.start, span.stop)):
-        beliefs[index] = belief = system.seen(belief, z[index], stamps[time], stamps[time + 1])
+    for index, interval in enumerate(intervals[span]):
+        beliefs[index] = belief = system.seen(belief, z[index], interval)
     return beliefs
 
 
@@ -194,19 +195,18 @@ def lead_label(leads: ArrayLike, step: Step, is_timed: bool) -> xr.Variable:
 def outlooks(
     data: xr.Dataset,
     system: Patterns | Harmonics,
-    beliefs: da.Array,
-    times: np.ndarray,
-    climate: Climate,
+    past: History,
+    valid: np.ndarray,
+    predictors: object,
 ) -> da.Array:
-    """Return lazy forecasts (init, member, statistic, lead, variable, *grid).
-
-    `times` (init, 1 + lead) begin with each init, and `climate` is at all the others.
-    """
-    stamps = stamps_of(data, times.ravel()).reshape(*times.shape, 3)
-    shape = 2, times.shape[1] - 1, data.sizes.get("field", 1), *system.like.shape
+    """Return lazy forecasts (init, member, statistic, lead, variable, *grid) for `valid` times."""
+    inits, shape = past.series.times, (2, valid.shape[1], len(past.fields), *system.like.shape)
+    before, after = (climate_at(data, x, predictors, past.members) for x in (inits, valid.ravel()))
+    beliefs = past.beliefs(system, before, intervals_of(data, inits), 8 * math.prod(shape))
+    intervals = intervals_of(data, np.hstack([inits[:, None], valid]))[:, 1:]
     return beliefs.map_blocks(
         _outlook,
-        dask.delayed((system, climate, stamps), pure=True, traverse=False),
+        dask.delayed((system, after, intervals), pure=True, traverse=False),
         drop_axis=2,
         new_axis=range(2, 2 + len(shape)),
         chunks=(*beliefs.chunks[:2], *shape),
@@ -214,16 +214,14 @@ def outlooks(
     )
 
 
-def _outlook(
-    beliefs: Floats, setting: tuple[Patterns | Harmonics, Climate, Floats], block_info: dict
-) -> np.ndarray:
-    (system, climate, stamps), own = setting, block_info[None]
+def _outlook(beliefs: Floats, setting: _Setting, block_info: dict) -> np.ndarray:
+    (system, climate, intervals), own = setting, block_info[None]
     (first, _), rows = own["array-location"][:2]
-    result, leads = np.empty(own["chunk-shape"], own["dtype"]), stamps.shape[1] - 1
-    for init, belief in enumerate(beliefs, first):
-        mean, spread = climate.at(slice(init * leads, (init + 1) * leads), slice(*rows))
-        z, variance = system.outlook(belief, stamps[init])
-        for index, values in enumerate([mean + spread * z, spread * np.sqrt(variance.clip(0))]):
-            target = result[init - first, :, index]
-            target[:] = values.swapaxes(0, 1).reshape(-1, *target.shape[1:])
-    return result
+    result = np.empty((*own["chunk-shape"][:4], climate[0].maps.shape[1]), own["dtype"])
+    for init, (belief, out) in enumerate(zip(beliefs, result, strict=True), first):
+        span = slice(init * intervals.shape[1], (init + 1) * intervals.shape[1])
+        mean, spread = (part.at(span, slice(*rows)) for part in climate)
+        for lead, (z, variance) in enumerate(system.outlook(belief, intervals[init])):
+            out[:, 0, lead] = mean[lead] + spread[lead] * z
+            out[:, 1, lead] = spread[lead] * np.sqrt(variance.clip(0))
+    return result.reshape(own["chunk-shape"])

@@ -18,17 +18,11 @@ from sphxr.core.version import __version__
 from sphxr.grids.grid import labelled_mesh
 from sphxr.inference.emulator import dynamic
 from sphxr.inference.emulator.covariance import EmulatedField
-from sphxr.inference.emulator.forced import NO_SEASONS, Climate
+from sphxr.inference.emulator.forced import NO_SEASONS, climate_at, restored
 from sphxr.inference.emulator.history import History, lead_label, outlooks, step_for
-from sphxr.inference.emulator.record import predictor_names, scenario
-from sphxr.inference.emulator.systems import (
-    LONG_AGO,
-    Fading,
-    Harmonics,
-    Patterns,
-    Request,
-    stamps_of,
-)
+from sphxr.inference.emulator.predictors import predictor_names
+from sphxr.inference.emulator.record import Fields
+from sphxr.inference.emulator.systems import Harmonics, Patterns, Request, intervals_of
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
 from sphxr.labels.members import draw_labels, labels_members
@@ -39,9 +33,8 @@ from sphxr.random.stream import choose_seed
 from sphxr.simulate.ensemble import sample_labels
 from sphxr.simulate.mistakes import warn_of_replay
 from sphxr.spectra import as_spectrum
-from sphxr.transforms.conversions import to_coeffs, to_grid
+from sphxr.transforms.conversions import to_coeffs
 
-Fields = xr.DataArray | xr.Dataset
 _FORMAT_KEY, _FORMATS = "sphxr_emulator_format", (1, 2, 3)
 
 
@@ -72,31 +65,40 @@ class Emulator:
         emulator._data = data
         return emulator
 
-    def __repr__(self) -> str:
-        data, settings = self._data, self._data.attrs
+    def _description(self) -> tuple[str, dict[str, str]]:
+        """Return what is emulated, and the settings in words by their subject."""
+        data, settings, about = self._data, self._data.attrs, {}
         variables = ", ".join(name for name in self._variables() if name is not None)
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._template().sizes.items())
+        subject = f"Emulator{variables and ' of '}{variables} ({sizes})"
         if "patterns" in data:
             count, radius = settings["global_patterns"], settings["patch_radius"]
-            about = [
-                f"{settings['covariance']} with {count} global pattern{'' if count == 1 else 's'}"
-            ]
-            about[0] += " and one patch" if math.isinf(radius) else f" and patches of {radius:g}°"
-            about += [dynamic.describe(data)] if "operator" in data else []
+            patterns = f"{count} global pattern{'' if count == 1 else 's'}"
+            patches = "one patch" if math.isinf(radius) else f"patches of {radius:g}°"
+            about["covariance"] = f"{settings['covariance']} with {patterns} and {patches}"
         else:
-            about = [f"lmax {data.sizes['l'] - 1}"]
+            subject += f", lmax {data.sizes['l'] - 1}"
+        if "operator" in data:
+            about["dynamics"] = dynamic.describe(data)
         if "seasonal_std" in data:
             harmonics = settings["response_waves"] // 2
-            about += [f"seasonal by {settings['season']} with {harmonics} harmonics"]
-        about += [f"predictors {', '.join(predictor_names(data))}"] if predictor_names(data) else []
-        return f"<Emulator{variables and ' of '}{variables} ({sizes}), {', '.join(about)}>"
+            about["year"] = f"seasonal by {settings['season']} with {harmonics} harmonics"
+        if names := predictor_names(data):
+            about["response"] = f"predictors {', '.join(names)}"
+        return subject, about
+
+    def __repr__(self) -> str:
+        subject, about = self._description()
+        return f"<{', '.join([subject, *about.values()])}>"
 
     def _repr_html_(self) -> str:
+        subject, about = self._description()
         rows = [("variable", "units", "mean", "standard deviation")]
         for name, part in self._variables().items():
             mean, std = (f"{x.min():.4g} to {x.max():.4g}" for x in (part["mean"], part["std"]))
             rows.append((name or "", part["mean"].attrs.get("units", ""), mean, std))
-        return reprs.table(repr(self)[1:-1], rows)
+        settings = reprs.table("Settings", about.items()) if about else ""
+        return reprs.table(subject, rows) + settings
 
     def _variables(self) -> dict[str | None, xr.Dataset]:
         """Return the parameters of each variable, whose own attributes are those of its mean."""
@@ -130,13 +132,7 @@ class Emulator:
         return EmulatedField(self._data, self._system(), clock.parse("times", times), predictors)
 
     def _system(self) -> Patterns | Harmonics:
-        data, like = self._data, self._template()
-        if "patterns" not in data:
-            return Harmonics(data, like)
-        if "operator" in data:
-            return Patterns(data, like, dynamic.InverseModel.of(data))
-        timescales = data["pattern_timescale"].values[: data.attrs["global_patterns"]]
-        return Patterns(data, like, Fading(timescales))
+        return (Patterns if "patterns" in self._data else Harmonics)(self._data, self._template())
 
     def _parameter(self, name: str) -> Fields:
         arrays = {key: part[name].copy() for key, part in self._variables().items()}
@@ -223,7 +219,7 @@ class Emulator:
         labels = None if members is None else xr.DataArray(members, dims="sample", name="sample")
         if initial is None:
             line, belief = opening_timeline(times), None
-            stamps = np.vstack([LONG_AGO, stamps_of(data, line.labels)])
+            intervals = intervals_of(data, line.labels)
         else:
             history = self._history(initial, "initial")
             warn_of_replay(history.series.given[0].assign_attrs(noise="the emulator's"), seed)
@@ -232,21 +228,17 @@ class Emulator:
             # What is over ten memories old has left no trace.
             past = history.series.times
             past = past[clock.between(past, past[-1:]) <= 10 * system.reach]
-            stamps = stamps_of(data, np.concatenate([past, line.labels]))
-            climate = Climate.of(data, past, scenario(data, predictors, past, _listed(labels)))
-            belief = history.beliefs(system, climate, stamps[: past.size], 0)[-1]
-            stamps = stamps[past.size - 1 :]
-        values, seed = scenario(data, predictors, line.labels, _listed(labels)), choose_seed(seed)
-        anomalies = system.draw(Request(line, stamps, members, seed, dtype, chunks, belief))
+            both = intervals_of(data, np.concatenate([past, line.labels]))
+            before, intervals = np.split(both, [past.size])
+            belief = history.beliefs(system, climate_at(data, past, predictors, labels), before)[-1]
+        climate, seed = climate_at(data, line.labels, predictors, labels), choose_seed(seed)
+        anomalies = system.draw(Request(line, intervals, members, seed, dtype, chunks, belief))
         results, recipe = {}, {"seed": seed, "model": repr(self)}
-        parts = zip(self._fields.items(), self._variables().values(), anomalies, strict=True)
-        for (name, like), part, z in parts:
-            field = Climate.of(part, line.labels, values).restore(z)
-            field = field[:, None] if members is None else field
-            result = _labelled(field, ("time",), labels, like)
+        for index, (name, like) in enumerate(self._fields.items()):
+            z = anomalies[index][:, None] if members is None else anomalies[index]
+            result = _labelled(restored(z, climate, index), ("time",), labels, like)
             result = result.assign_coords(line.coordinates())
-            result.name = like.name
-            result.attrs = recorded(like.attrs, **recipe)
+            result.name, result.attrs = like.name, recorded(like.attrs, **recipe)
             result = result.isel(time=0) if line.is_scalar else result
             results[name] = to_coeffs(result) if data.attrs["output"] == "coefficients" else result
         return xr.Dataset(results, attrs=recorded(**recipe)) if len(results) > 1 else results[name]
@@ -287,18 +279,12 @@ class Emulator:
         >>> share.mean(["lat", "lon"]).values.round(1)
         array([0.8, 0.9, 1. ])
         """
-        data, system, past = self._data, self._system(), self._history(history, "history")
-        inits, members = past.series.times, _listed(past.members)
+        data, past = self._data, self._history(history, "history")
+        inits = past.series.times
         step = step_for(data, inits)
         lead = lead_label(leads, step, past.series.is_timed)
         valid = step.after(inits, lead.values)
-        before, after = (
-            Climate.of(data, times, scenario(data, predictors, times, members))
-            for times in (inits, valid.ravel())
-        )
-        each = 2 * lead.size * data["mean"].size
-        beliefs = past.beliefs(system, before, stamps_of(data, inits), each)
-        values = outlooks(data, system, beliefs, np.hstack([inits[:, None], valid]), after)
+        values = outlooks(data, self._system(), past, valid, predictors)
         about = past.series.given[0]["time"].attrs if not past.series.is_timed else {}
         about = {key: about[key] for key in ("units", "calendar") if key in about}
         result = xr.Dataset({}, {"init": ("init", inits, about), "lead": lead})
@@ -318,9 +304,7 @@ class Emulator:
         return result
 
     def _history(self, obj: Fields, who: str) -> History:
-        if isinstance(obj, Fields) and metadata.is_coefficients(obj):
-            obj = to_grid(obj, self._template())
-        history = History.of(obj, self._fields, who)
+        history = History.of(obj, list(self._fields.values()), who)
         self._check_unit(history.series.given[0]["time"])
         return history
 
@@ -343,16 +327,15 @@ class Emulator:
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the emulator as a NetCDF file, replacing any at `path`."""
-        _save(self._data, path)
+        # The first format that can hold it, since earlier releases read that.
+        data = self._data
+        version = 3 if "operator" in data else 2 if "covariance" in data.attrs else 1
+        netcdf.save(data.assign_attrs({_FORMAT_KEY: version, "sphxr_version": __version__}), path)
 
     @classmethod
     def from_netcdf(cls, path: str | os.PathLike[str]) -> Emulator:
         """Load what `to_netcdf` saved. A seed then gives the values that it gave before."""
         return cls._new(_load(path))
-
-
-def _listed(labels: xr.DataArray | None) -> np.ndarray:
-    return np.empty(0) if labels is None else np.ravel(labels.values)
 
 
 def _labelled(
@@ -363,12 +346,6 @@ def _labelled(
     values = values if own else values[(slice(None),) * len(dims) + (0,)]
     array = xr.DataArray(xr.Variable((*dims, *own, *like.dims), values), like.coords)
     return array if members is None else array.assign_coords({members.name: members.variable})
-
-
-def _save(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write the first format that can hold the emulator, since earlier releases read it."""
-    version = 3 if "operator" in data else 2 if "covariance" in data.attrs else 1
-    netcdf.save(data.assign_attrs({_FORMAT_KEY: version, "sphxr_version": __version__}), path)
 
 
 def _load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -401,11 +378,11 @@ def _contents(data: xr.Dataset, version: object) -> tuple[list[str], list[str]]:
     variables = ["mean", "std", "timescale"]
     settings = [_FORMAT_KEY, "time_kind", "output", "output_dtype"]
     settings += ["covariance", *NO_SEASONS] if version in (2, 3) else []
-    if (covariance := data.attrs.get("covariance")) in ("empirical", "dynamic"):
-        is_dynamic = covariance == "dynamic"
-        variables += ["patterns", *(dynamic.VARIABLES if is_dynamic else ["pattern_timescale"])]
+    if (covariance := str(data.attrs.get("covariance"))) in ("empirical", "dynamic"):
+        inverse = ["operator", "noise_covariance", "memories", "slow_share"]
+        variables += ["patterns", *(inverse if covariance == "dynamic" else ["pattern_timescale"])]
         settings += ["global_patterns", "patch_radius", "time_step"]
-        settings += ["step_months", "slow_timescale", "ridge"] if is_dynamic else []
+        settings += ["step_months", "slow_timescale", "ridge"] if covariance == "dynamic" else []
     else:
         variables += ["spectrum", "mixing"] if "field" in data.dims else ["spectrum"]
     if data.attrs.get("season", "none") != "none":
@@ -425,11 +402,8 @@ def _damage(data: xr.Dataset, has_gaps: bool) -> str | None:
         if not (is_gap | np.isfinite(data[name]) & (("std" not in name) | (data[name] >= 0))).all():
             return "its maps have gaps, or a negative std"
     if "patterns" in data:
-        own = (
-            data["memories"]
-            if "operator" in data
-            else data["pattern_timescale"][: data.attrs["global_patterns"]]
-        )
+        count = data.attrs["global_patterns"]
+        own = data["memories"] if "operator" in data else data["pattern_timescale"][:count]
         if not ((is_gap | (data["timescale"] > 0)).all() and (own > 0).all()):
             return "its timescales are not all positive"
         if data["patterns"].dtype != np.int16 or not data.attrs["time_step"] > 0:

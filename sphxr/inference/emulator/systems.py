@@ -7,8 +7,8 @@ that are random sums of the other patterns, drawn anew in each patch.
 Patterns are whole numbers and their weights are rounded, so that every sum of products is exact.
 A member then has the same bits in any block. A seed's values depend on all of this.
 
-A *column* is one place of one variable. A *stamp* is a time as three numbers: the time since
-some origin, the whole steps of the record since then, and the share of the year that has passed.
+A *column* is one place of one variable. An *interval* is a stretch of time as three numbers: its
+length, the whole steps of the record in it, and the share of the year that has passed at its end.
 A *belief* is a flat array with the law of the state, given the maps that have been seen.
 """
 
@@ -17,7 +17,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -36,6 +36,7 @@ from sphxr.labels.timeline import Timeline
 from sphxr.lazy import schedulers, threads
 from sphxr.lazy.blocks import map_fields
 from sphxr.linear import roots
+from sphxr.linear.by_degree import Decay
 from sphxr.linear.system import Transition
 from sphxr.random.stream import Stream, normals
 from sphxr.simulate import chunks as chunking
@@ -49,14 +50,11 @@ from sphxr.transforms.expansion import expand, resized, synthesise
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-    from sphxr.inference.emulator.dynamic import InverseModel
-
 _OVERLAP = 8  # patches that cover a place, on average
 UNIT = 2**14  # what stands for one standard deviation in a pattern
 _FINEST = 2.0**-24
 _BATCH_VALUES, _THREADED = 2**22, 2**24
-LONG_AGO = np.array([-np.inf, -np.inf, 0])
-"""The stamp of a state that is forgotten."""
+_FOREVER = 2**30  # steps, or timescales, after which a state is forgotten
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +62,8 @@ class Request:
     """What `simulate` was asked for."""
 
     line: Timeline
-    stamps: Floats
-    """Of the start, and then of each time."""
+    intervals: Floats
+    """That which ends at each time."""
     samples: np.ndarray | None
     seed: int
     dtype: np.dtype
@@ -74,12 +72,14 @@ class Request:
     """At the start: (member, entry), with one member if all share it."""
 
 
-def stamps_of(data: xr.Dataset, times: np.ndarray) -> Floats:
-    """Return the stamp of each time."""
-    counts = Step.of_emulator(data).counts(times) if "time_step" in data.attrs else 0
-    phases = phases_of(times, data.attrs.get("season", "none"))
-    columns = clock.between(times[:1], times), np.floor(counts + 0.5), phases
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+def intervals_of(data: xr.Dataset, times: np.ndarray) -> Floats:
+    """Return the interval that ends at each time. Along their last axis, the first is endless."""
+    listed = times.ravel()
+    elapsed = clock.between(listed[:1], listed)
+    counts = Step.of_emulator(data).counts(listed) if "time_step" in data.attrs else 0 * elapsed
+    ends = np.reshape([elapsed, np.floor(counts + 0.5)], (2, *times.shape))
+    phases = phases_of(listed, data.attrs.get("season", "none")).reshape(times.shape)
+    return np.stack([*np.diff(ends, prepend=-np.inf), phases], axis=-1)
 
 
 def flat(values: np.ndarray, grid: LabelledMesh) -> np.ndarray:
@@ -122,56 +122,114 @@ def patch_weights(places: Floats, radius: float) -> csc_array:
     return psi
 
 
-def whole_numbers(patterns: np.ndarray) -> np.ndarray:
-    """Return patterns in the form in which an emulator keeps them."""
-    return np.asarray(np.rint(patterns * UNIT), np.int16)
-
-
 def _rounded(weights: Floats) -> Floats:
     """Return weights as whole multiples of the finest, with few enough bits for exact sums."""
     return np.rint(weights / _FINEST)
 
 
+def _faded(timescales: Floats, length: float) -> tuple[Floats, Floats]:
+    """Return the factor on red noises of unit variance after some time, and the variance added."""
+    rates = 1 / timescales.ravel()
+    longest = _FOREVER * timescales.max(initial=0)
+    move = Decay(rates, np.sqrt(2 * rates)).transition(min(length, longest))
+    return move.propagator.reshape(timescales.shape), move.covariances[0].reshape(timescales.shape)
+
+
+def _root(covariance: Floats, variances: Floats) -> Floats:
+    """Return the factor by which normals get a covariance, which may be singular or empty."""
+    return roots.symmetric(covariance, variances[None]).T if variances.any() else covariance
+
+
 class Fading:
-    """The weights of global patterns as independent red noises."""
+    """The weights of an empirical emulator's global patterns: independent red noises."""
 
     def __init__(self, timescales: Floats) -> None:
         self.timescales, self.size = timescales, timescales.size
         self.reach = timescales.max(initial=0)
 
     def transition(self, length: float, steps: float, phase: float) -> Transition:
-        """Return what a stretch of that `length` does."""
-        decay = np.exp(-length / self.timescales)
-        return Transition(np.diag(decay), (np.diag(1 - decay**2),))
+        """Return what an interval does."""
+        decay, added = _faded(self.timescales, length)
+        return Transition(np.diag(decay), (np.diag(added),))
 
-    def root(self, covariance: Floats) -> Floats:
-        """Return the factor by which normals get the covariance of a transition."""
-        return np.sqrt(covariance)
+
+class InverseModel:
+    """Those of a dynamic one, g, which move once in each step of the record.
+
+    g ← A (g, m₁, m₂) + noise,    m ← a m + (1 - a) g,    a = exp(-1 / memory).
+
+    So the exponential means m make the system remember its past, and keep it linear and Markov.
+    The `operator` A and the covariance of the `noise` are given for each part of the year.
+    """
+
+    def __init__(self, operator: Floats, noise: Floats, memories: Floats, step: Step) -> None:
+        count, self.size = operator.shape[1:]
+        kept = np.repeat(np.append(0, np.exp(-1 / memories)), count)
+        gain = (1 - kept)[:, None] * np.tile(np.eye(count), (3, 1))
+        pairs = zip(np.diag(kept) + gain @ operator, gain @ noise @ gain.T, strict=True)
+        self.steps = [Transition(propagator, (covariance,)) for propagator, covariance in pairs]
+        self.period = step.per_year if len(operator) > 1 else 1
+        self.reach = memories.max() * step.length
+
+    @classmethod
+    def of(cls, data: xr.Dataset) -> InverseModel:
+        """Return the model that an emulator's parameters hold."""
+        operator, noise = data["operator"].values, data["noise_covariance"].values
+        return cls(operator, noise, data["memories"].values, Step.of_emulator(data))
+
+    def transition(self, length: float, steps: float, phase: float) -> Transition:
+        """Return what an interval does: some steps, and then whole years up to its end."""
+        year, parts = round(self.period), len(self.steps)
+        years, rest = divmod(int(min(steps, _FOREVER)), year)
+        phases = phase - np.arange(year if years else rest) / self.period
+        latest = [self.steps[int(part) % parts] for part in phases % 1 * parts]
+        moves = latest[:rest][::-1] + ([_chain(latest[::-1]).repeated(years)] if years else [])
+        return _chain(moves or [Transition(np.eye(self.size), (np.zeros((self.size,) * 2),))])
+
+    def seasons(self) -> list[Transition]:
+        """Return what each whole part of the year does, or one step if there are no seasons."""
+        return [step.repeated(max(1, round(self.period / len(self.steps)))) for step in self.steps]
+
+    def growth(self) -> float:
+        """Return the factor on the most lasting motion in a step, on average over a year."""
+        factors = np.linalg.eigvals(_chain(self.seasons()).propagator)
+        return float(np.abs(factors).max() ** (1 / self.period))
+
+    def covariances(self) -> Floats:
+        """Return the stationary covariance of g at the end of each part of the year."""
+        seasons, count = self.seasons(), self.size // 3
+        found = [*_chain(seasons).repeated(_FOREVER).covariances]
+        for season in seasons:
+            found.append(season.predict(found[-1]))
+        return np.array(found)[1:, :count, :count]
+
+
+def _chain(moves: list[Transition]) -> Transition:
+    return functools.reduce(Transition.then, moves)
 
 
 class Patterns:
     """z = G g + the local part, which is fast red noise at each column, and maybe slow as well."""
 
-    def __init__(
-        self, data: xr.Dataset, like: xr.DataArray, weights: Fading | InverseModel
-    ) -> None:
-        self.like, self.weights, self.count = like, weights, int(data.attrs["global_patterns"])
+    weights: Fading | InverseModel
+
+    def __init__(self, data: xr.Dataset, like: xr.DataArray) -> None:
+        self.like, self.count = like, int(data.attrs["global_patterns"])
         self.step, self.radius = float(data.attrs["time_step"]), data.attrs["patch_radius"]
         patterns = data["patterns"].values.reshape(-1, data.sizes["pattern"])
         self.whole, self.others = patterns[:, : self.count] / UNIT, patterns[:, self.count :]
         self.active = np.flatnonzero(patterns.any(axis=1))
-        self.timescales = np.nan_to_num(data["timescale"].values.reshape(1, -1), nan=self.step)
-        self.shares = np.ones(self.timescales.shape)
-        if (
-            "slow_share" in data
-            and (slow := np.nan_to_num(data["slow_share"].values.ravel())).any()
-        ):
-            longer = np.full(slow.size, data.attrs["slow_timescale"])
-            self.timescales, self.shares = (
-                np.vstack([self.timescales, longer]),
-                np.array([1 - slow, slow]),
-            )
-        self.reach = max(self.timescales.max(), weights.reach)
+        fast = np.nan_to_num(data["timescale"].values.ravel(), nan=self.step)
+        if "operator" in data:
+            self.weights, slow = InverseModel.of(data), data["slow_share"].fillna(0).values.ravel()
+        else:
+            self.weights, slow = Fading(data["pattern_timescale"].values[: self.count]), 0 * fast
+        kinds, size = 2 if slow.any() else 1, self.weights.size
+        longer = np.full(fast.size, data.attrs.get("slow_timescale", np.nan))
+        self.timescales, self.shares = np.array([[fast, longer], [1 - slow, slow]])[:, :kinds]
+        self.reach = max(self.timescales.max(), self.weights.reach)
+        shapes = [(size,), (size, size), (kinds, fast.size), (kinds, kinds, fast.size)]
+        self.belief = np.dtype([("", float, shape) for shape in shapes])
 
     def blend(self) -> csc_array:
         """Return ψ at the `active` columns."""
@@ -183,35 +241,21 @@ class Patterns:
         """Of the local part, at each column."""
         return np.einsum("pk,pk->p", self.others, self.others, dtype=float) / UNIT**2
 
-    def move(self, earlier: Floats, later: Floats) -> Transition:
-        """Return what the time between two stamps does to the global state."""
-        return self.weights.transition(later[0] - earlier[0], later[1] - earlier[1], later[2])
-
-    def parts(self, belief: Floats) -> list[Floats]:
+    def parts(self, beliefs: Floats) -> list[Floats]:
         """Return views of the mean and covariance of the global state, and of the local one.
 
         The local ones end in the column, and their covariance is a share of `variances`.
         """
-        size, (kinds, columns) = self.weights.size, self.timescales.shape
-        shapes = [(size,), (size, size), (kinds, columns), (kinds, kinds, columns)]
-        pieces = np.split(belief, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
-        return [x.reshape(len(belief), *shape) for x, shape in zip(pieces, shapes, strict=True)]
+        return [beliefs.view(self.belief)[name][:, 0] for name in self.belief.names or ()]
 
-    @property
-    def belief_size(self) -> int:
-        """The entries of a belief."""
-        size, kinds = self.weights.size, len(self.timescales)
-        return size + size**2 + (1 + kinds) * self.timescales.size
-
-    def _moved(self, belief: Floats, earlier: Floats, later: Floats) -> Floats:
-        belief, move = belief.copy(), self.move(earlier, later)
+    def _moved(self, belief: Floats, interval: Floats) -> Floats:
+        belief, move = belief.copy(), self.weights.transition(*interval)
         state, covariance, local, doubt = self.parts(belief)
         state[:], covariance[:] = move.apply(state), move.predict(covariance)
-        decay = np.exp((earlier[0] - later[0]) / self.timescales)
+        decay, added = _faded(self.timescales, interval[0])
         local *= decay
         doubt *= decay * decay[:, None]
-        for kind, added in enumerate(self.shares * (1 - decay**2)):
-            doubt[:, kind, kind] += added
+        doubt += np.eye(len(decay))[..., None] * self.shares * added
         return belief
 
     @functools.cached_property
@@ -224,9 +268,9 @@ class Patterns:
         strongest = np.sum(areas @ (self.others[:, :1] / UNIT) ** 2)
         return inverse @ self.whole.T * areas, strongest * inverse
 
-    def seen(self, belief: Floats, z: Floats, earlier: Floats, now: Floats) -> Floats:
+    def seen(self, belief: Floats, z: Floats, interval: Floats) -> Floats:
         """Return the belief after maps z (member, column), which may have gaps: a Kalman step."""
-        belief, count = self._moved(belief, earlier, now), self.count
+        belief, count = self._moved(belief, interval), self.count
         projection, confusion = self._projection
         for values, state, covariance, local, doubt in zip(z, *self.parts(belief), strict=True):
             gaps = np.isnan(values)
@@ -237,10 +281,8 @@ class Patterns:
             ties = shown @ covariance[:count]
             spread = ties[:, :count] @ shown.T + hidden @ shown @ confusion + 1e-12 * np.eye(count)
             gain = np.linalg.solve(spread, ties).T
-            surprise = (
-                projection @ filled - state[:count] - projection[:, gaps] @ local[:, gaps].sum(0)
-            )
-            state += gain @ surprise
+            shift = projection @ (filled - gaps * local.sum(axis=0)) - state[:count]
+            state += gain @ shift
             covariance -= gain @ ties
             ties = doubt.sum(axis=0)
             gain = ties * ~gaps / np.maximum(ties.sum(axis=0), 1e-300)
@@ -248,32 +290,26 @@ class Patterns:
             doubt -= gain * ties[:, None]
         return belief
 
-    def outlook(self, belief: Floats, stamps: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and the variance (time, member, column) at the stamps after the first."""
-        means, variances = np.empty((2, len(stamps) - 1, len(belief), len(self.whole)))
-        for mean, variance, earlier, later in zip(
-            means, variances, stamps, stamps[1:], strict=False
-        ):
-            belief = self._moved(belief, earlier, later)
+    def outlook(self, belief: Floats, intervals: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the mean and the variance (member, column) after each of successive intervals."""
+        for interval in intervals:
+            belief = self._moved(belief, interval)
             state, covariance, local, doubt = self.parts(belief)
-            mean[:] = state[:, : self.count] @ self.whole.T + local.sum(axis=1)
             spread = self.whole @ covariance[:, : self.count, : self.count]
-            variance[:] = np.einsum("rpk,pk->rp", spread, self.whole)
+            variance = np.einsum("rpk,pk->rp", spread, self.whole)
             variance += doubt.sum(axis=(1, 2)) * self.variances
-        return means, variances
+            yield state[:, : self.count] @ self.whole.T + local.sum(axis=1), variance
 
     def draw(self, request: Request) -> list[da.Array]:
         """Return lazy anomalies of each variable, over time, any members, and the grid."""
-        rows, scheme, drivers = ensemble(request.samples), _PatternScheme(self, request), []
-        if request.belief is not None:
-            drivers = [Driver("the initial state", _of_members(request.belief))]
+        rows, belief = ensemble(request.samples), request.belief
         fields = unfold(
-            scheme,
+            _PatternScheme(self, request),
             request.line,
             rows,
-            [None] * scheme.shape[0],
+            [None] * (len(self.whole) // self.like.size),
             {0: rows.keys(Stream(request.seed, "emulator"))},
-            drivers,
+            [] if belief is None else [Driver("the initial state", _of_members(belief))],
             field_bytes=8 * self.like.size,
             chunks=chunking.requested(request.chunks, ()),
             dtype=request.dtype,
@@ -292,12 +328,12 @@ def _as_maps(values: np.ndarray, threads: int) -> np.ndarray:
 
 
 _State = tuple[Floats, Floats]
-"""The global state (row, entry), and the local one (fast or slow, row, column)."""
+"""The global state (row, entry), and the local one (row, fast or slow, column)."""
 
 
 class _PatternScheme(Scheme[_State]):
     def __init__(self, system: Patterns, request: Request) -> None:
-        self.system, self.stamps, self.numbers = system, request.stamps, request.line.numbers
+        self.system, self.intervals, self.numbers = system, request.intervals, request.line.numbers
         self.shape = len(system.whole) // system.like.size, system.like.size
         psi = system.blend()
         self.columns, self.psi = system.active[psi.indices], psi.data * (_FINEST / UNIT)
@@ -306,77 +342,67 @@ class _PatternScheme(Scheme[_State]):
         self.draws = system.weights.size + (self.ends.size - 1) * system.others.shape[1]
 
     def start(self, initial: np.ndarray) -> _State:
-        kinds, columns = self.system.timescales.shape
-        return np.zeros((len(initial), self.system.weights.size)), np.zeros(
-            (kinds, len(initial), columns)
-        )
+        rows, system = len(initial), self.system
+        return np.zeros((rows, system.weights.size)), np.zeros((rows, *system.timescales.shape))
+
+    def _normals(self, keys: np.ndarray, step: int, substep: int = 0, slot: int = 0) -> Floats:
+        """Return the normals (row, fast or slow, draw) of one kick."""
+        draw = functools.partial(normals, keys, self.draws, step=step, substep=substep)
+        return np.stack([draw(slot=slot + k) for k in range(len(self.system.shares))], axis=1)
 
     def _drawn_from(self, belief: Floats, keys: np.ndarray) -> _State:
-        state, covariance, local, doubt = self.system.parts(belief)
-        step, kinds = self.numbers[0] - 1, local.shape[1]
-        draws = np.array([normals(keys, self.draws, step=step, slot=2 + k) for k in range(kinds)])
-        whole = [roots.symmetric(x, np.ones((1, len(x)))) if x.size else x for x in covariance]
-        state = state + Transition(np.array(whole).mT).apply(draws[0, :, : state.shape[1]])
-        factors = np.moveaxis(
-            roots.cholesky(np.moveaxis(doubt, -1, 1) + 1e-14 * np.eye(kinds)), 1, -1
-        )
-        kicks = self._kicks(draws).swapaxes(0, 1)
-        return state, (local + (factors * kicks[:, None]).sum(axis=2)).swapaxes(0, 1)
+        state, covariance, local, doubt = self.system.parts(np.ascontiguousarray(belief))
+        draws = self._normals(keys, self.numbers[0] - 1, slot=2)
+        # Unscaled, since the variance of what a map has shown is only rounding.
+        spread = Transition(np.array([_root(x, np.ones(len(x))) for x in covariance]))
+        factors = roots.cholesky(np.moveaxis(doubt, -1, 1) + 1e-14 * np.eye(local.shape[1]))
+        kicks = np.moveaxis(factors, 1, -1) * self._kicks(draws)[:, None]
+        return state + spread.apply(draws[:, 0, : state.shape[1]]), local + kicks.sum(axis=2)
 
     def advance(self, state: _State, span: slice, inputs: Inputs) -> tuple[_State, np.ndarray]:
         system, keys = self.system, inputs.keys[0]
         if span.start == 0 and inputs.fields:
             state = self._drawn_from(inputs.fields[0][0], keys)
-        (weights, local), size = state, system.weights.size
-        local = local.copy()
+        weights, local = state[0], state[1].copy()
 
         @functools.lru_cache(8)
         def fading(length: float) -> tuple[Floats, Floats]:
-            decay = np.exp(-length / system.timescales)[:, None]
-            return decay, np.sqrt(system.shares[:, None] * (1 - decay**2))
+            decay, added = _faded(system.timescales, length)
+            return decay, np.sqrt(system.shares * added)
 
-        root = functools.lru_cache(32)(
-            lambda move: Transition(system.weights.root(*move.covariances))
-        )
+        @functools.lru_cache(32)
+        def root(move: Transition) -> Transition:
+            return Transition(_root(move.covariances[0], move.covariances[0].diagonal()))
+
+        transition = functools.lru_cache(32)(system.weights.transition)
         pieces = [piece for step in range(span.start, span.stop) for piece in self._pieces(step)]
-        batch = max(1, _BATCH_VALUES // (keys.size * max(local.shape[2], self.draws)))
-        values = np.empty((span.stop - span.start, *local.shape[1:]))
+        batch = max(1, _BATCH_VALUES // (keys.size * max(len(system.whole), self.draws)))
+        values = np.empty((span.stop - span.start, keys.size, len(system.whole)))
         seen = np.empty((*values.shape[:2], system.count))
         for some in (pieces[first : first + batch] for first in range(0, len(pieces), batch)):
-            draws = np.array(
-                [
-                    [
-                        normals(keys, self.draws, step=self.numbers[i], substep=j, slot=kind)
-                        for kind in range(len(local))
-                    ]
-                    for i, j, *_ in some
-                ]
-            )
-            for (step, _, length, steps), own, kicks in zip(
-                some, draws, self._kicks(draws), strict=True
-            ):
-                move = system.weights.transition(length, steps, self.stamps[step + 1, 2])
-                weights = move.apply(weights) + root(move).apply(own[0, :, :size])
-                decay, gain = fading(length)
+            draws = np.array([self._normals(keys, self.numbers[i], j) for i, j, _ in some])
+            for (step, _, piece), own, kicks in zip(some, draws, self._kicks(draws), strict=True):
+                move, (decay, gain) = transition(*piece), fading(piece[0])
+                weights = move.apply(weights) + root(move).apply(own[:, 0, : system.weights.size])
                 local *= decay
                 local += gain * kicks
-                local.sum(axis=0, out=values[step - span.start])
+                local.sum(axis=1, out=values[step - span.start])
                 seen[step - span.start] = weights[:, : system.count]
         values += _rounded(seen) * _FINEST @ system.whole.T
         return (weights, local), values.reshape(len(values), keys.size, *self.shape)
 
-    def _pieces(self, step: int) -> list[tuple[int, int, float, float]]:
-        """Cut a long step into pieces that halve towards its end: (step, substep, length, count).
+    def _pieces(self, step: int) -> list[tuple[int, int, tuple[float, float, float]]]:
+        """Cut a long step into pieces that halve towards its end: (step, substep, interval).
 
         A place's own law is exact for any length. But one kick over a long step, such as the
         endless one before the start, would tie places of unlike memory closer than short ones do.
-        The first piece has the whole `count` of the record's steps.
+        The first piece has all of the record's steps.
         """
-        (length, count, _), ages = self.stamps[step + 1] - self.stamps[step], [0.0]
+        (length, count, phase), ages = self.intervals[step], [0.0]
         while (age := 2 * ages[-1] or self.system.step) < min(length / 1.5, 2 * self.system.reach):
             ages.append(age)
         lengths = np.diff([*ages, length])[::-1]
-        return [(step, j, piece, 0 if j else count) for j, piece in enumerate(lengths)]
+        return [(step, j, (piece, 0 if j else count, phase)) for j, piece in enumerate(lengths)]
 
     def _kicks(self, draws: Floats) -> Floats:
         """Return a kick to the local part for each row of normals."""
@@ -413,24 +439,17 @@ class Harmonics:
     reach = 0.0
 
     def __init__(self, data: xr.Dataset, like: xr.DataArray) -> None:
-        self.like, self.layout, self.spectrum = (
-            like,
-            Layout(data.sizes["l"] - 1),
-            data["spectrum"].values,
-        )
+        self.like, self.layout = like, Layout(data.sizes["l"] - 1)
         self.timescales = np.atleast_2d(data["timescale"].values)
-        self.mixing = (
-            data["mixing"].values if "mixing" in data else np.sqrt(self.spectrum)[:, None, None]
-        )
+        self.spectrum = spectrum = data["spectrum"].values
+        self.mixing = data["mixing"].values if "mixing" in data else spectrum[:, None, None] ** 0.5
         self.is_fixed = ~(data["std"].values.ravel() > 0)
-        self.belief_size = len(self.timescales) * self.layout.size
+        self.belief = np.dtype((float, len(self.timescales) * self.layout.size))
 
     def _mixed(self, matrices: Floats, modes: Floats) -> Floats:
-        return np.einsum(
-            "abp,...bp->...ap", self.layout.spread(np.moveaxis(matrices, 0, -1)), modes
-        )
+        return np.einsum("abp,rbp->rap", self.layout.spread(np.moveaxis(matrices, 0, -1)), modes)
 
-    def seen(self, belief: Floats, z: Floats, earlier: Floats, now: Floats) -> Floats:
+    def seen(self, belief: Floats, z: Floats, interval: Floats) -> Floats:
         """Return the belief after maps z (member, column). Masked places are filled smoothly."""
         if gaps := np.count_nonzero(np.isnan(z) & ~self.is_fixed):
             raise ValueError(
@@ -447,28 +466,23 @@ class Harmonics:
         modes = resized(expand(maps, missing="fill").modes, self.layout).values
         return self._mixed(np.linalg.pinv(self.mixing, 1e-5), modes).reshape(len(z), -1)
 
-    def outlook(self, belief: Floats, stamps: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and the variance (time, member, column) at the stamps after the first."""
-        decay = np.exp((stamps[0, 0] - stamps[1:, 0, None, None]) / self.timescales)
-        modes = self.layout.spread(decay)[:, None] * belief.reshape(
-            len(belief), -1, self.layout.size
-        )
-        modes = xr.DataArray(
-            self._mixed(self.mixing, modes), dims=("_time", "_row", "_field", MODE)
-        )
-        means = synthesise(modes, self.layout, self.like).values.reshape(*modes.shape[:2], -1)
-        variances = np.einsum("l,lac,tcl->ta", self.layout.counts, self.mixing**2, 1 - decay**2)
-        return means, np.repeat(variances / (4 * math.pi), self.like.size, axis=1)[:, None]
+    def outlook(self, belief: Floats, intervals: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the mean and the variance (member, column) after each of successive intervals."""
+        layout, noises = self.layout, belief.reshape(len(belief), -1, self.layout.size)
+        for length in np.cumsum(intervals[:, 0]):
+            decay, added = _faded(self.timescales, length)
+            modes = self._mixed(self.mixing, layout.spread(decay) * noises)
+            mean = synthesise(xr.DataArray(modes, dims=("_row", "_field", MODE)), layout, self.like)
+            variances = np.einsum("l,lac,cl->a", layout.counts, self.mixing**2, added) / (4 * np.pi)
+            yield mean.values.reshape(len(belief), -1), variances.repeat(self.like.size)
 
     def draw(self, request: Request) -> list[da.Array]:
         """Return lazy anomalies of each variable, over time, any members, and the grid."""
         line, layout = request.line, self.layout
-        starts: Sequence[xr.DataArray | None] = [None] * len(self.timescales)
+        starts: list[xr.DataArray | None] = [None] * len(self.timescales)
         if request.belief is not None:
             scale = layout.spread(self.mixing[:, 0, 0]) if self.spectrum.ndim == 1 else 1
-            parts = (
-                request.belief[:, k * layout.size :][:, : layout.size] for k in range(len(starts))
-            )
+            parts = request.belief.reshape(-1, len(starts), layout.size).swapaxes(0, 1)
             labels = {"time": line.start, "noise_step": line.taken}
             starts = [unpacked(_of_members(x * scale).assign_coords(labels), layout) for x in parts]
         noise = functools.partial(
