@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from sphxr.accessor.base import Methods
 from sphxr.formats import neighbours
 from sphxr.lazy.schedulers import compute
 from sphxr.operators.statistics import statistics
+
+if TYPE_CHECKING:
+    from sphxr.store.encoding import Encoding
+    from sphxr.store.group import StoreLike
 
 
 class ResultMethods(Methods):
@@ -41,7 +45,7 @@ class ResultMethods(Methods):
         """
         return compute(self._obj, progress)
 
-    def statistics(self, dim: Any = "sample") -> Any:
+    def statistics(self, dim: Hashable | Sequence[Hashable] = "sample") -> Any:
         r"""Return the mean, standard deviation, minimum and maximum, from one pass.
 
         .. math:: \bar u = \frac1n \sum_i u_i, \qquad \sigma^2 = \frac1n \sum_i |u_i - \bar u|^2,
@@ -73,13 +77,13 @@ class ResultMethods(Methods):
 
     def to_zarr(
         self,
-        store: Any,
+        store: StoreLike,
         *,
         mode: str | None = None,
         append_dim: str | None = None,
         progress: bool | None = None,
         group: str | None = None,
-        encoding: Mapping[str, Any] | None = None,
+        encoding: Encoding | None = None,
         zarr_format: int | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> None:

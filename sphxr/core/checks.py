@@ -10,21 +10,22 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
-def unwrap(value: Any) -> Any:
+def unwrap(value: object) -> Any:
     """Return the scalar in a 0-d array or DataArray, and anything else as it is."""
     if getattr(value, "ndim", None) == 0 and not isinstance(value, np.generic):
         return np.asarray(value)[()]
     return value
 
 
-def _is_a(value: Any, kind: type) -> bool:
+def _is_a(value: object, kind: type) -> bool:
     # bool and timedelta64 both register as integers.
     return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     """Return a finite real number as a float."""
     value = unwrap(value)
     if not _is_a(value, numbers.Real):
@@ -34,7 +35,7 @@ def finite(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return a finite number above zero as a float."""
     number = finite(name, value)
     if number <= 0:
@@ -42,7 +43,7 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def nonnegative(name: str, value: Any) -> float:
+def nonnegative(name: str, value: object) -> float:
     """Return a finite number of zero or more as a float."""
     number = finite(name, value)
     if number < 0:
@@ -50,7 +51,7 @@ def nonnegative(name: str, value: Any) -> float:
     return number
 
 
-def angle(name: str, value: Any) -> float:
+def angle(name: str, value: object) -> float:
     """Return a finite number of degrees, and warn of one that was plainly made by np.radians."""
     number = finite(name, value)
     minutes = 60 * math.degrees(number)
@@ -59,7 +60,7 @@ def angle(name: str, value: Any) -> float:
     return number
 
 
-def integer(name: str, value: Any, minimum: int = 0) -> int:
+def integer(name: str, value: object, minimum: int = 0) -> int:
     """Return an integer of at least `minimum` as an int."""
     value = unwrap(value)
     if not _is_a(value, numbers.Integral):
@@ -69,14 +70,14 @@ def integer(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return True or False, refusing look-alikes such as "no"."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {describe(value)}")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
+def choice(name: str, value: object, options: Sequence[str]) -> str:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
@@ -84,13 +85,13 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def fields(instance: Any, check: Callable[[str, Any], Any], *names: str) -> None:
+def fields(instance: object, check: Callable[[str, Any], object], *names: str) -> None:
     """Check fields of a frozen dataclass, and keep the values that `check` returns."""
     for name in names:
         object.__setattr__(instance, name, check(name, getattr(instance, name)))
 
 
-def precision(dtype: Any) -> np.dtype:
+def precision(dtype: DTypeLike) -> np.dtype:
     """Return the `dtype` argument of a generator as float32 or float64."""
     try:
         found = np.dtype(dtype)
@@ -101,7 +102,7 @@ def precision(dtype: Any) -> np.dtype:
     return found
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """Return the dtype of results made from data of `dtype`: single stays single."""
     found = np.dtype(dtype)
     if found.kind == "c":
@@ -138,7 +139,7 @@ def warn(message: str) -> None:
     warnings.warn(message, SphxrWarning, stacklevel=level)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """Return a short account of an argument, for an error message."""
     text = repr(value)
     if len(text) <= 60 and "\n" not in text:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from sphxr.core import checks
 
 MAX_DEGREE = 21_600
@@ -21,7 +19,7 @@ MAX_COUPLED = 8192  # real numbers in a state that is solved with dense matrices
 BLOCK_BYTES = 16 * 2**20
 
 
-def degree(value: Any, name: str = "lmax") -> int:
+def degree(value: object, name: str = "lmax") -> int:
     """Return a maximum degree as an int."""
     lmax = checks.integer(name, value)
     if lmax > MAX_DEGREE:

@@ -6,7 +6,6 @@ import numbers
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,7 +24,7 @@ def save(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
         Path(folder, "partial.nc").replace(target)
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: object) -> object:
     """Return an attribute as it is if NetCDF can hold it, and otherwise as text."""
     if isinstance(value, list | tuple) and all(isinstance(item, numbers.Real) for item in value):
         value = np.array(value)

@@ -10,6 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from numpy.typing import DTypeLike
 
 from sphxr.core import limits
 from sphxr.lazy import threads
@@ -31,10 +32,10 @@ def fields_per_block(field_bytes: int) -> int:
 def map_fields(
     function: Callable[..., np.ndarray],
     data: Any,
-    *args: Any,
+    *args: object,
     axes: int = 1,
     shape: tuple[int, ...],
-    dtype: Any,
+    dtype: DTypeLike,
     name: str,
 ) -> Any:
     """Apply `function(batch, *args, threads)` to fields that span the last `axes` axes.
@@ -68,13 +69,13 @@ def map_fields(
 @dataclass(frozen=True, eq=False)
 class _Task:
     function: Callable[..., np.ndarray]
-    args: tuple[Any, ...]
+    args: tuple[object, ...]
     axes: int
     shape: tuple[int, ...]
     dtype: np.dtype
     threaded: bool
 
-    def __call__(self, block: Any) -> np.ndarray:
+    def __call__(self, block: np.ndarray) -> np.ndarray:
         while isinstance(block, list):  # Dask wraps the one block of a contracted axis
             (block,) = block
         split = block.ndim - self.axes

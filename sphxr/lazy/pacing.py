@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import operator
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, KeysView, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,9 @@ class Paced(Layer):
         self.name, self.steps, self.window = name, steps, window
         self.sources = HighLevelGraph.merge(*(source.dask for source in sources))
 
-    def cull(self, keys: set[Key], all_hlg_keys: Collection[Key]) -> tuple[Layer, Any]:
+    def cull(
+        self, keys: set[Key], all_hlg_keys: Collection[Key]
+    ) -> tuple[Layer, Mapping[Key, set[Key]]]:
         """Return the tasks that `keys` need, and their dependencies."""
         wanted = keys & self.steps.keys()
         tasks = self._tasks(wanted)
@@ -60,7 +62,7 @@ class Paced(Layer):
     def _all(self) -> Graph:
         return self._tasks(set(self.steps))
 
-    def __getitem__(self, key: Key) -> Any:
+    def __getitem__(self, key: Key) -> GraphNode:
         return self._all[key]
 
     def __iter__(self) -> Iterator[Key]:
@@ -73,7 +75,7 @@ class Paced(Layer):
         """Tell Dask not to list the tasks just to describe them."""
         return False
 
-    def get_output_keys(self) -> Any:
+    def get_output_keys(self) -> KeysView[Key]:
         """Return the keys that other layers may use."""
         return self.steps.keys()
 
@@ -128,10 +130,10 @@ def turns(graph: Graph, steps: Iterable[Key]) -> Iterator[list[Key]]:
         yield keys
 
 
-def _is_pick(node: Any) -> bool:
+def _is_pick(node: GraphNode) -> bool:
     """Tell whether a task only takes one item from another's result."""
-    return getattr(node, "func", None) is operator.getitem and isinstance(node.args[1], int)
+    return isinstance(node, Task) and node.func is operator.getitem and type(node.args[1]) is int
 
 
-def _first(value: Any, *_: Any) -> Any:
+def _first(value: object, *_: object) -> object:
     return value

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib.util
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,6 +23,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from sphxr.core import checks
+from sphxr.lazy.pacing import Graph, Key
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,13 +103,13 @@ class AtHome:
     In another it returns the block in a list, so that it can be called again on arrival.
     """
 
-    def __init__(self, function: Callable[[Any], None] | None = None) -> None:
+    def __init__(self, function: Callable[[np.ndarray], None] | None = None) -> None:
         self.function, self.is_done = function, False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return AtHome, ()
 
-    def __call__(self, block: Any) -> list[Any]:
+    def __call__(self, block: np.ndarray) -> list[np.ndarray]:
         if self.function is None:
             return [block]
         self.function(block)
@@ -159,7 +160,7 @@ def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray]:
             else:
                 results[k] = None
 
-    tasks: dict[Any, Any] = {}
+    tasks: Graph = {}
     for k, array in enumerate(arrays):
         places = zip(np.ndindex(array.numblocks), slices_from_chunks(array.chunks), strict=True)
         for index, where in places:
@@ -169,7 +170,7 @@ def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray]:
     graph = da.optimize(HighLevelGraph.from_collections(name, tasks, arrays), keys)
     total, shown = sum(array.nbytes for array in arrays), 0
 
-    def receive(key: Any, parcel: list[Any]) -> None:
+    def receive(key: Key, parcel: list[np.ndarray]) -> None:
         if parcel:
             tasks[key].func(parcel.pop())
 
@@ -178,7 +179,9 @@ def _load(arrays: list[Any], tick: Tick) -> list[np.ndarray]:
         tick(round(share * total) - shown)
         shown = round(share * total)
 
-    def finished(key: Any, result: Any, _: Any, state: dict[str, Any], worker: Any) -> None:
+    def finished(
+        key: Key, result: list[np.ndarray], _: Graph, state: Mapping[str, Sized], worker: int
+    ) -> None:
         if key in tasks:
             receive(key, result)
         # Tasks are counted, since the blocks of a reduction all come at the end.

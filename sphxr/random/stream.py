@@ -28,7 +28,7 @@ from sphxr.core import checks
 from sphxr.random.philox import philox
 
 
-def choose_seed(seed: Any) -> int:
+def choose_seed(seed: object) -> int:
     """Return the seed to use and record: the one given, or a fresh one for None."""
     if seed is None:
         return secrets.randbits(63)

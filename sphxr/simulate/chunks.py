@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ Chunks = dict[Hashable, tuple[int, ...]]
 _SPATIAL = ("l", "m", "lat", "lon", "cell")
 
 
-def requested(chunks: Any, dims: Collection[Hashable]) -> dict[Hashable, int]:
+def requested(chunks: object, dims: Collection[Hashable]) -> dict[Hashable, int]:
     """Check the `chunks` argument against the dims that a result may have; -1 is whole."""
     if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
         return {}

@@ -96,7 +96,7 @@ def cut(array: zarr.Array, path: str, data: Any, starts: dict[Hashable, int]) ->
     return blocks
 
 
-def write_block(place: Place, values: Any) -> None:
+def write_block(place: Place, values: np.ndarray) -> None:
     """Write a block into its chunk."""
     array, values = place.array, _checked(place, values)
     if isinstance(array.store, Folder) and not place.is_shared and _is_raw(array):
@@ -107,7 +107,7 @@ def write_block(place: Place, values: Any) -> None:
             chunk[tuple(map(slice, values.shape))] = values
             values = chunk
         little = np.ascontiguousarray(values, array.dtype.newbyteorder("<"))
-        array.store.write(place.key, little.reshape(-1).view(np.uint8))
+        array.store.write(place.key, little.reshape(-1).view(np.uint8).data)
     else:  # a store in memory would keep a view of the caller's array
         array[place.region] = values if isinstance(array.store, LocalStore) else values.copy()
 
@@ -117,7 +117,7 @@ def _is_raw(array: zarr.Array) -> bool:
     return array.dtype.kind in "iufc" and codecs == _RAW
 
 
-def check_block(rounding: tuple[float, float], place: Place, values: Any) -> None:
+def check_block(rounding: tuple[float, float], place: Place, values: np.ndarray) -> None:
     """Raise OtherValues unless the store holds this block, to `rounding`."""
     array, values = place.array, _checked(place, values)
     stored = np.asarray(array[place.region])
@@ -136,7 +136,7 @@ def _agree(stored: np.ndarray, values: np.ndarray, rounding: tuple[float, float]
     return np.allclose(stored, values, rtol=0, atol=share * scale, equal_nan=True)
 
 
-def _checked(place: Place, values: Any) -> np.ndarray:
+def _checked(place: Place, values: np.ndarray) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fc":
         values = values.filled(np.nan)
     values, dtype = np.asarray(values), place.array.dtype
@@ -299,7 +299,7 @@ def _check_claim(store: Store, key: str, writer: str) -> None:
         )
 
 
-def _write_claimed(check_claim: Callable[[], None], place: Place, values: Any) -> None:
+def _write_claimed(check_claim: Callable[[], None], place: Place, values: np.ndarray) -> None:
     check_claim()
     write_block(place, values)
 

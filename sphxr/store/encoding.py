@@ -9,13 +9,15 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
+from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
@@ -24,6 +26,8 @@ from sphxr.core.limits import BLOCK_BYTES
 from sphxr.labels.metadata import is_coefficients
 from sphxr.store.group import OWN_ATTRS, check_name
 
+Settings = dict[str, Any]
+"""The attributes or the encoding of one variable."""
 Encoding = Mapping[str, Mapping[str, Any]]
 """The settings of some variables, as xarray takes them."""
 
@@ -48,12 +52,12 @@ class Draft:
 
     dataset: xr.Dataset
     types: dict[str, str]
-    attrs: dict[str, Any] = field(default_factory=dict)
-    documents: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, Any] = field(default_factory=dict)
+    attrs: Settings = field(default_factory=dict)
+    documents: dict[str, Buffer] = field(default_factory=dict)
+    arrays: dict[str, zarr.Array] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
 
-    def add(self, source: Any, target: Any, region: Any = None) -> None:
+    def add(self, source: np.ndarray | da.Array, target: zarr.Array, region: object = None) -> None:
         """Take the place of xarray's writer, and keep what it would write."""
         self.arrays[target.basename], self.values[target.basename] = target, source
 
@@ -146,7 +150,7 @@ def difference(stored: xr.Variable, new: xr.Variable) -> str | None:
     return None
 
 
-def _layout(variable: xr.Variable, chosen: Any, zarr_format: int, growing: bool) -> dict[str, Any]:
+def _layout(variable: xr.Variable, chosen: Settings, zarr_format: int, growing: bool) -> Settings:
     """Return the default chunks, codec and fill value."""
     itemsize = np.dtype(chosen.get("dtype", variable.dtype)).itemsize
     if variable.chunks:
@@ -159,7 +163,7 @@ def _layout(variable: xr.Variable, chosen: Any, zarr_format: int, growing: bool)
         chunks = tuple(
             n if shard % n == 0 else shard for n, shard in zip(chunks, shards, strict=False)
         )
-    layout: dict[str, Any] = {"chunks": chunks, "compressors": None}
+    layout: Settings = {"chunks": chunks, "compressors": None}
     # The digits of a random map do not compress. Half of an (l, m) table is zeros.
     table = {"l", "m"} <= set(variable.dims) and variable.dtype.kind != "O"
     if table and math.prod(chunks) * itemsize <= _LARGEST_COMPRESSED:
@@ -197,9 +201,9 @@ def _lazy_if_large(variable: xr.Variable) -> Any:
     return variable.chunk(dict(zip(variable.dims, chunks, strict=True))).data
 
 
-def _packable(name: str, data: Any, attrs: dict[str, Any], chosen: dict[str, Any]) -> Any:
+def _packable(name: str, data: Any, attrs: Settings, chosen: Settings) -> Any:
     """Return `data`, which fails where packing it into integers would wrap around or make a gap."""
-    dtype = np.dtype(chosen["dtype"])
+    dtype: np.dtype = np.dtype(chosen["dtype"])
     scale, offset = chosen.get("scale_factor", 1), chosen.get("add_offset", 0)
     if dtype.kind not in "iu" or (dtype, scale, offset) == (data.dtype, 1, 0):
         return data
@@ -231,7 +235,9 @@ def _packable(name: str, data: Any, attrs: dict[str, Any], chosen: dict[str, Any
     )
 
 
-def _text_or_times(name: str, variable: xr.Variable, attrs: Any, chosen: Any) -> tuple[Any, str]:
+def _text_or_times(
+    name: str, variable: xr.Variable, attrs: Settings, chosen: Settings
+) -> tuple[np.ndarray, str]:
     """Return the values for xarray and the name of their type, and complete `chosen`."""
     import cftime
 
@@ -269,7 +275,7 @@ def _text_or_times(name: str, variable: xr.Variable, attrs: Any, chosen: Any) ->
     return values, was
 
 
-def are_whole_units(name: str, times: xr.Variable, encoding: dict[str, Any]) -> bool:
+def are_whole_units(name: str, times: xr.Variable, encoding: Settings) -> bool:
     """Tell whether `encoding` holds some dates or durations, if it takes whole numbers."""
     values, was = _text_or_times(name, times, {}, encoding)
     if was in ("str", "bytes") or not values.size:
@@ -284,8 +290,8 @@ def are_whole_units(name: str, times: xr.Variable, encoding: dict[str, Any]) -> 
     return True
 
 
-def _json_attrs(attrs: Any, owner: str) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
+def _json_attrs(attrs: Mapping[Hashable, object], owner: str) -> Settings:
+    def plain(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mMg":
             return value.tolist()
         if isinstance(value, bytes):

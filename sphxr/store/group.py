@@ -15,11 +15,11 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Collection, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Coroutine, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias, TypeVar
 from urllib.parse import quote
 
 import locket
@@ -36,6 +36,8 @@ from sphxr.core.version import __version__
 
 PARTIAL = ".partial"
 
+_Result = TypeVar("_Result")
+
 _INDICES = re.compile(r"/c(/[0-9]+)+$")
 _REQUESTS = 64
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
@@ -46,6 +48,7 @@ _PAUSES = (0.01, 0.05, 0.2, 0.5, 2)  # seconds between attempts to replace a fil
 _appending: list[tuple[str | ZarrStore, str]] = []
 _appending_lock = threading.Lock()
 
+StoreLike: TypeAlias = str | os.PathLike[str] | ZarrStore | StorePath | FSMap | dict[str, Buffer]
 Documents = dict[str, Any]
 """The parsed JSON documents of a group or an array, by file name."""
 Recipe = dict[str, Any]
@@ -56,9 +59,9 @@ class Folder(LocalStore):
     """Zarr's local store, made safe against a loss of power and easy to tidy after a kill."""
 
     async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(self.write, key, value.as_numpy_array())
+        await asyncio.to_thread(self.write, key, value.as_numpy_array().data)
 
-    def write(self, key: str, content: Any) -> None:
+    def write(self, key: str, content: bytes | memoryview) -> None:
         """Write a file so that it appears whole or not at all."""
         path = f"{self.root}/{key}"
         temporary = f"{self.root}/{_INDICES.sub('/c', key)}.{os.urandom(16).hex()}{PARTIAL}"
@@ -112,7 +115,7 @@ def _remove(path: str) -> None:
 
 
 @cache
-def _fallocate() -> Any:
+def _fallocate() -> Callable[[int, int, int, int], int] | None:
     # Not os.posix_fallocate, which is slowly emulated on network file systems.
     function = getattr(ctypes.CDLL(None), "fallocate64", None) if sys.platform == "linux" else None
     if function is not None:
@@ -123,7 +126,7 @@ def _fallocate() -> Any:
 class Store:
     """A path, a URL or a Zarr store object. Nothing is created until a key is written."""
 
-    def __init__(self, store: Any, storage_options: dict[str, Any] | None = None) -> None:
+    def __init__(self, store: StoreLike, storage_options: dict[str, Any] | None = None) -> None:
         if storage_options and not (isinstance(store, str) and "://" in store):
             raise ValueError("storage_options are for a URL such as 's3://bucket/run.zarr'")
         store, prefix = (store.store, store.path) if isinstance(store, StorePath) else (store, "")
@@ -166,10 +169,10 @@ class Store:
 
     def read(self, key: str, length: int | None = None) -> bytes | None:
         """Return what is under `key`, or its first `length` bytes, or None."""
-        if self.is_folder:
+        if isinstance(self.zarr, Folder):
             try:
                 with open(f"{self.zarr.root}/{key}", "rb") as file:
-                    return file.read(length)
+                    return file.read(length or -1)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
         span = length and RangeByteRequest(0, length)
@@ -202,7 +205,7 @@ class Store:
 
     def children(self, prefix: str) -> list[str]:
         """Return the names directly under `prefix`."""
-        if self.is_folder:
+        if isinstance(self.zarr, Folder):
             try:
                 return os.listdir(self.zarr.root / prefix)
             except (FileNotFoundError, NotADirectoryError):
@@ -237,7 +240,7 @@ def _buffer(content: bytes) -> Buffer:
     return default_buffer_prototype().buffer.from_bytes(content)
 
 
-def _wait(coroutine: Coroutine[Any, Any, Any]) -> Any:
+def _wait(coroutine: Coroutine[object, object, _Result]) -> _Result:
     return asyncio.run_coroutine_threadsafe(coroutine, _zarrs_loop(os.getpid())).result()
 
 
@@ -247,7 +250,7 @@ def _zarrs_loop(process: int) -> asyncio.AbstractEventLoop:
     loops = []
 
     class Observer(MemoryStore):
-        async def set(self, *args: Any, **kwargs: Any) -> None:
+        async def set(self, *args: object, **kwargs: object) -> None:
             loops.append(asyncio.get_running_loop())
 
     zarr.create_group(Observer())
@@ -502,7 +505,7 @@ def is_array(documents: Documents) -> bool:
     return ".zarray" in documents or "shape" in documents.get("zarr.json", ())
 
 
-def check_name(name: Any) -> None:
+def check_name(name: object) -> None:
     """Refuse a name that an array or a group cannot have."""
     if not isinstance(name, str):
         raise TypeError(f"names in a store must be text, but one is {name!r}; use .rename(...)")

@@ -15,9 +15,11 @@ from dask.base import tokenize
 if TYPE_CHECKING:
     import zarr
 
+    from sphxr.store.group import StoreLike
+
 
 def open_zarr(
-    store: Any, *, group: str | None = None, storage_options: dict[str, Any] | None = None
+    store: StoreLike, *, group: str | None = None, storage_options: dict[str, Any] | None = None
 ) -> xr.Dataset:
     """Open a store written by ``.sphere.to_zarr``, and refuse one that is unfinished.
 
@@ -139,7 +141,7 @@ def _read(
         raise
 
 
-def _date_coder(was: str) -> Any:
+def _date_coder(was: str) -> bool | xr.coders.CFDatetimeCoder:
     if was == "number":
         return False
     if was.startswith("datetime64"):

@@ -11,10 +11,10 @@ import site
 import sys
 import sysconfig
 import uuid
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 import dask.array as da
@@ -27,8 +27,12 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import StorePath
 
 from sphxr.core.version import __version__
+from sphxr.lazy.pacing import Key
 from sphxr.store.encoding import Draft, Encoding
 from sphxr.store.group import PARTIAL, Group, Recipe, Store
+
+if TYPE_CHECKING:
+    from distributed.scheduler import Scheduler, TaskState
 
 SETTINGS = ("seed", "model", "noise", "method", "dt", "noise_dt")
 
@@ -78,7 +82,7 @@ def compare(stored: Recipe, new: Recipe) -> None:
     """Raise OtherRecipe with every difference that shows in the recipes themselves."""
     found = []
 
-    def note(what: str, there: Any, here: Any) -> None:
+    def note(what: str, there: object, here: object) -> None:
         if there != here:
             found.append(f"{what} ({there} in the store, {here} in this call)")
 
@@ -132,9 +136,9 @@ def renamed(stored: Recipe, new: Recipe) -> set[str]:
     }
 
 
-def meaning(name: Any) -> str:
+def meaning(name: Hashable) -> str:
     """Return the user's word for what a dim or coordinate stands for."""
-    return _MEANINGS.get(name, repr(name))
+    return _MEANINGS.get(str(name), repr(name))
 
 
 def _other_inputs(stored: Recipe, new: Recipe) -> bool:
@@ -145,12 +149,12 @@ def _other_inputs(stored: Recipe, new: Recipe) -> bool:
     return comparable and None not in sums and not math.isclose(*sums, rel_tol=1e-7)
 
 
-def _magnitude(data: dict[str, Any]) -> float | None:
+def _magnitude(data: Mapping[str, object]) -> float | None:
     """Sum up the arrays in memory that the data is made from, unless they are large.
 
     Not a checksum: on another processor, the same script rounds them differently.
     """
-    sources: dict[Any, Any] = dict(data)
+    sources: dict[Key, object] = dict(data)
     for values in data.values():
         for layer in values.dask.layers.values() if isinstance(values, da.Array) else ():
             if isinstance(layer, MaterializedLayer):
@@ -174,7 +178,7 @@ _INSTALLED = (
 )
 
 
-def code_digest(arrays: Iterable[Any]) -> str:
+def code_digest(arrays: Iterable[object]) -> str:
     """Return a digest of the user's modules that the tasks call. Dask's names leave those out."""
     digests = []
     for path in {_users_file(obj) for obj in _contents(_layers(arrays))} - {""}:
@@ -183,7 +187,7 @@ def code_digest(arrays: Iterable[Any]) -> str:
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:32]
 
 
-def may_read(group: Group, arrays: Iterable[Any]) -> bool:
+def may_read(group: Group, arrays: Iterable[object]) -> bool:
     """Tell whether computing the arrays may read from the group. In doubt, it may."""
     found = _contents(_layers(arrays))
     if futures := [obj for obj in found if isinstance(obj, TaskRef) and hasattr(obj, "client")]:
@@ -217,7 +221,7 @@ def _pieces(path: str) -> list[str]:
     return os.path.normcase(path.rpartition("://")[2]).strip(os.sep).split(os.sep)
 
 
-def _sees(sources: list[Any], group: Group) -> bool:
+def _sees(sources: Sequence[object], group: Group) -> bool:
     """Tell whether any source shows a marker that is put into each array of the group.
 
     Names would not tell: one store can be reached through links, caches and other libraries.
@@ -238,7 +242,7 @@ def _sees(sources: list[Any], group: Group) -> bool:
             group.store.delete_tree(f"{node}/{marker}")
 
 
-def _shows(source: Any, prefixes: Iterable[str], key: str) -> bool:
+def _shows(source: object, prefixes: Iterable[str], key: str) -> bool:
     if isinstance(source, zarr.Array):
         source, prefixes = source.store_path, [""]
     try:
@@ -247,13 +251,13 @@ def _shows(source: Any, prefixes: Iterable[str], key: str) -> bool:
         return True
 
 
-async def _sources_of_futures(keys: list[Any], dask_scheduler: Any) -> list[Any]:
+async def _sources_of_futures(keys: list[Key], dask_scheduler: Scheduler) -> list[object]:
     """Return the paths and stores in the tasks behind `keys`. This runs on the scheduler."""
     async with asyncio.timeout(10):
         while not all(key in dask_scheduler.tasks for key in keys):  # still on their way
             await asyncio.sleep(0.01)
     states = [dask_scheduler.tasks[key] for key in keys]
-    seen: set[Any] = set()
+    seen: set[TaskState] = set()
     for state in states:
         states += state.dependencies - seen
         seen |= state.dependencies
@@ -261,13 +265,13 @@ async def _sources_of_futures(keys: list[Any], dask_scheduler: Any) -> list[Any]
     return [obj for obj in found if isinstance(obj, (str, os.PathLike, *_STORES))]
 
 
-def _layers(arrays: Iterable[Any]) -> list[Any]:
+def _layers(arrays: Iterable[object]) -> list[object]:
     return [array.dask.layers for array in arrays if isinstance(array, da.Array)]
 
 
-def _contents(objects: list[Any]) -> list[Any]:
+def _contents(objects: list[object]) -> list[object]:
     """Return the objects and all that they carry, however deeply it is wrapped."""
-    found: dict[int, Any] = {}
+    found: dict[int, object] = {}
     while objects:
         if id(obj := objects.pop()) not in found:
             found[id(obj)] = obj
@@ -275,7 +279,7 @@ def _contents(objects: list[Any]) -> list[Any]:
     return list(found.values())
 
 
-def _carried(obj: Any) -> Iterable[Any]:
+def _carried(obj: object) -> Iterable[object]:
     if isinstance(obj, list | tuple | set | frozenset | dict):
         return obj.values() if isinstance(obj, dict) else obj
     if isinstance(obj, Task):  # most of a graph, and slow to take apart as a pickle
@@ -283,7 +287,7 @@ def _carried(obj: Any) -> Iterable[Any]:
     if isinstance(obj, _LEAVES):
         return ()
     if isinstance(obj, FunctionType):
-        carried: list[Any] = [obj.__defaults__, obj.__kwdefaults__]
+        carried: list[object] = [obj.__defaults__, obj.__kwdefaults__]
         for cell in obj.__closure__ or ():
             with suppress(ValueError):  # not yet filled
                 carried.append(cell.cell_contents)
@@ -296,7 +300,7 @@ def _carried(obj: Any) -> Iterable[Any]:
         return [getattr(obj, "__dict__", None)]
 
 
-def _users_file(obj: Any) -> str:
+def _users_file(obj: object) -> str:
     """Return the file of a function, class or module that the user imports and may edit."""
     if isinstance(obj, FunctionType | type) and obj.__module__ != "__main__":
         obj = sys.modules.get(obj.__module__)

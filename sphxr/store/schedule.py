@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import cloudpickle
 import dask
 import dask.array as da
+import numpy as np
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -35,9 +36,9 @@ if TYPE_CHECKING:
 
     from sphxr.store.blocks import Block, Place
 
-Job = Callable[["Place", Any], None]
+Job = Callable[["Place", np.ndarray], None]
 IsDone = Callable[["Place"], bool]
-Annotations = dict[Key, dict[str, Any]]
+Annotations = dict[Key, dict[str, object]]
 
 # Turns under way for each thread: one block being written and one being made.
 _DEPTH = 2
@@ -75,7 +76,7 @@ def run(
     graph, jobs, annotations = _graph(lazy, calls, client is not None)
     turns = Turns(graph, jobs, is_done)
 
-    def finish(key: Key, result: Callable[[], list[Any]]) -> None:
+    def finish(key: Key, result: Callable[[], list[np.ndarray]]) -> None:
         for values in () if is_reachable else result():
             graph[key].func(values)
         tick(jobs[key].nbytes)
@@ -98,7 +99,7 @@ def _is_reachable(place: Place) -> bool:
 
 
 def _graph(
-    blocks: Sequence[Block], calls: Sequence[Callable[[Any], Any]], annotate: bool
+    blocks: Sequence[Block], calls: Sequence[Callable[[np.ndarray], object]], annotate: bool
 ) -> tuple[Graph, dict[Key, Block], Annotations]:
     """Return one graph for all variables, the block of each job, and any tasks' annotations."""
     name, sources = f"sphxr-write-{uuid.uuid4().hex}", [block.source for block in blocks]
@@ -138,7 +139,7 @@ def _on_threads(get: schedulers.Get, turns: Turns, finish: Callable[..., None]) 
     order = [job for (job,) in turns.stretches(lambda: window, lambda: 1)]
     graph = pacing.gated(turns.graph, order, set(turns.graph), window, token)
 
-    def finished(key: Key, values: Any, *_: object) -> None:
+    def finished(key: Key, values: list[np.ndarray], *_: object) -> None:
         if key in turns.jobs:
             finish(key, lambda: values)
 
@@ -330,10 +331,10 @@ class _Bundle:
     def __dask_tokenize__(self) -> list[Key]:
         return list(self.jobs)  # unique already; hashing the tasks would be most of the work
 
-    def __call__(self, *given: Any) -> dict[Key, Any]:
+    def __call__(self, *given: object) -> dict[Key, object]:
         values = dict(zip(self.inputs, given, strict=True))
         jobs = [job for job, at in self.jobs.items() if not (self.is_done and self.is_done(at))]
-        order: dict[Key, Any] = {}
+        order: Graph = {}
         for wanted in (*jobs, *self.results):  # job by job, so that few blocks are alive
             needs, keys = {}, [wanted]
             for key in keys:

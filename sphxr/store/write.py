@@ -7,7 +7,7 @@ then the store reads as it did.
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, Literal
@@ -24,6 +24,7 @@ from sphxr.store.encoding import (
     PACKING,
     Draft,
     Encoding,
+    Settings,
     are_whole_units,
     as_dataset,
     described,
@@ -40,6 +41,7 @@ from sphxr.store.group import (
     Recipe,
     Record,
     Store,
+    StoreLike,
     attributes,
     is_array,
 )
@@ -51,12 +53,12 @@ class StoreExistsError(FileExistsError, ValueError):
 
 def to_zarr(
     obj: xr.DataArray | xr.Dataset,
-    store: Any,
+    store: StoreLike,
     storage_options: dict[str, Any] | None,
     group: str | None,
     mode: str | None,
     append_dim: str | None,
-    encoding: Mapping[str, Any] | None,
+    encoding: Encoding | None,
     zarr_format: int | None,
     progress: bool | None,
 ) -> None:
@@ -99,7 +101,7 @@ def to_zarr(
             ) from None
 
 
-def _mode(mode: Any, append_dim: Any) -> str:
+def _mode(mode: str | None, append_dim: str | None) -> str:
     if append_dim is not None and not isinstance(append_dim, str):
         raise TypeError(f"append_dim must be a dim's name, but got {checks.describe(append_dim)}")
     if mode is None:
@@ -110,7 +112,7 @@ def _mode(mode: Any, append_dim: Any) -> str:
     return mode
 
 
-def _encoding(encoding: Any, ds: xr.Dataset) -> Encoding:
+def _encoding(encoding: Encoding | None, ds: xr.Dataset) -> Encoding:
     encoding = {} if encoding is None else encoding
     if not isinstance(encoding, Mapping) or not all(
         name in ds.variables and isinstance(each, Mapping) for name, each in encoding.items()
@@ -382,8 +384,13 @@ def _encode_like(
 
 
 def _packing(
-    name: str, there: xr.Variable, here: xr.Variable, record: Record, is_label: bool, given: Any
-) -> dict[str, Any]:
+    name: str,
+    there: xr.Variable,
+    here: xr.Variable,
+    record: Record,
+    is_label: bool,
+    given: Collection[str],
+) -> Settings:
     """Return the encoding that turns new numbers into stored ones, as it did the first."""
     first: Any = next((p["variables"][name] for p in record.parts if name in p["variables"]), {})
     original, dtype = first.get("dtype", there.dtype.name), here.dtype.name
