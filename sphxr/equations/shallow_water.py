@@ -271,12 +271,13 @@ class Fluxes(Tendency):
         grid, rates = u.grid, np.empty(u.modes.shape)
         outward, weights = _operators(grid.layout)[1], grid.secants[:, 0] ** 2
         for first in range(0, len(rates), _MEMBERS):
-            rows = range(len(rates))[first : first + _MEMBERS]
-            (products,) = pool.empty(float, (len(rows), 5, *grid.mesh.shape))
-            for own, values in zip(products, self._values(u, first), strict=True):
-                fluxes(own, values, weights)
-            found = grid.analyse(products.reshape(-1, *grid.mesh.shape), grid.wider)
-            for row, modes in zip(rows, found.reshape(len(rows), -1), strict=True):
+            values = self._values(u, first)
+            (energies,) = pool.empty(float, (len(values), *grid.mesh.shape))
+            for own, energy in zip(values, energies, strict=True):
+                fluxes(own, energy, weights)
+            found = grid.analyse(values.reshape(-1, *grid.mesh.shape), grid.wider)
+            parts = np.hstack([found.reshape(len(values), -1), grid.analyse(energies, grid.wider)])
+            for row, modes in enumerate(parts, first):
                 rates[row] = (outward @ modes).reshape(3, -1)
         return Rates(modes=rates)
 

@@ -34,17 +34,14 @@ def add_squares(sums: np.ndarray, modes: np.ndarray, offsets: np.ndarray) -> Non
 
 
 @kernel
-def fluxes(out: np.ndarray, fields: np.ndarray, weights: np.ndarray) -> None:
-    """From maps of u, v, a and b, make a u, a v, b u, b v and (u² + v²)/2, with row `weights`."""
-    for row in range(out.shape[1]):
-        u, v, weight = fields[0, row], fields[1, row], weights[row]
-        for part in range(4):
-            target, scalar, wind = out[part, row], fields[2 + part // 2, row], fields[part % 2, row]
-            for i in range(target.size):
-                target[i] = scalar[i] * wind[i] * weight
-        target = out[4, row]
-        for i in range(target.size):
-            target[i] = (u[i] * u[i] + v[i] * v[i]) * (weight / 2)
+def fluxes(fields: np.ndarray, energy: np.ndarray, weights: np.ndarray) -> None:
+    """Turn maps of u, v, a, b into a u, a v, b u, b v, and make (u² + v²)/2, with row `weights`."""
+    for row, weight in enumerate(weights):
+        first, second, third, last = fields[0, row], fields[1, row], fields[2, row], fields[3, row]
+        for i in range(first.size):
+            u, v, a, b = first[i], second[i], weight * third[i], weight * last[i]
+            first[i], second[i], third[i], last[i] = a * u, a * v, b * u, b * v
+            energy[row, i] = (u * u + v * v) * (weight / 2)
 
 
 @kernel
