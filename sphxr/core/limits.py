@@ -55,12 +55,12 @@ def member_count(members: int) -> None:
         )
 
 
-def substep_count(substeps: float) -> None:
+def substep_count(substeps: float, name: str) -> None:
     """Refuse a dt that would never finish."""
     if substeps > MAX_SUBSTEPS:
         raise ValueError(
-            f"dt makes {substeps:.3g} substeps between two times, past the limit of "
-            f"{MAX_SUBSTEPS:.0e}; use a larger dt (with timedeltas or dates, a number is seconds)"
+            f"{name} makes {substeps:.3g} substeps between two times, past the limit of "
+            f"{MAX_SUBSTEPS:.0e}; use a larger one (with timedeltas or dates, a number is seconds)"
         )
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -13,7 +11,6 @@ from sphxr.core import checks
 from sphxr.core.reprs import symbol
 from sphxr.equations.terms import Fields, Rates, Tendency, Term
 from sphxr.labels.valid_time import at_one_time, over_time
-from sphxr.lazy import schedulers
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting, during
@@ -100,12 +97,9 @@ class Advection(Term):
 class Transport(Tendency):
     """-v·∇u, or -∇·(v u). A series holds vorticity and divergence, end to end."""
 
-    winds: np.ndarray | None
-    """If they are steady and all rows share them: (1, 2, lat, lon), in radians per time."""
+    steady: np.ndarray | None
+    """The winds, if they never change and all rows share them."""
     is_conservative: bool
-    limit: float = math.inf
-    warning: Callable[[float], str] = str
-    """The speed from which a series makes the steps unstable, and what to say of one past it."""
 
     is_linear = True
 
@@ -114,13 +108,16 @@ class Transport(Tendency):
         return None if self.series is None else "winds that change in time, or between members"
 
     def on_grid(self, packed: np.ndarray, grid: ProductGrid) -> np.ndarray:
-        winds = grid.winds(packed)
-        if (speed := top_speed(winds)) > self.limit:
-            schedulers.warn(self.warning(speed))
-        return winds
+        return grid.winds(packed)
+
+    def winds(self, u: Fields, given: np.ndarray | None) -> np.ndarray | None:
+        return self.steady if given is None else given
+
+    def at_rest(self, l: np.ndarray) -> np.ndarray:
+        return np.zeros((l.size, 1, 1))
 
     def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
-        winds = self.winds if given is None else given
+        winds = self.winds(u, given)
         assert winds is not None
         if self.is_conservative:
             fluxes = (u.values[:, :, None] * -winds[:, None]).reshape(-1, *winds.shape[1:])
@@ -132,8 +129,3 @@ class Transport(Tendency):
         slopes = slopes.reshape(*u.modes.shape[:2], *slopes.shape[1:])
         slopes *= winds[:, None]
         return Rates(slopes[:, :, 0] + slopes[:, :, 1])
-
-
-def top_speed(winds: np.ndarray) -> float:
-    """Return the greatest speed among vectors on a grid: (n, 2, lat, lon)."""
-    return math.sqrt(np.einsum("nc...,nc...->n...", winds, winds).max())

@@ -69,7 +69,7 @@ class Barotropic(Term):
             )
 
     def _tendency(self, setting: Setting) -> SelfTransport:
-        return SelfTransport(self.rotation, frequency=self.rotation)
+        return SelfTransport(self.rotation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,13 @@ class SelfTransport(Tendency):
     """-(k × ∇ψ)·∇q, for the streamfunction ψ and the absolute vorticity q."""
 
     rotation: float
+
+    def winds(self, u: Fields, given: np.ndarray | None) -> np.ndarray:
+        vorticity = u.modes[:, self.field or 0].real
+        return u.grid.winds(np.hstack([vorticity, 0 * vorticity]))
+
+    def at_rest(self, l: np.ndarray) -> np.ndarray:
+        return (2j * self.rotation * (l > 0) / (l + 1))[:, None, None]  # Rossby waves of order l
 
     def __call__(self, u: Fields, given: np.ndarray | None = None) -> Rates:
         absolute = u.modes[:, 0].copy()

@@ -22,7 +22,7 @@ from sphxr.core import Floats, checks, pool
 from sphxr.core.layout import Layout
 from sphxr.core.reprs import number, product, symbol
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.base import Equation, refuse_drift
+from sphxr.equations.base import ComparedByValue, Equation, refuse_drift
 from sphxr.equations.heat import Heat
 from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, Term
 from sphxr.labels import maps, units
@@ -40,14 +40,14 @@ _MEMBERS = 4  # at a time: their maps fill the batches of a transform, and still
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ShallowWater(Equation):
+class ShallowWater(ComparedByValue, Equation):
     r"""A thin layer of fluid on a rotating sphere.
 
     .. math::
-        \partial_t \zeta &= -\nabla \cdot (\zeta + f) \mathbf{v} \\
-        \partial_t \delta &= \mathbf{k} \cdot \nabla \times (\zeta + f) \mathbf{v}
+        \partial_t \zeta &= -\nabla \cdot [(\zeta + f) \mathbf{v}] \\
+        \partial_t \delta &= \mathbf{k} \cdot \nabla \times [(\zeta + f) \mathbf{v}]
                              - \Delta (g \eta + |\mathbf{v}|^2 / 2) \\
-        \partial_t \eta &= -\nabla \cdot (H + \eta - b) \mathbf{v}
+        \partial_t \eta &= -\nabla \cdot [(H + \eta - b) \mathbf{v}]
 
     The fields are the ``vorticity`` :math:`\zeta` and ``divergence`` :math:`\delta` of the wind
     :math:`\mathbf{v}`, per time, and the ``height`` :math:`\eta` of the surface above its level
@@ -56,7 +56,8 @@ class ShallowWater(Equation):
 
     A start is a `Dataset` of these fields, and may hold winds in place of the first two. A field
     that is left out is zero. `to_winds` reads the result. The exponential methods keep the
-    gravity waves of the layer at rest exact, so only the wind and the rotation limit `dt`.
+    gravity waves of the layer at rest exact. A `dt` in which the wind or the rotation would
+    amplify waves gives a warning: for the wind, when the run is computed.
 
     Parameters
     ----------
@@ -108,14 +109,8 @@ class ShallowWater(Equation):
         checks.fields(self, checks.finite, "rotation")
         checks.fields(self, maps.number_or_map(checks.finite), "orography")
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ShallowWater) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
     def _key(self) -> tuple[Hashable, ...]:
-        return type(self), *(maps.key(getattr(self, field.name)) for field in fields(self))
+        return tuple(maps.key(getattr(self, field.name)) for field in fields(self))
 
     def drift(self, l: Floats, dimension: int) -> NoReturn:
         """Refuse: the equations do not act on each harmonic alone."""
@@ -124,7 +119,7 @@ class ShallowWater(Equation):
     def balanced(self, flow: xr.Dataset | xr.DataArray) -> xr.Dataset:
         r"""Return the state in which a height balances the rotational part of a flow.
 
-        .. math:: g \Delta \eta = \mathbf{k} \cdot \nabla \times (\zeta + f) \mathbf{v}
+        .. math:: g \Delta \eta = \mathbf{k} \cdot \nabla \times [(\zeta + f) \mathbf{v}]
                   - \Delta |\mathbf{v}|^2 / 2
 
         Divergence then does not change at first, so the state sets off few gravity waves. For a
@@ -195,14 +190,14 @@ class ShallowWater(Equation):
         return self.orography * math.sqrt(4 * math.pi) * np.eye(1, grid.layout.size)[0]
 
     def _formula(self, field: str | None, fields: tuple[str | None, ...]) -> str:
-        flux = r"(\zeta" + product(2 * self.rotation, r"\sin\phi") + r")\,\mathbf{v}"
+        flux = r"[(\zeta" + product(2 * self.rotation, r"\sin\phi") + r")\,\mathbf{v}]"
         b = self.orography
         thickness = number(self.depth - b) if isinstance(b, float) else f"{self.depth:g} - b(x)"
         head = rf"\Delta({number(self.gravity)}\,\eta + |\mathbf{{v}}|^2/2)"
         letter, rates = {
             "vorticity": (r"\zeta", rf" - \nabla\cdot{flux}"),
             "divergence": (r"\delta", rf" + \mathbf{{k}}\cdot\nabla\times{flux} - {head}"),
-            "height": (r"\eta", rf" - \nabla\cdot({thickness} + \eta)\,\mathbf{{v}}"),
+            "height": (r"\eta", rf" - \nabla\cdot[({thickness} + \eta)\,\mathbf{{v}}]"),
         }[str(field)]
         friction = Heat(self.diffusivity, self.damping, self.order)._formula(field, fields)
         return friction.replace(symbol(field), letter).replace("=", "=" + rates)
@@ -253,7 +248,7 @@ class _Flow(Term):
                 "Earth, pass radius=sx.EARTH_RADIUS, which is in metres"
             )
         bottom = layer._bottom(setting.grid)
-        return Fluxes(layer.rotation, layer.depth, bottom, frequency=2 * layer.rotation)
+        return Fluxes(layer.rotation, layer.depth, bottom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,6 +275,13 @@ class Fluxes(Tendency):
             for row, modes in enumerate(parts, first):
                 rates[row] = (outward @ modes).reshape(3, -1)
         return Rates(modes=rates)
+
+    def winds(self, u: Fields, given: np.ndarray | None) -> np.ndarray:
+        return u.grid.winds(u.modes[:, :2].reshape(len(u.modes), -1))
+
+    def at_rest(self, l: np.ndarray) -> np.ndarray:
+        at_pole = 2 * self.rotation * np.array([[0, -1, 0], [1, 0, 0], [0, 0, 0]])  # Coriolis
+        return np.multiply.outer(l > 0, at_pole)
 
     def check(self, u: Fields) -> None:
         for first in range(0, len(u.modes), _MEMBERS):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -96,9 +97,6 @@ class Tendency(ABC):
     is_symmetric: bool = False
     """Whether its matrix is symmetric then, as that of an exchange is."""
 
-    frequency: float = 0.0
-    """That of the fastest wave which it makes at degree 1, where friction is least."""
-
     @property
     def obstacle(self) -> str | None:
         """What keeps the exact method from it, if anything does."""
@@ -107,6 +105,14 @@ class Tendency(ABC):
     def on_grid(self, packed: np.ndarray, grid: ProductGrid) -> np.ndarray:
         """Return the fields of `series` at one knot, in the form in which they are `given`."""
         return grid.synthesise(packed)
+
+    def winds(self, u: Fields, given: np.ndarray | None) -> np.ndarray | None:
+        """Return any winds that carry the fields, in radians per time: (n, 2, lat, lon)."""
+        return None
+
+    def at_rest(self, l: np.ndarray) -> np.ndarray | None:
+        """If it has `winds`: return its matrix for the fastest waves without them, by degree."""
+        return None
 
     def check(self, u: Fields) -> None:  # noqa: B027
         """Raise `Breakdown` for states that must not be results."""
@@ -333,3 +339,8 @@ def at_input(values: np.ndarray, input: int, inputs: int) -> np.ndarray:
     wide = np.zeros((len(values), inputs, *values.shape[1:]), values.dtype)
     wide[:, input] = values
     return wide
+
+
+def top_speed(winds: np.ndarray | None) -> float:
+    """Return the greatest speed among vectors on a grid: (n, 2, lat, lon)."""
+    return 0.0 if winds is None else math.sqrt(np.einsum("nc...,nc...->n...", winds, winds).max())

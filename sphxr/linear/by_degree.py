@@ -20,8 +20,8 @@ from numpy.typing import ArrayLike
 from sphxr.core.layout import Layout
 from sphxr.linear import roots
 from sphxr.linear.knots import Pieces
-from sphxr.linear.matrices import expm, expm1_series, matrix, mean_decay
-from sphxr.linear.system import Amplitudes, LinearSystem, Response, Span, Transition
+from sphxr.linear.matrices import doubled_phi, expm, expm1_series, matrix, mean_decay
+from sphxr.linear.system import Amplitudes, LinearSystem, Response, Span, StepTables, Transition
 
 Pairs = Iterator[tuple[np.ndarray, np.ndarray]]
 
@@ -39,6 +39,8 @@ class ByDegree(LinearSystem):
     """The operators that follow from a propagator. Subclasses add their closed forms."""
 
     is_complex: ClassVar[bool] = False
+    is_scalar: ClassVar[bool] = False
+    """Whether the state is a real number, which a vector of one entry is not. Seeds rest on it."""
     most_radians: ClassVar[float] = 1e11
     """The phase up to which the propagator still holds an oscillation."""
 
@@ -66,19 +68,22 @@ class ByDegree(LinearSystem):
         """The number k of real entries in the state."""
         return self.noise_input.shape[1]
 
+    @property
+    def degrees(self) -> np.ndarray:
+        """The index of all tabulated degrees."""
+        return np.arange(len(self.noise_input))
+
     @cached_property
     def _by_noise(self) -> list[Self]:
         return [self.fed(feed) for feed in self.feeds]
 
     def transition(self, step: ArrayLike, active: Sequence[ArrayLike] | None = None) -> Transition:
         """Return it as (*step.shape, degrees, ...), for noises of unit variance in each degree."""
-        index = np.arange(len(self.noise_input))
-        spans = zip(
-            self._by_noise, [step] * len(self.feeds) if active is None else active, strict=True
-        )
-        added = [system.moments(index, np.asarray(on)[..., None]) for system, on in spans]
+        active = [step] * len(self.feeds) if active is None else active
+        spans = zip(self._by_noise, active, strict=True)
+        added = [system.moments(self.degrees, np.asarray(on)[..., None]) for system, on in spans]
         return Transition(
-            self.propagator(index, np.asarray(step)[..., None]),
+            self.propagator(self.degrees, np.asarray(step)[..., None]),
             tuple(covariance for _, covariance in added),
             tuple(mean for mean, _ in added),
         )
@@ -92,7 +97,7 @@ class ByDegree(LinearSystem):
     def change(self, steps: np.ndarray) -> np.ndarray:
         """Return exp(D h) - 1 without cancellation: (steps, degrees, k, k)."""
         h = steps[:, None]
-        change = self.propagator(np.arange(len(self.noise_input)), h) - np.eye(self.size)
+        change = self.propagator(self.degrees, h) - np.eye(self.size)
         times, degrees = np.nonzero(self.speeds * h < 0.5)
         exponent = self.drift[degrees] * steps[times, None, None]
         change[times, degrees] = expm1_series(exponent, 16 + self.size)
@@ -115,30 +120,34 @@ class ByDegree(LinearSystem):
         return self.forced(index, h), self.covariance(index, h)
 
     def phi(self, index: np.ndarray, h: np.ndarray, count: int) -> np.ndarray:
-        """Return the responses to the forcings (s/h)^j for j < count: (..., count, k).
+        """Return the responses to the forcings (s/h)^j for j < count: (count, ..., k).
 
         They are j! h φ_(j+1)(D h) b, by quadrature and doubling, in which nothing cancels.
         """
         index, h = np.broadcast_arrays(index, h)
         nodes, doublings = self._quadrature(index, h)
-        powers = np.arange(count)[:, None]
-        total = np.zeros((*h.shape, count, self.size))
+        total = np.zeros((count, *h.shape, self.size))
         for node, (weight, g) in zip(_GAUSS[0], nodes, strict=True):
-            total += (weight * g)[..., None, :] * ((1 - node) / 2) ** powers
+            total += np.multiply.outer(((1 - node) / 2) ** np.arange(count), weight * g)
         for short, step in doublings:
-            half = total[short]
-            whole = _apply(step[:, None], half)
-            for j, i in zip(*np.tril_indices(count), strict=True):
-                whole[:, j] += math.comb(j, i) * half[:, i]
-            total[short] = whole / 2.0**powers
+            total[:, short] = doubled_phi(total[:, short], _apply(step, total[:, short]))
         return total
 
     def phi_after(self, widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Return what is left, `lags` later, of the first two `phi`: (widths, degrees, 2, k)."""
-        index = np.arange(len(self.noise_input))
+        """Return what is left, `lags` later, of the first two `phi`: (2, widths, degrees, k)."""
         distinct, which = np.unique(widths, return_inverse=True)
-        phi = self.phi(index, distinct[:, None], 2)[which]
-        return _apply(self.propagator(index, lags[:, None])[:, :, None], phi)
+        phi = self.phi(self.degrees, distinct[:, None], 2)[:, which]
+        return _apply(self.propagator(self.degrees, lags[:, None]), phi)
+
+    def tables(self, length: float) -> StepTables:
+        """Return the tables of a step. Each ends in the axes (degrees, k, k or inputs)."""
+        index, h = self.degrees, np.asarray(length)
+        fed = [self.fed(input) for input in range(self.noise_input.shape[-1])]
+        phi, deviations = np.stack([one.phi(index, h, 3) for one in fed], axis=-1), None
+        if self.size == len(fed):
+            variances = [np.einsum("lii->li", one.covariance(index, h)) for one in fed]
+            deviations = np.copysign(np.sqrt(np.stack(variances, axis=-1)), self.noise_input)
+        return StepTables(plain(self.propagator(index, h)), phi, deviations)
 
     def root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return F with F Fᵀ = `covariance`, which may be singular, or too large for a float.
@@ -220,6 +229,8 @@ class Decay(ByDegree):
 
     rates: np.ndarray
     gains: np.ndarray
+
+    is_scalar = True
 
     @property
     def drift(self) -> np.ndarray:
@@ -346,8 +357,8 @@ class DegreeResponse(Response):
         """The effect of independent increments."""
 
     @abstractmethod
-    def ramps(self, pieces: Pieces) -> np.ndarray:
-        """Return the effects of forcing that is 1, or goes from 0 to 1: (pieces, degrees, 2, k)."""
+    def phi(self, pieces: Pieces) -> np.ndarray:
+        """Return the effects of forcing that is 1, or goes from 0 to 1: (2, pieces, degrees, k)."""
 
     def add_increments(
         self, block: np.ndarray, keys: np.ndarray, amplitudes: Amplitudes, shape: float = math.inf
@@ -375,8 +386,9 @@ class DegreeResponse(Response):
             block[step] += self.span.layout.spread(effect.T) * rates[step % len(rates), :, None]
 
     def add_pieces(self, block: np.ndarray, pieces: Pieces, fields: np.ndarray) -> None:
-        for piece, (step, ramps) in enumerate(zip(pieces.steps, self.ramps(pieces), strict=True)):
-            effects = self.span.layout.spread(np.moveaxis(ramps, 0, -1))
+        phi = self.phi(pieces)
+        for piece, step in enumerate(pieces.steps):
+            effects = self.span.layout.spread(phi[:, piece].mT)
             first, change = pieces.rates(fields, slice(piece, piece + 1))
             block[step] += effects[0] * first[0, :, None] + effects[1] * change[0, :, None]
 
@@ -402,7 +414,7 @@ class ExactResponse(DegreeResponse):
     def impulse(self, step: np.ndarray, degree: np.ndarray, lag: np.ndarray) -> np.ndarray:
         return self.system.impulse(degree, lag)
 
-    def ramps(self, pieces: Pieces) -> np.ndarray:
+    def phi(self, pieces: Pieces) -> np.ndarray:
         return self.system.phi_after(pieces.widths, pieces.lags)
 
     @cached_property

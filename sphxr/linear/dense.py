@@ -23,8 +23,16 @@ from scipy.sparse import csgraph
 from sphxr.linear import roots
 from sphxr.linear.by_degree import Decay
 from sphxr.linear.knots import Pieces
-from sphxr.linear.matrices import Panels, expm1_series, mean_decay, panels, product
-from sphxr.linear.system import Amplitudes, Blocks, LinearSystem, Response, Span, Transition
+from sphxr.linear.matrices import Panels, doubled_phi, expm1_series, mean_decay, panels, product
+from sphxr.linear.system import (
+    Amplitudes,
+    Blocks,
+    LinearSystem,
+    Response,
+    Span,
+    StepTables,
+    Transition,
+)
 from sphxr.random.stream import normals
 
 _REACH, _TERMS = 1 / 8, 10  # so many terms give exp(T h) - 1 to rounding, while |T| h is in reach
@@ -78,6 +86,8 @@ class DenseSystem(LinearSystem):
     propagators: Mapping[float, Blocks | Panels] = field(default_factory=dict)
     factors: Mapping[tuple[int, float], Blocks | Panels] = field(default_factory=dict)
     """These two hold the propagators and roots that `prepared` has made, by `rounded` length."""
+    known: dict[float, StepTables] = field(default_factory=dict, init=False)
+    """The `tables` that were asked for, which all tasks of a run share."""
 
     @abstractmethod
     def carried(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -96,6 +106,23 @@ class DenseSystem(LinearSystem):
     @abstractmethod
     def root(self, covariance: np.ndarray) -> np.ndarray:
         """Return the matrix that turns a normal for each harmonic into that covariance."""
+
+    @abstractmethod
+    def _tables(self, h: float) -> StepTables:
+        """Make the `tables`."""
+
+    def tables(self, h: float) -> StepTables:
+        """Return the tables of a step, for forcing in these coordinates: matrices, or diagonals."""
+        if (tables := self.known.get(h)) is None:
+            tables = self._tables(h)
+            if len(self.known) * 4 * tables.propagator.nbytes > _SHARED_BYTES:
+                self.known.clear()
+            self.known[h] = tables
+        return tables
+
+    def for_steps(self) -> Self:
+        """Return the system, ready to be entered and left in every substep."""
+        return replace(self, basis=Basis(*map(panels, self.basis)))
 
     def reaching(self, h: float) -> Self:
         """Return the system, ready for `carried` and `forced` over times up to h."""
@@ -237,8 +264,14 @@ class Eigenmodes(DenseSystem):
     def forced(
         self, first: np.ndarray, change: np.ndarray, widths: np.ndarray, lags: np.ndarray
     ) -> np.ndarray:
-        phi = self.decay.phi_after(widths, lags)[:, None, ..., 0]
-        return phi[..., 0] * first + phi[..., 1] * change
+        phi = self.decay.phi_after(widths, lags).mT
+        return phi[0] * first + phi[1] * change
+
+    def _tables(self, h: float) -> StepTables:
+        return StepTables(*(np.asarray(table)[..., 0, 0] for table in self.decay.tables(h)))
+
+    def for_steps(self) -> Self:
+        return replace(super().for_steps(), vectors=np.empty(0))  # only `root` needs them
 
     def over(self, h: float, rates: Sequence[np.ndarray]) -> tuple[Blocks, list[np.ndarray]]:
         left = (h * mean_decay(h * np.add.outer(self.rates, self.rates)) * rate for rate in rates)
@@ -326,22 +359,20 @@ class Doubling(DenseSystem):
             change = _doubled(change)
         return change + one, covariances
 
-    def phi(self, h: float, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return exp(T h), and the matrices of the responses to the forcings (s/h)^j."""
+    def tables(self, h: float) -> StepTables:
+        return super().tables(rounded(h))
+
+    def _tables(self, h: float) -> StepTables:
         levels = self._levels(h)
         short = math.ldexp(h, -levels)
-        change = self._short(short)
-        power, phi = short * self.basis.inputs @ np.eye(len(change)), [np.zeros(1)] * count
+        change, one = self._short(short), np.eye(self.drift.shape[0])
+        power, phi = short * one, np.zeros((3, *one.shape))
         for n in range(1, _TERMS + 2):
-            phi = [total + power / math.perm(n + j, n) for j, total in enumerate(phi)]
+            phi += np.multiply.outer([1 / math.perm(n + j, n) for j in range(3)], power)
             power = power @ self.drift * short
         for _ in range(levels):
-            later = (sum(math.comb(j, i) * phi[i] for i in range(j + 1)) for j in range(count))
-            phi = [
-                (x + x @ change + y) / 2**j for j, (x, y) in enumerate(zip(phi, later, strict=True))
-            ]
-            change = _doubled(change)
-        return change + np.eye(len(change)), phi
+            phi, change = doubled_phi(phi, phi + phi @ change), _doubled(change)
+        return StepTables(change + one, phi)
 
     def root(self, covariance: np.ndarray) -> np.ndarray:
         return roots.symmetric(covariance, covariance.diagonal().reshape(-1, self.coefficients))

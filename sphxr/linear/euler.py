@@ -25,12 +25,12 @@ _SLACK = 1e-9  # rounding in the times must not add a substep
 _AT_ONCE = 1024  # substeps
 
 
-def substep_counts(lengths: np.ndarray, dt: float | None) -> np.ndarray:
+def substep_counts(lengths: np.ndarray, dt: float | None, name: str = "dt") -> np.ndarray:
     """Return the number of equal substeps, none longer than dt, in each step."""
     if dt is None:
         return np.ones(np.shape(lengths), np.int64)
     counts = np.maximum(np.ceil(lengths / dt * (1 - _SLACK)), 1)
-    limits.substep_count(counts.max())
+    limits.substep_count(counts.max(), name)
     return counts.astype(np.int64)
 
 
@@ -148,20 +148,20 @@ class EulerResponse(DegreeResponse):
         later = np.minimum(lag // h, self.substeps.counts[step] - 1)
         return (self.rule.gain(degree, h) * self.rule.power(degree, h, later))[..., None]
 
-    def ramps(self, pieces: Pieces) -> np.ndarray:
+    def phi(self, pieces: Pieces) -> np.ndarray:
         # Each substep takes the forcing's integral over it as its ΔL.
         rule, degrees = self.rule, self.span.layout.degrees
         substeps = self.substeps.widths[pieces.steps]
-        ramps = np.zeros((substeps.size, degrees.size, 2))
-        for ramp, h, width, lag in zip(ramps, substeps, pieces.widths, pieces.lags, strict=True):
+        phi = np.zeros((2, substeps.size, degrees.size))
+        for i, (h, width, lag) in enumerate(zip(substeps, pieces.widths, pieces.lags, strict=True)):
             stop = math.ceil((lag + width) / h) if width else 0
             for first in range(int(lag / h), stop, _AT_ONCE):
                 later = np.arange(first, min(first + _AT_ONCE, stop) + 1)[:, None]
                 left = 1 - np.clip((later * h - lag) / width, 0, 1)
                 effects = width * rule.gain(degrees, h) * rule.power(degrees, h, later[:-1])
                 for power in (1, 2):
-                    ramp[:, power - 1] -= (effects * np.diff(left**power, axis=0)).sum(0) / power
-        return ramps[..., None]
+                    phi[power - 1, i] -= (effects * np.diff(left**power, axis=0)).sum(0) / power
+        return phi[..., None]
 
     @cached_property
     def steady(self) -> np.ndarray:

@@ -36,6 +36,15 @@ def expm1_series(
     return total
 
 
+def doubled_phi(phi: np.ndarray, carried: np.ndarray) -> np.ndarray:
+    """Return the responses to the forcings (s/h)^j, for j along the first axis, after twice the h.
+
+    `carried` is what the second half of that time leaves of `phi`.
+    """
+    second = (sum(math.comb(j, i) * phi[i] for i in range(j + 1)) for j in range(len(phi)))
+    return np.array([(carried[j] + own) / 2**j for j, own in enumerate(second)])
+
+
 def expm(matrices: np.ndarray) -> np.ndarray:
     """Return exp(X) for real X of shape (..., k, k), by scaling and squaring.
 

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,6 +87,16 @@ class Transition:
         for digit in f"{count:b}"[1:]:
             total = total.then(total).then(self) if digit == "1" else total.then(total)
         return total
+
+
+class StepTables(NamedTuple):
+    """What an exponential method needs of a system over one length of time h."""
+
+    propagator: np.ndarray
+    phi: np.ndarray
+    """Along the first axis, the responses to the forcings 1, s/h and (s/h)²."""
+    deviations: np.ndarray | None = None
+    """The standard deviations under white noise, with the sign of B, if each entry has an input."""
 
 
 @dataclass(frozen=True, eq=False)

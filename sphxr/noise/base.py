@@ -89,7 +89,7 @@ class Noise:
         seed: int | None = None,
         start: Any = None,
         dimension: int = 2,
-    ) -> xr.DataArray:
+    ) -> xr.DataArray | xr.Dataset:
         """Sample L(t) itself, with L(start) = 0, as lazy coefficients.
 
         Given to `evolve` as `noise`, whole or thinned with ``isel``, a path drives Euler runs
@@ -215,8 +215,8 @@ class Drive:
     """The field that it drives, if that has an input of its own."""
     number: int = 0
     """How many of its kind come before it in its sum. The kind and this key its draws."""
-    partners: tuple[int, ...] = ()
-    """The inputs that one joint noise drives together, with the same draws."""
+    partners: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """The fields that one joint noise drives together with the same draws, and their inputs."""
 
     @property
     def is_random(self) -> bool:
@@ -233,6 +233,11 @@ class Drive:
         return all(map(maps.is_map, self.factors))
 
     @property
+    def has_law(self) -> bool:
+        """Whether `law` describes it, which it does not if it changes or has a scale."""
+        return not self.is_changing and not self.factors
+
+    @property
     def is_coupled(self) -> bool:
         """Whether a scheme has to scale it. Given fields are multiplied by maps beforehand."""
         return bool(self.factors) and (self.is_random or not self.is_additive)
@@ -244,7 +249,7 @@ class Drive:
             input=self.input,
             is_exact=self.is_exact,
             has_jumps=self.has_jumps,
-            partners=self.partners,
+            partners=tuple(self.partners.values()),
             scale=Scale.of(self.factors, setting.grid) if self.is_coupled else None,
         )
 

@@ -42,6 +42,8 @@ class Input:
 
     table: xr.DataArray | None = None
     """The variances over (l, m), if they differ within a degree."""
+    column: np.ndarray | None = None
+    """For one independent part of a joint noise, its weight at each partner's input, by degree."""
     is_shared: bool = False
     """Whether one scalar process drives all coefficients."""
     is_local: bool = False

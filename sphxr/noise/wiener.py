@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from sphxr.linear.system import Response
 from sphxr.noise.base import Drive, NoiseTerm, SpectralTerm
-from sphxr.noise.laws import amplitudes_of
+from sphxr.noise.laws import DegreeRange, Input, amplitudes_of
 from sphxr.noise.mixing import Mixing
 from sphxr.noise.source import Source
-from sphxr.spectra.joint import JointSpectrum, law_of
+from sphxr.spectra.base import as_spectrum, last_degree, variances
+from sphxr.spectra.joint import JointSpectrum, factors_of, law_of
 from sphxr.transforms.drivers import Setting
 
 
@@ -56,6 +59,27 @@ class Wiener(SpectralTerm):
         law = law_of(self.spectrum)
         mixing = Mixing.of(law, layout, drive.rows.values.ravel())
         return JointBrownian(mixing, amplitudes=amplitudes_of(law.spectrum, layout))
+
+    def _law(self, drive: Drive, degrees: DegreeRange) -> Input:
+        if drive.joint is None or drive.joint.sizes:
+            return super()._law(drive, degrees)  # which refuses several positions at once
+        if drive.joint.is_dataset and drive.name is None:
+            raise TypeError(
+                f"the noise has the variables {tuple(drive.joint.variables)}, whose moments need "
+                "a System with an equation for each"
+            )
+        law, names = law_of(self.spectrum), list[Hashable](drive.partners) or [drive.name]
+        last = last_degree(degrees.checked(law.spectrum)) if degrees.most is None else degrees.most
+        if last is None:
+            raise ValueError(f"the series of {self!r} has no last degree; pass reference=")
+        rows = np.array([drive.joint.like_for(xr.DataArray(name=name)) for name in names])
+        matrices, own = law.matrices[: last + 1, rows[:, None], rows], names.index(drive.name)
+        diagonal = matrices[:, own, own].astype(np.float64)
+        powers = variances(law.spectrum, last, degrees.dimension) * diagonal
+        # Each partner stands for one column of a root of the matrices, per its own deviation.
+        column = factors_of(matrices, "the matrix at l = {}".format)[..., own]
+        column /= np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
+        return Input(drive, 0, as_spectrum(powers), variance=1.0, column=column)
 
 
 @dataclass(frozen=True, eq=False)

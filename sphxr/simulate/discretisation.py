@@ -112,7 +112,7 @@ class Discretisation:
             noises[index] = covariance_of(kicks, source.amplitudes.packed(self.layout))
         return replace(system, noises=noises)
 
-    def factorised(self) -> Eigenmodes | Doubling:
+    def factorised(self) -> DenseSystem:
         """Return the linear part together with the tendencies, which are linear, and no noises."""
         size, (entries, inputs) = self.layout.size, self.shape
         has_modes = self.has_eigenmodes
@@ -181,7 +181,7 @@ def discretise(
 ) -> tuple[Discretisation, list[Driver]]:
     """Tabulate a problem. Its scheme has to be given the fields of the drivers."""
     model, drives, line = problem.model, problem.drives, problem.timeline
-    if layout.dimension != 2 and (model.is_coupled or any(drive.factors for drive in drives)):
+    if layout.dimension != 2 and problem.has_products:
         raise ValueError(
             f"terms, maps and scaled noises are offered on S^2 alone, not on S^{layout.dimension}"
         )

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import xarray as xr
 
@@ -59,8 +57,9 @@ def evolve(
     obj = at_one_time(given)
     obj = require_spherical(obj)[0] if isinstance(obj, xr.Dataset) else obj
     problem = pose(equation, times, obj, noise, method, dt, start=start)
-    noise_dt = None if noise_dt is None else problem.timeline.duration("noise_dt", noise_dt)
-    cells = None if noise_dt is None else cell_counts(problem, noise_dt)
+    if noise_dt is not None:
+        noise_dt = problem.timeline.duration("noise_dt", noise_dt)
+        problem = replace(problem, cells=cell_counts(problem, noise_dt))
     fields = dict(zip(problem.initial, problem.fields, strict=True))
     if start is None:
         warn_of_standstill(problem.timeline, problem.fields[0])
@@ -77,16 +76,6 @@ def evolve(
     spatial = {dim for e in expansions.values() for dim in e.source_dims if dim not in e.modes.dims}
     dims = [dim for array in (obj, *drivers) for dim in array.dims if dim not in spatial]
     wanted = chunking.requested(chunks, dims)
-    run = Run(
-        problem,
-        seed or 0,
-        samples,
-        wanted,
-        missing,
-        sample_dim=sample_dim,
-        cells=cells,
-        is_checked=True,
-    )
     recipe = {
         "seed": seed,
         "model": repr(equation),
@@ -97,34 +86,37 @@ def evolve(
         ORIGIN: _onset_origin(problem),
     }
 
-    def keyed(names: Iterable[Hashable], name: Hashable | None = None) -> Run:
-        inputs = [given] if isinstance(given, xr.DataArray) else [given[key] for key in names]
+    def solved(names: Sequence[Hashable], key: Hashable | None) -> list[xr.DataArray]:
+        """Evolve the state that consists of these fields, and draws by that `key`."""
+        own = [name for name in names if name in fields]
+        first = expansions[own[0]]
+        if len({(expansions[name].layout, expansions[name].grid) for name in own}) > 1:
+            listed = " and ".join(map(str, own))
+            raise ValueError(f"{listed} must have the same grid, or the same degrees")
+        inputs = [given] if isinstance(given, xr.DataArray) else [given[name] for name in own]
         squeezed = {*squeezed_dims(*inputs), *(d for x in problem.drives for d in x.squeezed)}
-        return replace(run, name=name, squeezed=tuple(sorted(squeezed)))
+        run = Run(problem, first.layout, seed or 0, samples, wanted, missing, is_checked=True)
+        run = replace(run, name=key, sample_dim=sample_dim, squeezed=tuple(sorted(squeezed)))
+        return _solve(run, [expansions.get(name) for name in names], recipe)
 
-    results: dict[Hashable, xr.DataArray] = {}
+    results: dict[Hashable, xr.DataArray]
     if components := model.whole.components:
-        if len({(source.layout, source.grid) for source in expansions.values()}) > 1:
-            names = " and ".join(map(str, expansions))
-            raise ValueError(f"{names} must have the same grid, or the same degrees")
-        solved = _solve(keyed(fields), [expansions.get(name) for name in components], recipe)
-        results.update(zip(components, solved, strict=True))
+        results = dict(zip(components, solved(components, None), strict=True))
     else:
-        for name, expansion in expansions.items():
-            (results[name],) = _solve(keyed([name], name), [expansion], recipe)
+        results = {name: solved([name], name)[0] for name in fields}
     if isinstance(obj, xr.DataArray):
         return (
             xr.Dataset(results, attrs=metadata.recorded(**recipe)) if components else results[None]
         )
     evolved = with_results(obj, results)
-    evolved.attrs = metadata.recorded(obj.attrs, **recipe)
-    return evolved
+    ordered = {name: evolved.variables[name] for name in (*model.inputs, *evolved.data_vars)}
+    return xr.Dataset(ordered, evolved.coords, metadata.recorded(obj.attrs, **recipe))
 
 
 def in_form_of(source: Expansion, modes: xr.DataArray) -> xr.DataArray:
     """Return a run as `source` was given, but with all other dims ahead of the spatial ones."""
     spatial = tuple(dim for dim in source.source_dims if dim not in source.modes.dims)
-    return dataclasses.replace(source, source_dims=spatial).restore(modes)
+    return replace(source, source_dims=spatial).restore(modes)
 
 
 def _onset_origin(problem: InitialValueProblem) -> str | None:
@@ -139,10 +131,8 @@ def _solve(
 ) -> list[xr.DataArray]:
     """Evolve one state, and give each field the form of its input."""
     first = next(source for source in fields if source is not None)
-    map_size = 0 if first.grid is None else math.prod(first.grid.shape)
-    solved = run.solve(
-        [source.modes if source else None for source in fields], first.layout, map_size
-    )
+    run = replace(run, map_size=math.prod(first.grid.shape) if first.grid else 0)
+    solved = run.solve([source.modes if source else None for source in fields])
     results = []
     for source, name, modes in zip(fields, run.problem.model.fields, solved, strict=True):
         if source is None and run.problem.model.inputs:
@@ -161,7 +151,7 @@ def _solve(
 
 def sample_path(
     noise: Noise, times: object, layout: Layout, *, samples: object, seed: int | None, start: object
-) -> Any:
+) -> xr.DataArray | xr.Dataset:
     """Return L(t) as coefficients, which solve du = dL from zero; see `Noise.path`."""
     line, seed = timeline(times, start), choose_seed(seed)
     if start is None:
@@ -170,12 +160,13 @@ def sample_path(
     if not all(drive.is_additive for drive in drives):
         raise ValueError("a noise that is scaled by a function of the solution has no path")
     # Euler is exact without drift, takes every noise, and draws as an Euler run does.
-    method = "exponential-euler" if any(drive.factors for drive in drives) else "forward-euler"
-    run = Run(InitialValueProblem(model, drives, line, method=method), seed, samples)
+    problem = InitialValueProblem(model, drives, line)
+    method = "exponential-euler" if problem.has_products else "forward-euler"
+    run = Run(replace(problem, method=method), layout, seed, samples)
     recipe = {"seed": seed, "noise": repr(noise), "path_start": clock.text(line.start)}
 
     def path_from(zero: xr.DataArray) -> xr.DataArray:
-        (modes,) = run.solve([packed(zero)[0]], layout)
+        (modes,) = run.solve([packed(zero)[0]])
         modes.name, modes.attrs = zero.name, metadata.recorded(zero.attrs, **recipe)
         return unpacked(modes, layout)
 

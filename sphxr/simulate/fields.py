@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from numpy.typing import DTypeLike
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
@@ -30,9 +32,10 @@ from sphxr.transforms.coefficients import MODE, unpacked
 from sphxr.transforms.expansion import synthesise
 
 _ROW = "_sphxr_row"
+_DOUBLE = np.dtype(np.float64)
 
 
-def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataArray:
+def zeros(lmax: int, dimension: int = 2, *, dtype: DTypeLike = "float64") -> xr.DataArray:
     r"""Return lazy coefficients of the field :math:`u = 0`.
 
     Parameters
@@ -61,7 +64,7 @@ def zeros(lmax: int, dimension: int = 2, *, dtype: Any = "float64") -> xr.DataAr
     return unpacked(zero_modes(layout, checks.precision(dtype)), layout)
 
 
-def zero_modes(layout: Layout, dtype: Any = np.float64) -> xr.DataArray:
+def zero_modes(layout: Layout, dtype: DTypeLike = np.float64) -> xr.DataArray:
     """Return lazy packed zeros."""
     # Dask would find a name by pickling a function of its own, which takes milliseconds.
     name = f"zeros-{tokenize(layout.size, np.dtype(dtype).str)}"
@@ -75,10 +78,10 @@ def gaussian_field(
     mean: Any = 0,
     grid: Any = None,
     dimension: int = 2,
-    samples: Any = None,
+    samples: object = None,
     seed: int | None = None,
-    dtype: Any = "float64",
-    chunks: Any = None,
+    dtype: DTypeLike = "float64",
+    chunks: object = None,
 ) -> Any:
     r"""Sample an isotropic Gaussian random field, lazily.
 
@@ -124,30 +127,27 @@ def gaussian_field(
     array([0.25, 0.11, 0.06])
     """
     seed = choose_seed(seed)
-    stream = Stream(seed, "field")
-    if not isinstance(spectrum, JointSpectrum):
-        spectrum = as_variances(spectrum)
+    law = law_of(spectrum) if isinstance(spectrum, JointSpectrum) else None
+    spectrum = spectrum if law else as_variances(spectrum)
     layout, grid = resolve(spectrum, lmax, grid, dimension)
+    wanted = chunking.requested(chunks, law.rows.sizes if law else ())
     map_size, dtype = 0 if grid is None else math.prod(grid.shape), checks.precision(dtype)
+    draw = Draw(layout, Stream(seed, "field"), samples, wanted, dtype, map_size)
     recipe = {"seed": seed, "model": short(spectrum)}
 
     def finished(modes: xr.DataArray) -> xr.DataArray:
         modes.attrs = metadata.recorded(modes.attrs, **recipe)
         return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
 
-    if isinstance(spectrum, JointSpectrum):
-        law = law_of(spectrum)
-        wanted = chunking.requested(chunks, law.rows.sizes)
-        means = law.rows.numbers("mean", mean, checks.finite)
-        drawn = joint_modes(law, layout, stream, samples, dtype, wanted, means, map_size)
+    if law:
+        drawn = draw.joint(law, law.rows.numbers("mean", mean, checks.finite))
         fields = {name: finished(modes) for name, modes in drawn.items()}
         return gathered(fields, metadata.recorded(**recipe))
     if isinstance(spectrum, Spectrum):
         values = variances(spectrum, layout.lmax, layout.dimension)
     else:
         values = amplitudes_of(spectrum, layout).packed(layout) ** 2
-    wanted, mean = chunking.requested(chunks, ()), checks.finite("mean", mean)
-    return finished(gaussian_modes(values, layout, stream, samples, dtype, wanted, mean, map_size))
+    return finished(draw.independent(values, checks.finite("mean", mean)))
 
 
 def resolve(
@@ -167,63 +167,57 @@ def resolve(
     return Layout(lmax, dimension), grid
 
 
-def gaussian_modes(
-    spectrum: np.ndarray,
-    layout: Layout,
-    stream: Stream,
-    samples: Any,
-    dtype: np.dtype,
-    chunks: dict[Hashable, int],
-    mean: Any = 0.0,
-    map_size: int = 0,
-    mixing: Mixing | None = None,
-) -> xr.DataArray:
-    """Return lazy packed coefficients with the variances `spectrum`, by degree or by entry.
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """Which Gaussian fields to make, as lazy packed coefficients."""
 
-    With `mixing`, a member has a field and a `mean` for each row, and they are in one block.
-    """
-    rows = ensemble(samples)
-    keys, joint = rows.keys(stream), {}
-    if mixing is not None:
-        keys, joint = mixing.keys(keys), {_ROW: mixing.salts.size}
-    sizes, field_bytes = rows.sizes | joint, chunking.field_bytes(layout, map_size, dtype)
-    plan = tuple(chunking.plan(sizes, field_bytes, chunks | joint).values())
-    keys = da.from_array(keys[..., None], chunks=(*plan, 1))
-    offset = mean * math.sqrt(area(layout.dimension))
-    arguments = np.sqrt(spectrum), layout, offset, dtype.str, *filter(None, [mixing])
-    data = da.map_blocks(
-        _draw,
-        keys,
-        arguments=arguments,
-        name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
-        chunks=(*plan, (layout.size,)),
-        meta=np.empty((0,) * keys.ndim, dtype),
-    )
-    return xr.DataArray(xr.Variable((*sizes, MODE), data), rows.coords)
+    layout: Layout
+    stream: Stream
+    samples: object
+    chunks: Mapping[Hashable, int]
+    dtype: np.dtype = _DOUBLE
+    map_size: int = 0
+    """The number of points of the maps that will be made, for the chunk plan."""
 
+    def independent(
+        self, spectrum: np.ndarray, mean: np.ndarray | float = 0.0, mixing: Mixing | None = None
+    ) -> xr.DataArray:
+        """Return coefficients with the variances `spectrum`, by degree or by entry.
 
-def joint_modes(
-    law: Law,
-    layout: Layout,
-    stream: Stream,
-    samples: Any,
-    dtype: np.dtype,
-    chunks: dict[Hashable, int],
-    mean: Any = 0.0,
-    map_size: int = 0,
-) -> dict[Hashable, xr.DataArray]:
-    """Return the lazy packed coefficients of each variable of a joint spectrum."""
-    values, mixing = variances(law.spectrum, layout.lmax, layout.dimension), Mixing.of(law, layout)
-    drawn = gaussian_modes(values, layout, stream, samples, dtype, {}, mean, map_size, mixing)
-    members = {name: coord.variable for name, coord in drawn.coords.items()}
-    results = {}
-    for name, rows in law.rows.variables.items():
-        data = taken(drawn.data, int(rows.values.flat[0]), rows.shape)
-        dims = (*drawn.dims[:-2], *rows.dims, MODE)
-        modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
-        modes = modes.assign_coords(rows.coords).assign_coords(members)
-        results[name] = chunking.split(modes, rows.dims, layout, map_size, chunks)
-    return results
+        With `mixing`, a member has a field and a `mean` for each row, and they are in one block.
+        """
+        rows, layout = ensemble(self.samples), self.layout
+        keys, joint = rows.keys(self.stream), dict[Hashable, int]()
+        if mixing is not None:
+            keys, joint = mixing.keys(keys), {_ROW: mixing.salts.size}
+        sizes, each = rows.sizes | joint, chunking.field_bytes(layout, self.map_size, self.dtype)
+        plan = tuple(chunking.plan(sizes, each, {**self.chunks, **joint}).values())
+        keys = da.from_array(keys[..., None], chunks=(*plan, 1))
+        offset = mean * math.sqrt(area(layout.dimension))
+        arguments = np.sqrt(spectrum), layout, offset, self.dtype.str, *filter(None, [mixing])
+        data = da.map_blocks(
+            _draw,
+            keys,
+            arguments=arguments,
+            name=f"sphxr-gaussian-{tokenize(keys, arguments)}",
+            chunks=(*plan, (layout.size,)),
+            meta=np.empty((0,) * keys.ndim, self.dtype),
+        )
+        return xr.DataArray(xr.Variable((*sizes, MODE), data), rows.coords)
+
+    def joint(self, law: Law, mean: np.ndarray | float = 0.0) -> dict[Hashable, xr.DataArray]:
+        """Return the coefficients of each variable of a joint spectrum."""
+        layout, results = self.layout, {}
+        values = variances(law.spectrum, layout.lmax, layout.dimension)
+        drawn = replace(self, chunks={}).independent(values, mean, Mixing.of(law, layout))
+        members = {name: coord.variable for name, coord in drawn.coords.items()}
+        for name, rows in law.rows.variables.items():
+            data = taken(drawn.data, int(rows.values.flat[0]), rows.shape)
+            dims = (*drawn.dims[:-2], *rows.dims, MODE)
+            modes = xr.DataArray(data, dims=dims, attrs=rows.attrs).rename(rows.name)
+            modes = modes.assign_coords(rows.coords).assign_coords(members)
+            results[name] = chunking.split(modes, rows.dims, layout, self.map_size, self.chunks)
+        return results
 
 
 def _draw(keys: np.ndarray, arguments: tuple[Any, ...]) -> np.ndarray:

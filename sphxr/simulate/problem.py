@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
@@ -20,8 +21,6 @@ from sphxr.spectra.base import Spectrum, as_spectrum
 from sphxr.transforms.datasets import require_spherical, with_time_coords
 
 EULER = ("forward-euler", "backward-euler")
-
-
 EXPONENTIAL = ("exponential-euler", "exponential-rk4")
 METHODS = ("exact", *EULER, *EXPONENTIAL)
 _EULER = "method='forward-euler' or 'backward-euler'"
@@ -39,6 +38,8 @@ class InitialValueProblem:
     """By field, and zero for those left out. Under an equation for one field, each is a state."""
     method: str = "exact"
     dt: float | None = None
+    cells: np.ndarray | None = None
+    """For the exponential methods: on how many equal parts of each step the noise is drawn."""
 
     @property
     def fields(self) -> list[xr.DataArray]:
@@ -46,8 +47,13 @@ class InitialValueProblem:
         return [value for value in self.initial.values() if isinstance(value, xr.DataArray)]
 
     @property
+    def has_products(self) -> bool:
+        """Whether fields are multiplied on a grid: for a term, a map or a scaled noise."""
+        return self.model.is_coupled or any(drive.factors for drive in self.drives)
+
+    @property
     def is_coupled(self) -> bool:
-        """Whether the equation, or the scale of a noise, couples the harmonics."""
+        """Whether products couple the harmonics. That of a forcing and a map is made beforehand."""
         return self.model.is_coupled or any(drive.is_coupled for drive in self.drives)
 
     @property
@@ -77,7 +83,7 @@ def pose(
             "realisation, and has no law. Use Forcing(field) for a steady source"
         )
     drives = drives_for(model, noise)
-    _check_method(model, drives, method, dt is not None, in_law)
+    checks.choice("method", method, METHODS)
     values = _initial_values(model, initial, in_law)
     fields = [value for value in values.values() if isinstance(value, xr.DataArray)]
     dated = [(field, time) for field in fields if (time := valid_time(field)) is not None]
@@ -87,6 +93,7 @@ def pose(
     line.require_unit("the equation's timescale", model.has_timedelta)
     step = None if dt is None else line.duration(dt_name, dt)
     problem = InitialValueProblem(model, drives, line, values, method, step)
+    _check_method(problem, in_law)
     check_for_mistakes(problem)
     return problem
 
@@ -135,7 +142,7 @@ def _by_variable(drive: Drive, fields: tuple[str, ...]) -> list[tuple[Hashable, 
     if drive.by_field:
         return [(name, replace(own, factors=drive.factors)) for name, own in drive.by_field.items()]
     if drive.joint is not None and drive.joint.is_dataset:
-        partners = tuple(i for i, name in enumerate(fields) if name in drive.joint.variables)
+        partners = {name: i for i, name in enumerate(fields) if name in drive.joint.variables}
         return [(name, replace(drive, partners=partners)) for name in drive.joint.variables]
     if len(fields) > 1:
         raise TypeError(
@@ -193,20 +200,18 @@ def _is_field(value: object) -> bool:
     return value.ndim > 1 or "m" in value.dims or bool(spatial_dims(value))
 
 
-def _check_method(
-    model: Model, drives: Sequence[Drive], method: str, has_dt: bool, in_law: bool
-) -> None:
+def _check_method(problem: InitialValueProblem, in_law: bool) -> None:
     """Refuse a combination that is not offered, naming those that are.
 
     Whether what couples the harmonics can be sampled exactly shows once it is tabulated.
     """
-    checks.choice("method", method, METHODS)
-    is_coupled = model.is_coupled or any(drive.factors for drive in drives)
+    model, drives, method, has_dt = problem.model, problem.drives, problem.method, bool(problem.dt)
     if model.memory:
-        _check_memory(model, drives, method, has_dt, is_coupled)
+        _check_memory(problem)
         return
     has_path = any(drive.is_path for drive in drives)
-    has_euler = not is_coupled and not model.whole.components and model.system([0], 2).size == 1
+    is_scalar = not problem.has_products and not model.whole.components
+    has_euler = is_scalar and model.system([0], 2).size == 1
     stepped = f"{_EULER}, or {_EXPONENTIAL}" if has_euler else _EXPONENTIAL
     if method in EULER and not has_euler:
         raise ValueError(
@@ -228,24 +233,22 @@ def _check_method(
         )
 
 
-def _check_memory(
-    model: Model, drives: Sequence[Drive], method: str, has_dt: bool, is_coupled: bool
-) -> None:
-    name = type(model.whole).__name__
+def _check_memory(problem: InitialValueProblem) -> None:
+    name, method = type(problem.model.whole).__name__, problem.method
     only_exact = f"{name} offers method='exact', with Wiener and Forcing"
-    if is_coupled:
+    if problem.has_products:
         raise ValueError(f"{name} has memory, and takes no added terms and no scaled noise")
     if method != "exact":
         raise ValueError(
             f"method={method!r} is not offered here: {only_exact}; the other methods are for "
             "equations without memory"
         )
-    for drive in drives:
+    for drive in problem.drives:
         if drive.has_jumps or not drive.is_exact:
             raise ValueError(f"{_name(drive)} is not offered here: {only_exact}")
         if drive.is_changing:
             raise ValueError(f"{name} has memory, and takes only steady Forcing; select one time")
-    if has_dt:
+    if problem.dt:
         raise ValueError(f"dt is not offered: {only_exact}")
 
 

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from sphxr.core import checks
-from sphxr.core.layout import Layout
 from sphxr.equations import Relaxation
 from sphxr.equations.terms import model_of
 from sphxr.labels import metadata
@@ -24,7 +23,7 @@ from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import joint
 from sphxr.simulate.evolve import in_form_of
-from sphxr.simulate.fields import gaussian_modes, joint_modes, resolve
+from sphxr.simulate.fields import Draw, resolve
 from sphxr.simulate.mistakes import warn_of_replay, warn_of_seconds
 from sphxr.simulate.problem import InitialValueProblem
 from sphxr.simulate.run import Run
@@ -119,18 +118,19 @@ def red_noise(
     if line.is_timed and isinstance(equation.timescale, float):
         warn_of_seconds(equation.timescale, line, 100)  # nobody asks for red noise that is white
     if state is None:
-        drawn = layout, Stream(seed, "red noise/initial"), samples, np.dtype(float), wanted
-        starts = joint_modes(law, *drawn) if law else {None: gaussian_modes(stationary, *drawn)}
+        draw = Draw(layout, Stream(seed, "red noise/initial"), samples, wanted)
+        starts = draw.joint(law) if law else {None: draw.independent(stationary)}
 
     rates = -2 * equation.drift(layout.degrees.astype(float), 2) * stationary
     noise = Wiener(with_law(replace(law, spectrum=as_spectrum(rates))) if law else rates)
     problem = InitialValueProblem(model, drives_of(noise), line)
     squeezed = squeezed_dims(*given.values())
-    run = Run(problem, seed, samples, wanted, purpose="red noise", squeezed=squeezed)
+    run = Run(problem, layout, seed, samples, wanted, purpose="red noise", squeezed=squeezed)
     recipe = {"seed": seed, "model": repr(equation), "noise": f"red noise of {spectrum!r}"}
 
     target = grid or next((source.grid for source in sources.values()), None)
-    runs = _solve_variables(run, starts, layout, math.prod(target.shape) if target else 0, dtype)
+    run = replace(run, map_size=math.prod(target.shape) if target else 0, precision=dtype)
+    runs = _solve_variables(run, starts)
 
     def restored(modes: xr.DataArray, first: xr.DataArray, source: Expansion | None) -> Any:
         modes.name = first.name
@@ -155,26 +155,22 @@ def _fields(initial: Any, law: Law | None) -> dict[Hashable, xr.DataArray]:
 
 
 def _solve_variables(
-    run: Run,
-    initial: Mapping[Hashable, xr.DataArray],
-    layout: Layout,
-    map_size: int,
-    precision: np.dtype,
+    run: Run, initial: Mapping[Hashable, xr.DataArray]
 ) -> dict[Hashable, xr.DataArray]:
     """Solve for each variable. They go in one run, which draws their joint noise once."""
     (name, first), *others = initial.items()
     if not others:
-        return {name: run.solve([first], layout, map_size, precision)[0]}
+        return {name: run.solve([first])[0]}
     (drive,) = run.problem.drives
     assert drive.joint is not None
     own = {name: drive.joint.of(modes) for name, modes in initial.items()}
     shared = first.isel(dict.fromkeys(own[name].dims, 0), drop=True)
-    lead, shape = shared.dims[:-1], (*shared.shape[:-1], -1, layout.size)
+    lead, shape = shared.dims[:-1], (*shared.shape[:-1], -1, run.layout.size)
     parts = [x.transpose(*lead, *own[k].dims, MODE).data.reshape(shape) for k, x in initial.items()]
     stacked = xr.DataArray(np.concatenate(parts, -2), shared.coords, (*lead, _ROW, MODE))
     numbers = xr.DataArray(np.concatenate([x.values for x in own.values()], None), dims=_ROW)
     problem = replace(run.problem, drives=(replace(drive, rows=numbers),))
-    (solved,) = replace(run, problem=problem).solve([stacked], layout, map_size, precision)
+    (solved,) = replace(run, problem=problem).solve([stacked])
     results, start = {}, 0
     for name, modes in initial.items():
         dims, data = own[name].dims, joint.taken(solved.data, start, own[name].shape)
@@ -182,6 +178,6 @@ def _solve_variables(
         labels = {key: x.variable for key, x in modes.coords.items() if {*x.dims} & {*dims}}
         order = dict.fromkeys(["time", "sample", *modes.dims])
         result = result.assign_coords(labels).transpose(*order, missing_dims="ignore")
-        results[name] = chunking.split(result, dims, layout, map_size, run.chunks)
+        results[name] = run.split(result, dims)
         start += own[name].size
     return results

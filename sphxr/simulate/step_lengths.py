@@ -6,59 +6,49 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import filterfalse
 
 import numpy as np
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import eigenvalue
-from sphxr.equations.advection import Advection, Transport, top_speed
+from sphxr.equations.advection import Advection, Transport
 from sphxr.equations.base import Equation
 from sphxr.equations.heat import Heat, Medium
-from sphxr.equations.terms import Tendency, model_of
+from sphxr.equations.terms import Tendency, model_of, top_speed
 from sphxr.linear.by_degree import ByDegree, Decay
 from sphxr.linear.euler import substep_counts
-from sphxr.linear.system import Transition
+from sphxr.linear.system import StepTables, Transition
 from sphxr.noise.base import Drive
 from sphxr.noise.source import Source
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.problem import EXPONENTIAL, InitialValueProblem
-from sphxr.simulate.schemes.flows import (
-    Tables,
-    implicit_factor,
-    is_drawn_exactly,
-    keeps_variance,
-    tables_of,
-)
-from sphxr.simulate.schemes.stepped import INTEGRATORS, is_factorised, linear_parts
+from sphxr.simulate.schemes.flows import implicit_factor, is_drawn_exactly, keeps_variance
+from sphxr.simulate.schemes.stepped import INTEGRATORS, SpeedLimit, is_factorised, linear_parts
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting
 from sphxr.transforms.resampling import Resampled
 
-_MOST_GROWTH = 1.1
+# By how much a wave may grow over a run. A flow's own winds are seldom at their top speed, and
+# a tenfold growth at that speed goes with errors of a per cent or two.
+_MOST_GROWTH, _MOST_OWN_GROWTH = 1.1, 10.0
 
 
 def check_steps(
-    problem: InitialValueProblem,
-    posed: Discretisation,
-    drivers: Sequence[Driver],
-    cells: np.ndarray | None,
-) -> Discretisation:
-    """Warn of steps that are too long. Winds that are not read yet are given their limit."""
+    problem: InitialValueProblem, posed: Discretisation, drivers: Sequence[Driver]
+) -> SpeedLimit | None:
+    """Warn of steps that are too long, and return the limit for winds that are not known yet."""
     lengths = posed.steps.lengths
     if not (h := float((lengths / substep_counts(lengths, problem.dt)).max())):
-        return posed
-    if problem.method == "exponential-euler":
-        _warn_of_rossby_growth(problem, posed)
+        return None
     if not linear_parts(posed)[0].tendencies:
         _warn_of_stiff_coupling(problem, posed, h)
     for drive, source in zip(problem.drives, posed.sources, strict=True):
         if way := _way_of(source, drive.is_path, posed):
             powers = _powers(source, posed.layout, drivers)
-            _warn_of_lost_variance(problem, posed, drive, powers, way, h, cells)
-    if not any(isinstance(tendency, Transport) for tendency in posed.tendencies):
-        return posed
-    return _warn_of_instability(problem, posed, drivers, h)
+            _warn_of_lost_variance(problem, posed, drive, powers, way, h)
+    return _warn_of_instability(problem, posed, _wind_speed(posed.tendencies, drivers, False), h)
 
 
 def cell_counts(problem: InitialValueProblem, noise_dt: float) -> np.ndarray:
@@ -69,7 +59,7 @@ def cell_counts(problem: InitialValueProblem, noise_dt: float) -> np.ndarray:
             "realisation under the Euler methods, drive them with a path from noise.path"
         )
     lengths, parts = problem.timeline.lengths, INTEGRATORS[problem.method].parts
-    cells = substep_counts(lengths, noise_dt)
+    cells = substep_counts(lengths, noise_dt, "noise_dt")
 
     def fits(dt: float) -> bool:
         return not (cells % (parts * substep_counts(lengths, dt)))[lengths > 0].any()
@@ -156,7 +146,7 @@ def _losses(
     exact = system.transition(h)
     propagator, kick = exact.propagator, exact.means[0] / h
     if way == "at the start":
-        kick = system.impulse(np.arange(len(kick)), np.asarray(h))
+        kick = system.impulse(system.degrees, np.asarray(h))
     elif way == "implicitly":
         x = -system.drift * h
         propagator = implicit_factor(x, order)
@@ -179,7 +169,6 @@ def _warn_of_lost_variance(
     powers: np.ndarray,
     way: str,
     h: float,
-    cells: np.ndarray | None,
 ) -> None:
     """Warn if steps lose a tenth of the variance that a noise sustains, or half of a degree's."""
     integrator, line = INTEGRATORS[problem.method], problem.timeline
@@ -192,8 +181,8 @@ def _warn_of_lost_variance(
     else:
         system = system.fed(drive.input)
     name, parts = "dt", 1
-    if way == "evenly" and cells is not None:  # then what counts is the length of a cell
-        name, h = "noise_dt", float((posed.steps.lengths / cells).max())
+    if way == "evenly" and problem.cells is not None:  # then what counts is the length of a cell
+        name, h = "noise_dt", float((posed.steps.lengths / problem.cells).max())
     elif way == "evenly" and not drive.is_path:
         parts = integrator.parts
 
@@ -230,9 +219,8 @@ def _wind_speed(tendencies: Sequence[Tendency], drivers: Sequence[Driver], lazy_
     """Return the top speed in radians per time. Of a series, a few fields stand for all."""
     speed = 0.0
     for term in (tendency for tendency in tendencies if isinstance(tendency, Transport)):
-        if term.winds is not None:
-            speed += top_speed(term.winds)
-        elif term.series and (lazy_too or not drivers[term.series.number].modes.chunks):
+        speed += top_speed(term.steady)
+        if term.series and (lazy_too or not drivers[term.series.number].modes.chunks):
             modes = drivers[term.series.number].modes
             some = modes.isel({dim: slice(4 if dim == "time" else 1) for dim in modes.dims[:-1]})
             grid = ProductGrid(Layout(math.isqrt(modes.shape[-1] // 2) - 1), 2)
@@ -251,63 +239,82 @@ def dt_for_winds(problem: InitialValueProblem, layout: Layout) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class _Waves:
-    """A `Substep` of travelling waves, each with its own rate of decay and frequency."""
+    """A `Substep` of travelling waves, whose tendency is a small matrix for each."""
 
-    tables: Callable[[float], Tables]
-    frequencies: np.ndarray
+    tables: Callable[[float], StepTables]
+    matrices: np.ndarray
     h: float
 
     def tendency(self, u: np.ndarray, time: float) -> np.ndarray:
-        return 1j * self.frequencies * u
+        return self.matrices @ u
 
     def kicked(self, u: np.ndarray) -> np.ndarray:
         return u
 
     def flow(self, u: np.ndarray, start: float, end: float, *terms: np.ndarray) -> np.ndarray:
         propagator, phi, _ = self.tables((end - start) * self.h)
-        return propagator.ravel() * u + np.sum(phi[: len(terms), :, 0, 0] * terms, axis=0)
+        return propagator @ u + sum(map(np.matmul, phi, terms))
 
 
 def _warn_of_instability(
-    problem: InitialValueProblem, posed: Discretisation, drivers: Sequence[Driver], h: float
-) -> Discretisation:
-    """Warn if substeps would amplify a wave in the strongest wind, which may stay finite."""
-    layout, line = posed.layout, problem.timeline
-    parts = [_local(part, layout) for part in problem.model.parts]
-    if not layout.lmax or any(part.size > 1 for part in parts):  # that is no transport
-        return posed
-    rates = -np.concatenate([part.drift.ravel() for part in parts])
-    gains = np.concatenate([part.noise_input.ravel() for part in parts])
-    tables = lru_cache(partial(tables_of, Decay(rates, gains)))
-    degrees = np.resize(layout.degrees, rates.size)
+    problem: InitialValueProblem, posed: Discretisation, speed: float, h: float
+) -> SpeedLimit | None:
+    """Warn if substeps would amplify a wave, which may stay finite, in winds of that `speed`.
+
+    Exact gravity waves do not make every step stable: near a whole number of half periods they
+    resonate with the rotation and the wind.
+    """
+    layout, line, integrator = posed.layout, problem.timeline, INTEGRATORS[problem.method]
+    carriers = [term for term in posed.tendencies if term.at_rest(layout.degrees) is not None]
+    if not carriers or not layout.lmax:
+        return None
+    system, *others = parts = [_local(part, layout) for part in problem.model.parts]
+    at_rest = sum(np.asarray(term.at_rest(layout.degrees)) for term in carriers)
+    if system.size != np.shape(at_rest)[-1]:  # that is no transport
+        return None
+    if others:
+        gains = np.concatenate([part.noise_input.ravel() for part in parts])
+        system = Decay(-np.concatenate([part.drift.ravel() for part in parts]), gains)
+    l, tables = np.resize(layout.degrees, system.degrees.size), lru_cache(system.tables)
+    turning = np.multiply.outer([0, 1], np.take(at_rest, l, axis=0))  # without rotation, and with
+    one, eigenvalues = np.eye(system.size), np.linalg.eigvals(system.drift)
+    is_own = not all(term.is_linear for term in carriers)
+    most = _MOST_OWN_GROWTH if is_own else _MOST_GROWTH
 
     def is_stable(speed: float) -> bool:
+        waves = _Waves(tables, turning + np.multiply.outer(1j * speed * l, one), h)
         with np.errstate(all="ignore"):
-            waves = _Waves(tables, speed * degrees, h)
-            factors = INTEGRATORS[problem.method].advance(waves, np.ones(rates.size))
-            excess = np.log(np.abs(factors)) - (-rates * h).clip(0)
-        return bool(excess.max() * line.elapsed[-1] / h < math.log(_MOST_GROWTH))
+            factors = np.nan_to_num(integrator.advance(waves, one))
+            growth = np.log(np.abs(np.linalg.eigvals(factors)).max(axis=-1))
+        excess = growth - (h * eigenvalues.real.max(axis=1)).clip(0)
+        return bool(excess.max() * line.elapsed[-1] / h < math.log(most))
 
-    reach = layout.lmax * float(np.abs(gains).max())
-    warning = partial(_too_fast, h, reach, line.is_timed)
-    if not is_stable(speed := _wind_speed(posed.tendencies, drivers, False)):
+    gain = float(np.abs(system.noise_input).max())
+    frequency = max(gain * np.abs(turning).max(), eigenvalues.imag.max() / 2)
+    frequency = max(frequency, 2 / h) if integrator.order > 1 else frequency  # advise a shorter one
+    warning = partial(_too_long, h, most, gain * layout.lmax, float(frequency), line.is_timed)
+    if not is_stable(speed):
         checks.warn(warning(speed))
-        return posed
-    series = [x for x in posed.tendencies if isinstance(x, Transport) and x.series]
-    if not series or not reach:
-        return posed
-    most = _bound(is_stable, 1e-6 / (reach * h), 1e6 / (reach * h))
-    limited = (
-        replace(x, limit=most, warning=warning) if x in series else x for x in posed.tendencies
-    )
-    return replace(posed, tendencies=tuple(limited))
+        return None
+    if not gain or not (is_own or any(term.series for term in carriers)):
+        return None
+    courant = 1 / (gain * layout.lmax * h)
+    limit = _bound(is_stable, 1e-6 * courant, 1e6 * courant)
+    if is_own:  # a band of resonance may lie below the bound that was found
+        limit = next(filterfalse(is_stable, limit * np.linspace(0.35, 1.05, 8)), limit)
+    return SpeedLimit(float(limit), warning)
 
 
-def _too_fast(h: float, reach: float, is_timed: bool, speed: float) -> str:
+def _too_long(
+    h: float, most: float, reach: float, frequency: float, is_timed: bool, speed: float
+) -> str:
+    """Name a step in which no wave turns far: none at rest, and none that the wind carries."""
+    dt = _as_dt(1 / max(speed * reach, frequency), is_timed)
+    cause, waves = ("these winds", "") if speed else ("this rotation", "Rossby waves or gravity ")
     return (
-        f"substeps of {h:g} are too long for these winds, and may make waves grow more than "
-        f"{_MOST_GROWTH:g}-fold; use method='exponential-rk4' with "
-        f"dt={_as_dt(1 / (speed * reach), is_timed)} or less"
+        f"substeps of {h:g}{' s' * is_timed} are too long for {cause}, so the method amplifies "
+        f"{waves}waves, which may grow more than {most:g}-fold; use method='exponential-rk4' "
+        f"with dt={dt} or less"
     )
 
 
@@ -321,20 +328,4 @@ def _warn_of_stiff_coupling(problem: InitialValueProblem, posed: Discretisation,
             f"with maps at lmax={posed.layout.lmax}, a Coupling is stepped and not solved exactly, "
             f"and substeps of {h:g} are too long for it; use "
             f"dt={_as_dt(0.5 / rate, problem.timeline.is_timed)} or less, or a lower lmax"
-        )
-
-
-def _warn_of_rossby_growth(problem: InitialValueProblem, posed: Discretisation) -> None:
-    """Warn if exponential Euler, which amplifies every wave, outweighs the friction."""
-    frequency, system = sum(x.frequency for x in posed.tendencies), posed.by_degree
-    if not frequency or system is None or not posed.layout.lmax:
-        return
-    line = problem.timeline
-    counts = substep_counts(line.lengths, problem.dt)
-    turns = frequency * np.abs(system.noise_input[1]).max() * line.lengths / counts
-    friction = -np.linalg.eigvals(system.drift[1]).real.max()
-    if counts @ np.log1p(turns**2) / 2 - friction * line.elapsed[-1] > np.log(10):
-        checks.warn(
-            "method='exponential-euler' amplifies Rossby waves, more than tenfold over this run; "
-            "use method='exponential-rk4', or a shorter dt"
         )

@@ -435,8 +435,8 @@ def as_spectrum(spectrum: Any) -> Spectrum:
     if isinstance(spectrum, Joint):
         raise TypeError(
             "a JointSpectrum serves gaussian_field, lognormal_field, red_noise, and Wiener in "
-            "evolve and path, but here one field's spectrum is needed; take it from the diagonal, "
-            "as in joint.matrix.sel(level=500, other=500)"
+            "evolve, path and moments, but here one field's spectrum is needed; take it from the "
+            "diagonal, as in joint.matrix.sel(level=500, other=500)"
         )
     if isinstance(spectrum, type):
         raise TypeError(

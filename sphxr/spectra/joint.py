@@ -65,7 +65,7 @@ class JointSpectrum(Joint):
     Variables may differ in size by 1e10 or more. Independent draws are multiplied by the standard
     deviations and by the symmetric root of the correlations. So a seed's values do not depend on
     the linear algebra library, the units or the order of the fields, but change if you add or
-    remove one. `moments` and the convergence studies need one field's own spectrum, such as
+    remove one. Along a dim, the convergence studies need one field's own spectrum, such as
     ``joint.matrix.sel(level=500, other=500)``.
 
     Examples

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import dask
 import numpy as np
@@ -17,29 +16,29 @@ from numpy.typing import ArrayLike
 from sphxr.core import limits
 from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
-from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
 from sphxr.linear.dense import check_growth, covariance_of, rounded
 from sphxr.linear.system import Blocks, Transition
 from sphxr.noise.base import Drive
-from sphxr.noise.laws import DegreeRange, Input, zero_wins
-from sphxr.simulate.discretisation import Discretisation, NotExact, discretise
+from sphxr.noise.laws import DegreeRange, Input
+from sphxr.simulate.discretisation import NotExact, discretise
 from sphxr.simulate.mistakes import warn_of_standstill
-from sphxr.simulate.problem import EULER, noise_name, pose
+from sphxr.simulate.problem import noise_name, pose
 from sphxr.spectra.base import variances
-from sphxr.theory.means import driven_mean, is_lazy, later_mean, mean_field, squared_norm
-from sphxr.theory.superposition import Superposition, euler_moments, exact_moments
+from sphxr.spectra.joint import Rows
+from sphxr.theory.means import means
+from sphxr.theory.superposition import Superposition, UnitMoments, unit_moments
 from sphxr.theory.variance_maps import Squares, variance_map
 from sphxr.transforms.coefficients import MODE, unpacked
-from sphxr.transforms.expansion import resized, synthesise
+from sphxr.transforms.expansion import synthesise
 
 _EAGER_BYTES = 128 * 2**20
 _MAX_ENTRIES = 10**8
 _ENSEMBLE = "take the statistics of an ensemble from evolve"
 _BY_DEGREE = ("time", "component", "l")
-_PACKED = ("time", "component", MODE)
 _LONG_NAMES = {
     "expectation": "mean of the coefficients",
     "variance": "variance of one coefficient",
@@ -49,24 +48,21 @@ _LONG_NAMES = {
     "increment": "root-mean-square norm of the change over the lag",
 }
 
-
-Sums = dict[str, xr.DataArray]
-"""The packed `mean`, the `variance` by degree and its packed `map`, and the mean's squared
-`mean_norm`. With a lag also the `covariance`, and the change's `spread` and `shift_norm`."""
+_Target = Grid | xr.DataArray | xr.Dataset | None
 
 
 def moments(
     equation: Equation,
-    times: Any,
+    times: object,
     *,
     lmax: int,
-    initial: Any = None,
-    noise: Any = None,
+    initial: object = None,
+    noise: object = None,
     method: str = "exact",
-    dt: Any = None,
-    lag: Any = None,
+    dt: object = None,
+    lag: object = None,
     dimension: int = 2,
-    grid: Any = None,
+    grid: Grid | xr.DataArray | xr.Dataset | None = None,
 ) -> xr.Dataset:
     r"""Return the moments of what `evolve` samples, in closed form.
 
@@ -91,7 +87,8 @@ def moments(
         A fixed field, as coefficients or a map, or the spectrum of a random one with mean
         zero. For `Wave` that is the position, at rest; a dict gives either kind by component.
     noise : noise, optional
-        One noise, or a sum. A `Forcing` that changes has to cover the times, and any `lag`.
+        One noise, or a sum. A `Forcing` that changes has to cover the times, and any `lag`. A
+        `JointSpectrum` adds its dims to the variances. Its variables need a `System`.
     method : str
         As for `evolve`. The moments are those of that scheme, with its error. Maps, winds and
         scaled noises need ``"exact"``.
@@ -145,8 +142,8 @@ def moments(
             f"form, and it needs no dt; {_ENSEMBLE}"
         )
     line, degrees = problem.timeline, DegreeRange(layout.lmax, layout.lmax, layout.dimension)
-    summed = (d for d in problem.drives if not problem.is_coupled and not _is_sampled(d))
-    ivp = Superposition.of(problem, degrees, summed)
+    plain = [d for d in problem.drives if d.has_law and not d.joint and not problem.is_coupled]
+    ivp = Superposition.of(problem, degrees, plain)
     for source in ivp.inputs:
         if source.spectrum is not None and source.end == math.inf:
             variances(source.spectrum, layout.lmax, layout.dimension)  # warns as `evolve` does
@@ -158,26 +155,32 @@ def moments(
             f"{_MAX_ENTRIES:,}; ask for fewer times at once"
         )
     span = None if lag is None else _lag(line, lag)
-    sums = (_coupled if problem.is_coupled else _uncoupled)(ivp, layout, span, grid is not None)
+    units = [] if problem.is_coupled else unit_moments(ivp, layout.degrees, span)
+    if problem.is_coupled:
+        second = _coupled(ivp, layout, span, grid)
+    else:
+        second = _uncoupled(ivp, units, layout, span, grid)
+    first = means(ivp, units, layout, span)
+    for drive in (drive for drive in problem.drives if drive.joint):
+        joint = _of_joint_noise(ivp, drive, first["mean"], layout, span, grid)
+        second = operator.add(*xr.align(second, joint, join="exact"))
 
-    is_eager = not is_lazy(ivp) and not any(
-        d.field is not None and d.field.chunks for d in problem.drives
-    )
-    expectation, variance = unpacked(sums["mean"], layout), sums["variance"]
-    if is_eager and expectation.nbytes <= _EAGER_BYTES:  # in one pass, which factorises once
-        expectation, sums["mean_norm"] = dask.compute(expectation, sums["mean_norm"])
+    first["mean"] = unpacked(first["mean"], layout)
+    given = (*problem.fields, *(drive.field for drive in problem.drives))
+    if not any(field is not None and field.chunks for field in given):
+        small = {k: x for k, x in first.items() if k != "mean" or x.nbytes <= _EAGER_BYTES}
+        first |= dask.compute(small)[0]  # in one pass, which factorises once
     found = {
-        "expectation": expectation,
-        "variance": variance,
-        "second_moment": _mean_square(sums["mean_norm"], variance, layout, is_eager),
+        "expectation": first["mean"],
+        "variance": second["variance"],
+        "second_moment": _mean_square(first["norm"], second["variance"], layout),
     }
     if span is not None:
-        found["covariance"] = sums["covariance"].where(np.isfinite(sums["covariance"]))
-        square = _mean_square(sums["shift_norm"], sums["spread"], layout, is_eager)
-        found["increment"] = square**0.5
+        found["covariance"] = second["covariance"].where(np.isfinite(second["covariance"]))
+        found["increment"] = _mean_square(first["shift"], second["spread"], layout) ** 0.5
     if grid is not None:
-        is_finite = (variance < math.inf).all("l")
-        found["pointwise_variance"] = _on_grid(sums["map"], grid).where(is_finite, math.inf)
+        is_finite = (second["variance"] < math.inf).all("l")
+        found["pointwise_variance"] = second["map"].where(is_finite, math.inf)
 
     recipe = {"model": repr(equation), "noise": noise_name(noise), "method": method}
     result = xr.Dataset(found, attrs=metadata.recorded(**recipe, dt=problem.dt, lag=span))
@@ -195,63 +198,59 @@ def moments(
     return result.isel(time=0) if line.is_scalar else result
 
 
-def _is_sampled(drive: Drive) -> bool:
-    """Tell whether a noise is a forcing that changes or has maps, which the sampler integrates."""
-    return not drive.is_random and (drive.is_changing or bool(drive.factors))
+def _uncoupled(
+    ivp: Superposition, units: list[UnitMoments], layout: Layout, lag: float | None, grid: _Target
+) -> xr.Dataset:
+    """Return the `variance` by degree, and its `map` on any grid.
+
+    With a lag there are also the `covariance`, and the variance of the change, `spread`.
+    """
+    found, shape = xr.Dataset(), (ivp.line.labels.size, layout.lmax + 1, ivp.width)
+    for name in ["variance"] if lag is None else ["variance", "covariance", "spread"]:
+        values = ivp.variances(layout.degrees, [getattr(unit, name) for unit in units])
+        found[name] = _BY_DEGREE, np.broadcast_to(values, shape).mT.copy()
+    if grid is not None:
+        found["map"] = _on_grid(variance_map(ivp, [x.variance for x in units], layout), grid)
+    return found
 
 
-def _uncoupled(ivp: Superposition, layout: Layout, lag: float | None, with_map: bool) -> Sums:
-    is_exact = ivp.problem.method not in EULER  # the exponential methods have the exact law here
-    units = (exact_moments if is_exact else euler_moments)(ivp, layout.degrees, lag)
-    means, shifts = [unit.mean for unit in units], [np.asarray(unit.shift) for unit in units]
-    names = ["variance"] if lag is None else ["variance", "covariance", "spread"]
-    sums = {n: _by_degree(ivp, [getattr(unit, n) for unit in units], layout) for n in names}
-    if with_map:
-        packed = variance_map(ivp, [unit.variance for unit in units], layout, is_exact)
-        sums["map"] = xr.DataArray(packed, dims=_PACKED)
-    sums["mean"] = mean_field(ivp, means, layout)
-    if not (forcings := tuple(filter(_is_sampled, ivp.problem.drives))):
-        sums["mean_norm"] = squared_norm(ivp, means, layout)
-        return sums if lag is None else sums | {"shift_norm": squared_norm(ivp, shifts, layout)}
-    forced, zero = replace(ivp.problem, drives=forcings), [None] * ivp.width
-    driven = driven_mean(forced, zero, layout)
-    sums["mean"] = _added(sums["mean"], driven)
-    sums["mean_norm"] = _norm(sums["mean"])
-    if lag is not None:
-        shift = later_mean(forced, zero, layout, lag) - driven
-        sums["shift_norm"] = _norm(_added(mean_field(ivp, shifts, layout), shift))
-    return sums
+def _of_joint_noise(
+    ivp: Superposition,
+    drive: Drive,
+    mean: xr.DataArray,
+    layout: Layout,
+    lag: float | None,
+    grid: _Target,
+) -> xr.Dataset:
+    """Return what a joint noise adds to `_uncoupled`, at the labels of the `mean` or at all."""
+    assert drive.joint is not None
+    variables = drive.joint.variables
+    if (dim := next(iter(drive.joint.sizes), None)) is None:
+        alone = ivp.driven_by([drive.law(DegreeRange(layout.lmax, layout.lmax, ivp.dimension))])
+        return _uncoupled(alone, unit_moments(alone, layout.degrees, lag), layout, lag, grid)
+    labels = next(rows[dim] for rows in variables.values() if dim in rows.dims)
+    wanted = mean[dim] if dim in mean.coords else labels
+    if (absent := wanted.values[~np.isin(wanted, labels)]).size:
+        raise ValueError(f"the joint spectrum has no {dim}={absent[0]}, only {labels.values}")
+    parts = []
+    for label in np.atleast_1d(wanted):
+        rows = {k: x.sel({dim: label}) if dim in x.dims else x for k, x in variables.items()}
+        parts.append(
+            _of_joint_noise(ivp, replace(drive, joint=Rows(rows)), mean, layout, lag, grid)
+        )
+    return xr.concat(parts, wanted) if wanted.ndim else parts[0]
 
 
-def _coupled(ivp: Superposition, layout: Layout, lag: float | None, with_map: bool) -> Sums:
+def _coupled(ivp: Superposition, layout: Layout, lag: float | None, grid: _Target) -> xr.Dataset:
+    """Return what `_uncoupled` does, from the whole covariance matrix."""
     try:
-        posed, _ = discretise(ivp.problem, layout)
+        posed, size = discretise(ivp.problem, layout)[0], layout.size
     except NotExact as error:
         raise ValueError(
             f"{ivp.equation!r} has no moments in closed form with {error}; {_ENSEMBLE}"
         ) from None
-    initial: list[xr.DataArray | None] = [None] * ivp.width
-    for source in ivp.inputs:
-        if source.field is not None:
-            initial[source.component] = resized(source.field, layout)
-    forced = replace(ivp.problem, drives=tuple(d for d in ivp.problem.drives if not d.is_random))
-    mean = driven_mean(forced, initial, layout)
-    sums = {"mean": mean, "mean_norm": _norm(mean)}
-    if lag is not None:
-        sums["shift_norm"] = _norm(later_mean(forced, initial, layout, lag) - mean)
-    for name, values in _dense_variances(ivp, posed, lag, with_map).items():
-        sums[name] = xr.DataArray(values, dims=_PACKED if name == "map" else _BY_DEGREE)
-    return sums
-
-
-def _dense_variances(
-    ivp: Superposition, posed: Discretisation, lag: float | None, with_map: bool
-) -> Mapping[str, np.ndarray]:
-    """Return the second moments among `Sums`, from the whole covariance matrix."""
-    layout, size = posed.layout, posed.layout.size
     if not any(x.is_gaussian for x in posed.sources) and not any(x.variance for x in ivp.inputs):
-        zeros = np.zeros((ivp.line.labels.size, ivp.width, layout.lmax + 1))
-        return dict.fromkeys(["variance", "covariance", "spread"], zeros) | {"map": zeros[..., :1]}
+        return _uncoupled(ivp.driven_by([]), [], layout, lag, grid)
     system, squares = posed.dense(), Squares(layout)
     outward = system.basis.outward
     state = np.zeros(outward.shape)
@@ -271,19 +270,18 @@ def _dense_variances(
         return layout.sum_orders(diagonal) / layout.counts
 
     found: dict[str, list[ArrayLike]] = defaultdict(list)
-    since = [ivp.since(Input(drive)) for drive in ivp.problem.drives]
-    for h, on in zip(
-        ivp.line.lengths, np.reshape(since, (-1, ivp.line.labels.size)).T, strict=True
-    ):
+    since, maps = [ivp.since(Input(drive)) for drive in ivp.problem.drives], []
+    for step, h in enumerate(ivp.line.lengths):
+        on = np.array([times[step] for times in since])
         with np.errstate(over="ignore", invalid="ignore"):
             state = over(h, on).predict(state)
         check_growth(state)
         half = state @ outward
         found["variance"].append(by_degree(half, outward).real.clip(0))
-        if with_map:
+        if grid is not None:
             parts = (slice(i * size, (i + 1) * size) for i in range(ivp.width))
             blocks = ((outward[:, part].conj().T @ half[:, part]).real for part in parts)
-            found["map"].append([squares.of_matrix(block) for block in blocks])
+            maps.append([squares.of_matrix(block) for block in blocks])
         if lag is not None:
             ahead = over(lag, on + lag)
             later = ahead.propagator.T @ outward
@@ -292,27 +290,20 @@ def _dense_variances(
             spread += sum(by_degree(added @ outward, outward) for added in ahead.covariances)
             found["covariance"].append(by_degree(half, later))
             found["spread"].append(spread.real.clip(0))
-    return {name: np.array(values) for name, values in found.items()}
+    result = xr.Dataset({name: (_BY_DEGREE, np.array(values)) for name, values in found.items()})
+    return result if grid is None else result.assign(map=_on_grid(np.array(maps), grid))
 
 
-def _added(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
-    first, second = xr.align(first, second, join="exact")
-    return (first + second).transpose("time", ..., "component", MODE)
-
-
-def _norm(mean: xr.DataArray) -> xr.DataArray:
-    return (abs(mean) ** 2).sum(MODE, skipna=False)
-
-
-def _on_grid(packed: xr.DataArray, grid: Any) -> xr.DataArray:
+def _on_grid(variances: np.ndarray, grid: Grid | xr.DataArray | xr.Dataset) -> xr.DataArray:
     """Return the map of a packed variance over (time, component)."""
+    packed = xr.DataArray(variances, dims=("time", "component", MODE))
     each = 8 * packed.shape[1] * math.prod(labelled_mesh(grid).mesh.shape)
     if each * len(packed) > _EAGER_BYTES:
         packed = packed.chunk(time=max(1, limits.BLOCK_BYTES // each))
     return synthesise(packed, Layout(math.isqrt(packed.shape[-1]) - 1), grid).clip(0)
 
 
-def _lag(line: Timeline, lag: Any) -> float:
+def _lag(line: Timeline, lag: object) -> float:
     length, timed = clock.durations("lag", clock.instant("lag", lag))
     line.require_unit("lag", timed)
     if length < 0:
@@ -320,19 +311,7 @@ def _lag(line: Timeline, lag: Any) -> float:
     return float(length)
 
 
-def _by_degree(ivp: Superposition, factors: list[np.ndarray], layout: Layout) -> xr.DataArray:
-    """Return Σ factor · variance over the inputs."""
-    total = np.zeros((ivp.line.labels.size, layout.lmax + 1, ivp.width))
-    for source, factor in zip(ivp.inputs, factors, strict=True):
-        powers = source.powers(layout.degrees, layout.dimension)[:, None]
-        with np.errstate(invalid="ignore"):
-            total = total + zero_wins(source.variance, powers * factor)
-    return xr.DataArray(total.swapaxes(1, 2), dims=_BY_DEGREE)
-
-
-def _mean_square(
-    norm: xr.DataArray, variance: xr.DataArray, layout: Layout, is_eager: bool
-) -> xr.DataArray:
-    random = (variance * layout.counts).sum("l", skipna=False)
-    total = (norm.compute() if is_eager else norm) + random
+def _mean_square(norm: xr.DataArray, variance: xr.DataArray, layout: Layout) -> xr.DataArray:
+    random = (variance * xr.Variable("l", layout.counts)).sum("l", skipna=False)
+    total = norm + random
     return total.where(random < math.inf, math.inf)  # even if the mean does not exist

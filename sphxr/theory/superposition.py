@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,12 +17,12 @@ from sphxr.equations.base import Equation, tabulate
 from sphxr.equations.fractional.diffusion import Memory
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
-from sphxr.linear.by_degree import ByDegree
+from sphxr.linear.by_degree import ByDegree, Matrices
 from sphxr.linear.euler import Euler
 from sphxr.linear.system import Transition
 from sphxr.noise.base import Drive
 from sphxr.noise.laws import DegreeRange, Input, zero_wins
-from sphxr.simulate.problem import InitialValueProblem
+from sphxr.simulate.problem import EULER, InitialValueProblem
 from sphxr.transforms.coefficients import MODE
 
 
@@ -65,7 +64,11 @@ class Superposition:
     def system(self, l: ArrayLike) -> ByDegree:
         """Return the linear part at the degrees `l`, with its noises."""
         system = self.problem.model.system(l, self.dimension)
-        return system.fed(*(drive.input for drive in self.drives))
+        if not any(drive.partners for drive in self.drives):
+            return system.fed(*(drive.input for drive in self.drives))
+        # A part of a joint noise enters at several inputs at once, so each noise gets its own.
+        gains = [_gain(system, source, np.asarray(l)) for source in self.inputs if source.drive]
+        return Matrices(system.drift, np.stack(gains, axis=-1)).fed(*range(len(gains)))
 
     def since(self, source: Input) -> np.ndarray:
         """Return for how long an input has acted at each time: negative before its onset."""
@@ -87,7 +90,7 @@ class Superposition:
 
     def driven_by(self, inputs: Iterable[Input]) -> Superposition:
         """Return the problem with these inputs in place of its own."""
-        return dataclasses.replace(self, inputs=tuple(inputs))
+        return replace(self, inputs=tuple(inputs))
 
     def loaded(self) -> Superposition:
         """Return the problem of a study, whose fields are single and in memory."""
@@ -104,16 +107,27 @@ class Superposition:
                 field = xr.DataArray(source.field.values.ravel(), dims=MODE)
                 if np.isfinite(source.variance):
                     checks.coefficients(field.data, source.what)
-                source = dataclasses.replace(source, field=field)
+                source = replace(source, field=field)
             inputs.append(source)
         return self.driven_by(inputs)
 
-    def sum_variances(self, l: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-        """Return each degree's share of a mean squared norm, from factors of the variances."""
+    def variances(self, l: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+        """Return a coefficient's variance, from each input's factor (..., degrees, components)."""
         total = np.zeros((l.size, self.width))
         for source, factor in zip(self.inputs, factors, strict=True):
-            total += zero_wins(source.variance, source.powers(l, self.dimension)[:, None] * factor)
-        return multiplicity(l, self.dimension)[:, None] * total
+            with np.errstate(invalid="ignore"):
+                powers = source.powers(l, self.dimension)[:, None] * factor
+                total = total + zero_wins(source.variance, powers)
+        return total
+
+    def sum_variances(self, l: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+        """Return each degree's share of a mean squared norm, from factors of the variances."""
+        return multiplicity(l, self.dimension)[:, None] * self.variances(l, factors)
+
+    def shared_means(self, l: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+        """Return the mean that a degree's coefficients share, from factors as in `variances`."""
+        means = (source.means(l, self.dimension)[:, None] for source in self.inputs)
+        return sum(map(zero_wins, means, factors), np.zeros((l.size, self.width)))
 
     def by_input(
         self, l: np.ndarray, variances: list[np.ndarray], means: list[np.ndarray]
@@ -141,9 +155,7 @@ class Superposition:
     def _mean(
         self, l: np.ndarray, factors: list[np.ndarray], layout: Layout | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        shared = np.zeros((l.size, self.width))
-        for source, factor in zip(self.inputs, factors, strict=True):
-            shared = shared + zero_wins(source.means(l, self.dimension)[:, None], factor)
+        shared = self.shared_means(l, factors)
         if layout is None:
             return shared, shared
         packed = layout.spread(shared[: layout.lmax + 1].T)
@@ -153,6 +165,15 @@ class Superposition:
                 values = np.pad(values, (0, layout.size - values.size))
                 packed = packed + zero_wins(layout.spread(factor[: layout.lmax + 1].T), values)
         return shared, packed
+
+
+def _gain(system: ByDegree, source: Input, l: np.ndarray) -> np.ndarray:
+    """Return the column of B for one noise, as (degrees, k)."""
+    assert source.drive is not None
+    if source.column is None or not source.drive.partners:
+        return system.noise_input[..., source.drive.input]
+    inputs = system.noise_input[..., list(source.drive.partners.values())]
+    return np.einsum("lki,li->lk", inputs, source.column.take(l.astype(int), axis=0, mode="clip"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +190,11 @@ class UnitMoments:
     """The mean of u(t + lag) - u(t)."""
     spread: np.ndarray | float = math.nan
     """Its variance."""
+
+
+def unit_moments(ivp: Superposition, l: np.ndarray, lag: float | None) -> list[UnitMoments]:
+    """Return the moments under the problem's method. The exponential ones have the exact law."""
+    return (_euler_moments if ivp.problem.method in EULER else exact_moments)(ivp, l, lag)
 
 
 def exact_moments(ivp: Superposition, l: np.ndarray, lag: float | None = None) -> list[UnitMoments]:
@@ -203,7 +229,7 @@ def _as_complex(real: Transition) -> Transition:
     )
 
 
-def euler_moments(ivp: Superposition, l: np.ndarray, lag: float | None) -> list[UnitMoments]:
+def _euler_moments(ivp: Superposition, l: np.ndarray, lag: float | None) -> list[UnitMoments]:
     """Return the moments under a scheme. A lag steps through the output times that it spans."""
     rule = Euler.of(ivp.system(l), ivp.problem.method == "backward-euler", ivp.problem.dt)
     # One more step, of no length, stands for "no step".

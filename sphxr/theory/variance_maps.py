@@ -11,6 +11,7 @@ import numpy as np
 from sphxr.core.layout import Layout
 from sphxr.core.sphere import area
 from sphxr.linear.by_degree import ByDegree
+from sphxr.simulate.problem import EULER
 from sphxr.theory.superposition import Superposition
 from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.dealiased import ProductGrid
@@ -42,12 +43,12 @@ class Squares:
         return self.grid.analyse(values[None])[0]
 
     def of_independent(self, amplitudes: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return it for independent coefficients, with (n, l) `factors` of their variances."""
+        """Return the packed variance of independent coefficients, times (n, l) `factors`."""
         tables = (self._table(amplitudes, theta) ** 2 for theta in self.grid.mesh.theta)
         return self.grid.analyse(np.stack([factors @ t @ self.waves**2 for t in tables], axis=1))
 
     def of_shared(self, amplitudes: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        """Return it for one random number a degree, with (n, l, l) `covariances`."""
+        """Return the packed variance if each degree moves as one, with (n, l, l) `covariances`."""
         patterns = (self._table(amplitudes, theta) @ self.waves for theta in self.grid.mesh.theta)
         rings = [(covariances @ pattern * pattern).sum(axis=1) for pattern in patterns]
         return self.grid.analyse(np.stack(rings, axis=1))
@@ -56,10 +57,8 @@ class Squares:
         return self.layout.unpack(amplitudes * self._legendre(theta))
 
 
-def variance_map(
-    ivp: Superposition, factors: Sequence[np.ndarray], layout: Layout, is_exact: bool
-) -> np.ndarray:
-    """Return it as (times, components, packed), for the inputs of finite variance.
+def variance_map(ivp: Superposition, factors: Sequence[np.ndarray], layout: Layout) -> np.ndarray:
+    """Return the variance as (times, components, packed), for the inputs whose own is finite.
 
     Each input has `factors` (times, degrees, components) of its variances.
     """
@@ -70,14 +69,13 @@ def variance_map(
         factor = np.broadcast_to(factor, (ivp.line.labels.size, *factor.shape[1:]))
         factor = factor.swapaxes(1, 2).reshape(len(total), -1)
         if source.is_shared and source.drive is not None:
-            if not is_exact:
+            if ivp.problem.method in EULER:
                 raise ValueError("grid= needs method='exact' for jumps with shared=True")
             system = ivp.system(layout.degrees).fed(source.drive.input)
             across = np.concatenate([_across_degrees(system, h) for h in ivp.since(source).clip(0)])
             part = Squares(layout).of_shared(source.amplitudes(layout), across)
         elif source.table is not None:
-            amplitudes = source.amplitudes(layout)
-            part = Squares(layout).of_independent(amplitudes, factor)
+            part = Squares(layout).of_independent(source.amplitudes(layout), factor)
         else:
             powers = layout.counts * source.powers(layout.degrees, 2)
             part = factor @ powers[:, None] / math.sqrt(area(2))
@@ -88,8 +86,7 @@ def variance_map(
 
 def _across_degrees(system: ByDegree, h: float) -> np.ndarray:
     """Return the integral of the products of two degrees' responses: (components, l, l)."""
-    index = np.arange(len(system.noise_input))
-    levels = max(math.frexp(system.speeds.max() * h)[1], 0)
+    index, levels = system.degrees, max(math.frexp(system.speeds.max() * h)[1], 0)
     short = math.ldexp(h, -levels)
     nodes, weights = np.polynomial.legendre.leggauss(8 + system.size)
     g = system.impulse(*np.broadcast_arrays(index, short * (nodes[:, None] + 1) / 2))

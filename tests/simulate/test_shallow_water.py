@@ -1,5 +1,7 @@
 """Shallow water against closed forms, conservation laws and published test cases."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -72,7 +74,7 @@ def test_galewskys_jet_after_four_hours_and_six_days():
     assert_allclose([maps.divergence.min(), maps.divergence.max()], [-2.07e-6, 3.64e-6], rtol=0.01)
     assert_allclose([maps.height.min(), maps.height.max()], [-947.7, 182.2], rtol=0, atol=0.3)
     # The extremes of the vortices need lmax 127, as in the benchmark, but their size does not.
-    late = start.sphere.to_coeffs(42).sphere.evolve(layer, "144h", dt="40min", **RK4).vorticity
+    late = start.sphere.to_coeffs(42).sphere.evolve(layer, "144h", dt="30min", **RK4).vorticity
     assert float(late.sphere.norm()) / np.sqrt(4 * np.pi) == pytest.approx(2.008e-5, rel=0.005)
 
 
@@ -185,6 +187,19 @@ def test_a_layer_that_runs_dry_names_the_time_and_the_member():
 def test_eulers_method_warns_that_it_amplifies_waves():
     with pytest.warns(sx.SphxrWarning, match="amplifies"):
         eddies(5).sphere.evolve(earth(4000), "3D", method="exponential-euler", dt="30min")
+
+
+@pytest.mark.parametrize("speed, dt, cause", [(5, "3h", "rotation"), (120, "80min", "winds")])
+def test_steps_that_amplify_waves_warn_and_name_one_that_does_not(speed, dt, cause):
+    start = zonal_flow(speed)
+    start["height"] += sx.gaussian_field(np.full(16, 1e-8), seed=0).sphere.to_grid().values
+
+    def waves(dt):
+        return float(start.sphere.evolve(earth(1e4), "12D", dt=dt, **RK4).divergence.sphere.norm())
+
+    with pytest.warns(sx.SphxrWarning, match=f"too long for th.* {cause}") as said:
+        coarse = waves(dt)
+    assert coarse > 5 * waves(re.search(r"dt='(\w+)'", str(said[0].message))[1])
 
 
 def test_bad_input_is_refused_at_the_call():

@@ -81,6 +81,16 @@ def test_winds_that_pick_up_later_warn_when_they_are_read(lazy):
         run.compute()
 
 
+@pytest.mark.parametrize("within", [False, True], ids=["alone", "in a system"])
+def test_a_flow_that_outruns_its_steps_warns(within):
+    # This solid-body rotation turns the highest degree by 3.5 radians in a step.
+    vorticity = 2 * 3.5 / 15 * np.sin(angles(16)[0]) + 1e-6 * field(15).sphere.to_grid()
+    flow = sx.System(a=sx.Heat(), b=sx.Barotropic()) if within else sx.Barotropic()
+    vorticity.rename("b").sphere.evolve(flow, 4, method=RK4, dt=0.5).compute()
+    with pytest.warns(sx.SphxrWarning, match="too long for these winds.*dt=0.2 "):
+        vorticity.rename("b").sphere.evolve(flow, 4, method=RK4, dt=1).compute()
+
+
 def test_a_long_run_comes_in_many_short_tasks():
     equation, options = sx.Reaction(np.sin), {"samples": 8, "method": EULER, "dt": 0.01}
     many = sx.zeros(31).sphere.evolve(equation, np.arange(1, 101) * 100.0, **options)

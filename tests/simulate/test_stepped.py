@@ -28,7 +28,7 @@ def assert_mean(values, right):
 
 @pytest.mark.parametrize("z", [0, 1e-12, 1e-3, 0.9, 30, 1e7])
 def test_phi_functions_do_not_cancel(z):
-    found = model_of(sx.Heat(0, z)).system([0], 2).phi(np.zeros(1, int), np.array(1.0), 3)[0, :, 0]
+    found = model_of(sx.Heat(0, z)).system([0], 2).phi(np.zeros(1, int), np.array(1.0), 3)[:, 0, 0]
     with mpmath.workdps(40):
         right = [float(mpmath.hyp1f1(1, j + 2, -z) / (j + 1)) for j in range(3)]
     np.testing.assert_allclose(found, right, rtol=1e-14)

@@ -243,6 +243,30 @@ def test_a_joint_noise_is_matched_to_the_fields(options, levels):
     assert_law(run, np.array([solve_continuous_lyapunov(drift(l), -kicks[l]) for l in range(5)]))
 
 
+@pytest.mark.parametrize("levels", [False, True])
+def test_moments_of_a_joint_noise_follow_lyapunovs_equation(levels):
+    spectrum = joint(levels)
+    noise = {"noise": sx.Wiener(spectrum), "lmax": LMAX}
+    found = sx.moments(COUPLED, 40, lag=0.3, grid=sx.Grid.gaussian(2), **noise)
+    found = found.sel(level=500) if levels else found
+    fields = ["a level=500" if levels else "a", "b"]
+    kicks = spectrum.matrix.sel(field=fields, other=fields).values * np.outer([1, 0.5], [1, 0.5])
+    right = np.array([solve_continuous_lyapunov(drift(l), -kicks[l]) for l in range(5)])
+    lagged = expm(0.3 * np.array([*map(drift, range(5))])) @ right
+    np.testing.assert_allclose(found.variance, np.einsum("lii->il", right), rtol=1e-11)
+    np.testing.assert_allclose(found.covariance, np.einsum("lii->il", lagged), rtol=1e-11)
+    at_a_point = np.einsum("lii->i", right[L]) / (4 * np.pi)
+    np.testing.assert_allclose(found.pointwise_variance[:, 0, 0], at_a_point, rtol=1e-11)
+
+
+def test_a_study_takes_a_joint_noise_of_the_fields():
+    options = {"noise": sx.Wiener(joint(False)), "reference": LMAX}
+    right = sx.convergence.in_degree(COUPLED, 1, [1, 2], **options)
+    found = sx.convergence.in_degree(COUPLED, 1, [1, 2], samples=400, seed=0, **options)
+    assert (abs(found.error - right.error) < 4 * found.standard_error).all()
+    assert (found.standard_error < 0.02 * right.error).all()
+
+
 @pytest.mark.parametrize(
     "system, options",
     [
@@ -281,6 +305,11 @@ def test_the_order_of_the_fields_plays_no_part_in_the_law(entries, order):
 def test_a_lone_array_is_the_field_of_its_name_or_else_the_first():
     assert START.b.sphere.evolve(PAIR, 1).a.sphere.norm() == 0
     assert START.b.rename(None).sphere.evolve(PAIR, 1).b.sphere.norm() == 0
+
+
+def test_results_come_in_the_order_of_the_fields():
+    assert list(START[["b"]].sphere.evolve(PAIR, 1)) == ["a", "b"]
+    assert list(START[["b", "a"]].assign(note=1).sphere.evolve(PAIR, 1)) == ["a", "b", "note"]
 
 
 def test_a_system_reads_as_it_was_written():
@@ -402,6 +431,8 @@ class TestOnePath:
             self.run(sx.Heat(), EULER, 0.1)
         with pytest.raises(ValueError, match="no dt works"):
             self.run(sx.Heat(), RK4, 0.5, noise_dt=0.1)
+        with pytest.raises(ValueError, match="^noise_dt makes 5e.14 substeps"):
+            self.run(sx.Heat(), RK4, 0.5, noise_dt=1e-15)
         with pytest.raises(ValueError, match="noise_dt is for"):
             self.run(sx.Heat(), "exact", None)
 

@@ -118,7 +118,7 @@ def test_separable_is_the_product():
     [
         lambda joint: sx.Poisson(joint, rate=1),
         lambda joint: sx.NormalInverseGaussian(joint, 1),
-        lambda joint: sx.moments(sx.Heat(), 1, lmax=3, noise=sx.Wiener(joint)),
+        lambda joint: sx.convergence.in_degree(sx.Heat(), 1, [1, 2], noise=sx.Wiener(joint)),
     ],
 )
 def test_what_needs_one_spectrum_says_so(call):

@@ -293,3 +293,22 @@ def test_a_length_scale_in_the_wrong_unit_warns():
     noise = sx.Wiener(sx.Matern(1.5, 500, radius=sx.EARTH_RADIUS))
     with pytest.warns(UserWarning, match="variance"):
         sx.moments(sx.Heat(), 1, lmax=8, noise=noise)
+
+
+@pytest.mark.parametrize(
+    "equation, options",
+    [(sx.Wave(), {}), (sx.FractionalDiffusion(0.5), {}), (sx.Heat(), {"method": "backward-euler"})],
+)
+def test_each_level_of_a_joint_noise_has_the_moments_of_its_own_spectrum(equation, options):
+    matrix = xr.DataArray([[4, 1], [1, 9.0]], {"level": [850, 500]}, ("level", "other"))
+    joint = sx.Wiener(sx.JointSpectrum.separable(sx.PowerLaw(2), matrix), onset=0.2)
+    start, other = sx.gaussian_field(np.ones(3), seed=0), sx.Wiener([1, 2, 3])
+    options = {"equation": equation, "times": [0.1, 1], "lmax": 2, "lag": 0.5, **options}
+    found = sx.moments(initial=start, noise=joint + other, **options)
+    own = sx.Wiener(9 * sx.PowerLaw(2)(np.arange(3)), onset=0.2)
+    right = sx.moments(initial=start, noise=own + other, **options)
+    xr.testing.assert_allclose(found.sel(level=500, drop=True), right, rtol=1e-12)
+    alone = sx.moments(initial=start.expand_dims(level=[500]), noise=joint + other, **options)
+    xr.testing.assert_allclose(alone.squeeze("level", drop=True), right, rtol=1e-12)
+    with pytest.raises(ValueError, match="has no level=300"):
+        sx.moments(initial=start.assign_coords(level=300), noise=joint, **options)

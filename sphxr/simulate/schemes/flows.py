@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from sphxr.equations.heat import Medium
 from sphxr.equations.terms import at_input
-from sphxr.linear.by_degree import ByDegree, Decay, plain
-from sphxr.linear.dense import Doubling, Eigenmodes, rounded
+from sphxr.linear.by_degree import ByDegree, plain
+from sphxr.linear.dense import DenseSystem
 from sphxr.linear.matrices import product
 from sphxr.noise.source import Source
 from sphxr.simulate.schemes.cells import Additive, Draws, Responses
@@ -35,7 +36,6 @@ _STAGES: dict[int, tuple[list[list[float]], float]] = {
     ),
 }
 _MAX_ITERATIONS = 5000
-_KNOWN_BYTES = 2**30
 
 
 class LinearFlow(Protocol):
@@ -48,29 +48,6 @@ class LinearFlow(Protocol):
         self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
     ) -> np.ndarray:
         """Return a new state at the end of `cells`, as `Substep.flow` describes."""
-
-
-class Tables(NamedTuple):
-    """The operators of a system over one length of time h, by degree."""
-
-    propagator: np.ndarray
-    """(degrees, k, k)"""
-    phi: np.ndarray
-    """(3, degrees, k, inputs) the responses to the forcings 1, s/h and (s/h)²."""
-    deviations: np.ndarray | None
-    """(degrees, k, inputs) under white noise, with the sign of b, if each entry has an input."""
-
-
-def tables_of(system: ByDegree, length: float) -> Tables:
-    """Return the operators over that `length` of time."""
-    index, h = np.arange(len(system.noise_input)), np.asarray(length)
-    fed = [system.fed(input) for input in range(system.noise_input.shape[-1])]
-    phi = np.stack([np.moveaxis(one.phi(index, h, 3), 1, 0) for one in fed], axis=-1)
-    deviations = None
-    if system.size == len(fed):
-        variances = np.stack([np.einsum("lii->li", one.covariance(index, h)) for one in fed], -1)
-        deviations = np.copysign(np.sqrt(variances), system.noise_input)
-    return Tables(plain(system.propagator(index, h)), phi, deviations)
 
 
 def is_drawn_exactly(system: ByDegree, source: Source) -> bool:
@@ -86,23 +63,24 @@ def keeps_variance(system: ByDegree, source: Source, input: int) -> bool:
     if source.has_jumps or len(source.partners) > 1 or system.is_complex:
         return False
     if system.noise_input.shape[-1] == 1:
-        return isinstance(system, Decay)
+        return system.is_scalar
     return not np.delete(system.drift[..., input], input, axis=1).any()
 
 
-class Diagonal:
-    """The exact `LinearFlow` of a system that acts on each harmonic alone."""
+class ExactFlow(ABC):
+    """A flow without error in time. What the sources leave is added to the solution."""
 
-    def __init__(self, system: ByDegree, grid: ProductGrid) -> None:
-        self.system, self.grid, self.offsets = system, grid, grid.layout.offsets
-        self.responses = Responses(grid.layout, system)
-        self.tables = lru_cache(64)(partial(tables_of, system))
+    def __init__(self, grid: ProductGrid) -> None:
+        self.grid = grid
         self.effects: dict[tuple[Additive, range], np.ndarray] = {}
 
-    def jump(self, kicks: np.ndarray) -> np.ndarray:
-        change = np.zeros((len(kicks), self.system.size, self.offsets[-1]))
-        self._force(change, self.system.noise_input, kicks)
-        return change
+    @abstractmethod
+    def _solved(self, u: np.ndarray, h: float, *terms: np.ndarray) -> np.ndarray:
+        """Return a new state a time h later, under the polynomial forcing with these `terms`."""
+
+    @abstractmethod
+    def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
+        """Add what a noise leaves at the end of a cell, of which it is on for the last `active`."""
 
     def flow(
         self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
@@ -114,22 +92,6 @@ class Diagonal:
             self.effects = dict([*self.effects.items(), ((sources, cells), effect)][-3:])
             u += effect
         return u
-
-    def _solved(self, u: np.ndarray, h: float, *terms: np.ndarray) -> np.ndarray:
-        tables, result = self.tables(h), np.zeros(u.shape)
-        self._add(result, tables.propagator, u)
-        for phi, term in zip(tables.phi, terms, strict=False):
-            self._force(result, phi, term)
-        return result
-
-    def _add(self, total: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
-        from sphxr.linear.kernels import add_product
-
-        add_product(total, plain(table), plain(vectors), self.offsets)
-
-    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
-        """Add the response to `forcing`, from that `to_unit` forcing."""
-        self._add(total, to_unit, forcing)
 
     def _effect(self, sources: Additive, cells: range, shape: tuple[int, ...]) -> np.ndarray:
         """Return what the sources leave at the end of `cells`."""
@@ -147,77 +109,81 @@ class Diagonal:
                 self._add_noise(total, draws, cells[0], active)
         return total
 
+
+class DegreeFlow(ExactFlow):
+    """The `LinearFlow` of a system that acts on each harmonic alone."""
+
+    def __init__(self, system: ByDegree, grid: ProductGrid) -> None:
+        super().__init__(grid)
+        self.system, self.responses = system, Responses(grid.layout, system)
+        self.tables = lru_cache(64)(system.tables)
+
+    def jump(self, kicks: np.ndarray) -> np.ndarray:
+        change = np.zeros((len(kicks), self.system.size, kicks.shape[-1]))
+        self._add(change, self.system.noise_input, kicks)
+        return change
+
+    def _solved(self, u: np.ndarray, h: float, *terms: np.ndarray) -> np.ndarray:
+        (propagator, phi, _), result = self.tables(h), np.zeros(u.shape)
+        for table, vectors in zip((propagator, *phi), (u, *terms), strict=False):
+            self._add(result, table, vectors)
+        return result
+
+    def _add(self, total: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+        from sphxr.linear.kernels import add_product
+
+        add_product(total, plain(table), plain(vectors), self.grid.layout.offsets)
+
     def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
         if is_drawn_exactly(self.system, draws.source):
             draws.add_to(total, cell, self.responses)
             return
         # There is no exact draw. Each coefficient keeps its exact variance, or else its mean.
-        tables = self.tables(active)
-        gains = tables.phi[0] / active
-        if tables.deviations is not None and keeps_variance(self.system, draws.source, draws.input):
-            gains = tables.deviations / active**0.5
+        _, phi, deviations = self.tables(active)
+        is_kept = keeps_variance(self.system, draws.source, draws.input)
+        gains = deviations / active**0.5 if is_kept and deviations is not None else phi[0] / active
         kicks = draws.scaled_increment([cell], self.grid)
         self._add(total, gains[..., draws.input, None], kicks[:, None])
 
 
-class Eigenbasis(Diagonal):
-    """The exact `LinearFlow` of a symmetric system with maps. It takes and gives harmonics."""
+class DenseFlow(ExactFlow):
+    """The `LinearFlow` of a dense system. It takes and gives harmonics, and works in its basis."""
 
-    def __init__(self, modes: Eigenmodes, grid: ProductGrid) -> None:
-        super().__init__(modes.decay, grid)
-        self.basis, self.offsets = modes.basis, np.arange(modes.rates.size + 1)
+    def __init__(self, system: DenseSystem, grid: ProductGrid) -> None:
+        super().__init__(grid)
+        self.tables, self.basis = system.tables, system.basis
 
     def jump(self, kicks: np.ndarray) -> np.ndarray:
-        return product(super().jump(kicks), self.basis.outward).reshape(kicks.shape)
+        return product(self._entered(kicks), self.basis.outward).reshape(kicks.shape)
 
     def flow(
         self, u: np.ndarray, sources: Additive, cells: range, *terms: np.ndarray
     ) -> np.ndarray:
-        x = product(u.reshape(len(u), 1, -1), self.basis.inward)
+        x = product(u.reshape(len(u), -1), self.basis.inward)
         return product(super().flow(x, sources, cells, *terms), self.basis.outward).reshape(u.shape)
 
-    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
-        if forcing.any():
-            self._add(
-                total, to_unit, product(forcing.reshape(len(forcing), 1, -1), self.basis.inputs)
-            )
+    def _entered(self, forcing: np.ndarray) -> np.ndarray:
+        return product(forcing.reshape(len(forcing), -1), self.basis.inputs)
+
+    def _solved(self, u: np.ndarray, h: float, *terms: np.ndarray) -> np.ndarray:
+        propagator, phi, _ = self.tables(h)
+        pairs = ((term, table) for term, table in zip(terms, phi, strict=False) if term.any())
+        return sum((_times(self._entered(x), table) for x, table in pairs), _times(u, propagator))
 
     def _add_noise(self, total: np.ndarray, draws: Draws, cell: int, active: float) -> None:
-        tables, inputs = self.tables(active), total.shape[-1] // self.grid.layout.size
-        shares = [(draws, gains := tables.phi[0] / active)]
-        if draws.source.is_gaussian and tables.deviations is not None:
+        _, phi, deviations = self.tables(active)
+        shares = [(draws, gains := phi[0] / active)]
+        if draws.source.is_gaussian and deviations is not None:
             # What the increment leaves open comes from a second draw, of each mode's variance.
-            shares.append((draws.twin, np.sqrt((tables.deviations**2 / active - gains**2).clip(0))))
+            shares.append((draws.twin, np.sqrt((deviations**2 / active - gains**2).clip(0))))
+        inputs = total.shape[-1] // self.grid.layout.size
         for own, gains in shares:
-            self._force(
-                total, gains, at_input(own.scaled_increment([cell], self.grid), own.input, inputs)
-            )
+            kicks = at_input(own.scaled_increment([cell], self.grid), own.input, inputs)
+            total += _times(self._entered(kicks), gains)
 
 
-class Dense(Eigenbasis):
-    """The exact `LinearFlow` of any other dense system. Its tasks share the matrices `known`."""
-
-    def __init__(self, system: Doubling, known: dict[float, Tables], grid: ProductGrid) -> None:
-        self.dense, self.known, self.grid, self.basis = system, known, grid, system.basis
-        self.effects = {}
-
-    def tables(self, h: float) -> Tables:  # type: ignore[override]
-        if (tables := self.known.get(h := rounded(h))) is None:
-            propagator, phi = self.dense.phi(h, 3)
-            if len(self.known) * 4 * propagator.nbytes > _KNOWN_BYTES:
-                self.known.clear()
-            tables = self.known[h] = Tables(propagator, np.array(phi), None)
-        return tables
-
-    def jump(self, kicks: np.ndarray) -> np.ndarray:
-        x = product(kicks.reshape(len(kicks), -1), self.basis.inputs)
-        return product(x, self.basis.outward).reshape(kicks.shape)
-
-    def _add(self, total: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
-        total[:, 0] += vectors.reshape(len(vectors), -1) @ table
-
-    def _force(self, total: np.ndarray, to_unit: np.ndarray, forcing: np.ndarray) -> None:
-        self._add(total, to_unit, forcing)
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return rows * matrix if matrix.ndim == 1 else rows @ matrix
 
 
 class SideBySide(NamedTuple):
@@ -238,7 +204,7 @@ class SideBySide(NamedTuple):
         return np.hstack(list(fields))
 
 
-class Implicit:
+class ImplicitFlow:
     """A `LinearFlow` for M du = -K u dt + dL, of at least that `order`, by L-stable stages.
 
     It serves `Heat` with maps at any lmax, without matrices. No part that acts on each harmonic

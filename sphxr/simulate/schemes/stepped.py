@@ -15,33 +15,27 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from sphxr.equations.heat import Medium
-from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, at_input
+from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, at_input, top_speed
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
-from sphxr.lazy import threads
-from sphxr.linear.dense import Basis, Doubling, Eigenmodes
+from sphxr.lazy import schedulers, threads
+from sphxr.linear.dense import DenseSystem
 from sphxr.linear.euler import substep_counts
 from sphxr.linear.knots import Interpolant
-from sphxr.linear.matrices import panels
 from sphxr.noise.source import Scale
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.ensemble import Ensemble
 from sphxr.simulate.graph import Inputs, Scheme
+from sphxr.simulate.problem import InitialValueProblem
 from sphxr.simulate.schemes.cells import Additive, Draws, Responses, StepForcing
-from sphxr.simulate.schemes.flows import (
-    Dense,
-    Diagonal,
-    Eigenbasis,
-    Implicit,
-    LinearFlow,
-    SideBySide,
-    Tables,
-)
+from sphxr.simulate.schemes.flows import DegreeFlow, DenseFlow, ImplicitFlow, LinearFlow, SideBySide
 from sphxr.transforms.dealiased import ProductGrid
 
 _THREADED_VALUES = 2**16  # coefficients in a block, from which threads pay
 
 _MAX_FACTORISED = 64**2  # real numbers up to which maps are kept exact; seeds depend on it
+
+_BETWEEN_SPEEDS = 8  # substeps between two looks at a flow's own winds, which are not free
 
 
 class Substep(Protocol):
@@ -91,6 +85,13 @@ INTEGRATORS = {
 }
 
 
+class SpeedLimit(NamedTuple):
+    """The speed of winds from which the substeps are unstable, and what to say of one past it."""
+
+    speed: float
+    warning: Callable[[float], str]
+
+
 @dataclass(frozen=True, eq=False)
 class Watch:
     """The labels by which a run that breaks down is stopped, and the `largest` that it can hold."""
@@ -100,15 +101,16 @@ class Watch:
     rows: dict[Hashable, np.ndarray]
     """The labels along each dim of the ensemble."""
     largest: float
+    limit: SpeedLimit | None
 
     @classmethod
-    def of(cls, line: Timeline, rows: Ensemble, dtype: np.dtype) -> Watch:
+    def of(cls, line: Timeline, rows: Ensemble, dtype: np.dtype, limit: SpeedLimit | None) -> Watch:
         """Return the watch over a run whose results have that precision."""
         labels = {
             dim: rows.coords[dim].values if dim in rows.coords else np.arange(size)
             for dim, size in rows.sizes.items()
         }
-        return cls(line.start, line.labels, labels, float(np.finfo(dtype).max))
+        return cls(line.start, line.labels, labels, float(np.finfo(dtype).max), limit)
 
     def check(self, u: np.ndarray, h: float) -> None:
         """Refuse states that are no longer finite, after substeps of `h`."""
@@ -168,35 +170,19 @@ class SteppedScheme(Scheme[Progress]):
 
     has_legs = True
 
-    def __init__(
-        self,
-        posed: Discretisation,
-        method: str,
-        dt: float | None,
-        watch: Watch,
-        cells: np.ndarray | None = None,
-    ) -> None:
-        self.posed, self.method, self.watch = posed, method, watch
+    def __init__(self, problem: InitialValueProblem, posed: Discretisation, watch: Watch) -> None:
+        self.posed, self.integrator, self.watch = posed, INTEGRATORS[problem.method], watch
         self.shape, self.is_complex = (posed.shape[0], posed.layout.size), posed.is_complex
-        self.counts = substep_counts(posed.steps.lengths, dt)
-        self.cells = self.counts * INTEGRATORS[method].parts if cells is None else cells
-        self.factors: dict[int, Eigenmodes | Doubling] = {}
-        self.known: dict[float, Tables] = {}
+        self.counts = substep_counts(posed.steps.lengths, problem.dt)
+        self.cells = self.counts * self.integrator.parts if problem.cells is None else problem.cells
+        self.factors: dict[int, DenseSystem] = {}
         self.needs_preparing = any(map(is_factorised, linear_parts(posed)))
         # Transforms are fastest on 8 rows at a time, and more blocks keep more cores busy.
         self.effort = float(np.clip(2**17 / math.prod(self.shape), 1, 8))
 
     def prepared(self) -> Self:
-        ready = copy.copy(self)
-        ready.factors, ready.known = {}, {}
-        for index, part in enumerate(linear_parts(self.posed)):
-            if is_factorised(part):
-                system = part.factorised()
-                if isinstance(system, Eigenmodes):
-                    system = replace(
-                        system, basis=Basis(*map(panels, system.basis)), vectors=np.empty(0)
-                    )
-                ready.factors[index] = system
+        ready, parts = copy.copy(self), enumerate(linear_parts(self.posed))
+        ready.factors = {i: x.factorised().for_steps() for i, x in parts if is_factorised(x)}
         return ready
 
     def seconds(self, rows: int) -> np.ndarray:
@@ -204,21 +190,18 @@ class SteppedScheme(Scheme[Progress]):
         each = 1e-4 + 4e-8 * rows * values * (1 + self.posed.layout.lmax / 200)
         if self.needs_preparing or self.posed.by_degree is None:
             each = each + 4e-10 * rows * values**2 if self.needs_preparing else 40 * each
-        return each * (self.counts * INTEGRATORS[self.method].order + self.cells / 4)
+        return each * (self.counts * self.integrator.order + self.cells / 4)
 
     def split(self, grid: ProductGrid) -> tuple[LinearFlow, list[Tendency]]:
         """Return the linear part for one task, and the tendencies that it leaves."""
         parts, flows = linear_parts(self.posed), list[LinearFlow]()
         for index, part in enumerate(parts):
-            system = self.factors.get(index, part.linear[0])
-            if isinstance(system, Medium):
-                flows.append(Implicit(replace(system, grid=grid), INTEGRATORS[self.method].order))
-            elif isinstance(system, Doubling):
-                flows.append(Dense(system, self.known, grid))
-            elif isinstance(system, Eigenmodes):
-                flows.append(Eigenbasis(system, grid))
+            if index in self.factors:
+                flows.append(DenseFlow(self.factors[index], grid))
+            elif isinstance(system := part.linear[0], Medium):
+                flows.append(ImplicitFlow(replace(system, grid=grid), self.integrator.order))
             else:
-                flows.append(Diagonal(system, grid))
+                flows.append(DegreeFlow(system, grid))
         others = [x for x in self.posed.tendencies if x not in parts[0].tendencies]
         return flows[0] if len(flows) == 1 else SideBySide(flows), others
 
@@ -231,8 +214,8 @@ class SteppedScheme(Scheme[Progress]):
 
     def leg(self, state: Progress, span: slice, inputs: Inputs, share: float) -> Progress:
         u, done, outputs = state.u, state.substeps, list(state.outputs)
-        ends = np.cumsum(self.counts[span])
-        until, advance = int(share * ends[-1]), INTEGRATORS[self.method].advance
+        ends, limit = np.cumsum(self.counts[span]), self.watch.limit
+        until, later = int(share * ends[-1]), int(self.counts[span.start :].sum())
         grid = self.posed.grid or ProductGrid(self.posed.layout, 1)
         link = _Link(self, replace(grid, is_threaded=u.size >= _THREADED_VALUES), span, inputs)
         # What overflows is reported by `watch`.
@@ -241,15 +224,19 @@ class SteppedScheme(Scheme[Progress]):
                 step, end = span.start + len(outputs), int(ends[len(outputs)])
                 first, stop = end - int(self.counts[step]), min(until, end)
                 for substep in link.substeps(step, range(done - first, stop - first)):
+                    done += 1
                     try:
-                        u = advance(substep, u)
+                        u = self.integrator.advance(substep, u)
                         self.watch.check(u, substep.length)
-                        if substep.cells.stop == self.cells[step]:
-                            for tendency in link.tendencies:
-                                tendency.check(substep.fields(u))
+                        for tendency in link.tendencies if done == end else ():
+                            tendency.check(substep.fields(u))
                     except Breakdown as error:
                         place = self.watch.place(inputs.rows[error.row], step, substep.end)
                         raise ValueError(f"{error.what} {place}: {error.advice}") from None
+                    is_due = any(substep.series) or (later - done) % _BETWEEN_SPEEDS == 0
+                    if limit and is_due and (speed := substep.speed(u)) > limit.speed:
+                        schedulers.warn(limit.warning(speed))
+                        limit = None
                 done, outputs = stop, [*outputs, u] if stop == end else outputs
         return Progress(u, done, tuple(outputs))
 
@@ -338,6 +325,13 @@ class _Substep:
                 self._scaled(share * forcing.rates.at(now), forcing.scale, forcing.input, u)
             )
         return fields.projected(rates) if rates else np.zeros((1, self.link.width, u.shape[-1]))
+
+    def speed(self, u: np.ndarray) -> float:
+        """Return the top speed of the winds at the substep's end, in radians per time."""
+        fields, pairs = self.fields(u), zip(self.link.tendencies, self.series, strict=True)
+        return sum(
+            top_speed(x.winds(fields, own.at(self.end) if own else None)) for x, own in pairs
+        )
 
     def kicked(self, u: np.ndarray) -> np.ndarray:
         kicks = [

@@ -32,7 +32,7 @@ from sphxr.simulate.discretisation import discretise
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.problem import EULER, InitialValueProblem
 from sphxr.simulate.run import Run
-from sphxr.theory.convergence.monte_carlo import Batch, Runs, rows_per_block, solution
+from sphxr.theory.convergence.monte_carlo import Batch, Runs, in_blocks, rows_per_block, solution
 from sphxr.theory.convergence.study import ErrorMeasure
 from sphxr.theory.superposition import Superposition
 
@@ -97,11 +97,10 @@ class Stepping:
         return np.where(close, -exact * np.expm1(np.clip(drift, -1, 1)), exact - self.power(n))
 
 
-def stepping(ivp: Superposition, lmax: int, backward: bool, count: int) -> Stepping:
-    """Return a scheme for the problem, if it is stable."""
-    scheme = Stepping(
-        Euler.of(ivp.system(np.arange(lmax + 1)), backward), float(ivp.line.elapsed[0]), count
-    )
+def stepping(ivp: Superposition, lmax: int, count: int) -> Stepping:
+    """Return the problem's scheme in so many steps, if it is stable."""
+    rule = Euler.of(ivp.system(np.arange(lmax + 1)), ivp.problem.method == "backward-euler")
+    scheme = Stepping(rule, float(ivp.line.elapsed[0]), count)
     scheme.rule.check_stability(float(scheme.h))
     return scheme
 
@@ -238,29 +237,21 @@ def coupled_runs(
         replace(p.drive, onset=length - float(ivp.since(p)[0])) for p in driven if p.drive
     )
     path = _Path(drives, top, schemes, finer, seed, labels.size) if drives else None
-    method = "backward-euler" if schemes[0].rule.backward else "forward-euler"
-    plans = [("exact", None) if finer is None else (method, float(finer.h))]
-    plans += [(method, float(scheme.h)) for scheme in schemes]
+    plans = [replace(ivp.problem, drives=others, dt=float(x.h)) for x in (finer, *schemes) if x]
+    plans = plans if finer else [replace(plans[0], method="exact", dt=None), *plans]
 
     rows = rows_per_block(top.size * max(len(plans), _LEAST_STEPS_PER_BLOCK if path else 0))
-    for first in range(0, labels.size, rows):
-        some = labels[first : first + rows]
+    for some in in_blocks(labels, rows):
         runs = [np.zeros((some.size, 1, layout.size)) for layout in (top, *layouts)]
         if len(driven) < len(ivp.inputs):
-            lazy = (
-                solution(ivp, others, layout, some, seed, *plan)
-                for layout, plan in zip((top, *layouts), plans, strict=True)
-            )
-            runs = load(list(lazy), "stepping")
+            levels = zip(plans, (top, *layouts), strict=True)
+            lazy = [solution(ivp, Run(*level, seed, some, {"sample": -1})) for level in levels]
+            runs = load(lazy, "stepping")
         if path is not None:
             sums = path.sums(some)
             runs = [run + sums[i, :, None, : run.shape[-1]] for i, run in enumerate(runs)]
-        yield Runs(
-            [
-                (runs[0][..., : layout.size], run, layout)
-                for run, layout in zip(runs[1:], layouts, strict=True)
-            ]
-        )
+        pairs = zip(runs[1:], layouts, strict=True)
+        yield Runs([(runs[0][..., : layout.size], run, layout) for run, layout in pairs])
 
 
 class _Path:
@@ -284,8 +275,8 @@ class _Path:
                 "for the closed form"
             )
         line = timeline(common_grid(counts) * schemes[0].length)
-        self.run = Run(InitialValueProblem(model_of(Heat(0)), drives, line, method=EULER[0]), seed)
-        posed, _ = discretise(self.run.problem, layout)
+        problem = InitialValueProblem(model_of(Heat(0)), drives, line, method=EULER[0])
+        self.run, (posed, _) = Run(problem, layout, seed), discretise(problem, layout)
         self.steps, self.sources = posed.steps, posed.sources
         self.rule = max(schemes, key=lambda scheme: scheme.degrees.size).rule
 
@@ -309,11 +300,9 @@ class _Path:
                     by_member = block[:, :, 0, orders].swapaxes(0, 1)
                     sums[..., orders] += (of_degree @ by_member).swapaxes(0, 1)
             if self.finer is None:
-                size = source.amplitudes.packed(layout)
-                draws = normals(
-                    rows.keys(Stream(self.run.seed, f"within steps/{index}")), layout.size
-                )
-                sums[0] += size * layout.spread(np.sqrt(unseen)) * draws
+                within = rows.keys(Stream(self.run.seed, f"within steps/{index}"))
+                size = source.amplitudes.packed(layout) * layout.spread(np.sqrt(unseen))
+                sums[0] += size * normals(within, layout.size)
         return sums
 
     def _weights(self, span: slice, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

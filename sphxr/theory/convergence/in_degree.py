@@ -4,30 +4,21 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
 from sphxr.equations.heat import Heat
-from sphxr.lazy.schedulers import load
 from sphxr.noise.laws import DegreeRange, timeless, zero_wins
 from sphxr.simulate.problem import InitialValueProblem, noise_name, pose
 from sphxr.theory.convergence import rates
-from sphxr.theory.convergence.monte_carlo import (
-    Batch,
-    Runs,
-    estimate,
-    estimate_by_runs,
-    rows_per_block,
-    solution,
-    truncations,
-)
+from sphxr.theory.convergence.monte_carlo import estimate, estimate_by_runs, truncations
 from sphxr.theory.convergence.study import (
     ENOUGH,
     ErrorMeasure,
@@ -46,18 +37,18 @@ from sphxr.theory.superposition import Superposition
 
 def in_degree(
     equation: Equation | None,
-    time: Any,
-    lmaxes: Any,
+    time: object,
+    lmaxes: ArrayLike,
     *,
-    initial: Any = None,
-    noise: Any = None,
-    error: Any = "strong",
+    initial: object = None,
+    noise: object = None,
+    error: str | Callable[[xr.DataArray], object] = "strong",
     reference: int | None = None,
-    samples: Any = None,
+    samples: object = None,
     seed: int | None = None,
     dimension: int = 2,
     method: str = "exact",
-    dt: Any = None,
+    dt: object = None,
 ) -> xr.Dataset:
     r"""Measure the error of cutting a solution off at each of several degrees.
 
@@ -158,14 +149,14 @@ def in_degree(
     check_time(problem.timeline)
     log_sizes = -np.log(np.where(lmaxes > 0, lmaxes, math.nan))
     coords = {"lmax": ("lmax", lmaxes, {"long_name": "highest degree"})}
-    is_given = any(drive.factors or drive.is_changing for drive in problem.drives)
-    if problem.is_coupled or is_given or method != "exact":
+    if method != "exact" or problem.is_coupled or not all(d.has_law for d in problem.drives):
         reference = max(2 * highest, 8) if reference is None else reference
         ivp = sampled(_on_one_path(problem), DegreeRange(reference, reference, dimension))
-        found = estimate_by_runs(ivp, measure, functools.partial(_runs, ivp, lmaxes, reference))
+        pairs = [((reference, ivp.problem.dt), (lmax, ivp.problem.dt)) for lmax in lmaxes.tolist()]
+        found = estimate_by_runs(ivp, measure, pairs)
         recipe |= {"method": ivp.problem.method, "dt": ivp.problem.dt, "reference": reference}
         unknown = np.full(ivp.width, math.nan)
-        return convergence_table(ivp, measure, found, unknown, None, log_sizes, coords, **recipe)
+        return convergence_table(ivp, measure, found, unknown, log_sizes, coords, **recipe)
     ivp = Superposition.of(problem, degrees, problem.drives).loaded()
     measure.check(ivp)
 
@@ -177,9 +168,9 @@ def in_degree(
         return squares.T ** (measure.power / 2)
 
     if measure.labels is None:
-        found, jumps = Estimate(_finite(ivp, closed_form(reference))), None
+        found = Estimate(_finite(ivp, closed_form(reference)))
     else:
-        found, jumps = _sampled(ivp, measure, measure.labels, lmaxes, reference)
+        found = _sampled(ivp, measure, measure.labels, lmaxes, reference)
     predicted = rates.where_set_in(
         rates.of_truncation(ivp, measure, lmaxes, reference),
         measure,
@@ -187,9 +178,8 @@ def in_degree(
         reference,
         [log_sizes, log_sizes - np.log1p(2 / np.maximum(lmaxes, 1))],  # l, and l + 2
     )
-    return convergence_table(
-        ivp, measure, found, predicted, jumps, log_sizes, coords, **recipe, reference=reference
-    )
+    recipe["reference"] = reference
+    return convergence_table(ivp, measure, found, predicted, log_sizes, coords, **recipe)
 
 
 def _on_one_path(problem: InitialValueProblem) -> InitialValueProblem:
@@ -203,22 +193,6 @@ def _on_one_path(problem: InitialValueProblem) -> InitialValueProblem:
             "method='exponential-euler' or 'exponential-rk4', and a dt"
         )
     return replace(problem, method="exponential-euler", dt=float(problem.timeline.elapsed[0]) / 64)
-
-
-def _runs(
-    ivp: Superposition, lmaxes: np.ndarray, reference: int, labels: np.ndarray, seed: int
-) -> Iterator[Batch]:
-    """Yield runs at each degree, padded with zeros, beside that at the `reference`."""
-    *layouts, top = (Layout(lmax, ivp.dimension) for lmax in (*lmaxes.tolist(), reference))
-    rows, problem = rows_per_block(8 * ivp.width * top.size), ivp.problem
-    for first in range(0, labels.size, rows):
-        rest = labels[first : first + rows], seed, problem.method, problem.dt
-        # Steps that are too long for the highest degrees would pass for fast convergence.
-        finest = solution(ivp, problem.drives, top, *rest, is_checked=not first)
-        coarse = [solution(ivp, problem.drives, layout, *rest) for layout in layouts]
-        *runs, fine = load([*coarse, finest], "stepping")
-        padded = (np.pad(run, ((0, 0), (0, 0), (0, top.size - run.shape[-1]))) for run in runs)
-        yield Runs([(fine, run, top) for run in padded])
 
 
 def _finite(ivp: Superposition, squares: np.ndarray) -> np.ndarray:
@@ -237,8 +211,8 @@ def _sampled(
     labels: np.ndarray,
     lmaxes: np.ndarray,
     reference: int | None,
-) -> tuple[Estimate, np.ndarray | None]:
-    """Return the estimate, and `jump_counts` if a noise has jumps."""
+) -> Estimate:
+    """Return the errors of some members, which are sampled exactly."""
     for drive in ivp.drives:
         if not drive.is_exact:
             raise ValueError(
@@ -255,12 +229,11 @@ def _sampled(
 
     def estimated(beyond: np.ndarray | float) -> Estimate:
         layout = Layout(last, ivp.dimension)
-        return estimate(
-            lambda: truncations(ivp, layout, lmaxes, labels, measure.seed), measure, beyond
-        )
+        batches = functools.partial(truncations, ivp, layout, lmaxes, labels, measure.seed)
+        return replace(estimate(batches, measure, beyond), jumps=jumps)
 
     if reference is not None or all(source.end <= last for source in ivp.inputs):
-        return estimated(0.0), jumps
+        return estimated(0.0)
     heavy = measure.kind != "mean" and any(math.isinf(source.variance) for source in ivp.inputs)
     if measure.kind in ("max", "weak") or heavy:
         raise ValueError(
@@ -277,7 +250,7 @@ def _sampled(
             f"leaves them out past l = {last}; pass reference= to choose that degree"
         )
         found = estimated(squared_errors(ivp.driven_by(smooth), np.array([last]), None, False).T)
-    return found, jumps
+    return found
 
 
 def _last_sampled(ivp: Superposition, highest: int) -> int:

@@ -4,33 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import checks, limits
-from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
 from sphxr.equations.terms import model_of
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
-from sphxr.lazy.schedulers import load
 from sphxr.linear.euler import substep_counts
 from sphxr.noise.laws import DegreeRange
-from sphxr.simulate.problem import EXPONENTIAL, METHODS, noise_name, pose
+from sphxr.simulate.problem import EXPONENTIAL, METHODS, InitialValueProblem, noise_name, pose
 from sphxr.simulate.schemes.stepped import INTEGRATORS
 from sphxr.theory.convergence import rates
 from sphxr.theory.convergence.euler import coupled_runs, error_contributions, error_of, stepping
-from sphxr.theory.convergence.monte_carlo import (
-    Batch,
-    Runs,
-    estimate,
-    estimate_by_runs,
-    rows_per_block,
-    solution,
-)
+from sphxr.theory.convergence.monte_carlo import estimate, estimate_by_runs
 from sphxr.theory.convergence.study import (
     ErrorMeasure,
     Estimate,
@@ -51,16 +43,16 @@ _MAX_CELLS = 2**20
 
 def in_time(
     equation: Equation,
-    time: Any,
-    steps: Any,
+    time: object,
+    steps: object,
     *,
     method: str,
-    lmax: Any = None,
-    initial: Any = None,
-    noise: Any = None,
-    error: Any = "strong",
-    reference: Any = None,
-    samples: Any = None,
+    lmax: ArrayLike | None = None,
+    initial: object = None,
+    noise: object = None,
+    error: str | Callable[[xr.DataArray], object] = "strong",
+    reference: object = None,
+    samples: object = None,
     seed: int | None = None,
     dimension: int = 2,
 ) -> xr.Dataset:
@@ -140,78 +132,53 @@ def in_time(
     degrees = DegreeRange(int(lmaxes.max()), int(lmaxes.max()), dimension)
     if is_exponential:
         finest = finest or 16 * max(counts)
-        ivp, pairs = sampled(problem, degrees), list(zip(lmaxes.tolist(), counts, strict=True))
-        found = estimate_by_runs(ivp, measure, functools.partial(_stepped_runs, ivp, pairs, finest))
-        order = rates.of_exponential(ivp, measure, taken, lmaxes)
-        predicted, jumps = np.full(ivp.width, order), None
+        ivp = sampled(_on_one_path(problem, counts, finest), degrees)
+        shortest = line.elapsed[0] / finest
+        pairs = [((l, shortest), (l, h)) for l, h in zip(lmaxes.tolist(), taken, strict=True)]
+        found = estimate_by_runs(ivp, measure, pairs)
+        predicted = np.full(ivp.width, rates.of_exponential(ivp, measure, taken, lmaxes))
     else:
         ivp = Superposition.of(problem, degrees, problem.drives).loaded()
         measure.check(ivp)
-        found, predicted, jumps = _euler(ivp, method, measure, lmaxes, counts, finest)
-    return convergence_table(
-        ivp,
-        measure,
-        found,
-        predicted,
-        jumps,
-        np.log(taken),
-        {
-            "dt": ("dt", labels, {"long_name": "time step"}),
-            "step": ("dt", taken, {"long_name": "time step, shortened to fit"}),
-            "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
-        },
-        model=repr(equation),
-        noise=noise_name(noise),
-        method=method,
-        reference=None if finest is None else line.elapsed[0] / finest,
-    )
+        found, predicted = _euler(ivp, measure, lmaxes, counts, finest)
+    coords = {
+        "dt": ("dt", labels, {"long_name": "time step"}),
+        "step": ("dt", taken, {"long_name": "time step, shortened to fit"}),
+        "lmax": ("dt", lmaxes, {"long_name": "highest degree"}),
+    }
+    recipe = {"model": repr(equation), "noise": noise_name(noise), "method": method}
+    recipe["reference"] = None if finest is None else line.elapsed[0] / finest
+    return convergence_table(ivp, measure, found, predicted, np.log(taken), coords, **recipe)
 
 
-def _stepped_runs(
-    ivp: Superposition,
-    levels: Sequence[tuple[int, int]],
-    finest: int,
-    labels: np.ndarray,
-    seed: int,
-) -> Iterator[Batch]:
-    """Yield the `levels`, each an lmax and a count of steps, beside `finest` steps at that lmax.
+def _on_one_path(
+    problem: InitialValueProblem, counts: list[int], finest: int
+) -> InitialValueProblem:
+    """Return the problem with cells of noise that suit all these counts of steps.
 
-    All of them draw on the cells of the finest. Exact draws add up to an exact draw, so each run
-    has the very law that `evolve` gives it.
+    Exact draws add up to an exact draw, so each run has the very law that `evolve` gives it.
     """
-    cells, method, drives = None, ivp.problem.method, ivp.problem.drives
-    if ivp.drives:
-        cells = math.lcm(finest, *(count for _, count in levels)) * INTEGRATORS[method].parts
-        if cells > min(_MAX_CELLS, 64 * finest):
-            raise ValueError(
-                f"to share their noise, these steps would cut the time into {cells:,} parts; "
-                "choose steps that are multiples of one another, such as time / 2**k"
-            )
-    wanted = list(dict.fromkeys([*levels, *((lmax, finest) for lmax, _ in levels)]))
-    layouts = {lmax: Layout(lmax, ivp.dimension) for lmax, _ in levels}
-    rows = rows_per_block(8 * ivp.width * layouts[max(layouts)].size)
-    for first in range(0, labels.size, rows):
-        some, length = labels[first : first + rows], float(ivp.line.elapsed[0])
-        lazy = (
-            solution(ivp, drives, layouts[lmax], some, seed, method, length / count, cells=cells)
-            for lmax, count in wanted
+    if not any(drive.is_random for drive in problem.drives):
+        return problem
+    cells = math.lcm(finest, *counts) * INTEGRATORS[problem.method].parts
+    if cells > min(_MAX_CELLS, 64 * finest):
+        raise ValueError(
+            f"to share their noise, these steps would cut the time into {cells:,} parts; "
+            "choose steps that are multiples of one another, such as time / 2**k"
         )
-        runs = dict(zip(wanted, load(list(lazy), "stepping"), strict=True))
-        yield Runs([(runs[lmax, finest], runs[lmax, n], layouts[lmax]) for lmax, n in levels])
+    return replace(problem, cells=np.array([cells]))
 
 
 def _euler(
     ivp: Superposition,
-    method: str,
     measure: ErrorMeasure,
     lmaxes: np.ndarray,
     counts: list[int],
     finest: int | None,
-) -> tuple[Estimate, np.ndarray, np.ndarray | None]:
-    """Return the errors of an Euler method, its predicted order, and the jumps behind them."""
-    backward, top = method == "backward-euler", int(lmaxes.max())
+) -> tuple[Estimate, np.ndarray]:
+    """Return the errors of an Euler method, and its predicted order."""
     taken = ivp.line.elapsed[0] / np.array(counts)
-    schemes = [stepping(ivp, l, backward, n) for l, n in zip(lmaxes, counts, strict=True)]
+    schemes = [stepping(ivp, l, n) for l, n in zip(lmaxes, counts, strict=True)]
     if (finest or measure.labels is not None) and (finest or max(counts)) > _MAX_LISTED_STEPS:
         raise ValueError(
             f"{finest or max(counts):,} steps are past the limit of {_MAX_LISTED_STEPS:,} for "
@@ -222,16 +189,17 @@ def _euler(
     def closed_form(count: int | None) -> np.ndarray:
         errors = []
         for scheme, l in zip(schemes, lmaxes, strict=True):
-            finer = None if count is None else stepping(ivp, l, backward, count)
+            finer = None if count is None else stepping(ivp, l, count)
             errors.append(error_of(ivp, scheme, finer, measure))
         return np.array([errors])
 
     if (members := measure.labels) is None:
-        found, jumps = Estimate(closed_form(finest)), None
+        found = Estimate(closed_form(finest))
     else:
-        finer = None if finest is None else stepping(ivp, top, backward, finest)
+        finer = None if finest is None else stepping(ivp, lmaxes.max(), finest)
         found = estimate(lambda: coupled_runs(ivp, schemes, finer, members, measure.seed), measure)
         jumps = jump_counts(ivp, [error_contributions(ivp, scheme) for scheme in schemes])
+        found = replace(found, jumps=jumps)
     predicted = rates.where_set_in(
         rates.of_euler(ivp, measure, taken, lmaxes),
         measure,
@@ -239,10 +207,10 @@ def _euler(
         finest,
         [np.log(taken)],
     )
-    return found, predicted, jumps
+    return found, predicted
 
 
-def _count(line: Timeline, name: str, step: Any) -> int:
+def _count(line: Timeline, name: str, step: object) -> int:
     """Return the number of steps that `evolve` takes for this dt."""
     dt, length = line.duration(name, step), line.elapsed
     if dt > length[0] * (1 + 1e-9):
@@ -259,9 +227,11 @@ def _degree_of(fields: Sequence[xr.DataArray]) -> int:
     return max(resolution(field).lmax for field in fields)
 
 
-def _degrees(equation: Equation, lmax: Any, steps: np.ndarray, dimension: int) -> np.ndarray:
+def _degrees(
+    equation: Equation, lmax: ArrayLike | None, steps: np.ndarray, dimension: int
+) -> np.ndarray:
     if lmax is None:
-        return np.array([_coupled(equation, step, dimension) for step in steps])
+        return np.array([_degree_for(equation, step, dimension) for step in steps])
     if np.shape(lmax) not in ((), steps.shape):
         raise ValueError(
             f"lmax must be one degree, or one for each of the {steps.size} steps, "
@@ -270,7 +240,7 @@ def _degrees(equation: Equation, lmax: Any, steps: np.ndarray, dimension: int) -
     return np.array([limits.degree(l) for l in np.broadcast_to(lmax, steps.shape).tolist()])
 
 
-def _coupled(equation: Equation, step: float, dimension: int) -> int:
+def _degree_for(equation: Equation, step: float, dimension: int) -> int:
     """Return the largest l with decay rate · step ≤ 1."""
     model = model_of(equation)
     top, last = 64, int(min(limits.MAX_DEGREE + 1, model.last_degree))

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,15 +13,15 @@ import xarray as xr
 
 from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
-from sphxr.lazy.schedulers import PASSING, progress_bar
-from sphxr.noise.base import Drive
+from sphxr.lazy.schedulers import PASSING, load, progress_bar
 from sphxr.random.stream import Stream
-from sphxr.simulate.fields import gaussian_modes, zero_modes
+from sphxr.simulate.fields import Draw
 from sphxr.simulate.run import Run
 from sphxr.theory.convergence.study import ErrorMeasure, Estimate
+from sphxr.theory.means import initial_fields
 from sphxr.theory.superposition import Superposition
 from sphxr.transforms.coefficients import MODE, unpacked
-from sphxr.transforms.expansion import resized, synthesise
+from sphxr.transforms.expansion import synthesise
 
 _PROBES = 8
 
@@ -30,6 +29,9 @@ _BLOCKS_PER_GRAPH = 128
 
 Pair = tuple[np.ndarray, np.ndarray, Layout]
 """A reference and its approximation, packed as (members, components, size)."""
+
+Level = tuple[int, float | None]
+"""An lmax and a dt."""
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -44,13 +46,13 @@ class Batch(ABC):
     def pairs(self) -> Iterator[Pair]:
         """Yield the reference and the approximation of each level."""
 
-    @abstractmethod
     def differences(self) -> list[np.ndarray]:
         """Return arrays that hold the differences of all levels, for `project`."""
+        return [reference - approximation for reference, approximation, _ in self.pairs()]
 
-    @abstractmethod
     def project(self, others: list[np.ndarray]) -> np.ndarray:
         """Return the inner products of each level's difference with arrays like `differences`."""
+        return np.stack(list(map(inner, self.differences(), others)), axis=-1)
 
     def squares(self) -> np.ndarray:
         """Return the squared norms of the differences."""
@@ -70,45 +72,24 @@ class Runs(Batch):
     def pairs(self) -> Iterator[Pair]:
         return iter(self.levels)
 
-    def differences(self) -> list[np.ndarray]:
-        return [reference - approximation for reference, approximation, _ in self.levels]
 
-    def project(self, others: list[np.ndarray]) -> np.ndarray:
-        return np.stack(list(map(inner, self.differences(), others)), axis=-1)
-
-
-def solution(
-    ivp: Superposition,
-    drives: tuple[Drive, ...],
-    layout: Layout,
-    labels: np.ndarray,
-    seed: int,
-    method: str = "exact",
-    dt: float | None = None,
-    rows: int | None = None,
-    cells: int | None = None,
-    is_checked: bool = False,
-) -> da.Array:
-    """Return the solution under `drives`, lazily, as (members, components, size)."""
-    chunks: dict[Hashable, int] = {"sample": rows or labels.size}
-    initial: list[xr.DataArray | None] = [zero_modes(layout), *[None] * (ivp.width - 1)]
+def solution(ivp: Superposition, run: Run) -> da.Array:
+    """Return a run from the initial values of `ivp`, lazily, as (members, components, size)."""
+    layout, initial = run.layout, initial_fields(ivp, run.layout)
     for source in ivp.inputs:
-        if source.drive is None and source.field is not None:
-            initial[source.component] = resized(source.field, layout)
-        elif source.drive is None:
+        if source.drive is None and source.field is None:
             # The first component has the draws of `gaussian_field`, and the others their own.
             name = ivp.equation.components[source.component] if source.component else None
             powers = source.powers(layout.degrees, layout.dimension)
-            initial[source.component] = gaussian_modes(
-                powers, layout, Stream(seed, "field", name), labels, np.dtype(float), chunks
-            )
-    problem = replace(ivp.problem, drives=drives, method=method, dt=dt)
-    counts = None if cells is None else np.array([cells])
-    run = Run(problem, seed, labels, chunks, cells=counts, is_checked=is_checked)
-    solved = [
-        component.transpose("sample", ..., MODE).data for component in run.solve(initial, layout)
-    ]
-    return da.stack([data.reshape(labels.size, layout.size) for data in solved], axis=1)
+            draws = Draw(layout, Stream(run.seed, "field", name), run.samples, run.chunks)
+            initial[source.component] = draws.independent(powers)
+    solved = (component.transpose("sample", ..., MODE).data for component in run.solve(initial))
+    return da.stack([data.reshape(-1, layout.size) for data in solved], axis=1)
+
+
+def in_blocks(labels: np.ndarray, rows: int) -> list[np.ndarray]:
+    """Return the labels of members, so many at a time."""
+    return np.split(labels, range(rows, labels.size, rows))
 
 
 def rows_per_block(values_each: int) -> int:
@@ -147,18 +128,17 @@ def truncations(
     """Yield the exact solution of every member, a block at a time."""
     rows = rows_per_block(2 * ivp.width * layout.size)
     # One graph serves many blocks, so that the sampler's tables are made once for them.
-    for first in range(0, labels.size, rows * _BLOCKS_PER_GRAPH):
-        some = labels[first : first + rows * _BLOCKS_PER_GRAPH]
-        members = solution(ivp, ivp.drives, layout, some, seed, rows=rows)
+    for some in in_blocks(labels, rows * _BLOCKS_PER_GRAPH):
+        members = solution(ivp, Run(ivp.problem, layout, seed, some, {"sample": rows}))
         for block in range(members.numblocks[0]):
             yield Truncations(members.blocks[block].compute(), layout, lmaxes)
 
 
 def estimate(
-    batches: Callable[[], Iterator[Batch]], measure: ErrorMeasure, beyond: Any = 0.0
+    batches: Callable[[], Iterator[Batch]], measure: ErrorMeasure, beyond: np.ndarray | float = 0.0
 ) -> Estimate:
     """Average over `batches`. `beyond` is the squared error of degrees that are not sampled."""
-    kind, weak = measure.kind, _TestFunction(measure.function)
+    kind, weak = measure.kind, _TestFunction(measure.function) if measure.function else None
     # The norm of a sample mean is too large by its noise. Products of different members are
     # not, and a first pass gives the sum that each member is multiplied with.
     totals, members = _totals(_shown(batches(), measure)) if kind == "mean" else ([], 0)
@@ -167,10 +147,10 @@ def estimate(
         "second_moment": lambda batch: batch.lost() + beyond,
         "path": lambda batch: np.sqrt(batch.squares() + beyond),
         "max": _squared_maxima,
-        "weak": weak,
         "mean": lambda batch: (batch.project(totals) - batch.squares()) / (members - 1) + beyond,
     }
-    mean, covariance = _mean_and_covariance(map(statistics[kind], _shown(batches(), measure)))
+    statistic = weak or statistics[kind]
+    mean, covariance = _mean_and_covariance(map(statistic, _shown(batches(), measure)))
     if kind == "mean":
         covariance = covariance * (2 * (members - 1) / (members - 2)) ** 2  # the jackknife's
     if kind in ("second_moment", "weak", "path"):
@@ -181,7 +161,7 @@ def estimate(
         floor = np.sqrt(np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)))
         scale = np.fmax(2 * error, floor)
         slope = 1 / np.where(scale > 0, scale, 1)
-    gain = error / np.where(weak.lost, np.abs(weak.lost), np.nan) if kind == "weak" else 1.0
+    gain = error / np.where(weak.lost, np.abs(weak.lost), np.nan) if weak else 1.0
     return Estimate(error, covariance * slope[:, :, None] * slope[:, None, :], gain)
 
 
@@ -195,19 +175,40 @@ def _shown(batches: Iterator[Batch], measure: ErrorMeasure) -> Iterator[Batch]:
 
 
 def estimate_by_runs(
-    ivp: Superposition, measure: ErrorMeasure, runs: Callable[[np.ndarray, int], Iterator[Batch]]
+    ivp: Superposition, measure: ErrorMeasure, pairs: Sequence[tuple[Level, Level]]
 ) -> Estimate:
-    """Return errors that have no closed form, from the `runs` of some members and a seed."""
+    """Return errors that have no closed form, from a reference and an approximation for each."""
     measure.check(ivp)
     if (members := measure.labels) is not None:
-        return estimate(partial(runs, members, measure.seed), measure)
+        return estimate(partial(_runs, ivp, pairs, members, measure.seed), measure)
     if any(source.drive or source.spectrum is not None for source in ivp.inputs):
         raise ValueError(
             f"method={ivp.problem.method!r} has no closed form here; pass samples= for Monte Carlo"
         )
     # Without randomness, the error of the mean is that of the one run.
     measure = replace(measure, kind="strong") if measure.kind == "mean" else measure
-    return Estimate(estimate(partial(runs, np.zeros(1, np.int64), 0), measure).error)
+    return Estimate(estimate(partial(_runs, ivp, pairs, np.zeros(1, np.int64), 0), measure).error)
+
+
+def _runs(
+    ivp: Superposition, pairs: Sequence[tuple[Level, Level]], labels: np.ndarray, seed: int
+) -> Iterator[Batch]:
+    """Yield the runs of the `pairs`. An approximation is padded to the lmax of its reference."""
+    layouts = {level: Layout(level[0], ivp.dimension) for pair in pairs for level in pair}
+    # Steps that are too long for the highest degrees would pass for fast convergence in lmax.
+    checked = {fine for fine, coarse in pairs if fine[0] > coarse[0]}
+    rows = rows_per_block(8 * ivp.width * max(layout.size for layout in layouts.values()))
+    for some in in_blocks(labels, rows):
+        lazy = []
+        for level, layout in layouts.items():
+            run = Run(replace(ivp.problem, dt=level[1]), layout, seed, some, {"sample": -1})
+            lazy.append(solution(ivp, replace(run, is_checked=level in checked)))
+        runs, checked = dict(zip(layouts, load(lazy, "stepping"), strict=True)), set()
+        yield Runs([(runs[a], _padded(runs[b], layouts[a]), layouts[a]) for a, b in pairs])
+
+
+def _padded(run: np.ndarray, layout: Layout) -> np.ndarray:
+    return np.pad(run, ((0, 0), (0, 0), (0, layout.size - run.shape[-1])))
 
 
 def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:
@@ -223,13 +224,11 @@ def _totals(batches: Iterator[Batch]) -> tuple[list[np.ndarray], int]:
 
 def _mean_and_covariance(statistics: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of the members, and the covariance of that mean: NaN for one member."""
-    count, origin = 0, None
-    total: Any = 0.0
-    products: Any = 0.0
+    count, (origin, total, products) = 0, np.zeros((3, 1))
     with np.errstate(invalid="ignore"):  # a divergent tail is infinite in every member
         for values in statistics:
             # Sums about the first member do not cancel.
-            origin = values[0] if origin is None else origin
+            origin = origin if count else values[0]
             centred = np.where(np.isinf(origin), 0.0, values - origin)
             count, total = count + len(values), total + centred.sum(axis=0)
             products = products + np.einsum("rci,rcj->cij", centred, centred)
@@ -249,9 +248,9 @@ def _squared_maxima(batch: Batch) -> np.ndarray:
 class _TestFunction:
     """φ(reference) - φ(approximation), for a φ that may or may not take many members at once."""
 
-    function: Any
+    function: Callable[[xr.DataArray], object]
     takes_many: bool | None = None
-    lost: Any = 0.0
+    lost: np.ndarray | float = 0.0
     """The sum so far of the differences of the squared norms; NaN unless φ depends on these."""
     probed: int = 0
 
@@ -264,7 +263,8 @@ class _TestFunction:
         self.lost = self.lost + batch.lost().sum(axis=0)
         if self.probed < _PROBES:
             reference, _, layout = max(batch.pairs(), key=lambda pair: pair[2].lmax)
-            self.lost[~self._is_radial(reference[: _PROBES - self.probed], layout)] = np.nan
+            is_radial = self._is_radial(reference[: _PROBES - self.probed], layout)
+            self.lost = np.where(is_radial[:, None], self.lost, np.nan)
             self.probed += len(reference)
         return np.stack(differences, axis=-1)
 
@@ -304,6 +304,6 @@ class _TestFunction:
             result = self.function(members.copy())
         except (TypeError, ValueError, IndexError):
             return False
-        if getattr(result, "dims", None) != ("sample",):
+        if not isinstance(result, xr.DataArray | xr.Variable) or result.dims != ("sample",):
             return False
         return np.allclose(result.values[[0, -1]], ends, rtol=1e-12, atol=0)

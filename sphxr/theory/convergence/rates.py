@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -85,8 +84,8 @@ def of_euler(
 def where_set_in(
     orders: np.ndarray,
     measure: ErrorMeasure,
-    closed_form: Callable[[Any], np.ndarray],
-    reference: Any,
+    closed_form: Callable[[int | None], np.ndarray],
+    reference: int | None,
     log_sizes: list[np.ndarray],
 ) -> np.ndarray:
     """Return `orders`, with NaN where the levels of a study lie outside their regime.
@@ -96,7 +95,7 @@ def where_set_in(
     `log_sizes` holds the ways to size the levels, which the theorem does not tell apart.
     """
     orders = np.where((orders > 0) & (orders < math.inf), orders, math.nan)
-    slacks = {None: np.clip(orders / 2, _SLACK / 2, _SLACK)}
+    slacks: dict[int | None, np.ndarray | float] = {None: np.clip(orders / 2, _SLACK / 2, _SLACK)}
     slacks.setdefault(reference, _SLACK_OF_REFERENCE * measure.power)
     for against, slack in slacks.items():
         if np.isfinite(orders).any():
@@ -120,12 +119,12 @@ def _has_theorem(ivp: Superposition, measure: ErrorMeasure) -> bool:
     return True
 
 
-def _order(ivp: Superposition, source: Input, s: Any) -> np.ndarray:
+def _order(ivp: Superposition, source: Input, s: np.ndarray | float) -> np.ndarray:
     """Return the order of the norm of one input's tail. A table or a field has none."""
     alpha = math.inf if source.is_local else math.nan
     if source.spectrum is not None and source.end == math.inf:
         alpha = decay(source.spectrum, ivp.dimension)
-    return (alpha + s - ivp.dimension) / 2
+    return np.asarray(alpha + s - ivp.dimension) / 2
 
 
 def _smoothing(ivp: Superposition, source: Input, lmax: int, of_mean: bool) -> np.ndarray:
@@ -152,16 +151,12 @@ def _smoothing(ivp: Superposition, source: Input, lmax: int, of_mean: bool) -> n
 
 
 def of_exponential(
-    ivp: Superposition,
-    measure: ErrorMeasure,
-    steps: np.ndarray,
-    lmaxes: np.ndarray,
+    ivp: Superposition, measure: ErrorMeasure, steps: np.ndarray, lmaxes: np.ndarray
 ) -> float:
     """Return the order as dt falls at one lmax: NaN unless the steps resolve all its degrees."""
     model, method, noises = ivp.problem.model, ivp.problem.method, ivp.drives
-    if not model.terms and not any(drive.factors for drive in ivp.problem.drives):
-        return math.nan  # the linear part alone has no error, or one that depends on its maps
-    if model.has_maps or np.ptp(lmaxes):
+    # The linear part alone has no error, or one that depends on its maps.
+    if not ivp.problem.has_products or model.has_maps or np.ptp(lmaxes):
         return math.nan
     if ivp.system(np.arange(lmaxes[0] + 1)).speeds.max() * steps.min() > 1:
         return math.nan

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +37,7 @@ class ErrorMeasure:
     """The kind of error, and the members to estimate it from: None for the closed form."""
 
     kind: str
-    function: Any
+    function: Callable[[xr.DataArray], object] | None
     labels: np.ndarray | None
     seed: int
 
@@ -73,14 +73,14 @@ class ErrorMeasure:
                 )
 
 
-def error_measure(error: Any, samples: Any, seed: Any) -> ErrorMeasure:
+def error_measure(error: object, samples: object, seed: int | None) -> ErrorMeasure:
     """Check the arguments that say what to measure, and how."""
     if not callable(error) and (not isinstance(error, str) or error not in _KINDS):
         raise ValueError(
             f"error must be one of {', '.join(map(repr, _KINDS))} or a test function, "
             f"but got {checks.describe(error)}"
         )
-    kind, labels = "weak" if callable(error) else error, sample_labels(samples)
+    kind, labels = "weak" if callable(error) else str(error), sample_labels(samples)
     if labels is None and kind == "path":
         labels = np.zeros(1, np.int64)
     if labels is None and kind in ("max", "weak"):
@@ -89,7 +89,7 @@ def error_measure(error: Any, samples: Any, seed: Any) -> ErrorMeasure:
     if labels is not None and kind == "mean" and labels.size < 3:
         raise ValueError(f"error='mean' needs at least 3 samples, but got {labels.size}")
     seed = 0 if labels is None and seed is None else choose_seed(seed)
-    return ErrorMeasure(kind, error, labels, seed)
+    return ErrorMeasure(kind, error if callable(error) else None, labels, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +98,11 @@ class Estimate:
 
     error: np.ndarray
     covariance: np.ndarray | None = None
-    gain: Any = 1.0
+    gain: np.ndarray | float = 1.0
     """For a test function of the norm alone, its error relative to that of the second moment
     in the same members; NaN for any other, as its order depends on its unknown regularity."""
+    jumps: np.ndarray | None = None
+    """The `jump_counts` behind errors from members, if a noise has jumps."""
 
 
 def sampled(problem: InitialValueProblem, degrees: DegreeRange) -> Superposition:
@@ -135,18 +137,17 @@ def convergence_table(
     measure: ErrorMeasure,
     found: Estimate,
     predicted: np.ndarray,
-    jumps: np.ndarray | None,
     log_sizes: np.ndarray,
-    coords: dict[str, Any],
-    **recipe: Any,
+    coords: Mapping[str, tuple[object, ...]],
+    **recipe: object,
 ) -> xr.Dataset:
     """Return the study as a Dataset. The rate is the slope of log error over `log_sizes`."""
     dim = next(iter(coords))
     weights = np.array([_slope_weights(log_sizes, row) for row in found.error])
     rates = [fitted_order(log_sizes, row) for row in found.error]
     covariance = found.covariance
-    if covariance is not None and jumps is not None:
-        covariance, predicted = _under_rare_jumps(measure, covariance, predicted, jumps)
+    if covariance is not None and found.jumps is not None:
+        covariance, predicted = _under_rare_jumps(measure, covariance, predicted, found.jumps)
     variables = {
         "error": (("component", dim), found.error, {"long_name": measure.long_name}),
         "rate": ("component", rates, {"long_name": "fitted order", "levels": log_sizes.size}),
