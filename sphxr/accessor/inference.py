@@ -14,15 +14,19 @@ from sphxr.inference.joint_spectrum import joint_spectrum
 from sphxr.inference.stations.condition import condition
 from sphxr.inference.stations.fit import fit_process, fit_stations
 from sphxr.inference.stations.krige import cross_validate, krige
-from sphxr.inference.stations.observations import ZERO
+from sphxr.inference.stations.observations import ZERO, Errors
 from sphxr.spectra import JointSpectrum
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from sphxr.inference.emulator import Emulator
     from sphxr.inference.fit_spectrum import Parametric
     from sphxr.inference.process import Process
     from sphxr.inference.stations.fit import Forgetting
+    from sphxr.inference.stations.models import Prior
     from sphxr.spectra import Spectrum
+    from sphxr.transforms.expansion import GridLike
 
 
 class InferenceMethods(Methods):
@@ -77,9 +81,7 @@ class InferenceMethods(Methods):
         >>> round(fit.nu, 1), round(fit.length_scale, 2), round(fit.standard_errors["nu"], 2)
         (1.5, 0.2, 0.01)
         """
-        return fit_spectrum(
-            self._scalars, model, lmin=lmin, lmax=lmax, radius=radius, missing=missing
-        )
+        return fit_spectrum(self._scalars, model, lmin, lmax, radius, missing)
 
     def fit_emulator(
         self,
@@ -218,7 +220,7 @@ class InferenceMethods(Methods):
         >>> round(fit.mean), round(fit.error, 1), round(fit.standard_errors["error"], 2)
         (10, 0.2, 0.02)
         """
-        return fit_stations(self._obj, model, radius=radius)
+        return fit_stations(self._obj, model, radius)
 
     def fit_process(
         self,
@@ -260,8 +262,8 @@ class InferenceMethods(Methods):
         32, each given the 96 nearest earlier ones in space and time. The limit is a million.
         In trials, that moved parameters by under 0.1 standard errors for a Matérn, and by up to 0.3
         for a squared exponential.
-        For 30 stations at 12 times, two standard errors hold the truth in 93% of the cases on
-        average, and in 87% for the mean.
+        Fitting a mean hides some of the slow, wide variation. So where the likelihood is skewed,
+        two standard errors reach the far end of the restricted likelihood's 95% interval.
 
         Values on a list of points count as maps if the points are the even cells of a global
         mesh, or if you pass `lmax`. They never do otherwise along ``station`` or ``point``.
@@ -274,16 +276,16 @@ class InferenceMethods(Methods):
         >>> round(fit.equation.diffusivity, 3), round(fit.equation.damping, 1)
         (0.01, 0.1)
         """
-        return fit_process(self._obj, model, equation, radius=radius, lmin=lmin, lmax=lmax)
+        return fit_process(self._obj, model, equation, radius, lmin, lmax)
 
     def krige(
         self,
-        spectrum: Any,
-        grid: Any = None,
+        spectrum: Prior,
+        grid: GridLike | None = None,
         *,
-        times: Any = None,
+        times: ArrayLike | None = None,
         predictors: xr.DataArray | xr.Dataset | None = None,
-        error: Any = ZERO,
+        error: Errors = ZERO,
         mean: float | None = ZERO,
     ) -> xr.Dataset:
         """Return the mean and standard deviation of the field, given these observations.
@@ -325,7 +327,9 @@ class InferenceMethods(Methods):
         Notes
         -----
         The result is exact for up to 20,000 observations that inform one another, and their
-        matrix takes 8n² bytes. Past that, each place is predicted from at most 1,024: its 48
+        matrix takes 4n² bytes, or 8n² if any is exact.
+
+        Past that, each place is predicted from at most 1,024: its 48
         nearest, the 16 nearest in an eighth and in a 64th of the network, and those of the places
         around it. ``std`` is that of this prediction, and ``mean=None`` is estimated from the same
         neighbours. The limits are a million observations, and 32 GiB for a result that is not lazy.
@@ -343,16 +347,14 @@ class InferenceMethods(Methods):
         array([[0.  ],
                [0.59]])
         """
-        return krige(
-            self._obj, spectrum, grid, times=times, predictors=predictors, error=error, mean=mean
-        )
+        return krige(self._obj, spectrum, grid, times, predictors, error, mean)
 
     def cross_validate(
         self,
-        spectrum: Any,
+        spectrum: Prior,
         *,
         predictors: xr.DataArray | xr.Dataset | None = None,
-        error: Any = ZERO,
+        error: Errors = ZERO,
         mean: float | None = ZERO,
     ) -> xr.Dataset:
         """Predict each observation from the others: under a spectrum, from those at its time.
@@ -382,14 +384,14 @@ class InferenceMethods(Methods):
         >>> round(float(checked["mean"][1]), 2)
         2.0
         """
-        return cross_validate(self._obj, spectrum, predictors=predictors, error=error, mean=mean)
+        return cross_validate(self._obj, spectrum, predictors, error, mean)
 
     def condition(
         self,
         observations: xr.DataArray | xr.Dataset,
-        spectrum: Any,
+        spectrum: Prior,
         *,
-        error: Any = ZERO,
+        error: Errors = ZERO,
         seed: int | None = None,
         lmax: int | None = None,
         sample_dim: Hashable | None = None,
@@ -445,12 +447,4 @@ class InferenceMethods(Methods):
         array([[ 1., -2.],
                [ 1., -2.]])
         """
-        return condition(
-            self._scalars,
-            observations,
-            spectrum,
-            error=error,
-            seed=seed,
-            lmax=lmax,
-            sample_dim=sample_dim,
-        )
+        return condition(self._scalars, observations, spectrum, error, seed, lmax, sample_dim)

@@ -11,7 +11,9 @@ import xarray as xr
 from sphxr.accessor.base import Methods
 from sphxr.grids.areas import areas
 from sphxr.operators import filters, power, winds
+from sphxr.operators.coupling import Bins
 from sphxr.transforms import conversions
+from sphxr.transforms.expansion import GridLike
 from sphxr.transforms.winds import warn_if_taken_as_scalars
 
 
@@ -57,7 +59,7 @@ class OperatorMethods(Methods):
         """
         return conversions.to_coeffs(self._scalars, lmax, missing=missing, engine=engine)
 
-    def to_grid(self, grid: Any = None, *, engine: str = "auto") -> Any:
+    def to_grid(self, grid: GridLike | None = None, *, engine: str = "auto") -> Any:
         """Return the field f = Σ c_lm·Y_lm on a grid.
 
         The values are those at the grid's points, also on a grid too coarse to resolve
@@ -196,7 +198,7 @@ class OperatorMethods(Methods):
         """
         return filters.pad(self._scalars, lmax)
 
-    def filter(self, response: Any, *, missing: str = "raise") -> Any:
+    def filter(self, response: filters.Response, *, missing: str = "raise") -> Any:
         """Multiply each degree by a factor: c_lm becomes response(l)·c_lm.
 
         Parameters
@@ -305,7 +307,7 @@ class OperatorMethods(Methods):
         return filters.rotate(self._scalars, alpha, beta, gamma)
 
     def power_spectrum(
-        self, *, missing: str = "raise", weights: Any = None, bins: Any = None
+        self, *, missing: str = "raise", weights: xr.DataArray | None = None, bins: Bins = None
     ) -> Any:
         """Estimate the spectrum A_l: the mean over m of the squared modulus of c_lm.
 
@@ -333,7 +335,7 @@ class OperatorMethods(Methods):
         -----
         Under a mask, a band is refused if its standard error would be over ten times that on the
         whole sphere, or if a power law from l⁻¹ to l⁻³ would be off by over 3%. A steeper spectrum
-        warns if it is off by a tenth. A lazy field's mask is known only when it is computed. A
+        warns if it may be off by a tenth. A lazy field's mask is known only when it is computed. A
         regional grid is refused, and so is one that holds degrees past 4,096.
 
         Examples
@@ -346,10 +348,15 @@ class OperatorMethods(Methods):
         >>> c.sphere.power_spectrum(bins=[0, 2]).values
         array([3.5])
         """
-        return power.power_spectrum(self._scalars, missing=missing, weights=weights, bins=bins)
+        return power.power_spectrum(self._scalars, missing, weights, bins)
 
     def cross_spectrum(
-        self, other: Any, *, missing: str = "raise", weights: Any = None, bins: Any = None
+        self,
+        other: xr.DataArray | xr.Dataset,
+        *,
+        missing: str = "raise",
+        weights: xr.DataArray | None = None,
+        bins: Bins = None,
     ) -> Any:
         """Return the mean over m of a_lm·conj(b_lm), where b is `other`.
 
@@ -376,7 +383,7 @@ class OperatorMethods(Methods):
         array([-8., -6.])
         """
         warn_if_taken_as_scalars(self._obj, other)
-        return power.cross_spectrum(self._obj, other, missing=missing, weights=weights, bins=bins)
+        return power.cross_spectrum(self._obj, other, missing, weights, bins)
 
     def norm(self, s: float = 0) -> Any:
         """Return the H^s norm on the unit sphere, ``√(Σ (1 + l(l+n-1))^s·|c_lm|²)``.
@@ -449,7 +456,7 @@ class OperatorMethods(Methods):
         """
         return winds.helmholtz(self._obj, u, v, radius=radius)
 
-    def to_winds(self, grid: Any = None, *, radius: float = 1) -> xr.Dataset:
+    def to_winds(self, grid: GridLike | None = None, *, radius: float = 1) -> xr.Dataset:
         """Return the winds (u, v) = k × ∇ψ + ∇χ of the scalars that ``helmholtz`` gives.
 
         The rotational part comes from ``vorticity`` or ``streamfunction``, and the divergent

@@ -29,7 +29,7 @@ from sphxr.operators.power import packed_power
 from sphxr.spectra import Matern, PowerLaw, Spectrum, SquaredExponential
 from sphxr.spectra.models import log_shape
 from sphxr.transforms.datasets import only_variable
-from sphxr.transforms.expansion import Expansion, expand
+from sphxr.transforms.expansion import Array, Expansion, expand
 
 Parametric = PowerLaw | Matern | SquaredExponential
 
@@ -65,11 +65,10 @@ def shaped(
 def fit_spectrum(
     obj: xr.DataArray | xr.Dataset,
     model: type[Parametric],
-    *,
-    lmin: int = 1,
-    lmax: int | None = None,
-    radius: float = 1.0,
-    missing: str = "raise",
+    lmin: int,
+    lmax: int | None,
+    radius: float,
+    missing: str,
 ) -> Spectrum:
     """Return the spectrum of the class `model` under which the fields are most likely."""
     names = parameters_of(model)
@@ -92,19 +91,15 @@ def fit_spectrum(
     if not fields:
         raise ValueError(f"there are no fields to fit: the sizes are {dict(obj.sizes)}")
     dims = [dim for dim in modes.dims[:-1] if modes.sizes[dim] > 1]
-    arrays = [modes, *(modes.diff(dim) for dim in dims)]
-    power, *changes = dask.compute(*(mean_power(array, layout).data for array in arrays))
+    changes = [mean_power(modes.diff(dim), layout) for dim in dims]
+    power, changes = dask.compute(mean_power(modes, layout), changes)
     if field and window:
         coupled = coupling.coupling(window, window, top, layout.lmax)
         mixing = MaskedPower(coupled, power, lmin, lmax, field.lmax)
         l = mixing.l if power[mixing.l].all() else mixing.l[:0]
     else:
         mixing, l = None, degrees_with_power(power, expansion, lmin, lmax is None)
-    if l.size < len(names):
-        raise ValueError(
-            f"{model.__name__} has {len(names)} parameters, but there are only "
-            f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
-        )
+    require_degrees(model, l, lmin)
     freedom = fields * layout.counts[l] * np.float64(mixing.share if mixing else 1)
     for dim, change in zip(dims, changes, strict=True):
         correlation = np.average(1 - change[l] / (2 * power[l]), weights=freedom)
@@ -123,9 +118,37 @@ def fit_spectrum(
         relative = mixing.errors(spectrum(degrees), slopes) / np.sqrt(fields)
     else:
         relative = np.sqrt(inverse(slopes.T * freedom @ slopes / 2).diagonal())
-    errors = dict(zip(names, map(float, units * relative), strict=True))
-    object.__setattr__(spectrum, "standard_errors", errors)
+    attach(spectrum, dict(zip(names, units * relative, strict=True)))
     return spectrum
+
+
+def attach(fit: object, errors: dict[str, float], **estimates: float) -> None:
+    """Give a fitted model, which is frozen, its standard errors and other estimates."""
+    for name, value in estimates.items():
+        object.__setattr__(fit, name, float(value))
+    object.__setattr__(fit, "standard_errors", {name: float(x) for name, x in errors.items()})
+
+
+def require_degrees(model: type[Parametric], l: np.ndarray, lmin: int) -> None:
+    """Refuse fewer degrees than a model has parameters."""
+    if l.size < (count := len(_PARAMETERS[model])):
+        raise ValueError(
+            f"{model.__name__} has {count} parameters, but there are only "
+            f"{l.size} degrees with power from lmin={lmin}; lower lmin, or raise lmax"
+        )
+
+
+def warn_of_misfit(spectrum: Spectrum, l: np.ndarray, ratios: Floats, freedom: Floats) -> bool:
+    """Warn if the logs of the data's power over the fit's are far from 0, and tell if so."""
+    # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
+    if found := bool(freedom @ (np.expm1(ratios) - ratios) > freedom.sum() + 30):
+        checks.warn(
+            f"{spectrum!r} is far from the power of degrees {l[0]:.0f} to {l[-1]:.0f}, so its "
+            "parameters mean little; compare with .sphere.plot_spectrum(model=...), subtract any "
+            "climatology, lower lmax if the high degrees are damped or mere rounding, or try "
+            "another model"
+        )
+    return found
 
 
 def degrees_with_power(power: Floats, source: Expansion, lmin: int, trim: bool) -> np.ndarray:
@@ -189,13 +212,7 @@ def _most_likely(
     unit = make(best, radius)
     log_unit = log_shape(unit, l, dimension) + np.log(unit(0, dimension))
     spectrum = make(best, radius, np.exp(scaled(log_unit)[0]))
-    # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
-    if np.sum(residuals(best) ** 2) > freedom.sum() + 30:
-        checks.warn(
-            f"{spectrum!r} is far from the power of degrees {l[0]:.0f} to {l[-1]:.0f}, so its "
-            "parameters mean little; compare them with .sphere.plot_spectrum(model=...), and "
-            "lower lmax if the high degrees are damped or mere rounding, or try another model"
-        )
+    if warn_of_misfit(spectrum, l, log_power - scaled(log_unit)[1], freedom):
         return spectrum
     for name, value, ends in zip(names, best, bounds, strict=False):
         if np.abs(ends - value).min() < 0.1:
@@ -241,9 +258,8 @@ def _common_window(field: Masked) -> Window | None:
             f"only {valid.sum()} positions are valid in every field, which is too little for a "
             "fit; drop the fields with the most gaps"
         )
-    return coupling.tapered(
-        Window(field.mesh, 1.0 * valid), coupling.top_degree(field.mesh, field.lmax)
-    )
+    top = coupling.top_degree(field.mesh, field.lmax)
+    return coupling.tapered(Window(field.mesh, 1.0 * valid), top)
 
 
 def _windowed(values: np.ndarray, window: Window, layout: Layout, threads: int) -> np.ndarray:
@@ -320,10 +336,8 @@ def real_variable(obj: xr.DataArray | xr.Dataset, method: str) -> xr.DataArray:
     return obj
 
 
-def mean_power(modes: xr.DataArray, layout: Layout, kept: int = 0) -> xr.DataArray:
+def mean_power(modes: xr.DataArray, layout: Layout, kept: int = 0) -> Array:
     """Return the mean square of each degree in float64, over all but the first `kept` dims."""
     shape = (layout.lmax + 1,)
     power = map_fields(packed_power, modes.data, layout, shape=shape, dtype=float, name="power")
-    return xr.DataArray(
-        power.mean(tuple(range(kept, modes.ndim - 1))), dims=(*modes.dims[:kept], "l")
-    )
+    return power.mean(tuple(range(kept, modes.ndim - 1)))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from sphxr.core import Floats, checks
 from sphxr.core.reprs import dataclass_repr, fit_table
@@ -20,6 +22,7 @@ from sphxr.noise import Wiener
 from sphxr.simulate.red_noise import red_noise
 from sphxr.spectra import Spectrum, as_spectrum
 from sphxr.spectra.base import distances, lagged_covariance, last_degree
+from sphxr.transforms.expansion import GridLike
 
 _CHECKED = np.append(np.arange(2048.0), 2.0 ** np.arange(11, 21))  # degrees that must decay
 
@@ -82,6 +85,12 @@ class Process:
                 f"under {self.equation!r}, degree {l[lasting][0]:.0f} does not decay or takes no "
                 "noise, so no stationary field has this spectrum; Heat needs a damping above 0"
             )
+        ours, theirs = (getattr(x, "radius", None) for x in (self.spectrum, self.equation))
+        if ours and theirs and ours != theirs and self._rates(l)[1] > 1000 * self._rates(l)[0]:
+            checks.warn(
+                f"the spectrum has radius={ours:g}, but {self.equation!r} has {theirs:g}, and "
+                "forgets all but the global mean far faster than that; give both the same radius"
+            )
 
     def __repr__(self) -> str:
         return dataclass_repr(self)
@@ -97,7 +106,7 @@ class Process:
         is_table = last_degree(self.spectrum) is not None
         return Wiener(spectrum(self._degrees(_CHECKED)) if is_table else spectrum)
 
-    def covariance(self, theta: Any, *, lag: Any = 0) -> Any:
+    def covariance(self, theta: ArrayLike, *, lag: ArrayLike = 0) -> Any:
         """Return the untruncated covariance, to about 1e-9 of the variance.
 
         Parameters
@@ -121,15 +130,15 @@ class Process:
 
     def simulate(
         self,
-        times: Any,
+        times: ArrayLike,
         lmax: int | None = None,
         *,
-        grid: Any = None,
+        grid: GridLike | None = None,
         initial: xr.DataArray | None = None,
-        samples: Any = None,
+        samples: int | Iterable[int] | None = None,
         seed: int | None = None,
-        dtype: Any = "float64",
-        chunks: Any = None,
+        dtype: DTypeLike = "float64",
+        chunks: Mapping[str, int] | None = None,
     ) -> xr.DataArray:
         """Sample it exactly and lazily, with mean zero. The arguments are those of `red_noise`.
 
@@ -142,15 +151,13 @@ class Process:
         """
         equation = self.equation
         timescale = equation.timescale if type(equation) is Relaxation else self._timescales
-        options = {"samples": samples, "seed": seed, "dtype": dtype, "chunks": chunks}
-        run = red_noise(
-            self.spectrum, timescale, times, lmax, grid=grid, initial=initial, **options
-        )
+        simulate = partial(red_noise, samples=samples, seed=seed, dtype=dtype, chunks=chunks)
+        run = simulate(self.spectrum, timescale, times, lmax, grid=grid, initial=initial)
         if "time" in run.dims:
             self._check_unit(run["time"].values)
         return run.assign_attrs(model=repr(equation))
 
-    def _covariance(self, theta: Any, lag: Any) -> Floats:
+    def _covariance(self, theta: ArrayLike, lag: ArrayLike) -> Floats:
         theta, lag = np.broadcast_arrays(distances(theta), np.abs(clock.durations("lag", lag)[0]))
         values, valid = np.where(np.isnan(theta + lag), np.nan, 0.0), np.isfinite(theta + lag)
         angles, column = np.unique(theta[valid], return_inverse=True)

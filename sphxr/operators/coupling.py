@@ -38,6 +38,7 @@ Edges = tuple[int, ...]
 _MOST_VARIANCE = 100  # times that of the same estimate on the whole sphere
 _MOST_BIAS = 0.03
 _SLOPES = np.array([1, 2, 3])
+_LIKELY = 0.25  # the chance of a bias from which to warn
 _NEGLIGIBLE = 0.003  # of a band's value, for white noise
 
 
@@ -294,12 +295,12 @@ def _without_white(coupling: MaskCoupling, rows: Floats, inverse: Floats) -> Flo
 
 
 def warn_if_too_steep(response: Floats, edges: Edges, soft: MaskCoupling, pseudo: Floats) -> None:
-    """Warn if an estimator is off by a tenth for every spectrum that looks like the fields'.
+    """Warn if an estimator may well be off by a tenth, for a spectrum like the fields' own.
 
     `response` takes A_l to the expected estimate. `pseudo` has a row for each field under `soft`.
     """
     l = np.arange(response.shape[1])
-    slopes, knees = np.meshgrid(np.arange(0, 9, 0.5), 2.0 ** np.arange(l.size.bit_length()))
+    slopes, knees = np.meshgrid(np.arange(0, 9, 0.25), 2.0 ** np.arange(l.size.bit_length()))
     laws = (1 + (l / knees.reshape(-1, 1)) ** 2) ** (-slopes.reshape(-1, 1) / 2)
     biases = np.abs(laws @ response.T / band_means(laws, edges) - 1)[:, int(edges[0] == 0) :]
     freedom, power = (2 * l[1:] + 1) * soft.share, np.abs(pseudo[:, l[1:]]).mean(axis=0)
@@ -307,12 +308,13 @@ def warn_if_too_steep(response: Floats, edges: Edges, soft: MaskCoupling, pseudo
         return
     ratios = power / np.abs(laws @ soft.matrix[l[1:]].T)
     misfits = freedom.sum() * np.log(ratios @ freedom) - np.log(ratios) @ freedom
-    least = biases[len(pseudo) * (misfits - misfits.min()) < 3].max(axis=1).min()
-    if least > 0.1:
+    # One field leaves its slope in doubt, so each law counts by its likelihood.
+    chances = scipy.special.softmax(-len(pseudo) * misfits / 2)
+    if chances @ (biases.max(axis=1) > 0.1) > _LIKELY:
         checks.warn(
             f"the spectrum falls too steeply for a mask that leaves {100 * soft.share:.2g}% of the "
-            f"sphere: its large scales leak into the other bands, and some are off by {least:.0%} "
-            "or more; use a larger region, or subtract a climatology or the large scales first"
+            "sphere: its large scales leak into the other bands, and some are likely off by over "
+            "a tenth; use a larger region, or subtract a climatology or the large scales first"
         )
 
 

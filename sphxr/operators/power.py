@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,12 +16,12 @@ from sphxr.operators import masks
 from sphxr.operators.coupling import Bins, Edges, band_means, edges_of
 from sphxr.transforms.coefficients import MODE, coordinates
 from sphxr.transforms.datasets import over_variables, require_spherical
-from sphxr.transforms.expansion import expand, resolution
+from sphxr.transforms.expansion import Data, expand, resolution
 
 
 def power_spectrum(
-    obj: Any, *, missing: str = "raise", weights: xr.DataArray | None = None, bins: Bins = None
-) -> Any:
+    obj: Data, missing: str = "raise", weights: xr.DataArray | None = None, bins: Bins = None
+) -> Data:
     """Return Σ_m |c_lm|² / h(l), or its estimate under a mask."""
 
     def measure(array: xr.DataArray) -> xr.DataArray:
@@ -34,31 +32,35 @@ def power_spectrum(
             expansion = expand(array, per_degree=packed_power)
             power = _over_degrees(expansion.modes.rename({MODE: "l"}), expansion.layout, bins)
             attrs = power.attrs
-        power.attrs = metadata.derived(
-            attrs, "power spectrum", metadata.product_units(attrs, attrs)
-        )
+        units = metadata.product_units(attrs, attrs)
+        power.attrs = metadata.derived(attrs, "power spectrum", units)
         return power
 
     return over_variables(obj, measure)
 
 
 def cross_spectrum(
-    obj: Any,
-    other: Any,
-    *,
-    missing: str = "raise",
-    weights: xr.DataArray | None = None,
-    bins: Bins = None,
-) -> Any:
+    obj: Data, other: Data, missing: str, weights: xr.DataArray | None, bins: Bins
+) -> xr.DataArray | xr.Dataset:
     """Return Σ_m a_lm conj(b_lm) / h(l), up to the lower lmax of the two."""
-    cross = partial(_cross, missing=missing, weights=weights, bins=bins)
+
+    def cross(*pair: xr.DataArray) -> xr.DataArray:
+        if any(masks.skips(array, missing) for array in pair) or weights is not None:
+            found = _under_masks(masks.masked_pair(pair, missing, weights), bins)
+        else:
+            found = _whole_cross(pair[0], pair[1], bins)
+        found.name = pair[0].name if pair[0].name == pair[1].name else None
+        units = metadata.product_units(pair[0].attrs, pair[1].attrs)
+        found.attrs = metadata.derived({}, "cross-spectrum", units)
+        return found
+
     if isinstance(other, xr.DataArray):
         return over_variables(obj, lambda array: cross(array, other))
     if not isinstance(other, xr.Dataset):
         raise TypeError(f"other must be a DataArray or a Dataset, but got {checks.describe(other)}")
     if isinstance(obj, xr.DataArray):
         return over_variables(other, lambda array: cross(obj, array))
-    other, names = require_spherical(other)
+    theirs, names = require_spherical(other)
 
     def with_namesake(array: xr.DataArray) -> xr.DataArray:
         if array.name not in names:
@@ -66,12 +68,12 @@ def cross_spectrum(
                 f"other has no variable {array.name!r}, only {tuple(names)}; "
                 "two Datasets are paired by name, so select the variables they share"
             )
-        return cross(array, other[array.name])
+        return cross(array, theirs[array.name])
 
     return over_variables(obj, with_namesake)
 
 
-def norm(obj: Any, s: float = 0) -> Any:
+def norm(obj: Data, s: float) -> Data:
     """Return √(Σ (1 + l(l + n - 1))^s |c_lm|²)."""
     s = checks.finite("s", s)
 
@@ -90,7 +92,7 @@ def norm(obj: Any, s: float = 0) -> Any:
     return over_variables(obj, measure)
 
 
-def global_mean(obj: Any, *, missing: str = "raise") -> Any:
+def global_mean(obj: Data, *, missing: str = "raise") -> Data:
     """Return c_00 / √(area of the sphere), or the mean of the valid part."""
 
     def measure(array: xr.DataArray) -> xr.DataArray:
@@ -102,24 +104,6 @@ def global_mean(obj: Any, *, missing: str = "raise") -> Any:
         return metadata.labelled(data, modes.dims[:-1], modes)
 
     return over_variables(obj, measure)
-
-
-def _cross(
-    first: xr.DataArray,
-    second: xr.DataArray,
-    missing: str,
-    weights: xr.DataArray | None,
-    bins: Bins,
-) -> xr.DataArray:
-    pair = first, second
-    if any(masks.skips(array, missing) for array in pair) or weights is not None:
-        cross = _under_masks(masks.masked_pair(pair, missing, weights), bins)
-    else:
-        cross = _whole_cross(first, second, bins)
-    cross.name = first.name if first.name == second.name else None
-    units = metadata.product_units(first.attrs, second.attrs)
-    cross.attrs = metadata.derived({}, "cross-spectrum", units)
-    return cross
 
 
 def _whole_cross(first: xr.DataArray, second: xr.DataArray, bins: Bins) -> xr.DataArray:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 
 
-def real_array(name: str, value: Any) -> Floats:
+def real_array(name: str, value: ArrayLike) -> Floats:
     """Return a float64 copy of real numbers, with NaN where they are masked."""
-    array = np.ma.asarray(value.values if isinstance(value, xr.DataArray) else value)
+    array: np.ndarray = np.ma.asarray(value.values if isinstance(value, xr.DataArray) else value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real numbers, but got {checks.describe(value)}")
     return np.array(np.ma.filled(array.astype(np.float64), np.nan))
@@ -31,7 +32,7 @@ def check_values(l: Floats, values: Floats) -> None:
         )
 
 
-def shaped_like(argument: Any, values: Floats, name: str) -> Any:
+def shaped_like(argument: object, values: Floats, name: str) -> Any:
     """Return `values` as a scalar, an array or a DataArray, whichever `argument` is."""
     if isinstance(argument, xr.DataArray):
         return xr.DataArray(values, argument.coords, argument.dims, name)

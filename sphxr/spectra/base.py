@@ -18,9 +18,7 @@ from sphxr.core.reprs import dataclass_repr, fit_table, short
 from sphxr.core.sphere import area, multiplicity
 from sphxr.spectra import covariance
 from sphxr.spectra.arrays import check_values, read_table, real_array, shaped_like
-from sphxr.spectra.tails import tail_sum, window
-
-Weight = Callable[[Floats], Floats]
+from sphxr.spectra.tails import Weight, tail_sum, window
 
 Summands = tuple[tuple[float, "Spectrum"], ...]
 """Spectra, each with its factor."""
@@ -73,7 +71,7 @@ class Spectrum(ABC):
 
     __array_ufunc__ = None  # or NumPy's numbers and arrays would take the operators over
 
-    def __add__(self, other: Any) -> Spectrum:
+    def __add__(self, other: SpectrumLike | int) -> Spectrum:
         if isinstance(other, numbers.Number):
             return self if other == 0 else NotImplemented  # 0 is where sum() starts
         return _sum_of(self._summands() + as_spectrum(other)._summands())
@@ -89,7 +87,7 @@ class Spectrum(ABC):
     def __truediv__(self, divisor: float) -> Spectrum:
         return self * (1 / checks.positive("the divisor of a spectrum", divisor))
 
-    def __call__(self, l: Any, dimension: int = 2) -> Any:
+    def __call__(self, l: ArrayLike, dimension: int = 2) -> Any:
         """Return A_l on the sphere of that dimension, in the shape and labels of `l`."""
         dimension = checks.integer("dimension", dimension, 1)
         degrees = real_array("l", l)
@@ -103,7 +101,7 @@ class Spectrum(ABC):
         return shaped_like(l, values.reshape(degrees.shape), "spectrum")
 
     @staticmethod
-    def from_values(values: Any) -> Spectrum:
+    def from_values(values: ArrayLike) -> Spectrum:
         """Make a spectrum from a table, whose series ends at its last entry.
 
         Parameters
@@ -120,7 +118,7 @@ class Spectrum(ABC):
         return Table(values)
 
     @staticmethod
-    def from_covariance(k: Callable[[Any], Any], lmax: int, dimension: int = 2) -> Spectrum:
+    def from_covariance(k: Callable[..., ArrayLike], lmax: int, dimension: int = 2) -> Spectrum:
         """Make a table from a covariance: on S², A_l = 2π ∫ k(θ) P_l(cos θ) sin θ dθ.
 
         Parameters
@@ -142,7 +140,7 @@ class Spectrum(ABC):
         """
         return Spectrum.from_values(covariance.spectrum_of(k, lmax, dimension))
 
-    def covariance(self, theta: Any, lmax: int | None = None, dimension: int = 2) -> Any:
+    def covariance(self, theta: ArrayLike, lmax: int | None = None, dimension: int = 2) -> Any:
         """Return the covariance: on S², k(θ) = Σ A_l (2l + 1) / 4π · P_l(cos θ).
 
         Parameters
@@ -166,10 +164,7 @@ class Spectrum(ABC):
         lmax = self._lmax if lmax is None else _degree(lmax, _MAX_TERMS)
         variance = self.pointwise_variance(lmax, dimension)
         if lmax is None:
-            l = np.arange(self._split, dtype=np.float64)
-            low = self(l, dimension) * window(l / self._split)
-            values = covariance.truncated(low, angles, dimension)
-            values += self._high_degrees(angles, dimension)
+            values = self._endless_covariance(angles, dimension, self._split)
         else:
             values = covariance.truncated(self(np.arange(lmax + 1), dimension), angles, dimension)
         values[angles == 0] = variance
@@ -193,7 +188,7 @@ class Spectrum(ABC):
             return self._finite_tail(-1, dimension) / area(dimension)
         return self._sum(0, _degree(lmax, _MAX_TERMS), dimension) / area(dimension)
 
-    def truncation_error(self, lmax: Any, dimension: int = 2) -> Any:
+    def truncation_error(self, lmax: ArrayLike, dimension: int = 2) -> Any:
         """Return the root-mean-square L² norm of the degrees past `lmax`: √(Σ h(l) A_l).
 
         The norm is that of the unit sphere, in the field's units: divide by √(4π) for the
@@ -308,14 +303,30 @@ class Spectrum(ABC):
             )
         return total
 
-    def _high_degrees(self, theta: Floats, dimension: int) -> Floats:
-        """Return the part of the covariance that the window at `_split` leaves out."""
-        return covariance.high_degrees(
-            lambda l: self._terms(l, dimension), self._split, theta, dimension
-        )
+    def _smooth_series(self, theta: Floats, dimension: int) -> list[tuple[Weight, Floats]]:
+        """Return smooth terms whose covariances, each at its angles, add up to that at `theta`."""
+        return [(lambda l: self._terms(l, dimension), theta)]
+
+    def _endless_covariance(
+        self, theta: Floats, dimension: int, split: int, kept: Weight = np.ones_like
+    ) -> Floats:
+        """Return the covariance of A_l kept(l), summing the degrees up to `split` one by one.
+
+        `kept` may give several rows.
+        """
+        l = np.arange(split, dtype=np.float64)
+        low = self(l, dimension) * window(l / split) * kept(l)
+        values = covariance.truncated(low, theta, dimension)
+        far = _FAR if self._estimated else 1e18 * self._knee()
+        for terms, angles in self._smooth_series(theta, dimension):
+            values += covariance.high_degrees(terms, kept, split, angles, dimension)
+            if (angles == 0).any():
+                total = covariance.high_sum(terms, kept, split, self._excess(dimension), far)
+                values[..., angles == 0] += total / area(dimension)
+        return values
 
 
-def _degree(lmax: Any, limit: int) -> int:
+def _degree(lmax: object, limit: int) -> int:
     if (degree := checks.integer("lmax", lmax)) > limit:
         raise ValueError(f"lmax={degree:,} is past the limit of {limit:,} for this sum")
     return degree
@@ -330,7 +341,7 @@ class Table(Spectrum):
 
     _estimated = True
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: object) -> None:
         table = values._table if isinstance(values, Table) else read_table(values)
         object.__setattr__(self, "_data", table.astype("<f8").tobytes())
 
@@ -399,7 +410,7 @@ class SpectrumSum(Spectrum):
 
         return self._total(values)
 
-    def covariance(self, theta: Any, lmax: int | None = None, dimension: int = 2) -> Any:
+    def covariance(self, theta: ArrayLike, lmax: int | None = None, dimension: int = 2) -> Any:
         if lmax is not None:
             return super().covariance(theta, lmax, dimension)
         return self._total(lambda part: part.covariance(theta, None, dimension))
@@ -428,7 +439,11 @@ class Joint:
     """The base of `JointSpectrum`, by which it is refused where one spectrum is needed."""
 
 
-def as_spectrum(spectrum: Any) -> Spectrum:
+SpectrumLike = Spectrum | ArrayLike | Callable[..., ArrayLike]
+"""What users give as a spectrum: a model, values from l = 0, or a function of l."""
+
+
+def as_spectrum(spectrum: object) -> Spectrum:
     """Return a spectrum, a 1-D array, a DataArray over l or a function as a `Spectrum`."""
     if isinstance(spectrum, Spectrum):
         return spectrum
@@ -446,7 +461,7 @@ def as_spectrum(spectrum: Any) -> Spectrum:
     return Function(spectrum) if callable(spectrum) else Table(spectrum)
 
 
-def variances(spectrum: Any, lmax: int, dimension: int = 2) -> Floats:
+def variances(spectrum: object, lmax: int, dimension: int = 2) -> Floats:
     """Return A_0 .. A_lmax to draw fields from, checked, in a new array."""
     spectrum, lmax = as_spectrum(spectrum), checks.integer("lmax", lmax)
     spectrum._check_drawn(lmax, dimension)
@@ -457,7 +472,7 @@ def variances(spectrum: Any, lmax: int, dimension: int = 2) -> Floats:
 class Function(Spectrum):
     """A spectrum given as a function of l, vectorised or not."""
 
-    _function: Callable[..., Any]
+    _function: Callable[..., ArrayLike]
 
     _estimated = True
     _split = 2**17  # it may have a cut-off or peaks at any degree that can be simulated
@@ -470,7 +485,7 @@ class Function(Spectrum):
             # Floats, because NumPy refuses negative powers of integers.
             found = self._function(l.copy())
         except (TypeError, ValueError, IndexError, KeyError, AttributeError):
-            found = [self._at(degree) for degree in l.tolist()]
+            found = np.array([self._at(degree) for degree in l.tolist()])
         values = np.asarray(found)
         values = real_array("a spectrum", values * 1 if values.dtype == bool else found)
         if values.shape not in ((), l.shape):
@@ -480,7 +495,7 @@ class Function(Spectrum):
             )
         return np.broadcast_to(values, l.shape).copy()
 
-    def _at(self, degree: float) -> Any:
+    def _at(self, degree: float) -> ArrayLike:
         try:
             value = self._function(int(degree) if degree.is_integer() else degree)
         except (ZeroDivisionError, OverflowError):
@@ -499,17 +514,11 @@ class Function(Spectrum):
     def _terms(self, l: Floats, dimension: int) -> Floats:
         return (self._of_parity(l, 0, dimension) + self._of_parity(l, 1, dimension)) / 2
 
-    def _high_degrees(self, theta: Floats, dimension: int) -> Floats:
+    def _smooth_series(self, theta: Floats, dimension: int) -> list[tuple[Weight, Floats]]:
         def alternating(l: Floats) -> Floats:
             return (self._of_parity(l, 0, dimension) - self._of_parity(l, 1, dimension)) / 2
 
-        antipodal = covariance.high_degrees(alternating, self._split, np.pi - theta, dimension)
-        if (theta == np.pi).any():
-            excess = self._excess(dimension)
-            antipodal[theta == np.pi] = tail_sum(
-                lambda l: alternating(l) * window(1 - l / self._split), 0, excess=excess, far=_FAR
-            ) / area(dimension)
-        return super()._high_degrees(theta, dimension) + antipodal
+        return [*super()._smooth_series(theta, dimension), (alternating, np.pi - theta)]
 
     def _tail(self, lmax: int, dimension: int = 2, weight: Weight | None = None) -> float:
         # Fade from the values themselves to their smooth part, so that what alternates cancels.
@@ -627,7 +636,7 @@ def lagged_covariance(
     if isinstance(spectrum, SpectrumSum):
         return spectrum._total(lambda x: lagged_covariance(x, rates, theta, lags, is_smooth))
     split = 256 if is_smooth and not spectrum._estimated else spectrum._split
-    l = np.arange(split if spectrum._lmax is None else spectrum._lmax + 1, dtype=np.float64)
+    l = np.arange(split if spectrum._lmax is None else spectrum._lmax + 1.0)
     if lags.size > 1 and lags.size * l.size > 2**23:
         parts = np.array_split(lags, 2)
         return np.vstack([lagged_covariance(spectrum, rates, theta, x, is_smooth) for x in parts])
@@ -639,14 +648,5 @@ def lagged_covariance(
 
     if spectrum._lmax is not None:
         return covariance.truncated(spectrum(l) * kept(l), theta)
-    variance, low = spectrum.pointwise_variance(), spectrum(l) * window(l / split)
-    values = covariance.truncated(low * kept(l), theta)
-    values += covariance.high_degrees(lambda l: spectrum._terms(l, 2) * kept(l), split, theta, 2)
-    # At θ = 0 the high degrees are an integral over log l. Those beyond it decay as its last does.
-    far = split * 2 ** np.arange(-7, 64, 1 / 16)
-    with np.errstate(all="ignore"):
-        shares = spectrum._terms(far, 2) * window(1 - far / split) * far * (math.log(2) / 16)
-    shares = np.nan_to_num(shares, posinf=0) / area(2)
-    shares[-1] += variance - low @ multiplicity(l) / area(2) - shares.sum()
-    values[:, theta == 0] += kept(far) @ shares[:, None]
-    return values
+    spectrum.pointwise_variance()  # refuses a series that diverges
+    return spectrum._endless_covariance(theta, 2, split, kept)

@@ -14,16 +14,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.typing import ArrayLike
 from scipy.special import hyp0f1, legendre_p_all
 
 from sphxr.core import Floats, checks, limits
 from sphxr.core.sphere import area, multiplicity
-from sphxr.spectra.tails import gauss_panels, window
+from sphxr.spectra.tails import Weight, gauss_panels, tail_sum, window
 
 # A window across this many radians of an oscillation leaves 1e-16 of it.
 _PHASE = 150.0
@@ -51,12 +51,10 @@ def truncated(variances: Floats, theta: Floats, dimension: int = 2) -> Floats:
     return series(np.trim_zeros(weights, "b"), np.ascontiguousarray(theta), dimension)
 
 
-def high_degrees(
-    terms: Callable[[Floats], Floats], split: int, theta: Floats, dimension: int
-) -> Floats:
+def high_degrees(terms: Weight, kept: Weight, split: int, theta: Floats, dimension: int) -> Floats:
     """Return what `window(l / split)` removes from the covariance, at angles in (0, π].
 
-    `terms` is h(l) A_l as a smooth function of l, or gives a row for each of several spectra.
+    `terms` is h(l) A_l as a smooth function of l. It is multiplied by `kept`, which may give rows.
     """
     (near,) = np.nonzero((theta > 0) & (theta < _PHASE / split))
     if not near.size:
@@ -72,7 +70,7 @@ def high_degrees(
         stretch = np.sqrt(1 - index * (1 - index) / 3 / frequency / frequency)
         l = np.maximum(frequency * stretch - index, 0)
         weights = terms(l) * window(1 - l / split) * frequency / stretch * (math.log(2) / _STEPS)
-    weights = np.nan_to_num(weights, posinf=0)
+    weights = np.nan_to_num(weights, posinf=0) * kept(l)
     waves = _waves(dimension, first + int(octaves[0]))
     rows = (waves[_STEPS * (octave - octaves[0]) :] for octave in octaves)
     curves = [weights[..., : len(part)] @ part for part in rows]
@@ -84,6 +82,20 @@ def high_degrees(
             total[..., near[part[own]]] = curves[octave] @ basis[own].T
     total[..., near] *= (theta[near] / np.sin(theta[near])) ** index
     return total / area(dimension)
+
+
+def high_sum(terms: Weight, kept: Weight, split: int, excess: float, far: float) -> Floats:
+    """Return the same at θ = 0, times the area, in a column. See `tail_sum` for the rest."""
+
+    def high(l: Floats) -> Floats:
+        return terms(l) * window(1 - l / split)
+
+    # This is an integral over log l. The degrees beyond it are kept as its last is.
+    l = split * 2 ** np.arange(-7, 64, 1 / 16)
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(high(l) * l * (math.log(2) / 16), posinf=0)
+    shares[-1] += tail_sum(high, 0, excess=excess, far=far) - shares.sum()
+    return kept(l) @ shares[:, None]
 
 
 @lru_cache(maxsize=4)
@@ -100,7 +112,7 @@ def _waves(dimension: int, first: int) -> Floats:
     return np.ascontiguousarray(np.linalg.solve(chebvander(nodes, 47), values).T)
 
 
-def spectrum_of(k: Callable[[Any], Any], lmax: int, dimension: int) -> Floats:
+def spectrum_of(k: Callable[..., ArrayLike], lmax: int, dimension: int) -> Floats:
     """Return A_0 .. A_lmax of a kernel, or refuse one that is not positive definite."""
     if not callable(k):
         raise TypeError(f"k must be a function of theta in radians, but got {checks.describe(k)}")
@@ -121,7 +133,7 @@ def spectrum_of(k: Callable[[Any], Any], lmax: int, dimension: int) -> Floats:
     return np.where(values > 2e-15 * size, values, 0.0)[: lmax + 1]
 
 
-def project(k: Callable[[Any], Any], lmax: int, dimension: int) -> tuple[Floats, float, float]:
+def project(k: Callable[..., ArrayLike], lmax: int, dimension: int) -> tuple[Floats, float, float]:
     """Return the spectrum of any kernel, the integral of its modulus, and an error bound."""
     from sphxr.spectra.zonal_kernels import projections
 
@@ -156,7 +168,7 @@ def _roughness(values: Floats, at_edges: Floats) -> Floats:
     return np.abs(np.vstack([series[-4:], ends / 10])).max(axis=0)
 
 
-def _evaluate(k: Callable[[Any], Any], theta: Floats) -> Floats:
+def _evaluate(k: Callable[..., ArrayLike], theta: Floats) -> Floats:
     with np.errstate(all="ignore"):
         try:
             values = np.asarray(k(theta.copy()))

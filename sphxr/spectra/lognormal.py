@@ -16,7 +16,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import scipy
@@ -48,7 +47,9 @@ def gaussian_matrices(targets: Floats) -> tuple[Floats, Floats]:
     return matrices, attained
 
 
-def gaussian_spectrum(target: Floats, lower: Any = 0.0, upper: Any = np.inf) -> Floats:
+def gaussian_spectrum(
+    target: Floats, lower: Floats | float = 0.0, upper: Floats | float = np.inf
+) -> Floats:
     """Return the minimum of F between two bounds."""
     lmax = target.size - 1
     counts = multiplicity(np.arange(lmax + 1)) / (4 * math.pi)

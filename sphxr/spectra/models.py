@@ -226,7 +226,7 @@ class SquaredExponential(_Normalised):
         return eigenvalue(l, dimension) * (-(self._angle**2) / 2)
 
 
-def warn_if_flat(model: Spectrum) -> None:
+def warn_if_flat(model: object) -> None:
     """Warn of a length past the circumference. A fit tries those, so only their use can object."""
     if not isinstance(model, _Normalised) or model.standard_errors is not None:
         return

@@ -15,19 +15,16 @@ from scipy.special import erfc
 
 from sphxr.core import Floats
 
+Weight = Callable[[Floats], Floats]
+"""A function of real degrees."""
+
 _DIRECT_TERMS = 512
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 # Σ f(N + k) = ∫ f from N, plus these times the forward differences of f at N.
 _GREGORY = (1 / 2, -1 / 12, 1 / 24, -19 / 720, 3 / 160, -863 / 60480, 275 / 24192)
 
 
-def tail_sum(
-    term: Callable[[Floats], Floats],
-    after: int,
-    *,
-    excess: float | None = None,
-    far: float = 1e18,
-) -> float:
+def tail_sum(term: Weight, after: int, *, excess: float | None = None, far: float = 1e18) -> float:
     """Return the sum of `term(l)` over the integers l > `after`, or inf if it diverges.
 
     `term` maps a 1-D float array to one of the same length. Past the first 512 terms it

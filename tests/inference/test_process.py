@@ -374,7 +374,7 @@ def test_mistakes_name_their_cause():
         (lambda: rows(4)[[0, 0]].copy(data=[1, 2]).sphere.krige(PROCESS), "duplicates"),
         (lambda: prior.sphere.condition(observed, PROCESS), "time 2.5.* none of the samples'"),
         (lambda: prior[0].drop_vars("time").sphere.condition(observed, PROCESS), "need distinct"),
-        (lambda: observed[:1].sphere.fit_process(*fit), "all at one time"),
+        (lambda: rows(9, times=[2.0]).sphere.fit_process(*fit), "all at one time"),
         (lambda: prior[[0, 0, 1]].sphere.fit_process(*fit), "repeat a time"),
         (lambda: observed.sphere.fit_process(sx.Matern, HEAT), "classes sx.Heat and"),
         (

@@ -16,7 +16,6 @@ import itertools
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask
 import dask.array as da
@@ -24,7 +23,7 @@ import numpy as np
 import scipy
 import xarray as xr
 from dask.base import tokenize
-from numpy.typing import ArrayLike
+from dask.delayed import Delayed
 
 from sphxr.core import Floats, checks
 from sphxr.core.layout import Layout
@@ -35,8 +34,9 @@ from sphxr.inference.fit_spectrum import real_variable
 from sphxr.inference.process import Process
 from sphxr.inference.stations.covariance import Factor
 from sphxr.inference.stations.krige import Kriging
-from sphxr.inference.stations.models import MAX_DENSE, IsotropicField, Survey
+from sphxr.inference.stations.models import MAX_DENSE, IsotropicField, Prior, Survey
 from sphxr.inference.stations.observations import (
+    Errors,
     Observed,
     Stations,
     warn_of_outliers,
@@ -53,7 +53,7 @@ from sphxr.transforms.basis import harmonics_at
 from sphxr.transforms.coefficients import MODE
 from sphxr.transforms.datasets import require_spherical, with_results, with_time_coords
 from sphxr.transforms.engines.ducc import Transform
-from sphxr.transforms.expansion import expand
+from sphxr.transforms.expansion import Array, expand
 
 _DENSE_ENTRIES = 1_000_000
 
@@ -61,20 +61,18 @@ _DENSE_ENTRIES = 1_000_000
 def condition(
     obj: xr.DataArray | xr.Dataset,
     observations: Observed,
-    model: Any,
-    *,
-    error: ArrayLike = 0,
-    seed: int | None = None,
-    lmax: int | None = None,
-    sample_dim: Hashable | None = None,
+    model: Prior,
+    error: Errors,
+    seed: int | None,
+    lmax: int | None,
+    sample_dim: Hashable | None,
 ) -> xr.DataArray | xr.Dataset:
     """Return prior samples, each moved to a sample of the posterior."""
     # Observations at one time or level concern that alone, if the samples have several.
     several = {dim for dim, size in obj.sizes.items() if size > 1 and not labels_members(dim, obj)}
     if isinstance(observations, xr.DataArray) and (seen := valid_time(observations)) is not None:
         several |= {*seen.dims} if any(role_of(d, obj[d].variable) for d in several) else set()
-    split = isinstance(observations, xr.Dataset)
-    survey = Survey(observations, model, error, split=split, kept=several)
+    survey = Survey(observations, model, error, kept=several)
     if not survey.maps:
         warn_of_unused_fit(survey.prior, error=error)
     priors = _observed_variables(obj, survey)
@@ -113,8 +111,9 @@ def _by_degree(
     observed, model = survey.first, survey.prior
     if (count := max(map(len, observed.fields))) > MAX_DENSE:
         raise ValueError(
-            f"{count:,} observations are past the limit of {MAX_DENSE:,} for condition; average "
-            "neighbouring ones, and reduce their error to match, or use krige"
+            f"{count:,} observations are past the limit of {MAX_DENSE:,} for condition, whose "
+            "samples are exact; average neighbouring ones, and reduce their error to match, or "
+            "take a shorter period; krige gives the mean and the spread of up to a million"
         )
     along: list[Hashable] = []
     fields, times = observed.fields, np.zeros(1)
@@ -160,7 +159,7 @@ def _by_degree(
         field = IsotropicField.of(table)
     solver = partial(CoefficientKriging, field, power, rates, times, layout)
 
-    def update(data: Any, keys: np.ndarray, place: int) -> Any:
+    def update(data: Array, keys: np.ndarray, place: int) -> Array:
         if place < 0 or not len(stations := fields[place]):
             return data
         if not isinstance(data, da.Array):
@@ -200,35 +199,40 @@ def _by_cell(
     times, rank = np.unique(labels, return_inverse=True)
     model = survey.model(times)
     kriging = Kriging(model, replace(stations, time=rank[stations.time], times=times))
-    cells = np.unravel_index(kriging.sites[:, 1].astype(int), grid.shape)
-    where = dict(zip((*along, *grid.dims), (stations.time, *cells)[not along :], strict=True))
-    keys, seen = _keys(first, list(where), stream, members), []
-    for i, prior in enumerate(priors.values()):
-        own = {dim: xr.Variable(MODE, x[stations.variable == i]) for dim, x in where.items()}
-        seen += [prior.variable[own]] if i in stations.variable else []
-    lazily: dict[str, Any] = {"dask": "parallelized", "dask_gufunc_kwargs": {"allow_rechunk": True}}
-    misfits = xr.apply_ufunc(
+    if kriging.model.caveat:
+        checks.warn(kriging.model.caveat)
+    keys, seen = _keys(first, [*along, *grid.dims], stream, members), []
+    ordered = [x.variable.transpose(*keys.dims, *along, *grid.dims) for x in priors.values()]
+    for i in np.unique(stations.variable):
+        own, maps = stations.variable == i, ordered[i].data.reshape(*keys.shape, labels.size, -1)
+        seen.append(_picked(maps, stations.time[own], kriging.sites[own, 1].astype(int)))
+    apply = partial(xr.apply_ufunc, dask="parallelized", dask_gufunc_kwargs={"allow_rechunk": True})
+    misfits = apply(
         partial(_misfits, stations=stations),
-        *(xr.Variable.concat(seen, MODE), keys),
+        *(xr.Variable((*keys.dims, MODE), np.concatenate(seen, axis=-1)), keys),
         input_core_dims=[[MODE], []],
         output_core_dims=[[MODE]],
         output_dtypes=[float],
-        **lazily,
     )
     lat, lon = (x.ravel() for x in grid.points())
     results = {}
     for i, (name, prior) in enumerate(priors.items()):
-        ordered = prior.variable.transpose(*keys.dims, *along, *grid.dims)
-        maps = xr.apply_ufunc(
+        maps = apply(
             partial(_correct, kriging, model.sites(lat, lon, np.zeros(lat.size, int), i)),
-            *(ordered, misfits, xr.Variable(along, rank if along else 0)),
+            *(ordered[i], misfits, xr.Variable(along, rank if along else 0)),
             input_core_dims=[grid.dims, [MODE], []],
             output_core_dims=[grid.dims],
             output_dtypes=[prior.dtype],
-            **lazily,
         )
         results[name] = prior.copy(deep=False, data=maps.transpose(*prior.dims).data)
     return results
+
+
+def _picked(maps: Array, times: np.ndarray, cells: np.ndarray) -> Array:
+    """Return maps[..., times, cells]. Dask's own way makes keys that a cluster refuses."""
+    (times, row), (cells, column) = (np.unique(x, return_inverse=True) for x in (times, cells))
+    table = maps[..., cells][..., times, :].reshape(*maps.shape[:-2], -1)
+    return table[..., row * cells.size + column]
 
 
 def _correct(
@@ -305,8 +309,7 @@ def _observed_variables(
             f"the observations are named {name!r}, but the Dataset has "
             f"{tuple(names)}; rename them to the variable that they measure"
         )
-    arrays: dict[Hashable, Any] = {name: obj[name] for name in names} or {None: obj}
-    return {name: real_variable(array, "condition") for name, array in arrays.items()}
+    return {x: real_variable(obj if x is None else obj[x], "condition") for x in names or [None]}
 
 
 def _matched(places: xr.DataArray, prior: xr.DataArray) -> xr.DataArray:
@@ -415,7 +418,7 @@ def _update(block: np.ndarray, keys: np.ndarray, kriging: CoefficientKriging) ->
     return result
 
 
-def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Any) -> da.Array:
+def _update_lazily(modes: da.Array, keys: np.ndarray, kriging: Delayed) -> da.Array:
     axes, chunks = tuple(range(modes.ndim)), modes.chunks
     # A sample needs all of its times in one block, so a block may hold fewer samples.
     lead = dict.fromkeys(axes[:-2], "auto") if len(chunks[-2]) > 1 else {}
@@ -486,6 +489,7 @@ class CoefficientKriging:
         return misfit - self.at_stations(modes) - self.stations.errors**2 * weights
 
     def _solve(self, misfit: Floats) -> tuple[Floats, Floats]:
+        # Sample by sample: a matrix of misfits would round differently in each chunking.
         weights, own = self.factor.solve(misfit), np.zeros((self.times.size, self.layout.size))
         for t, rows in self.rows.items():
             if self.basis is None:

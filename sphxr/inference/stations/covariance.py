@@ -24,6 +24,7 @@ _MAX_PIECES = 4096
 # A station with less than this share of its variance left is determined by the others.
 _DETERMINED = 1e-13
 _DELICATE = 1e-3  # of its standard deviation: with less left, solutions are checked
+_PANEL = 1024  # rows of a factor
 _ALIKE = 0.75  # the correlation at which lags are compared with distances
 
 
@@ -132,7 +133,7 @@ class CovarianceTable:
         at = lags.longest * second.nodes(nodes)
         values = lagged_covariance(spectrum, lags.rates, theta, at.ravel(), lags.is_smooth)
         pieces = polynomials(values[:, :-1].reshape(*at.shape, -1, nodes.size), nodes)
-        pieces = polynomials(pieces.transpose(0, 2, 3, 1), nodes).swapaxes(2, 3)
+        pieces = polynomials(pieces.transpose(0, 2, 3, 1), nodes).swapaxes(2, 3).copy()
         return cls(pieces.reshape(len(at), -1, nodes.size**2), (axis, second), values[0, -1])
 
     def slope(self, other: CovarianceTable, step: float) -> CovarianceTable:
@@ -171,54 +172,70 @@ class CovarianceTable:
 class Factor:
     """L Lᵀ = K for the stations in `order`, where K is the covariance plus the errors' variances.
 
-    Pivoting leaves out the stations that the others determine: exact ones may be repeated, or
-    outnumber the coefficients. Without it they keep their order, and the factor ends before the
-    first that is determined.
+    L is kept in `panels` of rows, which takes half the memory of K. Each has its slice, the
+    transpose of its part left of the diagonal, and its triangle. Exact stations may be repeated, or
+    outnumber the coefficients. They need one pivoted panel, without those that others determine.
     """
 
-    def __init__(
-        self, model: Covariance, sites: Floats, errors: Floats, pivot: bool = True
-    ) -> None:
+    def __init__(self, model: Covariance, sites: Floats, errors: Floats) -> None:
         self.spread = np.hypot(np.sqrt(model.variances(sites)), errors)
-        matrix = model.between(sites)
-        if pivot and (errors <= _DELICATE * self.spread).any():
-            scale = 1 / self.spread.clip(1e-150)
-            matrix *= scale[:, None]
-            matrix *= scale
-            np.fill_diagonal(matrix, self.spread > 0)
-            lower, order, rank, _ = lapack.dpstrf(matrix.T, _DETERMINED, lower=1, overwrite_a=1)
-            self.order, self.lower = order[:rank] - 1, np.asfortranarray(lower[:rank, :rank])
-            self.lower *= self.spread[self.order, None]
-            for column in range(rank):
-                self.lower[:column, column] = 0
-        else:
-            np.fill_diagonal(matrix, self.spread**2)
-            lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
-            rank = failed - 1 if failed else len(sites)
-            self.order, self.lower = np.arange(rank), np.asfortranarray(lower[:rank, :rank])
-        self.complete = rank == len(sites)
-        least = _DELICATE * self.spread[self.order]
-        self.delicate = not self.complete or bool((self.lower.diagonal() < least).any())
+        self.order, self.delicate = np.arange(len(sites)), False
+        self.panels: list[tuple[slice, Floats, Floats]] = []
+        if (errors <= _DELICATE * self.spread).any() or not self._add_panels(model, sites):
+            self._pivot(model.between(sites))
 
-    def whiten(self, columns: Floats) -> Floats:
-        """Return L⁻¹ times columns with a row for each station in `order`, which it overwrites."""
-        return blas.dtrsm(1.0, self.lower, columns.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
+    def _add_panels(self, model: Covariance, sites: Floats) -> bool:
+        """Factorise in the stations' own order, and tell whether K was positive definite."""
+        for start in range(0, len(sites), _PANEL):
+            own = slice(start, start + _PANEL)
+            matrix = model.between(sites[own]).T
+            np.fill_diagonal(matrix, self.spread[own] ** 2)
+            left = np.empty((0, len(matrix)))
+            if start:
+                left = self.whiten(model.between(sites[:start], sites[own]))
+                matrix = blas.dsyrk(-1, left.T, 1, matrix, lower=1, overwrite_c=1)
+            lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+            if failed:
+                return False
+            self.panels.append((own, left, lower))
+        return True
+
+    def _pivot(self, matrix: Floats) -> None:
+        scale = 1 / self.spread.clip(1e-150)
+        matrix *= scale[:, None]
+        matrix *= scale
+        np.fill_diagonal(matrix, self.spread > 0)
+        lower, order, rank, _ = lapack.dpstrf(matrix.T, _DETERMINED, lower=1, overwrite_a=1)
+        self.order, lower = order[:rank] - 1, np.asfortranarray(lower[:rank, :rank])
+        self.delicate = rank < len(matrix) or lower.diagonal().min() < _DELICATE
+        lower *= self.spread[self.order, None]
+        self.panels = [(slice(0, rank), np.empty((0, rank)), lower)]
+
+    def whiten(self, columns: Floats, first: int = 0) -> Floats:
+        """Multiply columns over `order` by L⁻¹, in place. They are zero before the row `first`."""
+        for own, left, lower in (panel for panel in self.panels if panel[0].stop > first):
+            part, done = columns[own].T, columns[first : own.start].T
+            if done.size:
+                part = blas.dgemm(-1, done, left[first:].T, 1, part, trans_b=1, overwrite_c=1)
+            columns[own] = blas.dtrsm(1, lower, part, side=1, lower=1, trans_a=1, overwrite_b=1).T
+        return columns
 
     def solve(self, values: Floats) -> Floats:
-        """Return K⁻¹ times a value for each station."""
-        # Field by field: a matrix of right-hand sides would round differently in each chunking.
-        half = blas.dtrsv(self.lower, values[self.order], lower=1)
-        weights = np.zeros(values.size)
-        weights[self.order] = blas.dtrsv(self.lower, half, lower=1, trans=1)
+        """Return K⁻¹ times a vector or columns, with an entry for each station."""
+        x, weights = values[self.order], np.zeros(values.shape)
+        for own, left, lower in self.panels:
+            x[own] = lapack.dtrtrs(lower, x[own] - left.T @ x[: own.start], lower=1)[0]
+        for own, left, lower in reversed(self.panels):
+            x[own] = lapack.dtrtrs(lower, x[own], lower=1, trans=1)[0]
+            x[: own.start] -= left @ x[own]
+        weights[self.order] = x
         return weights
 
-    def into_precisions(self) -> Floats:
-        """Return the diagonal of K⁻¹. To save memory, this uses up the factor."""
-        inverse, _ = lapack.dtrtri(self.lower, lower=1, overwrite_c=1)
-        del self.lower
-        precisions = np.zeros(self.spread.size)
-        precisions[self.order] = np.einsum("ij,ij->j", inverse, inverse)
-        return precisions
+    def precisions(self, rows: np.ndarray) -> Floats:
+        """Return some of the diagonal of K⁻¹."""
+        picked = self.order[:, None] == rows
+        white = self.whiten(picked.astype(float), int(picked.any(axis=1).argmax()))
+        return np.einsum("ij,ij->j", white, white)
 
     def refuse_unmet(self, stations: Stations, unmet: Floats, kind: str, advice: str) -> None:
         """Refuse observations that the solution misses by more than rounding."""

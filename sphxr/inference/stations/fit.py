@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import dask
 import numpy as np
@@ -20,12 +20,15 @@ from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.fit_spectrum import (
     Parametric,
+    attach,
     degrees_with_power,
     inverse,
     mean_power,
     parameters_of,
     real_variable,
+    require_degrees,
     shaped,
+    warn_of_misfit,
 )
 from sphxr.inference.process import Process
 from sphxr.inference.stations.covariance import SAME_PLACE, CovarianceTable
@@ -49,7 +52,7 @@ from sphxr.inference.stations.observations import (
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
 from sphxr.labels.valid_time import over_time
-from sphxr.spectra import PowerLaw, Spectrum
+from sphxr.spectra import Matern, PowerLaw, Spectrum
 from sphxr.spectra.models import log_shape
 from sphxr.transforms.datasets import spherical_variables, with_time_coords
 from sphxr.transforms.expansion import expand
@@ -65,25 +68,23 @@ _RATES = {None: (), Heat: ("diffusivity", "damping"), Relaxation: ("timescale",)
 Forgetting = type[Heat] | type[Relaxation]
 
 
-def fit_stations(obj: Observed, model: type[Parametric], *, radius: float = 1.0) -> Spectrum:
+def fit_stations(obj: Observed, model: type[Parametric], radius: float) -> Spectrum:
     """Return the spectrum of the class `model` under which the observations are most likely."""
     parameters_of(model)
     radius = checks.positive("radius", radius)
-    fields = _without_copies(read_observations(obj, error=1).fields)
+    fields = _without_copies(read_observations(obj, error=1, timed=False).fields)
     spectrum = _from_stations(fields, model, radius)
     _warn_of_memory(fields)
-    assert isinstance(spectrum, Spectrum)
-    return spectrum
+    return cast(Spectrum, spectrum)
 
 
 def fit_process(
     obj: Observed,
     model: type[Parametric],
     equation: Forgetting,
-    *,
-    radius: float = 1.0,
-    lmin: int = 1,
-    lmax: int | None = None,
+    radius: float,
+    lmin: int,
+    lmax: int | None,
 ) -> Process:
     """Return the process of those classes under which the data are most likely."""
     parameters_of(model)
@@ -93,47 +94,30 @@ def fit_process(
             f"but got {checks.describe(equation)}"
         )
     radius, lmin = checks.positive("radius", radius), checks.integer("lmin", lmin)
-    if _are_maps(obj, is_meant=lmin != 1 or lmax is not None):
-        series = over_time(real_variable(with_time_coords(obj), "fit_process"))
-        if "time" not in series.indexes:
-            raise ValueError(f"fit_process needs maps along labelled times, but got {series.dims}")
-        times, index = distinct_times(series["time"])
-        if times.size < index.size or index.min() < 0:
-            raise ValueError("the maps repeat a time, or lack one; drop those maps")
-        if (np.diff(index) < 0).any():
-            series = series.isel(time=np.argsort(index.values))
-        process = _from_maps(series, _elapsed(times), model, equation, radius, lmin, lmax)
-    else:
-        observed = read_observations(obj, error=1, timed=True)
-        assert observed.times is not None
-        times, fields = observed.times, _without_copies(observed.fields)
-        used = np.unique(np.concatenate([stations.time for stations in fields]))
-        fields = [
-            replace(stations, time=np.searchsorted(used, stations.time), times=times.values[used])
-            for stations in fields
-        ]
-        process = _from_stations(fields, model, radius, equation, _elapsed(times[used]))
-    assert isinstance(process, Process)
-    object.__setattr__(process, "_per_second", clock.kind(times.values) != "number")
-    return process
+    if lmin != 1 or lmax is not None or _are_maps(obj):
+        return _from_maps(_in_order(obj), model, equation, radius, lmin, lmax)
+    fields = _without_copies(read_observations(obj, error=1, timed=True).fields)
+    return cast(Process, _from_stations(fields, model, radius, equation))
 
 
-def _elapsed(times: xr.DataArray) -> Floats:
-    if times.size < 2:
-        raise ValueError(
-            "the data are all at one time, which says nothing of how the field forgets; use "
-            "fit_stations or fit_spectrum"
-        )
-    return clock.between(times.values[:1], times.values)
+def _in_order(obj: Observed) -> xr.DataArray:
+    """Return maps along the dim `time`, with its labels decoded and increasing."""
+    series = over_time(real_variable(with_time_coords(obj), "fit_process"))
+    if "time" not in series.indexes:
+        raise ValueError(f"fit_process needs maps along labelled times, but got {series.dims}")
+    times, index = distinct_times(series["time"])
+    if times.size < index.size or index.min() < 0:
+        raise ValueError("the maps repeat a time, or lack one; drop those maps")
+    return series.isel(time=np.argsort(index.values)).assign_coords(time=times.values)
 
 
-def _are_maps(obj: Observed, is_meant: bool) -> bool:
+def _are_maps(obj: Observed) -> bool:
     """Tell coefficients and whole maps from stations, which may cover the globe too."""
     array = obj
     if isinstance(obj, xr.Dataset):
         ds, names = spherical_variables(obj)
         array = ds[names[0]] if names else obj
-    if is_meant or metadata.is_coefficients(array):
+    if metadata.is_coefficients(array):
         return True
     if isinstance(array, xr.Dataset) or not (dims := locate.spatial_dims(array)):
         return False
@@ -144,10 +128,7 @@ def _are_maps(obj: Observed, is_meant: bool) -> bool:
         grid.resolved()
     except ValueError:  # a region, or positions that move
         return False
-    first = (
-        array.isel({dim: [0] for dim in array.dims if dim not in dims}) if array.chunks else array
-    )
-    if missing.is_missing(missing.decoded(first)).any():
+    if missing.is_missing(missing.decoded(array)).any():
         return False
     if grid.kind != "unstructured":
         return True
@@ -160,7 +141,8 @@ def _are_maps(obj: Observed, is_meant: bool) -> bool:
 class Family:
     """Models of unit scale, by the logs of their parameters, and of alpha - 2.
 
-    `gaps` are the distances from each place to the nearest other, and `times` are in order from 0.
+    `gaps` are the distances from each place to the nearest other, and `times` are distinct and in
+    order. A spectrum is the case without `equation`, and with one time.
     """
 
     def __init__(
@@ -169,13 +151,19 @@ class Family:
         gaps: Floats,
         extent: float,
         equation: Forgetting | None,
-        times: Floats | None,
+        times: np.ndarray,
     ) -> None:
-        self.model, self.equation, self.times = model, equation, times
+        if equation and times.size < 2:
+            raise ValueError(
+                "the data are all at one time, which says nothing of how the field forgets; use "
+                "fit_stations or fit_spectrum"
+            )
+        self.model, self.equation, self.per_second = model, equation, clock.kind(times) != "number"
+        self.times = clock.between(times[:1], times)
         self.nearest, spacing = max(gaps.min() / 2, SAME_PLACE), max(np.median(gaps), SAME_PLACE)
         self.spatial = parameters_of(model)
         self.names = *self.spatial[:-1], *_RATES[equation]
-        shortest, longest = (1, 1) if times is None else (np.diff(times).min(), times[-1])
+        shortest, longest = (np.diff(self.times).min(), self.times[-1]) if equation else (1, 1)
         bounds = {
             "alpha": (0.01, 30),
             "nu": (0.02, 50),
@@ -210,7 +198,7 @@ class Family:
         return Process(self.spectrum(shape, radius, scale), Relaxation(last))
 
     def table(self, shape: Floats) -> CovarianceTable:
-        if self.times is None:
+        if self.equation is None:
             return CovarianceTable.of(self.spectrum(shape), nearest=self.nearest)
         return self.process(shape)._field(self.times, self.nearest)
 
@@ -225,6 +213,22 @@ class Family:
         if (found := likelihood(blocks, table, changes, ratio)) is None:
             return None
         return Point(shape, found.factor, ratio * found.factor, least * found.factor, found)
+
+    def skewed(self, relative: Floats) -> list[tuple[int, int]]:
+        """Return the axes, with signs, along which such relative errors understate the truth.
+
+        One field's fit errs towards a short scale, a small variance and a large error, and then
+        looks too sure of itself. So those are followed the other way, and so are the rates.
+        """
+        if relative[:-1].max() <= _NARROW:
+            return []
+        ends = [(axis, -1 if name == "alpha" else 1) for axis, name in enumerate(self.names)]
+        ends += [(-2, 1), (-1, -1)]  # the variance and the error
+        if self.equation is None:
+            return ends[self.model is Matern :]  # but for nu
+        if self.equation is Heat and relative[-2] > _NARROW:
+            ends.append((-3, -1))  # less damping allows a larger variance, and another mean
+        return [(axis, sign) for axis, sign in ends if relative[axis] > _NARROW]
 
     def parameters(self, point: Point, radius: float, unit: float) -> dict[str, float]:
         """Return the parameters by name, for data that were divided by `unit`."""
@@ -243,7 +247,6 @@ def _from_stations(
     model: type[Parametric],
     radius: float,
     equation: Forgetting | None = None,
-    times: Floats | None = None,
 ) -> Spectrum | Process:
     values = np.concatenate([stations.values for stations in fields])
     points = np.concatenate([stations.points for stations in fields])
@@ -257,15 +260,16 @@ def _from_stations(
         )
     if not np.ptp(values):
         raise ValueError(f"all the observations are {values[0]:g}, so there is nothing to fit")
+    used = np.unique(np.concatenate([stations.time for stations in fields]))
+    gaps = scipy.spatial.KDTree(points).query(points, [2])[0]
+    extent = float(np.linalg.norm(np.ptp(points, axis=0)))
+    family = Family(model, gaps, extent, equation, fields[0].times[used])
     centre, unit, networks = values.mean(), values.std(), []
     for group in by_network(fields):
         first, columns = fields[group[0]], np.column_stack([fields[i].values for i in group])
-        sites = first.points
-        if times is not None:
-            sites = np.column_stack([sites, times[first.time] / times[-1]])
+        sites, time = first.points, family.times[np.searchsorted(used, first.time)]
+        sites = np.column_stack([sites, time / family.times[-1]]) if equation else sites
         networks.append(Conditional(sites, (columns - centre) / unit))
-    gaps = scipy.spatial.KDTree(points).query(points, [2])[0]
-    family = Family(model, gaps, float(np.linalg.norm(np.ptp(points, axis=0))), equation, times)
     fit = _fitted(family, *_near_the_top(family, networks), radius, values.size, centre, unit)
     # A code for gaps would hide in a spread that it widens, so the two extreme values are left out.
     if (usual := np.unique(values)[1:-1]).size >= 10:
@@ -309,8 +313,9 @@ def _fitted(
     unit: float = 1.0,
 ) -> Spectrum | Process:
     """Return the most likely model, with its standard errors. Maps are exact, and lack `centre`."""
-    is_timed, data = family.times is not None, "maps" if centre is None else "stations"
-    best, arrived = search.climb(start, 3e-3 if is_timed and centre is not None else 1e-4)
+    is_timed, data = family.equation is not None, "maps" if centre is None else "stations"
+    has_both = is_timed and centre is not None  # a memory and a mean, which are hard to tell apart
+    best, arrived = search.climb(start, 3e-3 if has_both else 1e-4)
     fitted, found = family.parameters(best, radius, unit), best.likelihood
     relative = np.sqrt(inverse(found.information).diagonal())
     names = *family.names, family.spatial[-1]
@@ -320,25 +325,19 @@ def _fitted(
     errors["mean"] = unit * found.mean_error
     # To first order this is half the variance's relative error, and it stays finite at error = 0.
     errors["error"] = fitted["error"] * (math.sqrt(1 + relative[-1]) - 1)
-    # One field's fit errs towards a short scale, a small variance and a large error, and then looks
-    # too sure of itself. So those are followed the other way, and so are rates that may be 0.
-    ends = [(axis, 1 - 2 * (name == "alpha")) for axis, name in enumerate(names) if name != "nu"]
-    ends.append((-1, -1))
-    if is_timed:  # a longer memory allows a larger variance, and another mean
-        ends += [(-3, -1)] if family.equation is Heat and relative[-2] > _NARROW else []
-        ends = [(axis, sign) for axis, sign in ends if relative[axis] > _NARROW]
-    for point, spare in search.far_ends(best, ends) if relative[:-1].max() > _NARROW else ():
+    for point, spare in search.far_ends(best, family.skewed(relative), restricted=has_both):
         for name, value in family.parameters(point, radius, unit).items():
             beyond = spare * unit * point.likelihood.mean_error * (name == "mean")
             errors[name] = max(errors[name], (abs(value - fitted[name]) + beyond) / 2)
 
     fit = (family.process if is_timed else family.spectrum)(best.shape, radius, fitted[names[-1]])
     level = {} if centre is None else {"mean": centre + fitted["mean"], "error": fitted["error"]}
-    spectrum, shown = getattr(fit, "spectrum", fit), [*family.spatial, *level]
-    _attach(spectrum, {name: errors[name] for name in shown}, **level)
-    shown[len(family.spatial) : len(family.spatial)] = _RATES[family.equation]
-    level = {"mean": 0, "error": 0, "log_likelihood": found.value - count * math.log(unit)} | level
-    _attach(fit, {name: errors[name] for name in shown}, **level)
+    if isinstance(fit, Process):
+        attach(fit.spectrum, {name: errors[name] for name in (*family.spatial, *level)}, **level)
+        object.__setattr__(fit, "_per_second", family.per_second)
+    shown = {name: errors[name] for name in (*family.spatial, *_RATES[family.equation], *level)}
+    value = found.value - count * math.log(unit)
+    attach(fit, shown, **{"mean": 0, "error": 0} | level, log_likelihood=value)
 
     if not arrived:
         checks.warn(
@@ -355,45 +354,31 @@ def _fitted(
     return fit
 
 
-def _attach(fit: object, errors: dict[str, float], **estimates: float) -> None:
-    for name, value in estimates.items():
-        object.__setattr__(fit, name, float(value))
-    object.__setattr__(fit, "standard_errors", {name: float(x) for name, x in errors.items()})
-
-
 def _from_maps(
     series: xr.DataArray,
-    times: Floats,
     model: type[Parametric],
     equation: Forgetting,
     radius: float,
     lmin: int,
     lmax: int | None,
-) -> Spectrum | Process:
+) -> Process:
     """Fit to coefficients, each of which is an autoregression: y = ρ x + noise of A_l (1 - ρ²)."""
     expansion = expand(series, lmax)
     modes, layout = expansion.modes.transpose("time", ...), expansion.layout
     if layout.dimension != 2:
         raise ValueError(f"a Process is on S^2, but these fields are on S^{layout.dimension}")
-    power, change = dask.compute(
-        *(mean_power(x, layout, kept=1).data for x in (modes, modes.diff("time")))
-    )
+    power, change = dask.compute(*(mean_power(x, layout, 1) for x in (modes, modes.diff("time"))))
     l = degrees_with_power(power.mean(axis=0), expansion, lmin, lmax is None)
-    if l.size < len(parameters_of(model)):
-        raise ValueError(
-            f"only {l.size} degrees have power from lmin={lmin}; lower it, or raise lmax"
-        )
+    require_degrees(model, l, lmin)
+    family = Family(model, np.array([0.1, 4]) / l[-1], 2, equation, series["time"].values)
     # The sums of y², x² and (y - x)² for each length of a step. The first map follows one of inf.
-    steps, which = np.unique(np.append(np.inf, np.diff(times)), return_inverse=True)
+    steps, which = np.unique(np.append(np.inf, np.diff(family.times)), return_inverse=True)
     terms = np.stack([power, np.roll(power, 1, axis=0), np.vstack([power[:1], change])], axis=1)
-    sums, each = (
-        np.zeros((steps.size, 3, l.size)),
-        layout.counts[l] * (modes[0].size // layout.size),
-    )
+    each = layout.counts[l] * (modes[0].size // layout.size)
+    sums = np.zeros((steps.size, 3, l.size))
     np.add.at(sums, which, terms[..., l] * each)
     after, before, moved = sums.swapaxes(0, 1)
     counts, degrees = np.outer(np.bincount(which), each), l.astype(float)
-    family = Family(model, np.array([0.1, 4]) / l[-1], 2, equation, times)
 
     def autoregression(shape: Floats) -> Floats:
         """Return the log of the noise's variance, its sum of squares, ρ and 1 - ρ²."""
@@ -401,9 +386,8 @@ def _from_maps(
         decay = np.outer(steps, family.process(shape)._rates(degrees))
         kept, new = np.exp(-decay), -np.expm1(-2 * decay)
         logs = log_shape(spectrum, degrees, 2) + np.log(spectrum(0) * new)
-        return np.array(
-            [logs, kept * moved - np.expm1(-decay) * (after - kept * before), kept, new]
-        )
+        squares = kept * moved - np.expm1(-decay) * (after - kept * before)
+        return np.array([logs, squares, kept, new])
 
     @np.errstate(all="ignore")
     def evaluate(shape: Floats, ratio: float) -> Point | None:
@@ -425,16 +409,9 @@ def _from_maps(
 
     starts = filter(None, (evaluate(shape, 0) for shape in family.starts))
     start = max(starts, key=lambda point: point.likelihood.value)
-    fit = _fitted(family, Search(family.bounds, evaluate), start, radius, 0)
-    assert isinstance(fit, Process)
-    # By chance the deviance is about 1 a degree. At 1 a coefficient, powers are off fourfold.
+    fit = cast(Process, _fitted(family, Search(family.bounds, evaluate), start, radius, 0))
     ratios = np.log(power.mean(axis=0)[l] / fit.spectrum(l).clip(1e-150))
-    if each @ (np.expm1(ratios) - ratios) > each.sum() + 30:
-        checks.warn(
-            f"{fit.spectrum!r} is far from the power of degrees {l[0]} to {l[-1]}, so the fit "
-            "means little; subtract a climatology, lower lmax if the high degrees are damped or "
-            "mere rounding, or try another model"
-        )
+    warn_of_misfit(fit.spectrum, l, ratios, each)
     return fit
 
 

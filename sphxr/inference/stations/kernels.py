@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from sphxr.compiled.jit import inline, kernel
+from sphxr.compiled.simd import LANES, add, load, multiply, splat, store, zero
 
 _QUARTER = 50  # the bits of a float below its exponent and the quarter of its octave
 
@@ -41,6 +42,17 @@ def _locate(values: np.ndarray, count: int, octaves: int, pieces: np.ndarray) ->
         values[j] = 2 * (fraction if is_small else position - whole) - 1
 
 
+@inline
+def _sum_lags(table: np.ndarray, start: int, lag: float, out: np.ndarray) -> None:
+    """Sum a piece's odd and even powers of the lag side by side, into out[:8] and out[8:16]."""
+    out[16] = lag * lag
+    for lane in range(0, 16, LANES):
+        total = zero(table)
+        for step in range(0, 64, 16):
+            total = add(multiply(total, splat(out, 16)), load(table, start + step + lane))
+        store(out, lane, total)
+
+
 @kernel(fastmath={"contract"})
 def fill(
     rows: np.ndarray,
@@ -56,6 +68,7 @@ def fill(
     fourth entry if it has lags: their time, in units of the longest lag.
     """
     places, pieces = np.empty((2, out.shape[1])), np.empty((2, out.shape[1]), np.uint32)
+    halves = np.empty(17)
     for i in range(len(rows)):
         first = max(i + upper, 0)
         x, y, row = places[0, first:], places[1, first:], out[i, first:]
@@ -73,10 +86,10 @@ def fill(
             y[j] = abs(times[j] - rows[i, 3])
         _locate(y, axes[2], axes[3], pieces[1])
         for j in range(x.size):
+            # Neighbours on a map share their lag and their piece, and so the sums over the lag.
+            if j == 0 or pieces[0, j] != pieces[0, j - 1] or times[j] != times[j - 1]:
+                _sum_lags(table, 64 * (pieces[1, j] * table.shape[1] + pieces[0, j]), y[j], halves)
             value = 0.0
-            for start in range(0, 64, 8):
-                inner = 0.0
-                for power in range(8):
-                    inner = inner * x[j] + table[pieces[1, j], pieces[0, j], start + power]
-                value = value * y[j] + inner
+            for power in range(8):
+                value = value * x[j] + (halves[power] * y[j] + halves[8 + power])
             row[j] = value

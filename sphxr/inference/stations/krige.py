@@ -7,7 +7,6 @@ import threading
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import dask
 import dask.array as da
@@ -23,9 +22,10 @@ from sphxr.grids import locate
 from sphxr.grids.grid import labelled_mesh
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.stations.covariance import Factor
-from sphxr.inference.stations.models import FieldModel, Survey, sites_of
+from sphxr.inference.stations.models import FieldModel, Prior, Survey, sites_of
 from sphxr.inference.stations.observations import (
     ZERO,
+    Errors,
     Observations,
     Observed,
     Stations,
@@ -36,9 +36,10 @@ from sphxr.inference.stations.observations import (
 )
 from sphxr.labels import metadata
 from sphxr.labels.valid_time import stale_labels, valid_time
-from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra import Spectrum
 from sphxr.spectra.models import warn_if_flat
 from sphxr.transforms.datasets import with_time_coords
+from sphxr.transforms.expansion import Array, GridLike
 
 _MAX_GIB = 32  # of a result that is not lazy
 _TARGETS = 2**14  # in a task, unless one map has more
@@ -48,12 +49,11 @@ _lock = threading.Lock()
 
 def krige(
     obj: Observed,
-    model: Any,
-    grid: Any,
-    *,
-    times: Any,
-    predictors: Any,
-    error: ArrayLike,
+    model: Prior,
+    grid: GridLike | None,
+    times: ArrayLike | None,
+    predictors: Observed | None,
+    error: Errors,
     mean: float | None,
 ) -> xr.Dataset:
     """Return the mean and standard deviation of the field on `grid`, given the observations."""
@@ -71,11 +71,11 @@ def krige(
 
 
 def cross_validate(
-    obj: Observed, model: Any, *, predictors: Any, error: ArrayLike, mean: float | None
+    obj: Observed, model: Prior, predictors: Observed | None, error: Errors, mean: float | None
 ) -> xr.Dataset:
     """Return the mean and standard deviation of each observation, given the others."""
     survey, mean = _read(obj, model, predictors, error, mean)
-    times = None if isinstance(survey.prior, Spectrum) else survey.times()
+    times = survey.times()
     given = survey.fields(times)
     merged = [np.unique(stations.twins(), return_inverse=True) for stations in given]
     fields = [stations[kept] for stations, (kept, _) in zip(given, merged, strict=True)]
@@ -95,8 +95,9 @@ def cross_validate(
 
 
 def _read(
-    obj: Observed, model: Any, predictors: Any, error: ArrayLike, mean: Any
+    obj: Observed, model: Prior, predictors: Observed | None, error: Errors, mean: float | None
 ) -> tuple[Survey, float | None]:
+    """Return the observations and the mean, checked against the model."""
     survey = Survey(obj, model, error)
     if survey.maps:
         if mean is not ZERO:
@@ -105,121 +106,112 @@ def _read(
     if predictors is not None:
         raise ValueError("predictors are for an Emulator that was fitted with them")
     warn_of_unused_fit(survey.prior, error=error, mean=mean)
-    warn_if_flat(getattr(survey.prior, "spectrum", None) or as_spectrum(model))
+    warn_if_flat(getattr(survey.prior, "spectrum", survey.prior))
     if mean is not None and (mean is not ZERO or getattr(survey.prior, "mean", None)):
         mean = checks.finite("mean", mean)  # else it stays ZERO, for the observations to check
     return survey, mean
 
 
 class _Network:
-    """Stations that are solved for at once. Values have a row for each field, less its mean."""
+    """Stations that are solved for at once. Values have a row for each field, less its mean.
+
+    In `ordinary` kriging, each field also has an unknown constant: its level.
+    """
 
     def __init__(self, model: FieldModel, sites: Floats, stations: Stations, ordinary: bool):
-        self.model, self.stations, self.ordinary = model, stations, ordinary
+        self.model, self.sites, self.stations, self.ordinary = model, sites, stations, ordinary
         self.factor = Factor(model, sites, stations.errors)
-        self.all_sites, self.sites = sites, sites[self.factor.order]
-        self.ones = self._whitened(np.ones((1, len(sites))))[:, 0]
-        self.information = self.ones @ self.ones  # on a constant
+        self.of_ones = self.factor.solve(np.ones(len(sites)))
+        self.information = self.of_ones.sum()  # on the level
 
-    def _whitened(self, values: Floats) -> Floats:
-        return self.factor.whiten(np.ascontiguousarray(values.T[self.factor.order]))
-
-    def _levels(self, values: Floats) -> Floats:
-        """Return each field's constant, by generalised least squares if it is unknown."""
-        if not self.ordinary:
-            return np.zeros((len(values), 1))
-        guess = values.mean(axis=1, keepdims=True)  # saves digits
-        return guess + self._whitened(values - guess).T @ self.ones[:, None] / self.information
-
-    def _weights(self, values: Floats) -> Floats:
-        return np.array([self.factor.solve(row) for row in values - self._levels(values)])
+    def _solve(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return each field's level, by generalised least squares, and K⁻¹ times the rest."""
+        levels = np.zeros((len(values), 1))
+        if self.ordinary:
+            levels += values.mean(axis=1, keepdims=True)  # saves digits
+            levels += (values - levels) @ self.of_ones[:, None] / self.information
+        return levels, self.factor.solve((values - levels).T).T
 
     def refuse_unmet(self, values: Floats) -> None:
         """Refuse exact observations that contradict each other under the model."""
         if self.factor.delicate:
-            weights, sites = self._weights(values), self.all_sites
-            unmet = values - self._levels(values) - self.stations.errors**2 * weights
-            for part in _blocks(len(sites), len(sites)):
-                unmet[:, part] -= weights @ self.model.between(sites, sites[part])
-            for row in unmet:
+            noise = self.stations.errors**2 * self._solve(values)[1]
+            for row in values - noise - self.at(self.sites, values, spread=False)[0]:
                 self.factor.refuse_unmet(self.stations, row, "with this spectrum", _ADVICE)
 
     def is_off_centre(self, values: Floats) -> bool:
         """Tell whether the fields' own means are over 5 standard errors from those assumed."""
-        white = self._whitened(values)
-        offsets = np.mean((self.ones @ white) ** 2) / self.information
-        rest = (np.sum(white**2, axis=0).mean() - offsets) / max(self.ones.size - 1, 1)
+        offsets = np.mean((values @ self.of_ones) ** 2) / self.information
+        squares = np.sum(values * self._solve(values)[1], axis=1).mean()
+        rest = (squares - offsets) / max(self.factor.order.size - 1, 1)
         return bool(offsets > 25 * max(rest, 1))  # the rest is 1 if the spectrum is right
 
     def at(self, targets: Floats, values: Floats, spread: bool) -> tuple[Floats, Floats]:
         """Return each field's mean at sites, and with `spread` the variance that is explained."""
-        levels, explained = self._levels(values), np.zeros(len(targets))
-        means, white = np.empty((len(values), len(targets))), self._whitened(values - levels)
-        # Without the spread, the values are solved for in place of the targets.
-        left = white if spread else blas.dtrsm(1.0, self.factor.lower, white, lower=1, trans_a=1)
-        for part in _blocks(len(targets), max(len(self.sites), len(values))):
-            cross = self.model.between(self.sites, targets[part])
+        (levels, weights), order = self._solve(values), self.factor.order
+        means, explained = np.empty((len(values), len(targets))), np.zeros(len(targets))
+        weights = np.vstack([weights, self.of_ones])[:, order]
+        for part in _blocks(len(targets), max(order.size, len(values))):
+            cross = self.model.between(self.sites[order], targets[part])
+            sums = blas.dgemm(1, cross.T, weights.T).T
+            means[:, part] = levels + sums[:-1]
             if spread:
-                cross = self.factor.whiten(cross)
-                explained[part] = np.einsum("ij,ij->j", cross, cross)
-                if self.ordinary:
-                    unknown = 1 - blas.dgemv(1.0, cross.T, self.ones)
-                    explained[part] -= unknown**2 / self.information
-            means[:, part] = levels + blas.dgemm(1.0, cross.T, left).T
+                white = self.factor.whiten(cross)
+                explained[part] = np.einsum("ij,ij->j", white, white)
+            if spread and self.ordinary:
+                explained[part] -= (1 - sums[-1]) ** 2 / self.information
         return means, explained
 
-    def left_out(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return each observation's mean and spread given the others (Dubrule 1983), once."""
-        count = len(self.stations)
-        if not self.factor.complete:
-            first = np.setdiff1d(np.arange(count), self.factor.order)[0]
+    def left_out(self, rows: np.ndarray, values: Floats) -> tuple[Floats, Floats]:
+        """Return some observations' means and spreads, each given the others (Dubrule 1983)."""
+        count = len(self.sites)
+        if (determined := np.setdiff1d(np.arange(count), self.factor.order)).size:
             raise ValueError(
-                f"under this spectrum the others determine {self.stations.describe(first)} to "
-                f"rounding, so there is no spread to compare it with; {_ADVICE}"
+                f"under this spectrum the others determine {self.stations.describe(determined[0])} "
+                f"to rounding, so there is no spread to compare it with; {_ADVICE}"
             )
-        weights, of_ones = self._weights(values), self.factor.solve(np.ones(count))
-        precisions = self.factor.into_precisions()
+        precisions = np.hstack([self.factor.precisions(rows[x]) for x in _blocks(rows.size, count)])
         if self.ordinary:
-            precisions -= of_ones**2 / self.information if count > 1 else np.nan
-        return values - weights / precisions, precisions**-0.5
+            precisions -= self.of_ones[rows] ** 2 / self.information if count > 1 else np.nan
+        return values[:, rows] - self._solve(values)[1][:, rows] / precisions, precisions**-0.5
 
 
 class Kriging:
     """Fields that are observed at the same sites, with the same errors.
 
-    `values` has a row for each. The stations are factorised when they are first needed: all at
-    once, or by the model's neighbourhoods.
+    `values` has a row for each, less the model's mean and `level`. The stations are factorised
+    when they are first needed: all at once, or by the model's neighbourhoods.
     """
 
     def __init__(self, model: FieldModel, stations: Stations, ordinary: bool = False) -> None:
-        self.model, self.stations, self.ordinary = model, stations, ordinary
-        self.sites = sites_of(model, stations)
-        self.neighbourhoods = model.neighbourhoods(self.sites)
+        self.stations, self.sites, self.ordinary = stations, sites_of(model, stations), ordinary
+        self.model = model.observed_at(self.sites)
+        self.neighbourhoods = self.model.neighbourhoods(self.sites)
         self.values, self.level = np.empty((0, len(stations))), 0.0
         self._whole: _Network | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_whole": None}  # a worker makes its own factor
 
-    def network(self, rows: np.ndarray | slice) -> _Network:
-        return _Network(self.model, self.sites[rows], self.stations[rows], self.ordinary)
+    def network(self, rows: np.ndarray | slice, values: Floats) -> _Network:
+        """Factorise some of the stations, and refuse `values` if no field passes through them."""
+        network = _Network(self.model, self.sites[rows], self.stations[rows], self.ordinary)
+        network.refuse_unmet(values[:, rows])
+        return network
 
-    def _parts(self, targets: Floats, values: Floats) -> Iterator[tuple[Any, Any, _Network]]:
+    def _parts(
+        self, targets: Floats, values: Floats
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, _Network]]:
         """Yield rows of the targets, with the rows and the network of their stations."""
         if self.neighbourhoods is None:
             with _lock:
-                if self._whole is None:
-                    network = self.network(slice(None))
-                    network.refuse_unmet(values)
-                    self._whole = network
-            yield slice(None), slice(None), self._whole
+                self._whole = self._whole or self.network(slice(None), values)
+            yield np.arange(len(targets)), np.arange(len(self.sites)), self._whole
             return
         for rows, chosen in self.neighbourhoods(targets):
             chosen = np.union1d(chosen, rows) if targets is self.sites else chosen
             if len(chosen):
-                network = self.network(chosen)
-                network.refuse_unmet(values[:, chosen])
-                yield rows, chosen, network
+                yield rows, chosen, self.network(chosen, values)
 
     def anomalies(self, targets: Floats, values: Floats, spread: bool) -> tuple[Floats, Floats]:
         """Return `_Network.at` for departures from the model's mean."""
@@ -229,7 +221,7 @@ class Kriging:
         return means, explained
 
     def at(
-        self, lat: Floats, lon: Floats, time: Any = 0, variable: int = 0, spread: bool = True
+        self, lat: Floats, lon: Floats, time: ArrayLike = 0, variable: int = 0, spread: bool = True
     ) -> Floats:
         """Return the means and standard deviations, over (2, fields, *positions)."""
         lat, lon, time = np.broadcast_arrays(lat, lon, time)
@@ -244,12 +236,11 @@ class Kriging:
         return found.reshape(2, -1, *lat.shape)
 
     def left_out(self) -> Floats:
-        """Return the same for each observation given the others, once."""
-        found, all_rows = np.empty((2, *self.values.shape)), np.arange(len(self.sites))
+        """Return the same for each observation, given the others."""
+        found = np.empty((2, *self.values.shape))
         for rows, chosen, network in self._parts(self.sites, self.values):
-            own = np.searchsorted(all_rows[chosen], all_rows[rows])
-            means, stds = network.left_out(self.values[:, chosen])
-            found[0][:, rows], found[1][:, rows] = means[:, own], stds[own]
+            own = np.searchsorted(chosen, rows)
+            found[0][:, rows], found[1][:, rows] = network.left_out(own, self.values[:, chosen])
         found[0] += self.model.means(self.sites) + self.level
         return found
 
@@ -268,7 +259,8 @@ def _krigings(
             misfit = (row - (np.median(row) if mean is None else 0)) / spread.clip(1e-150)
             has_warned = has_warned or warn_of_outliers(fields[i], misfit, "mean")
         some = slice(None, None, 1 + len(kriging.sites) // 500)
-        if is_unchecked and not has_warned and kriging.network(some).is_off_centre(values[:, some]):
+        pilot = partial(_Network, model, kriging.sites[some], kriging.stations[some], False)
+        if is_unchecked and not has_warned and pilot().is_off_centre(values[:, some]):
             has_warned = True
             checks.warn(
                 f"the observations average {values.mean():.3g}, but the field is taken to "
@@ -285,13 +277,13 @@ class Targets:
     lon: xr.Variable
     time: xr.Variable
     coords: xr.Coordinates
-    order: tuple[Any, ...]
+    order: tuple[Hashable, ...]
 
     @property
     def sizes(self) -> dict[Hashable, int]:
         return {**self.time.sizes, **self.lat.sizes, **self.lon.sizes}
 
-    def labelled(self, data: Any, places: xr.DataArray) -> xr.DataArray:
+    def labelled(self, data: Array, places: xr.DataArray) -> xr.DataArray:
         """Return data over the fields and then the targets, with the labels of both."""
         if clash := [name for name in (*self.sizes, *self.coords) if name in places.dims]:
             raise ValueError(f"the grid and the observations both use {clash[0]!r}; rename one")
@@ -301,7 +293,7 @@ class Targets:
         return array.assign_coords(self.coords).transpose(*self.order)
 
 
-def _on_grid(grid: Any, observed: Observations) -> Targets:
+def _on_grid(grid: GridLike, observed: Observations) -> Targets:
     mesh = labelled_mesh(grid)
     limits.field_size(math.prod(mesh.shape), "this grid")
     _warn_if_swapped(max(observed.fields, key=len), *mesh.points())
@@ -309,9 +301,9 @@ def _on_grid(grid: Any, observed: Observations) -> Targets:
     return Targets(lat, lon, xr.Variable((), 0), xr.Coordinates(mesh.coords()), (..., *mesh.order))
 
 
-def _each_time(survey: Survey, grid: Any, mean: float | None) -> list[xr.DataArray]:
+def _each_time(survey: Survey, grid: GridLike | None, mean: float | None) -> list[xr.DataArray]:
     """Krige each field by itself, now."""
-    observed, places, model = survey.first, survey.first.places, survey.model(None)
+    observed, places, model = survey.first, survey.first.places, survey.model(survey.times())
     targets = None if grid is None else _on_grid(grid, observed)
     sizes = [x.size for x in observed.entries] if targets is None else [targets.lat.size]
     dtype = checks.working_dtype(observed.array.dtype)
@@ -340,10 +332,9 @@ def _each_time(survey: Survey, grid: Any, mean: float | None) -> list[xr.DataArr
     return [observed.like_given(x, observed.entries) for x in found]
 
 
-def _targets(survey: Survey, grid: Any, times: Any) -> Targets:
+def _targets(survey: Survey, grid: GridLike | None, times: ArrayLike | None) -> Targets:
     """Return the targets under a model with time."""
     observed, known = survey.first, survey.times()
-    assert observed.times is not None
     if grid is None:
         *angles, index = observed.where
         dims = observed.along if times is None else observed.stations
@@ -378,7 +369,7 @@ def _targets(survey: Survey, grid: Any, times: Any) -> Targets:
 
 
 def _all_times(
-    survey: Survey, targets: Targets, predictors: Any, mean: float | None
+    survey: Survey, targets: Targets, predictors: Observed | None, mean: float | None
 ) -> dict[Hashable, list[xr.DataArray]]:
     """Krige lazily, with a task for a few maps or a piece of a track."""
     times, dims = survey.times(targets.time.values.ravel()), tuple(targets.sizes)
@@ -388,7 +379,7 @@ def _all_times(
     step = max(1, _TARGETS // math.prod(targets.sizes[dim] for dim in dims[1:]))
     index = xr.Variable(targets.time.dims, np.searchsorted(times, targets.time.values))
     axes = range(2, 2 + len(dims))  # after the statistic and the field
-    arguments: list[Any] = []
+    arguments: list[object] = []
     for part in targets.lat, targets.lon, index:
         arguments += part.set_dims(dims).chunk(dict.fromkeys(dims[:1], step)).data, tuple(axes)
     found = np.empty((len(survey.names), 2, len(fields)), object)
@@ -430,7 +421,8 @@ def _warn_if_swapped(stations: Stations, lat: Floats, lon: Floats) -> None:
 
 
 def _blocks(count: int, rows: int) -> Iterator[slice]:
-    step = max(256, limits.BLOCK_BYTES // (8 * rows))
+    """Cut columns of that many rows into blocks, which stay wide enough for fast products."""
+    step = max(512, limits.BLOCK_BYTES // (8 * rows))
     return (slice(first, first + step) for first in range(0, count, step))
 
 

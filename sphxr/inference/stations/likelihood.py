@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from sphxr.core import Floats
 from sphxr.inference.fit_spectrum import inverse
-from sphxr.inference.stations.covariance import CovarianceTable, Factor
+from sphxr.inference.stations.covariance import CovarianceTable
 from sphxr.inference.stations.models import compact_groups, shuffled
 
 _STRIP = 256  # rows of M that are formed at once
@@ -74,6 +74,8 @@ class Likelihood(NamedTuple):
     factor: float
     gradient: Floats
     information: Floats
+    mean_slopes: Floats | float = 0.0
+    """The gradient of log(`mean_error`)."""
 
 
 def likelihood(
@@ -89,17 +91,19 @@ def likelihood(
     # Quadratic forms of (y, 1), so that the mean can be chosen afterwards.
     forms, traces, products = np.zeros((size, 2, 2)), np.zeros(size), np.zeros((size, size))
     for points, values, given in blocks:
-        factor = Factor(table, points, np.full(len(points), math.sqrt(noise)), pivot=False)
-        if not factor.complete:
+        matrix = table.between(points).T
+        np.fill_diagonal(matrix, table.variance + noise)
+        factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+        if failed:
             return None
         fields = values.shape[1]
         count += fields * (len(points) - given)
-        log_determinant += 2 * fields * np.log(factor.lower.diagonal()[given:]).sum()
-        white = factor.whiten(np.column_stack([values, np.ones(len(points))]))
+        log_determinant += 2 * fields * np.log(factor.diagonal()[given:]).sum()
+        white = blas.dtrsm(1, factor, np.column_stack([values, np.ones(len(points))]), lower=1)
         changes = [slope.between(points).T for slope in slopes]
         for start in range(given, len(points), _STRIP):
             stop = min(start + _STRIP, len(points))
-            lower = np.asfortranarray(factor.lower[:stop, :stop])
+            lower = np.asfortranarray(factor[:stop, :stop])
             unit = np.eye(stop - start, stop, start)
             own = blas.dtrsm(1, lower, unit, side=1, lower=1)  # these rows of L⁻¹
             # These rows of M, up to the diagonal block. The last two matrices are for the error's
@@ -124,7 +128,9 @@ def likelihood(
     basis = np.eye(size)
     basis[-2:, -2:] = [[-1, 1], [1, 0]]
     gradient, information = basis @ (squares / best - traces) / 2, basis @ products @ basis.T / 2
-    return Likelihood(value, mean, math.sqrt(best / forms[-1, 1, 1]), best, gradient, information)
+    ones = forms[:, 1, 1]  # the last is the information on the mean
+    mean_error, mean_slopes = math.sqrt(best / ones[-1]), basis @ ones / ones[-1] / 2
+    return Likelihood(value, mean, mean_error, best, gradient, information, mean_slopes)
 
 
 def _form(left: Floats, right: Floats) -> Floats:
@@ -143,6 +149,12 @@ class Point(NamedTuple):
     noise: float
     least_noise: float
     likelihood: Likelihood
+
+    def restricted(self) -> Point:
+        """Return it with the mean integrated out of the likelihood (Harville 1974)."""
+        found = self.likelihood
+        value, slopes = found.value + math.log(found.mean_error), found.gradient + found.mean_slopes
+        return self._replace(likelihood=found._replace(value=value, gradient=slopes))
 
 
 @dataclass(frozen=True)
@@ -187,14 +199,16 @@ class Search:
         return point, self._step(point, point.likelihood.information, 0.1)[1] < 0.1
 
     def far_ends(
-        self, best: Point, directions: Sequence[tuple[int, int]]
+        self, best: Point, directions: Sequence[tuple[int, int]], restricted: bool
     ) -> Iterator[tuple[Point, float]]:
         """Yield points out to the long ends of the parameters' profile-likelihood intervals.
 
         `directions` are axes with signs (Venzon and Moolgavkar 1988). With each point comes the
-        number of standard errors of the mean that its likelihood has to spare.
+        number of standard errors of the mean that its likelihood has to spare. The intervals may
+        be those of the `restricted` likelihood, which allows for what fitting the mean hides.
         """
-        level = best.likelihood.value - _DROP
+        best = best.restricted() if restricted else best
+        level = best.likelihood.value + self._step(best, best.likelihood.information, 1)[1] - _DROP
         for axis, sign in directions:
             point, reach = best, 1.0
             for _ in range(8):
@@ -207,6 +221,7 @@ class Search:
                 if is_there or abs(step[axis]) < 1e-6:  # or at a bound
                     break
                 trial = self._moved(point, step)
+                trial = trial.restricted() if trial and restricted else trial
                 spare = trial.likelihood.value - level if trial else -math.inf
                 if trial is None or spare < -_DROP:
                     reach = _shortened(reach, step)

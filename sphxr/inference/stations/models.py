@@ -5,11 +5,11 @@ A spectrum is the case without time. A `Process` and an `Emulator` are `TimedMod
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import scipy
@@ -19,11 +19,11 @@ from numpy.typing import ArrayLike
 from sphxr.core import Floats
 from sphxr.grids.voronoi import vectors_at
 from sphxr.inference.stations.covariance import Covariance, CovarianceTable
-from sphxr.inference.stations.observations import Observed, Stations, read_observations
+from sphxr.inference.stations.observations import Errors, Observed, Stations, read_observations
 from sphxr.labels import times as clock
 from sphxr.labels import units
 from sphxr.labels.valid_time import decoded
-from sphxr.spectra import Spectrum, as_spectrum
+from sphxr.spectra import Spectrum, SpectrumLike, as_spectrum
 
 MAX_DENSE = 20_000  # observations that are solved for at once
 # Each target takes this many of the nearest among all observations, an eighth, and a 64th.
@@ -36,6 +36,13 @@ Neighbourhoods = Callable[[Floats], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 class FieldModel(Covariance, Protocol):
     """A Gaussian field at some known times."""
+
+    @property
+    def caveat(self) -> str:
+        """Why members that are conditioned with it have too little spread, or empty."""
+
+    def observed_at(self, sites: Floats) -> FieldModel:
+        """Return the model with which to solve for observations at these sites."""
 
     def sites(self, lat: Floats, lon: Floats, time: np.ndarray, variable: int) -> Floats:
         """Return the sites at positions in degrees and indices of times; NaN where there is none.
@@ -58,8 +65,11 @@ class TimedModel(Protocol):
     def _fields(self) -> Mapping[Hashable, xr.DataArray]:
         """A map of each variable, with a lone one under None. Empty if it has no grid."""
 
-    def _model(self, times: xr.DataArray, predictors: Any) -> FieldModel:
+    def _model(self, times: xr.DataArray, predictors: Observed | None) -> FieldModel:
         """Return the field at distinct `times` in order."""
+
+
+Prior = SpectrumLike | TimedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,10 @@ class IsotropicField(CovarianceTable):
 
     times: Floats | None = None
     """In units of the longest lag."""
+    caveat = ""
+
+    def observed_at(self, sites: Floats) -> IsotropicField:
+        return self
 
     def sites(self, lat: Floats, lon: Floats, time: np.ndarray, variable: int) -> Floats:
         points = vectors_at(lat, lon)
@@ -122,11 +136,9 @@ def compact_groups(points: Floats, rows: np.ndarray, size: int) -> list[np.ndarr
 
 
 def sites_of(model: FieldModel, stations: Stations) -> Floats:
-    """Return the model's site for each station."""
-    rows = [np.flatnonzero(stations.variable == i) for i in np.unique(stations.variable)]
-    parts = (stations[own] for own in rows)
-    found = np.vstack([model.sites(x.lat, x.lon, x.time, int(x.variable[0])) for x in parts])
-    sites = found[np.argsort(np.concatenate(rows))]
+    """Return the model's site for each station. Stations list one variable after another."""
+    parts = {int(i): stations[stations.variable == i] for i in np.unique(stations.variable)}
+    sites = np.vstack([model.sites(x.lat, x.lon, x.time, i) for i, x in parts.items()])
     if (outside := np.isnan(sites).any(axis=1)).any():
         raise ValueError(
             f"{stations.describe(int(outside.argmax()))} lies outside the emulator's mask or "
@@ -138,19 +150,14 @@ def sites_of(model: FieldModel, stations: Stations) -> Floats:
 class Survey:
     """Observations of one variable or more, read as a model needs them."""
 
-    def __init__(self, obj: Observed, model: Any, error: Any, **reading: Any) -> None:
-        self.prior: Spectrum | TimedModel = (
-            model if isinstance(model, TimedModel) else as_spectrum(model)
-        )
-        timed = not isinstance(self.prior, Spectrum)
-        self.maps: Mapping[Hashable, xr.DataArray] = model._fields if timed else {}
-        self.names = list(self.maps) or [None]
-        self.parts = {}
+    def __init__(
+        self, obj: Observed, model: Prior, error: Errors, kept: Collection[Hashable] | None = None
+    ) -> None:
+        self.prior = model if isinstance(model, TimedModel) else as_spectrum(model)
+        self.maps = model._fields if isinstance(model, TimedModel) else {}
+        self.names, self.parts = list(self.maps) or [None], {}
         for name, own in self._by_variable(obj).items():
-            errors = error.get(name) if isinstance(error, Mapping) else error
-            if errors is None:
-                raise ValueError(f"error must be a standard deviation, but has none for {name!r}")
-            self.parts[name] = read_observations(own, errors, timed=timed, **reading)
+            self.parts[name] = read_observations(own, error, isinstance(model, TimedModel), kept)
             if self.maps:
                 units.check_same([self.parts[name].array, self.maps[name]])
         self.first, *others = self.parts.values()
@@ -171,7 +178,6 @@ class Survey:
 
     def like_times(self, name: str, given: ArrayLike) -> np.ndarray:
         """Return times as the same kind as those of the observations."""
-        assert self.first.times is not None
         seen, values = self.first.times.values, np.asarray(given)
         if clock.kind(seen) == "cftime" and (
             values.dtype.kind == "M" or clock.is_date_text(values)
@@ -190,25 +196,22 @@ class Survey:
 
     def times(self, *more: np.ndarray) -> np.ndarray:
         """Return the distinct times in order, of the observations and of `more`."""
-        seen = [part.times.values for part in self.parts.values() if part.times is not None]
+        seen = [part.times.values for part in self.parts.values()]
         return np.unique(np.concatenate([x[clock.is_valid(x)] for x in (*seen, *more)]))
 
-    def model(self, times: np.ndarray | None, predictors: Any = None) -> FieldModel:
+    def model(self, times: np.ndarray, predictors: Observed | None = None) -> FieldModel:
         """Return the field at `times`, which a spectrum has no use for."""
         if isinstance(self.prior, Spectrum):
             if not (model := IsotropicField.of(self.prior)).variance:
                 raise ValueError("the spectrum is zero: the field is its mean everywhere")
             return model
-        attrs = getattr(self.first.times, "attrs", {})
-        return self.prior._model(xr.DataArray(times, dims="time", attrs=attrs), predictors)
+        labels = xr.DataArray(times, dims="time", attrs=self.first.times.attrs)
+        return self.prior._model(labels, predictors)
 
-    def fields(self, times: np.ndarray | None) -> list[Stations]:
+    def fields(self, times: np.ndarray) -> list[Stations]:
         """Return each field's stations with all variables joined, and with indices into `times`."""
-        if times is None:
-            return self.first.fields
         joined, offset = [], 0
         for name, part in self.parts.items():
-            assert part.times is not None
             index, variable = np.searchsorted(times, part.times.values), self.names.index(name)
             own = [replace(x, time=index[x.time], times=times) for x in part.fields]
             joined.append(

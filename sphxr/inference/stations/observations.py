@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +24,8 @@ from sphxr.spectra.arrays import real_array
 MAX_OBSERVATIONS = 1_000_000  # that inform one another
 Observed = xr.DataArray | xr.Dataset
 """Observations as users give them: an array, or a table."""
+Errors = ArrayLike | Mapping[Hashable, ArrayLike]
+"""The standard deviations of observations, or those of each variable by its name."""
 _LABELS = ("station", "station_id", "id")
 _COLUMNS = ("lat", "lon", "values", "errors", "time", "variable", "index", "labels")
 
@@ -51,8 +52,10 @@ class Stations:
     index: np.ndarray
     """Their places in the input, gaps included."""
     labels: np.ndarray
-    when: str = ""
-    times: np.ndarray | None = None
+    when: str
+    """The labels that tell this field from others, for messages."""
+    times: np.ndarray
+    """The distinct times in order. For a model without time, a lone 0."""
 
     def __len__(self) -> int:
         return self.values.size
@@ -61,10 +64,8 @@ class Stations:
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
     def __add__(self, other: Stations) -> Stations:
-        both: dict[str, Any] = {
-            name: np.append(getattr(self, name), getattr(other, name)) for name in _COLUMNS
-        }
-        return replace(self, **both)
+        both = {name: np.append(getattr(self, name), getattr(other, name)) for name in _COLUMNS}
+        return Stations(**both, when=self.when, times=self.times)
 
     @property
     def points(self) -> Floats:
@@ -79,7 +80,7 @@ class Stations:
     def describe(self, i: int) -> str:
         """Name a station for an error message."""
         when = self.when
-        if self.times is not None and self.time[i] >= 0:
+        if self.times.size > 1 and self.time[i] >= 0:
             when += f", time {clock.text(self.times[self.time[i], ...])}"
         return f"station {self.labels[i]} (lat {self.lat[i]:g}, lon {self.lon[i]:g}{when})"
 
@@ -144,7 +145,7 @@ class _Default(int):
     """A default that can be told from the same number given on purpose."""
 
 
-ZERO: Any = _Default(0)
+ZERO = _Default(0)
 
 
 def warn_of_unused_fit(fit: object, **arguments: object) -> None:
@@ -169,8 +170,8 @@ class Observations:
     stations: list[Hashable]
     where: tuple[xr.Variable, ...]
     """The latitude, the longitude and the index into `times` of all entries, gaps included."""
-    times: xr.DataArray | None
-    """The distinct times in order, if the model has time."""
+    times: xr.DataArray
+    """As in `Stations`, with the attributes of their label."""
     fields: list[Stations]
     entries: list[np.ndarray]
     """Where each field lies in its row, gaps included. A long table's fields share one row."""
@@ -192,18 +193,15 @@ class Observations:
 
 
 def read_observations(
-    given: Observed,
-    error: ArrayLike,
-    split: bool = True,
-    kept: Collection[Hashable] = (),
-    timed: bool = False,
+    given: Observed, error: Errors, timed: bool, kept: Collection[Hashable] | None = None
 ) -> Observations:
     """Return checked stations, leaving out those whose value is NaN.
 
-    If `timed`, all times belong to one field. Else with `split`, a long table that lists a network
-    time after time gives a field for each, and a dim of one time is kept. Without, both are a
-    single field, unless that dim is among those `kept`, and has a label.
+    If `timed`, all times belong to one field. Else a long table that lists a network time after
+    time gives a field for each, and so does a dim of one time. With `kept`, an array is not split
+    so, unless that dim is among those kept and has a label.
     """
+    split = kept is None or isinstance(given, xr.Dataset)
     given, names, angles = _positioned(given)
     stations, label = _station_dims(given, split, *angles), valid_time(given)
     if timed and label is None:
@@ -219,9 +217,7 @@ def read_observations(
         first = array.variable[(0,) * (array.ndim - len(along))]
         _refuse_too_many(int(first[: 1 + 16 * MAX_OBSERVATIONS // first[0].size].count()))
     array = array.compute()
-    times, time = (
-        distinct_times(label) if timed and label is not None else (None, xr.Variable((), 0))
-    )
+    times, time = distinct_times(label if timed and label is not None else xr.DataArray(0.0))
     size = math.prod(array.sizes[dim] for dim in along)
     values = real_array("observations", array)
     if len(stations) > 1:  # a field may be undecoded, or have markers in its gaps
@@ -237,7 +233,7 @@ def read_observations(
     local = [k for k in lead.coords if set(along) & set(array[k].dims) or k in names]
     stale = [*stale_labels(lead), "noise_step"] if timed else []
     lead = lead.drop_vars([*local, *stale], errors="ignore")
-    if lead.size == 1 and not split:
+    if lead.size == 1 and kept is not None and not split:
         lead = lead.squeeze([d for d in lead.dims if not (d in kept and d in lead.indexes)])
     entries = [np.arange(size)] * len(values)
     if may_split and (series := _series(array, lat[0], lon[0], ~np.isnan(values[0]))):
@@ -250,10 +246,9 @@ def read_observations(
         valid = entries[i][~np.isnan(values[row, entries[i]])]
         _refuse_too_many(valid.size)
         when = "".join(f", {dim} {mark[j]}" for (dim, mark), j in zip(marks, place, strict=True))
-        own = {key: x[row, valid] for key, x in columns.items()}
+        own = {key: x[row, valid] for key, x in columns.items()} | {"index": valid}
         own["labels"] = valid % count if labels is None else labels[valid % count]
-        known = None if times is None else times.values
-        fields.append(Stations(**own, variable=0 * valid, index=valid, when=when, times=known))
+        fields.append(Stations(**own, variable=0 * valid, when=when, times=times.values))
         fields[-1].check()
     if array.ndim == 1 and label is None:
         _warn_of_repeats(fields[0])
@@ -427,7 +422,12 @@ def _warn_of_repeats(stations: Stations) -> None:
         )
 
 
-def _errors(error: ArrayLike, array: xr.DataArray, along: list[Hashable]) -> Floats:
+def _errors(error: Errors, array: xr.DataArray, along: list[Hashable]) -> Floats:
+    """Return the standard deviation of each entry of `array`."""
+    if isinstance(error, Mapping):
+        if array.name not in error:
+            raise ValueError(f"error names {list(error)}, but lacks the observed {array.name!r}")
+        error = error[array.name]
     if isinstance(error, xr.DataArray) and error.ndim:
         if not set(error.dims) <= set(array.dims):
             raise ValueError(f"error must be over {array.dims}, but is over {error.dims}")
