@@ -45,7 +45,7 @@ for example in (HERE.parent / "examples").glob("*.ipynb"):
         copy.write_text(text, "utf-8")
 
 default_role = "py:obj"
-smartquotes = False  # quoted option values can be copied as they stand
+smartquotes_action = "D"  # dashes alone, so that quoted option values can be copied as they stand
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
@@ -61,6 +61,7 @@ html_show_sourcelink = False
 html_static_path = ["static", str(files("sphinx-mathjax-offline") / "static")]
 mathjax_path = "mathjax/tex-chtml.js"
 html_css_files = ["outputs.css"]
+html_theme_options = {"light_css_variables": {"code-font-size": "0.72rem"}}  # 100 columns fit
 
 
 def link_short_name(app, env, node, text):

@@ -41,7 +41,7 @@ def prepare():
         warnings.simplefilter("error", category)
     warnings.filterwarnings("ignore", "numpy.ndarray size changed")
     np.set_printoptions(precision=4, legacy="1.25")
-    xr.set_options(display_expand_attrs=False, display_max_rows=8)
+    xr.set_options(display_expand_attrs=False, display_expand_data=False, display_max_rows=8)
     matplotlib.rcParams["figure.max_open_warning"] = 0
 
 
@@ -51,6 +51,8 @@ def is_drawn(value):
     from matplotlib.figure import Figure
     from xarray.plot import FacetGrid
 
+    if isinstance(value, dict):
+        value = list(value.values())
     if isinstance(value, list):
         return bool(value) and all(map(is_drawn, value))
     return isinstance(value, Artist | FacetGrid) and not isinstance(value, Figure)
@@ -64,7 +66,8 @@ def load_ipython_extension(shell):
             raise NotImplementedError  # IPython then shows it as usual
 
     prepare()
-    for kind in list, "matplotlib.artist.Artist", "xarray.plot.facetgrid.FacetGrid":
+    shell.display_formatter.formatters["text/plain"].float_precision = "%.5g"
+    for kind in list, dict, "matplotlib.artist.Artist", "xarray.plot.facetgrid.FacetGrid":
         shell.display_formatter.ipython_display_formatter.for_type(kind, hide)
 
 
