@@ -270,7 +270,8 @@ def add_graticule(ax: GeoAxes, view: View, sides: list[str], small: bool) -> Non
         ax.grid(linewidth=0.3)
         return
     size, most = ("x-small", 4) if small else ("small", 8)
-    meridians = parallels = None
+    meridians: np.ndarray | None = None
+    parallels: np.ndarray | MaxNLocator | None = None
     if is_disc := view.rim is not None:
         ends = sorted((view.rim, 90 * pole_of(view.projection)))
         ticks = np.array(MaxNLocator(4, steps=_STEPS).tick_values(*ends))

@@ -166,9 +166,10 @@ def _spaced_levels(count: int, norm: Any, exact: bool) -> np.ndarray:
     count = checks.integer("levels", count, 2)
     if count > _MAX_LEVELS:
         raise ValueError(f"levels={count:,} is past the limit of {_MAX_LEVELS:,}")
+    low, high = norm.vmin, norm.vmax
     if exact or type(norm) is not mcolors.Normalize:
         return np.asarray(norm.inverse(np.linspace(0, 1, count)))
-    return np.array(MaxNLocator(count - 1, steps=_STEPS).tick_values(norm.vmin, norm.vmax))
+    return np.array(MaxNLocator(count - 1, steps=_STEPS).tick_values(low, high))
 
 
 def _palette(choice: Any, diverging: bool, listed: bool) -> mcolors.Colormap:
@@ -185,5 +186,5 @@ def _discrete(
     below, above = extend in ("min", "both"), extend in ("max", "both")
     shades = palette(np.linspace(0, 1, levels.size - 1 + below + above))
     inner = mcolors.ListedColormap(shades[below : len(shades) - above])
-    stepped = inner.with_extremes(under=shades[0], over=shades[-1], bad=palette.get_bad())
+    stepped = inner.with_extremes(under=shades[0], over=shades[-1], bad=tuple(palette.get_bad()))
     return stepped, mcolors.BoundaryNorm(levels, inner.N)

@@ -133,7 +133,7 @@ class Picture:
         self.facet_grid: Any = None
         subplot_kws["projection"] = self.view.projection
         self.axes = self._new_axes(row, col, col_wrap, size, subplot_kws) if ax is None else [ax]
-        self.figure = self.axes[0].figure
+        self.figure = self.axes[0].figure  # which may be a subfigure
         for number, panel in enumerate(self.axes):
             self.view.apply(panel)
             panel.spines[:].set_linewidth(0.6)
@@ -182,10 +182,11 @@ class Picture:
 
     def freeze_layout(self) -> None:
         """Lay the figure out now, and not again."""
-        if engine := self.figure.get_layout_engine():
-            engine.execute(self.figure)
-            engine.execute(self.figure)  # fixed aspect ratios settle on the second pass
-            self.figure.set_layout_engine(None)
+        root = self.figure.figure
+        if engine := root.get_layout_engine():
+            engine.execute(root)
+            engine.execute(root)  # fixed aspect ratios settle on the second pass
+            root.set_layout_engine(None)
 
     def _sides(self, number: int) -> list[str]:
         """Return the sides of a map that show degrees. Among panels, only outer ones do."""
@@ -253,32 +254,32 @@ class Picture:
 
     def _add_colorbars(self) -> None:
         groups = [self.axes] if self.facets else [[ax] for ax in self.axes]
+        width, height = np.divide(self.figure.bbox.size, self.figure.dpi)
         for number, group in enumerate(groups):
             label = self.sources[number].label if self.labelled else ""
             options = dict(self.cbar_options)
             if not self.facets and (self.degrees or self.view.projection is None):  # room for them
-                options.setdefault("pad", 0.4 / self.figure.get_figheight())
+                options.setdefault("pad", 0.4 / height)
             elif len(group) > 1 and not {"location", "orientation"} & set(options):
-                options.setdefault("pad", 0.12 / self.figure.get_figheight())
-                options.setdefault("shrink", min(0.7, 4.8 / self.figure.get_figwidth()))
+                options.setdefault("pad", 0.12 / height)
+                options.setdefault("shrink", min(0.7, 4.8 / width))
             bar = self.scales[number].add_bar(self.artists[number], group, label, **options)
             if self.facet_grid is not None:
                 self.facet_grid.cbar = bar
 
     def _add_titles(self, shown: xr.DataArray) -> None:
-        style = {"fontsize": "medium", **figures.LITERAL}
         heading = figures.title_of(shown) if self.labelled else ""
         heading = heading if self.title is None else str(self.title)
         if heading and len(self.axes) == 1 and not self.facets:
-            self.axes[0].set_title(heading, **style)
+            self.axes[0].set_title(heading, fontsize="medium", **figures.LITERAL)
         elif heading:
-            self.figure.suptitle(heading, **style)
+            self.figure.suptitle(heading, fontsize="medium", **figures.LITERAL)
         if self.facets and self.labelled:
             places = np.ndindex(*(shown.sizes[dim] for dim in self.facets))
             for ax, place in zip(self.axes, places, strict=True):
                 coords = (shown[dim][i] for dim, i in zip(self.facets, place, strict=True))
                 text = ", ".join(map(figures.equality, coords))
-                ax.set_title(figures.wrap(text, 45), **style | {"fontsize": "small"}, pad=4)
+                ax.set_title(figures.wrap(text, 45), fontsize="small", pad=4, **figures.LITERAL)
 
 
 def _columns(count: int) -> int:
@@ -375,9 +376,9 @@ def animate(
 
 def _draw_first_frame(picture: Picture, dim: Hashable) -> None:
     """Choose the colours from the frames that are cheap to look at, and draw the first."""
-    given = {key for key, value in picture.color_options.items() if value is not None}
-    norm, levels = (picture.color_options.get(key) for key in ("norm", "levels"))
-    settled = {"vmin", "vmax"} <= given or np.ndim(levels) or (norm is not None and norm.scaled())
+    given = {key: value for key, value in picture.color_options.items() if value is not None}
+    settled = {"vmin", "vmax"} <= set(given) or np.ndim(given.get("levels", 0)) > 0
+    settled = settled or ("norm" in given and given["norm"].scaled())
     arrays, count = picture.arrays, picture.arrays[0].sizes[dim]
     lazy = any(array.chunks is not None for array in arrays)
     probes = min(count, (1 if settled else _LAZY_PROBES) if lazy else _EAGER_PROBES)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -79,7 +79,8 @@ def plot_surface(
     with closing_on_error():
         if ax is None:
             figsize = figures.figure_size((1, 1), 1.0, (0, 0.6 * add_colorbar), **size)
-            _, ax = plt.subplots(figsize=figsize, layout="tight", subplot_kw={"projection": "3d"})
+            figure = plt.figure(figsize=figsize, layout="tight")
+            ax = cast(Axes3D, figure.add_subplot(projection="3d"))
         # Smoothed edges would let the background through between faces.
         style = {"antialiased": False, "linewidth": 0, "rasterized": True, **options}
         surface = Poly3DCollection(quads, facecolors=faces, **style)

@@ -262,8 +262,10 @@ def test_a_long_label_pushes_no_text_off_the_figure(lines):
     assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
 
 
-def test_the_colour_bar_leaves_the_degrees_of_plain_axes_visible():
-    figure, ax = plt.subplots()
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_colour_bar_leaves_the_degrees_of_plain_axes_visible(nested):
+    figure = plt.figure()
+    ax = (figure.subfigures(2)[0] if nested else figure).add_subplot()
     bar = field().sphere.plot(ax=ax).colorbar
     figure.canvas.draw()
     assert bar.ax.bbox.y1 < ax.xaxis.get_tightbbox().y0
