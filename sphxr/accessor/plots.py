@@ -3,9 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from sphxr.accessor.base import Methods
+
+if TYPE_CHECKING:
+    from cartopy.crs import Projection
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
 
 
 class PlotMethods(Methods):
@@ -14,8 +22,8 @@ class PlotMethods(Methods):
     def plot(
         self,
         *,
-        ax: Any = None,
-        projection: Any = None,
+        ax: Axes | None = None,
+        projection: Projection | None = None,
         kind: str | None = None,
         row: Hashable | None = None,
         col: Hashable | None = None,
@@ -87,7 +95,7 @@ class PlotMethods(Methods):
         where = {"ax": ax, "projection": projection, "row": row, "col": col}
         return plot(self._obj, kind=kind, part=part, coastlines=coastlines, **where, **kwargs)
 
-    def animate(self, *, dim: Hashable = "time", fps: float = 10, **kwargs: Any) -> Any:
+    def animate(self, *, dim: Hashable = "time", fps: float = 10, **kwargs: Any) -> FuncAnimation:
         """Animate maps on a fixed colour scale, computing frames as they are needed.
 
         The result plays as the last line of a notebook cell, and ``.save("run.gif")`` writes it.
@@ -127,10 +135,10 @@ class PlotMethods(Methods):
         model: Any = None,
         hue: Hashable | None = "time",
         per: str | None = None,
-        slopes: Any = None,
-        ax: Any = None,
+        slopes: ArrayLike | None = None,
+        ax: Axes | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Axes:
         """Draw the power spectrum, the mean of c_lm² over m, against l ≥ 1 on log-log axes.
 
         It takes fields, coefficients on any sphere, or the result of ``power_spectrum``. An
@@ -182,7 +190,9 @@ class PlotMethods(Methods):
             self._obj, model=model, hue=hue, per=per, slopes=slopes, ax=ax, **kwargs
         )
 
-    def plot_surface(self, *, relief: float | None = None, ax: Any = None, **kwargs: Any) -> Any:
+    def plot_surface(
+        self, *, relief: float | None = None, ax: Axes | None = None, **kwargs: Any
+    ) -> PolyCollection:
         """Draw the surface r = f(lat, lon) in three dimensions, coloured by f.
 
         A positive field, such as a lognormal one, is the radius itself. Any other is drawn

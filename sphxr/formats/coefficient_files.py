@@ -14,12 +14,13 @@ from __future__ import annotations
 
 import cmath
 import contextlib
+import datetime
 import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from sphxr.core import checks, limits
@@ -45,7 +46,7 @@ def read_coeffs(
     *,
     normalization: str | None = None,
     csphase: int | None = None,
-    epoch: Any = None,
+    epoch: str | float | datetime.date | np.datetime64 | None = None,
     errors: bool = False,
 ) -> xr.DataArray:
     """Read spherical harmonic coefficients from an ICGEM, GRACE, SHTOOLS or .shc text file.
@@ -108,11 +109,8 @@ def read_coeffs(
         values = from_cilm(contents.cilm, contents.normalization or given[0], given[1])
         if errors and not values.any():
             raise ValueError("all its standard errors are zero, so it states none")
-    if contents.epochs is not None:
-        time = ("time", contents.epochs, {"long_name": "epoch", "units": "year"})
-        return labelled(values, "time").assign_coords(time=time).assign_attrs(contents.attrs)
-    table = labelled(abs(values) if errors else values).assign_attrs(contents.attrs)
-    return table if contents.date is None else table.assign_coords(time=contents.date)
+    table = labelled(abs(values) if errors else values, *["time"] * (values.ndim - 2))
+    return table.assign_coords(contents.coords).assign_attrs(contents.attrs)
 
 
 def _read(lines: list[str], is_named_shc: bool, year: float | None, errors: bool) -> Contents:
@@ -236,7 +234,8 @@ def read_shc(table: TextTable) -> Contents:
         # Some writers mark h only by repeating the order of the g above it.
         last = (l, -m) if m > 0 and last == (l, m) else (l, m)
         terms.add(row.line, *last, [table.number(row, index) for index in range(2, count + 2)])
-    return Contents(terms.gathered(lmax), "schmidt", 1, epochs=epochs)
+    time = ("time", epochs, {"long_name": "epoch", "units": "year"})
+    return Contents(terms.gathered(lmax), "schmidt", 1, coords={"time": time})
 
 
 def _after_titles(table: TextTable) -> Iterator[Row]:

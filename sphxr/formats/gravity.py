@@ -227,7 +227,7 @@ def read_grace(lines: Sequence[str], first: int, epoch: float | None, errors: bo
     if not trends and len(spans) == 1:
         with contextlib.suppress(ValueError):  # some producers write zeros for the dates
             begin, end = (_date(table, rows[0], i) for i in (7, 8))
-            contents.date = np.datetime64(begin + (end - begin) / 2, "ns")
+            contents.coords["time"] = np.datetime64(begin + (end - begin) / 2, "ns")
             contents.attrs.update(
                 time_coverage_start=begin.isoformat(), time_coverage_end=end.isoformat()
             )

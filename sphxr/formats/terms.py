@@ -21,8 +21,8 @@ class Contents:
     normalization: str | None = None
     csphase: int | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
-    epochs: list[float] | None = None
-    date: np.datetime64 | None = None
+    coords: dict[str, object] = field(default_factory=dict)
+    """Any time: that of a solution, or the epochs along the first axis."""
 
 
 def degree_and_order(
