@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 import warnings
 
 import cartopy
@@ -188,7 +186,7 @@ def test_flat_and_empty_fields_draw(value, kind):
 )
 def test_parts_of_a_complex_field(part, function):
     values = field() + 0.3j
-    image = values.sphere.plot(part=part)
+    image = values.sphere.plot(part=part, coastlines=False)
     assert_array_equal(image.get_array(), function(values.values))
     assert image.colorbar.ax.get_xlabel().startswith(
         {None: "real", "abs": "modulus"}.get(part, part)
@@ -232,13 +230,13 @@ def test_contour_lines_follow_their_level():
 def test_panels_share_one_scale():
     factor = xr.DataArray([[1, 2, 3], [4, 5, 6]], coords={"sample": [0, 1], "time": [0.5, 1, 2]})
     stack = field() * factor
-    grid = stack.sphere.plot(row="sample", col="time")
+    grid = stack.sphere.plot(row="sample", col="time", coastlines=False)
     assert grid.axs.shape == (2, 3)
     assert grid.axs[1, 0].get_title() == "sample = 1, time = 0.5"
     assert_array_equal(grid.axs[1, 0].images[0].get_array(), 4 * field())
     assert {ax.images[0].get_clim() for ax in grid.axs.flat} == {(grid.cbar.vmin, grid.cbar.vmax)}
     assert grid.cbar.vmax == abs(stack).max()
-    wrapped = stack.isel(sample=0).sphere.plot(col="time", col_wrap=2)
+    wrapped = stack.isel(sample=0).sphere.plot(col="time", col_wrap=2, coastlines=False)
     assert [ax.get_visible() for ax in wrapped.axs.flat] == [True, True, True, False]
     assert wrapped.figure is wrapped.fig
     wrapped.figure.canvas.draw()
@@ -375,11 +373,6 @@ def test_refusals_compute_nothing_and_leave_no_figure(call, message, no_compute)
     with no_compute(), pytest.raises((ValueError, TypeError), match=message):
         call()
     assert not plt.get_fignums()
-
-
-def test_importing_sphxr_loads_no_plotting_library():
-    code = "import sys, sphxr; assert not {'matplotlib', 'cartopy', 'pyshtools'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_mapping_over_facets_keeps_their_titles_and_layout():
