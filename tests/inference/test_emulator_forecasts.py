@@ -229,6 +229,21 @@ def test_valid_times_follow_the_calendar(freq, calendar, units):
     assert outlook.lead.attrs.get("units") == units
 
 
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_the_middles_of_months_lead_to_middles(swinging, calendar):
+    emulator, data, _ = swinging
+    edges = np.asarray(xr.date_range("1999", periods=17, freq="MS", calendar=calendar))
+    middles = edges[:-1] + np.diff(edges) / 2
+    outlook = emulator.forecast(data[:3].assign_coords(time=middles[:3]), [1, 13])
+    assert (outlook.valid_time == middles[np.arange(3)[:, None] + [1, 13]]).all()
+
+
+def test_a_marker_of_gaps_in_a_history_is_warned_of(swinging):
+    emulator, data, _ = swinging
+    with pytest.warns(sx.SphxrWarning, match="-999 lies far from all others"):
+        emulator.forecast(data[:3].where(data.lat > -60, -999), 1)
+
+
 def test_a_dynamic_emulator_takes_uneven_times_and_gaps(swinging):
     emulator, data, _ = swinging
     outlook = emulator.forecast(data[:40].where(data.time != data.time[38]), [2, 9]).isel(init=-1)
@@ -265,7 +280,7 @@ def test_refusals(swinging, everything):
         (data.assign_attrs(units="degF"), 1, "in degF.*in K"),
         (data + 273.15, 1, "10 standard deviations"),
         (data[0].drop_vars("time"), 1, "dim 'time'"),
-        *((data, leads, "whole numbers") for leads in (1.5, -1, [2, 1], [], "3D")),
+        *((data, leads, "whole numbers") for leads in (1.5, -1, [2, 1], [], np.inf, "3D")),
     ]:
         with pytest.raises(ValueError, match=message):
             emulator.forecast(history, leads)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from zarr_support import interrupt, watched
 
 import sphxr as sx
 from sphxr.inference.emulator import covariance
@@ -108,3 +109,56 @@ def test_stations_outside_and_missing_predictors_are_refused(emulators, data):
     seen[:, :2].sphere.krige(regional)
     with pytest.raises(ValueError, match="outside the emulator's mask or region"):
         seen.sphere.krige(regional)
+
+
+@pytest.mark.filterwarnings("ignore:degrees up to")
+@pytest.mark.parametrize("kind", ["isotropic", "empirical"])
+def test_large_gaps_in_exact_maps_are_filled_with_the_right_spread(kind):
+    """The patterns as they are, or the grid's degrees alone, give errors of several `std`."""
+    grid = sx.Grid.gaussian(20)
+    maps = sx.red_noise(sx.Matern(1, 0.5), 0.2, np.arange(90), 40, grid=grid, seed=0).compute()
+    emulator = maps[:60].sphere.fit_emulator(covariance=kind)
+    truth = maps[60:].drop_vars(["time", "noise_step"]).rename(time="case").expand_dims(time=[0])
+    is_gap = (abs(truth.lat) < 25) & (truth.lon % 120 < 45)
+    found = truth.where(~is_gap).sphere.krige(emulator).compute()
+    errors = (found["mean"] - truth).where(is_gap)
+    assert float((errors / found["std"]).std()) == pytest.approx(1, abs=0.2)
+    assert errors.std() < 0.7 * truth.std()
+
+
+def test_members_that_a_dense_network_makes_too_alike_are_warned_of(data):
+    emulator = data.b[:20].sphere.fit_emulator(covariance="empirical")
+    prior, seen = emulator.simulate(MONTHS[:1], samples=2, seed=0), data.b[:1]
+    prior.sphere.condition(seen.where(seen.lon < 100), emulator)
+    with pytest.warns(sx.SphxrWarning, match="60 observations.*20 maps.*spread is too small"):
+        prior.sphere.condition(seen.where(seen.lon < 290), emulator)
+
+
+def test_results_stream_from_a_cluster_and_resume(emulators, data, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    emulator, known = emulators["dynamic"], {"predictors": WARMING}
+
+    def results(shift):
+        past, seen = data.isel(time=slice(9)) + shift, data.a.isel(CELLS)[9:12] + shift
+        options = {"samples": 2, "seed": 0, "chunks": {"time": 1}, **known}
+        prior = emulator.simulate(MONTHS[9:12], **options)
+        return {
+            "run": emulator.simulate(MONTHS[9:12], initial=past, **options).a,
+            "forecast": emulator.forecast(past, [1, 2], **known).a[0].chunk(init=3),
+            "members": prior.sphere.condition(seen, emulator, error=0.3, seed=1).a,
+        }
+
+    stores = {}
+    for name, result in results(0).items():
+        store, folder = tmp_path / f"{name}.zarr", tmp_path / name
+        stores[store] = watched(result, folder)
+        interrupt(stores[store], store, folder, at=2)
+    for name, other in results(0.5).items():
+        with pytest.raises(ValueError, match="input"):
+            watched(other, tmp_path / name).sphere.to_zarr(tmp_path / f"{name}.zarr", mode="resume")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with distributed.Client(n_workers=1, threads_per_worker=2, **options):
+        for store, result in stores.items():
+            result.sphere.to_zarr(store, mode="resume")
+    for store, result in stores.items():
+        np.testing.assert_allclose(sx.open_zarr(store).a, result, rtol=1e-12)

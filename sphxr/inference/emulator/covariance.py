@@ -3,8 +3,8 @@
 A *site* is the index of a time, the flat index of a cell in the mesh, that of a variable, and the
 cell's unit vector.
 
-The correlations r were learned from a few hundred maps at most. Where the observations at one time
-rival those in number, kriging would take their chance ties for laws, and be far off with a tiny
+Patterns are learned from a few hundred maps at most. Where the observations at one time rival
+those in number, kriging would take chance correlations r for laws, and be far off with a tiny
 `std`. So it uses (1 - α) r + α r³, with an α that grows with their number. The cube is a
 correlation too (Schur's product theorem), of the data's own shapes but of a far higher rank.
 """
@@ -99,7 +99,6 @@ class _OfHarmonics:
 
     def __init__(self, system: Harmonics, elapsed: Floats, places: Floats) -> None:
         self.places, self.times = places, elapsed / (elapsed[-1] or 1)
-        self.totals = system.layout.counts @ (system.mixing**2).sum(axis=2) / (4 * np.pi)
         self.tables = []
         for noise, timescale in enumerate(system.timescales):
             lags = Lags.among(elapsed, lambda l, tau=timescale: 1 / tau[l.astype(int)], False)  # type: ignore[misc]
@@ -111,7 +110,7 @@ class _OfHarmonics:
                         self.tables.append((a, b, sign, table))
 
     def variances(self, time: np.ndarray, column: np.ndarray) -> Floats:
-        return self.totals[column // len(self.places)]
+        return np.ones(column.size)  # what the degrees do not resolve is each site's own
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
         (u, first), (v, second) = self._sites(*rows), self._sites(*columns)
@@ -160,9 +159,11 @@ class EmulatedField:
 
     def observed_at(self, sites: Floats) -> EmulatedField:
         """Return the field with the α for these observations, which is 0 if they are few."""
+        if "patterns" not in self.data:
+            return self
         count = np.bincount(np.unique(sites, axis=0)[:, 0].astype(int)).max()
-        pooled = self.data.sizes.get("pattern", 0)  # several runs give more patterns than times
-        maps = min(max(self.data.attrs.get("fitted_times", _MOST_MAPS), pooled), _MOST_MAPS)
+        # Several runs give more patterns than times.
+        maps = min(max(self.data.attrs["fitted_times"], self.data.sizes["pattern"]), _MOST_MAPS)
         field = copy.copy(self)
         field.shrinkage = _MOST_SHRINKAGE * max(count - maps / 10, 0) / (count + maps)
         if count > 1.5 * maps:
@@ -195,8 +196,10 @@ class EmulatedField:
         a, b = self._indices(rows), self._indices(rows if columns is None else columns)
         matrix, (u, v) = self.z.between(a, b), (self.z.variances(*x) + 1e-30 for x in (a, b))
         matrix *= 1 - self.shrinkage + self.shrinkage * matrix**2 / u[:, None] / v
-        matrix[(a[0, :, None] == b[0]) & (a[1, :, None] == b[1])] /= 1 - _NUGGET
-        matrix *= (1 - _NUGGET) * self.spread.pick(*a)[:, None]
+        matrix *= 1 - _NUGGET
+        row, column = np.nonzero((a[0, :, None] == b[0]) & (a[1, :, None] == b[1]))
+        matrix[row, column] = u[row]
+        matrix *= self.spread.pick(*a)[:, None]
         matrix *= self.spread.pick(*b)
         return np.ascontiguousarray(matrix)
 

@@ -104,12 +104,13 @@ class _Regression:
         for index, fold in enumerate(self.folds):
             effects, starts = self.solve(choice, index), fold[::stride]
             states = self.states[starts, :, :count]
+            is_held_out = np.bincount(fold, minlength=len(self.values)) > 0
             for lead in range(1, self.leads + 1):
                 ahead = lagged * states[:, 0] + self.terms(states, starts + lead) @ effects.T
                 states = kept * states + (1 - kept) * ahead[:, None]
                 truth, red = self.values[starts + lead, :count], self.values[starts, :count]
                 better = (lagged**lead * red - truth) ** 2 - (ahead - truth) ** 2
-                unseen = np.isin(starts + lead - 1, fold)
+                unseen = is_held_out[starts + lead - 1]
                 gains[index] += better[unseen].sum(axis=0) @ self.weights.strengths[:count]
             gains[index] /= max(starts.size, 1) * self.leads
         return gains

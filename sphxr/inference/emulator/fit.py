@@ -45,8 +45,8 @@ def fit_emulator(
             raise
     if covariance == "dynamic" and not Step.of(record.times).is_even(record.times):
         raise ValueError(
-            "covariance='dynamic' needs evenly spaced times, and these are uneven; add the lacking "
-            "ones with .reindex and pass missing='skip', or use covariance='empirical'"
+            "covariance='dynamic' needs evenly spaced times, and these are uneven; decode months "
+            "into dates, add any that lack with .reindex and missing='skip', or use 'empirical'"
         )
     is_plain = covariance == "isotropic" and len(record.fields) == 1 and not (series or seasonal)
     if is_plain and is_whole and not (skip and is_missing(record.fields[0].data).any()):

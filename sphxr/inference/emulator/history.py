@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from sphxr.core import Floats, checks
 from sphxr.grids.grid import labelled_mesh
+from sphxr.grids.missing import warn_of_markers
 from sphxr.inference.emulator.forced import Climate, climate_at
 from sphxr.inference.emulator.record import MapSeries, Step, doubles, read
 from sphxr.inference.emulator.systems import Harmonics, Patterns, intervals_of, unit_places
@@ -141,6 +142,7 @@ def _slices(lengths: tuple[int, ...]) -> list[slice]:
 def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slice) -> Floats:
     mean, spread = (part.at(span, rows) for part in climate)
     values = np.concatenate([doubles(x).reshape(*x.shape[:2], -1) for x in maps], axis=-1)
+    warn_of_markers(np.where(spread > 0, values, np.nan))
     z = np.where(spread > 0, (values - mean) / np.where(spread > 0, spread, 1), 0)
     for own in np.split(np.abs(z), len(maps), axis=-1):
         if (own > 10).sum() > (own > 0).sum() / 2:
@@ -181,11 +183,11 @@ def step_for(data: xr.Dataset, times: np.ndarray) -> Step:
 def lead_label(leads: ArrayLike, step: Step, is_timed: bool) -> xr.Variable:
     """Check `leads`, and return them as a coordinate."""
     values = np.atleast_1d(leads)
-    is_list = values.dtype.kind in "iuf" and values.ndim == 1 and values.size
-    if not is_list or (values % 1).any() or (np.diff(values, prepend=-1.0) <= 0).any():
+    are_numbers = values.dtype.kind in "iuf" and values.ndim == 1 and values.size
+    if not are_numbers or not (np.diff(np.r_[-1.0, values, 1e6]) > 0).all() or (values % 1).any():
         raise ValueError(
-            "leads must be increasing whole numbers of the record's steps, such as range(1, 13), "
-            f"but got {checks.describe(leads)}"
+            "leads must be increasing whole numbers of the record's steps, below a million, such "
+            f"as range(1, 13), but got {checks.describe(leads)}"
         )
     unit = _UNITS.get(step.months) if step.months else _FIXED_UNITS.get(step.length)
     about = {"units": unit} if unit and is_timed else {}

@@ -6,6 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from pathlib import Path
 
 import dask.array as da
@@ -68,8 +69,8 @@ class Emulator:
     def _description(self) -> tuple[str, dict[str, str]]:
         """Return what is emulated, and the settings in words by their subject."""
         data, settings, about = self._data, self._data.attrs, {}
-        variables = ", ".join(name for name in self._variables() if name is not None)
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._template().sizes.items())
+        variables = ", ".join(name for name in self._variables if name is not None)
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._template.sizes.items())
         subject = f"Emulator{variables and ' of '}{variables} ({sizes})"
         if "patterns" in data:
             count, radius = settings["global_patterns"], settings["patch_radius"]
@@ -94,14 +95,15 @@ class Emulator:
     def _repr_html_(self) -> str:
         subject, about = self._description()
         rows = [("variable", "units", "mean", "standard deviation")]
-        for name, part in self._variables().items():
+        for name, part in self._variables.items():
             mean, std = (f"{x.min():.4g} to {x.max():.4g}" for x in (part["mean"], part["std"]))
             rows.append((name or "", part["mean"].attrs.get("units", ""), mean, std))
         settings = reprs.table("Settings", about.items()) if about else ""
         return reprs.table(subject, rows) + settings
 
+    @cached_property
     def _variables(self) -> dict[str | None, xr.Dataset]:
-        """Return the parameters of each variable, whose own attributes are those of its mean."""
+        """The parameters of each variable, whose own attributes are those of its mean."""
         data = self._data
         if "field" not in data["mean"].dims:
             return {data.attrs.get("variable"): data}
@@ -113,18 +115,19 @@ class Emulator:
             parts[name] = part.assign(mean=mean, std=std)
         return parts
 
-    def _template(self) -> xr.DataArray:
-        return next(iter(self._variables().values()))["mean"]
-
-    @property
+    @cached_property
     def _fields(self) -> dict[Hashable, xr.DataArray]:
         """A map of each variable. The data's lead time and member are not those of a result."""
-        like = self._template()
+        like = self._data["mean"]
         stale = [*stale_labels(like), *(name for name in like.coords if labels_members(name, like))]
-        maps = [part["mean"].drop_vars(stale) for part in self._variables().values()]
-        for array, name in zip(maps, self._variables(), strict=True):
+        maps = [part["mean"].drop_vars(stale) for part in self._variables.values()]
+        for array, name in zip(maps, self._variables, strict=True):
             array.name = name
         return {x.name if len(maps) > 1 else None: x for x in maps}
+
+    @property
+    def _template(self) -> xr.DataArray:
+        return next(iter(self._fields.values()))
 
     def _model(self, times: xr.DataArray, predictors: Fields | None) -> EmulatedField:
         """Return the field at `times`, for kriging."""
@@ -132,10 +135,10 @@ class Emulator:
         return EmulatedField(self._data, self._system(), clock.parse("times", times), predictors)
 
     def _system(self) -> Patterns | Harmonics:
-        return (Patterns if "patterns" in self._data else Harmonics)(self._data, self._template())
+        return (Patterns if "patterns" in self._data else Harmonics)(self._data, self._template)
 
     def _parameter(self, name: str) -> Fields:
-        arrays = {key: part[name].copy() for key, part in self._variables().items()}
+        arrays = {key: part[name].copy() for key, part in self._variables.items()}
         return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
 
     @property
@@ -381,7 +384,7 @@ def _contents(data: xr.Dataset, version: object) -> tuple[list[str], list[str]]:
     if (covariance := str(data.attrs.get("covariance"))) in ("empirical", "dynamic"):
         inverse = ["operator", "noise_covariance", "memories", "slow_share"]
         variables += ["patterns", *(inverse if covariance == "dynamic" else ["pattern_timescale"])]
-        settings += ["global_patterns", "patch_radius", "time_step"]
+        settings += ["global_patterns", "patch_radius", "time_step", "fitted_times"]
         settings += ["step_months", "slow_timescale", "ridge"] if covariance == "dynamic" else []
     else:
         variables += ["spectrum", "mixing"] if "field" in data.dims else ["spectrum"]

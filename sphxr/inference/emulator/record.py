@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
 import math
 import re
@@ -79,7 +80,7 @@ class Step:
 
     def is_even(self, times: np.ndarray) -> bool:
         """Tell whether the times are all the same number of whole steps apart."""
-        return self.is_whole(times) and np.unique(np.rint(np.diff(self.counts(times)))).size < 2
+        return self.is_whole(times) and not np.rint(np.diff(self.counts(times), 2)).any()
 
     def after(self, times: np.ndarray, leads: np.ndarray) -> np.ndarray:
         """Return the times (time, lead) that are so many steps later."""
@@ -88,13 +89,16 @@ class Step:
             return times[:, None] + leads * (int(self.length) if is_whole else self.length)
         if not self.months or clock.kind(times) == "timedelta":
             return clock.after(times[:, None], np.rint(leads * self.length * 1e6).astype("m8[us]"))
-        dates, moved = xr.DataArray(times, dims="time").to_index(), []
+        dates, moved = xr.DataArray(times).to_index(), []
         at_ends = (dates.day == dates.days_in_month).all()
+        in_middles = (as_numbers(times) % 1 == 0.5).all()  # as climate models stamp their means
         for date, lead in itertools.product(dates, leads.tolist()):
             year, month = divmod(12 * date.year + date.month - 1 + self.months * lead, 12)
             first = date.replace(year=year, month=month + 1, day=1)
             length = first.days_in_month if times.dtype.kind == "M" else first.daysinmonth
-            moved.append(first.replace(day=length if at_ends else min(date.day, length)))
+            middle = first.replace(hour=0) + datetime.timedelta(days=length / 2)
+            same_day = first.replace(day=length if at_ends else min(date.day, length))
+            moved.append(middle if in_middles else same_day)
         return np.array(moved, times.dtype).reshape(times.size, -1)
 
 
@@ -256,6 +260,6 @@ def as_numbers(times: np.ndarray) -> Floats:
     """Return times as numbers. Dates become months since the year 0, which all calendars share."""
     if clock.kind(times) not in clock.DATES:
         return clock.durations("times", times)[0]
-    dates = xr.DataArray(times).dt
+    dates = xr.DataArray(times).to_index()
     days = dates.day - 1 + (dates.hour + (dates.minute + dates.second / 60) / 60) / 24
-    return np.asarray((12 * dates.year + dates.month - 1 + days / dates.days_in_month).values)
+    return np.asarray(12 * dates.year + dates.month - 1 + days / dates.days_in_month)
