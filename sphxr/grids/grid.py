@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -338,7 +338,7 @@ class LabelledMesh(Digested):
             return "regional" if self.coverage == "regional" else "irregular"
         return "curvilinear" if len(self.dims) > 1 else "unstructured"
 
-    def coords(self) -> dict[Any, xr.Variable]:
+    def coords(self) -> dict[Hashable, xr.Variable]:
         """Return new coordinate variables for a field on this grid."""
         coords = {name: label.copy(deep=False) for name, label in self.labels.items()}
         if self.degrees is None:

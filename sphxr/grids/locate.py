@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -243,7 +243,7 @@ def topology_variables(ds: xr.Dataset) -> set[Hashable]:
     }
 
 
-def _meshes(ds: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+def _meshes(ds: xr.Dataset) -> dict[Hashable, dict[str, Hashable]]:
     return {k: v.attrs for k, v in ds.variables.items() if _text(v, "cf_role") == "mesh_topology"}
 
 
@@ -418,13 +418,13 @@ def from_angles(lat: ArrayLike, lon: ArrayLike) -> Positions:
     return Positions(Points.from_degrees(*angles), 2, dims, coords)
 
 
-def from_vectors(points: Any) -> Positions:
+def from_vectors(points: ArrayLike) -> Positions:
     """Return positions from unit vectors along a last axis."""
     vectors = np.asarray(points)
     if vectors.dtype.kind not in "iuf":
         raise TypeError(f"points must be real numbers, but have dtype {vectors.dtype}")
-    named = isinstance(points, xr.DataArray)
-    if vectors.ndim == 0 or vectors.shape[-1] < 2 or (vectors.ndim > 2 and not named):
+    named = points if isinstance(points, xr.DataArray) else None
+    if vectors.ndim == 0 or vectors.shape[-1] < 2 or (vectors.ndim > 2 and named is None):
         raise ValueError(
             f"points must be unit vectors in rows, of shape (npoints, n + 1) on S^n, but have "
             f"shape {vectors.shape}"
@@ -436,8 +436,8 @@ def from_vectors(points: Any) -> Positions:
             f"{lengths.flat[wrong[0]]:g}; divide each row by its length"
         )
     vectors = vectors / lengths
-    dims = points.dims[:-1] if named else ("point",) * (vectors.ndim - 1)
-    coords = _coords(points, dims) if named else {}
+    dims = ("point",) * (vectors.ndim - 1) if named is None else named.dims[:-1]
+    coords = {} if named is None else _coords(named, dims)
     if vectors.shape[-1] != 3:
         return Positions(Vectors(vectors), vectors.shape[-1] - 1, dims, coords)
     x, y, z = np.moveaxis(vectors, -1, 0)

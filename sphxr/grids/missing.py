@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from sphxr.core import Floats, checks
 from sphxr.grids import latitudes, voronoi
@@ -61,7 +62,7 @@ def decoded(field: xr.DataArray) -> Any:
     return check(values) if field.chunks is None else values.map_blocks(check, dtype=values.dtype)
 
 
-def unpacked(data: Any, attrs: Mapping[Any, Any]) -> Any:
+def unpacked(data: Any, attrs: Mapping[str, ArrayLike]) -> Any:
     """Return a NumPy or Dask array with the packing and the fill values of `attrs` applied."""
     dtype = checks.working_dtype(data.dtype)
     flags = [x for key in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(key, ()))]
@@ -111,7 +112,7 @@ def _warn_of_range(values: np.ndarray, limits: tuple[float, float], as_read: boo
     return values
 
 
-def is_missing(values: Any) -> Any:
+def is_missing(values: np.ndarray) -> NDArray[np.bool_]:
     """Return where values are NaN, infinite or a well-known marker of no data."""
     found = ~np.isfinite(values)
     if values.dtype.kind in "fc" and values.dtype.itemsize > 2:
@@ -121,7 +122,7 @@ def is_missing(values: Any) -> Any:
     return found
 
 
-def is_suspect(value: Any) -> bool:
+def is_suspect(value: float) -> bool:
     """Tell whether a number is one that often marks gaps."""
     return f"{value:g}" in _SUSPECTS
 
@@ -210,10 +211,8 @@ def _fill(field: np.ndarray, gaps: np.ndarray, mesh: Mesh) -> None:
         part[gaps] = _local.solver.solve(-(_local.boundary @ valid)).clip(valid.min(), valid.max())
 
 
-def _laplacian(mesh: Mesh) -> Any:
+def _laplacian(mesh: Mesh) -> sparse.csr_array:
     """Return the sparse, symmetric -Δ of a mesh in standard order, times the cells' areas."""
-    from scipy import sparse
-
     if isinstance(mesh, Rings):
         first, second, weights = _ring_edges(mesh)
     elif isinstance(mesh, Healpix):

@@ -6,11 +6,10 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sphxr.grids import latitudes
 from sphxr.grids.mesh import (
@@ -267,7 +266,7 @@ def _columns_near(lon: Degrees, centred: bool) -> Iterator[Degrees]:
             yield exact + 360 * np.rint((lon - exact) / 360)
 
 
-def _orders(attrs: Mapping[Any, Any]) -> set[str]:
+def _orders(attrs: Mapping[str, ArrayLike]) -> set[str]:
     found = {str(attrs.get(key)).strip().lower() for key in _ORDERS}
     return {order.removesuffix("ed") for order in found & {"ring", "nest", "nested", *_UNIQUE}}
 
@@ -312,7 +311,7 @@ def with_healpix_coords(ds: xr.Dataset) -> xr.Dataset:
     return ds.set_coords([name for name in ds.data_vars if _are_ids(name, ds.variables[name])])
 
 
-def _nsides(attrs: Mapping[Any, Any]) -> Iterator[int]:
+def _nsides(attrs: Mapping[str, ArrayLike]) -> Iterator[int]:
     # On a field itself, "level" is far more likely a height.
     levels = _LEVELS if {"grid_name", "grid_mapping_name"} & set(attrs) else _LEVELS[:-1]
     for key in (key for key in (*_NSIDES, *levels) if key in attrs):

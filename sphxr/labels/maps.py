@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from sphxr.core import checks
 from sphxr.labels.metadata import is_coefficients
 
 
-def is_map(value: Any) -> bool:
+def is_map(value: object) -> TypeGuard[xr.DataArray]:
     """Tell whether a parameter is a field, as opposed to a number."""
     return isinstance(value, xr.DataArray) and value.ndim > 0
 
@@ -42,12 +42,12 @@ def refuse_gaps(name: str, gaps: np.ndarray) -> None:
         )
 
 
-def number_or_map(check: Callable[[str, Any], float]) -> Callable[[str, Any], Any]:
+def number_or_map(check: Callable[[str, object], float]) -> Callable[[str, object], object]:
     """Extend a check of a number's lower bound to maps."""
 
-    def checked(name: str, value: Any) -> Any:
+    def checked(name: str, value: object) -> float | xr.DataArray:
         if not is_map(value):
-            if np.ndim(value) > 1 or isinstance(value, xr.Dataset):
+            if isinstance(value, xr.Dataset) or np.asarray(value).ndim > 1:
                 raise TypeError(
                     f"{name} must be a number, or a map as a DataArray with latitudes and "
                     f"longitudes, but got {checks.describe(value)}"
@@ -62,6 +62,6 @@ def number_or_map(check: Callable[[str, Any], float]) -> Callable[[str, Any], An
     return checked
 
 
-def key(value: Any) -> Any:
+def key(value: object) -> object:
     """Return a parameter as something that compares and hashes, as a map does not."""
     return tokenize(value) if isinstance(value, xr.DataArray | xr.Dataset) else value

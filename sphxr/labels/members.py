@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +42,7 @@ def draw_labels(name: Hashable, labels: xr.Variable) -> np.ndarray:
     return np.array(numbers, np.uint64).astype(np.int64).reshape(labels.shape)
 
 
-def _integer(name: Hashable, label: Any) -> int:
+def _integer(name: Hashable, label: object) -> int:
     if isinstance(label, str | bytes):
         text = label.encode() if isinstance(label, str) else label
         return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sphxr.core.version import __version__
+
+Attrs = Mapping[str, object]
 
 _PACKING = "scale_factor add_offset _FillValue missing_value _Unsigned least_significant_digit"
 _RANGES = (
@@ -35,23 +37,23 @@ def is_coefficients(obj: xr.DataArray | xr.Dataset) -> bool:
     return "l" in obj.dims and "m" in obj.dims
 
 
-def inherited(attrs: Mapping[Any, Any], *, same_grid: bool = False) -> dict[Any, Any]:
+def inherited(attrs: Attrs, *, same_grid: bool = False) -> dict[str, object]:
     """Return `attrs` without packing, ranges, and what describes the input's file or other grid."""
 
-    def holds(key: Any) -> bool:
+    def holds(key: str) -> bool:
         of_grid = key in _GRID.split() or _GRIB_GRID.match(str(key)) or key in mesh_links(attrs)
         return same_grid if of_grid else key not in _STALE
 
     return {key: value for key, value in attrs.items() if holds(key)}
 
 
-def mesh_links(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def mesh_links(attrs: Attrs) -> dict[str, object]:
     """Return the attributes that tie a field to a UGRID mesh."""
     is_tied = "mesh" in attrs and str(attrs.get("location")) in ("node", "edge", "face")
     return {key: attrs[key] for key in ("mesh", "location")} if is_tied else {}
 
 
-def derived(attrs: Mapping[Any, Any], quantity: str, units: str | None) -> dict[Any, Any]:
+def derived(attrs: Attrs, quantity: str, units: object) -> dict[str, object]:
     """Return the attributes of another `quantity`, such as "Laplacian", of the same data."""
     result = {key: value for key, value in attrs.items() if key not in _DESCRIPTIONS}
     subject = str(attrs.get("long_name", "")).strip()
@@ -59,7 +61,7 @@ def derived(attrs: Mapping[Any, Any], quantity: str, units: str | None) -> dict[
     return result | ({"units": units} if units else {})
 
 
-def product_units(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> str | None:
+def product_units(first: Attrs, second: Attrs) -> str | None:
     """Return the units of a product, if both factors state theirs."""
     units = [str(attrs.get("units", "")).strip() for attrs in (first, second)]
     if not all(units):
@@ -100,7 +102,7 @@ def plain_labels(array: xr.DataArray, names: Iterable[Hashable]) -> dict[Hashabl
 
 
 def labelled(
-    data: Any, dims: tuple[Hashable, ...], like: xr.DataArray, more: Mapping[Any, Any] | None = None
+    data: ArrayLike, dims: tuple[Hashable, ...], like: xr.DataArray, more: Mapping | None = None
 ) -> xr.DataArray:
     """Return `data` with the name, attributes and coordinates of `like`, and `more` of those."""
     coords: xr.Coordinates = like.coords
@@ -132,16 +134,16 @@ def ending_with(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     return array if array.dims[-len(dims) :] == tuple(dims) else array.transpose(..., *dims)
 
 
-def recorded(attrs: Mapping[Any, Any] | None = None, /, **recipe: Any) -> dict[Hashable, Any]:
+def recorded(attrs: Attrs | None = None, /, **recipe: object) -> dict[str, object]:
     """Return `attrs` with a new recipe in place of an earlier one; None is left out."""
     kept = {key: value for key, value in (attrs or {}).items() if key not in _OF_ONE_RUN}
     given = {key: value for key, value in recipe.items() if value is not None}
     return {**kept, **given, "sphxr_version": __version__}
 
 
-def of_companion(attrs: Mapping[Any, Any], component: str, is_timed: bool) -> dict[Hashable, Any]:
+def of_companion(attrs: Attrs, component: str, is_timed: bool) -> dict[str, object]:
     """Return what the first component's `attrs` imply for one that the input lacks."""
-    implied: dict[Hashable, Any] = {}
+    implied: dict[str, object] = {}
     if component == "velocity":
         if "long_name" in attrs:
             implied["long_name"] = f"rate of change of {attrs['long_name']}"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,7 +44,7 @@ class Timeline:
     """For dates: where timedeltas count from."""
     taken: int = 0
     """The steps of the run that this one continues."""
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, object] = field(default_factory=dict)
     """What the user's own time axis says of the labels."""
 
     @property
@@ -69,17 +68,17 @@ class Timeline:
         """The `noise_step` at each output time."""
         return self.taken + np.cumsum(self.lengths > 0, dtype=np.int64)
 
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray, dict[str, object]]]:
         """Return the coordinates along `time`."""
-        about = {"long_name": "steps of noise used so far"}
+        about: dict[str, object] = {"long_name": "steps of noise used so far"}
         time = ("time", self.labels, self.attrs)
         return {"time": time, "noise_step": ("time", self.numbers, about)}
 
-    def locate(self, name: str, value: Any) -> np.ndarray:
+    def locate(self, name: str, value: object) -> np.ndarray:
         """Return times, such as an onset, in the kind of the labels."""
         return _convert(name, clock.parse(name, value), self.labels, self.origin)
 
-    def duration(self, name: str, value: Any) -> float:
+    def duration(self, name: str, value: object) -> float:
         """Return a positive length of time, such as dt, as a number."""
         length, timed = clock.durations(name, clock.instant(name, value))
         self.require_unit(name, timed)
@@ -95,7 +94,7 @@ class Timeline:
                 "give both as numbers, or the times as timedeltas or dates"
             )
 
-    def steps(self, onsets: Sequence[Any] = ()) -> Steps:
+    def steps(self, onsets: Sequence[object] = ()) -> Steps:
         """Return the steps, for sources with these onsets."""
         lengths, elapsed = self.lengths, self.elapsed
         # Measured from the labels, so that a continued run finds the very same numbers.
@@ -108,7 +107,7 @@ class Timeline:
         )
 
 
-def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -> Timeline:
+def timeline(times: object, start: object = None, state: xr.DataArray | None = None) -> Timeline:
     """Check `times`, and find the start from `start` or from the input `state`."""
     label = None if state is None else valid_time(state)
     labels = _parse("times", times, None if label is None else decoded(label))
@@ -140,7 +139,7 @@ def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -
         source = "the default; pass start= to begin earlier"
     if clock.between(begin, labels[:1])[0] < 0:
         raise ValueError(
-            f"the time {_show(labels, 0)} is before the start {clock.text(begin)}, "
+            f"the time {clock.text(labels[0, ...])} is before the start {clock.text(begin)}, "
             f"which is {source}"
         )
 
@@ -155,14 +154,14 @@ def timeline(times: Any, start: Any = None, state: xr.DataArray | None = None) -
     return Timeline(labels, begin, is_scalar, origin, taken, attrs)
 
 
-def opening_timeline(times: Any) -> Timeline:
+def opening_timeline(times: object) -> Timeline:
     """Check `times`, for a run that starts at the first of them."""
     labels = clock.parse("times", times)
     _check_order(np.atleast_1d(labels))
     return timeline(times, start=labels.flat[0])
 
 
-def _attrs_of(times: Any, labels: np.ndarray) -> dict[str, Any]:
+def _attrs_of(times: object, labels: np.ndarray) -> dict[str, object]:
     """Return the attributes of a time axis that stay true; undecoded numbers need their units."""
     names = ["long_name", "standard_name", "axis"]
     names += ["units", "calendar"] if clock.kind(labels) == "number" else []
@@ -172,15 +171,11 @@ def _attrs_of(times: Any, labels: np.ndarray) -> dict[str, Any]:
     return {name: given[name] for name in names if name in given}
 
 
-def _parse(name: str, value: Any, reference: np.ndarray | None) -> np.ndarray:
+def _parse(name: str, value: object, reference: np.ndarray | None) -> np.ndarray:
     """Parse times. Text has no calendar of its own, so it takes the reference's."""
     if reference is not None and clock.kind(reference) == "cftime" and clock.is_date_text(value):
         return clock.in_calendar_of(reference, value)
     return clock.parse(name, value)
-
-
-def _show(labels: np.ndarray, index: int) -> str:
-    return clock.text(labels[index : index + 1].reshape(()))
 
 
 def _check_order(labels: np.ndarray) -> None:
@@ -191,9 +186,10 @@ def _check_order(labels: np.ndarray) -> None:
         raise ValueError(f"times must be finite, but times[{bad[0]}] is {labels[bad[0]]}")
     bad = np.flatnonzero(clock.between(labels[:-1], labels[1:]) <= 0)
     if bad.size:
+        first, second = (clock.text(labels[bad[0] + i, ...]) for i in range(2))
         raise ValueError(
-            f"times must increase, but times[{bad[0] + 1}] = {_show(labels, bad[0] + 1)} follows "
-            f"{_show(labels, bad[0])}; sort them and drop repeats, as np.unique does"
+            f"times must increase, but times[{bad[0] + 1}] = {second} follows "
+            f"{first}; sort them and drop repeats, as np.unique does"
         )
 
 
@@ -220,7 +216,7 @@ def _family(times: np.ndarray) -> str:
 
 
 def _own_start(
-    state: xr.DataArray, label: xr.DataArray, labels: np.ndarray, units: str | None
+    state: xr.DataArray, label: xr.DataArray, labels: np.ndarray, units: object
 ) -> tuple[np.ndarray | None, str | None]:
     """Return the input's time, from its valid-time `label`, and any reason to doubt that start."""
     dated, has_time = clock.kind(labels) in clock.DATES, "time" in state.coords
@@ -243,7 +239,7 @@ def _own_start(
     if dated and clock.kind(now) != clock.kind(labels):
         return now, (
             f"{own} is ignored, because {_family(now)} cannot be compared with "
-            f"{_family(labels)}, so the field comes back unevolved at {_show(labels, 0)}"
+            f"{_family(labels)}, so the field comes back unevolved at {clock.text(labels[0, ...])}"
         )
     if not has_time and _family(now) == _family(labels) and clock.between(now, labels[:1]) < 0:
         return None, f"{own} is after the first of the times, so it is ignored"

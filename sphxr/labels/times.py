@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime as dt
 import re
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +30,7 @@ _NANOSECONDS = {
 _TERM = rf"(\d+(?:\.\d*)?|\.\d+) *({'|'.join(_NANOSECONDS)})(?![A-Za-z]) *"
 
 
-def parse(name: str, value: Any) -> np.ndarray:
+def parse(name: str, value: object) -> np.ndarray:
     """Return times as an array of numbers, timedelta64, datetime64 or cftime objects."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} must not have masked entries")
@@ -77,7 +76,7 @@ def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
     return np.array(items).reshape(objects.shape)
 
 
-def is_date_text(value: Any) -> bool:
+def is_date_text(value: object) -> bool:
     """Tell whether `value` is text that begins like dates. A bare number is not a year."""
     return all(
         isinstance(item, str) and re.match(r" *-?\d+-\d", item) for item in np.asarray(value).flat
@@ -124,7 +123,7 @@ def is_valid(times: np.ndarray) -> NDArray[np.bool_]:
     return np.ones(times.shape, bool) if kind(times) == "cftime" else np.isfinite(times)
 
 
-def instant(name: str, value: Any) -> np.ndarray:
+def instant(name: str, value: object) -> np.ndarray:
     """Return one valid time as a 0-d array."""
     time = parse(name, value)
     if time.ndim or not is_valid(time):
@@ -132,7 +131,7 @@ def instant(name: str, value: Any) -> np.ndarray:
     return time
 
 
-def durations(name: str, value: Any) -> tuple[NDArray[np.float64], bool]:
+def durations(name: str, value: object) -> tuple[NDArray[np.float64], bool]:
     """Return lengths of time as floats, timedeltas in seconds, and whether they were those."""
     lengths = parse(name, value)
     if kind(lengths) in DATES:
@@ -181,12 +180,12 @@ def text(time: np.ndarray) -> str:
     return f"{float(value)!r}{' s' if timed else ''}"
 
 
-def in_calendar_of(reference: np.ndarray, dates: Any) -> np.ndarray:
+def in_calendar_of(reference: np.ndarray, dates: object) -> np.ndarray:
     """Return ISO 8601 text or datetime64 as the same days in a cftime date's calendar."""
     names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
     defaults = dict(zip(names, (1, 1, 1, 0, 0, 0, 0), strict=True))
 
-    def move(date: str) -> Any:
+    def move(date: str) -> object:
         local, ahead = _split_zone(date)
         if not re.fullmatch(r"-?\d+-\d+(-\d+([T ]\d\d?(:\d+(:\d+(\.\d*)?)?)?)?)?", local):
             raise ValueError(f"{date!r} is not a date; write it like '2000-01-31T12:00'")

@@ -6,7 +6,8 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+
+import xarray as xr
 
 from sphxr.core import checks
 
@@ -24,7 +25,7 @@ _IN_METRES = ({"m": 1, "s": -1}, {"m": 2, "s": -1})
 _OF_A_FLOW = (*_IN_METRES, {"s": -1})
 
 
-def powers(units: Any) -> dict[str, int] | None:
+def powers(units: object) -> dict[str, int] | None:
     """Return the power of each symbol, so that "m/s" equals "m s**-1"; None if there are none."""
     if not isinstance(units, str):
         return None
@@ -40,7 +41,7 @@ def powers(units: Any) -> dict[str, int] | None:
     return {symbol: power for symbol, power in found.items() if power and symbol != "1"}
 
 
-def times_length(units: Any, radius: float, power: int) -> str | None:
+def times_length(units: object, radius: float, power: int) -> str | None:
     """Return `units` times a power of the unit of `radius`, if both are known."""
     found, length = powers(units), _unit_of(radius, units)
     if length is None or not isinstance(units, str) or not units.strip():
@@ -51,14 +52,14 @@ def times_length(units: Any, radius: float, power: int) -> str | None:
     return _spelled(dict(sorted(product.items(), key=lambda factor: factor[1] < 0)))
 
 
-def squared(units: Any) -> str | None:
+def squared(units: object) -> str | None:
     """Return the square of `units`, if they are known."""
     if (found := powers(units)) is not None:
         return _spelled({symbol: 2 * power for symbol, power in found.items()})
     return f"({units})^2" if isinstance(units, str) and units.strip() else None
 
 
-def check_same(arrays: Iterable[Any]) -> None:
+def check_same(arrays: Iterable[xr.DataArray]) -> None:
     """Refuse DataArrays that state different units, however those are spelled."""
     stated = [(x.name, x.attrs["units"]) for x in arrays if "units" in x.attrs]
     for (name, units), (other, theirs) in itertools.pairwise(stated):
@@ -68,7 +69,7 @@ def check_same(arrays: Iterable[Any]) -> None:
             )
 
 
-def warn_of_radius(stated: Iterable[Any], radius: float) -> None:
+def warn_of_radius(stated: Iterable[object], radius: float) -> None:
     """Warn once if any of the `stated` units are those of a flow, and do not go with `radius`."""
     for units in stated:
         found = powers(units)
@@ -85,7 +86,7 @@ def warn_of_radius(stated: Iterable[Any], radius: float) -> None:
         return
 
 
-def _unit_of(radius: float, units: Any) -> str | None:
+def _unit_of(radius: float, units: object) -> str | None:
     """Return the unit that a radius is in, as far as its size and the data tell."""
     if radius == 1:
         return "rad"
