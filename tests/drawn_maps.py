@@ -5,7 +5,8 @@ import numpy as np
 import xarray as xr
 from numpy.testing import assert_allclose
 
-GREY = {"cmap": "gray", "vmin": -1, "vmax": 1, "coastlines": False, "gridlines": False}
+PLAIN = {"coastlines": False, "gridlines": False, "add_colorbar": False}
+GREY = {"cmap": "gray", "vmin": -1, "vmax": 1, **PLAIN}
 
 
 def truth(lat, lon):

@@ -3,12 +3,13 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from drawn_maps import PLAIN
 from numpy.testing import assert_allclose
 from PIL import Image, ImageSequence
 
 import sphxr as sx
 
-SMALL = {"size": 1.5, "coastlines": False}
+SMALL = {"size": 1.5, **PLAIN}
 
 
 def growing(count):
@@ -56,7 +57,7 @@ def test_data_in_memory_is_scaled_by_every_frame():
 
 
 def test_plays_in_a_notebook_with_no_network():
-    html = growing(3).sphere.animate(kind="contourf", **SMALL)._repr_html_()
+    html = growing(3).sphere.animate(kind="contourf", size=1.5)._repr_html_()
     assert html.count("data:image/jpeg") == 3
     assert "://" not in html and "<i " not in html
     buttons = re.findall(r">\s*(\S+)</button>", html)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
-from drawn_maps import GREY, assert_shows_truth, colours_at, field, truth
+from drawn_maps import GREY, PLAIN, assert_shows_truth, colours_at, field, truth
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import LogNorm
@@ -138,7 +138,7 @@ def test_an_extent_of_a_global_field_gets_a_projection_centred_on_it():
 def test_rounding_past_a_limit_gets_no_arrow():
     for excess, arrow in [(1e-7, "neither"), (1e-3, "max")]:
         values = (2 * field()).clip(-1, 1 + excess)
-        assert values.sphere.plot(**GREY).colorbar.extend == arrow
+        assert values.sphere.plot(vmin=-1, vmax=1).colorbar.extend == arrow
 
 
 @given(st.integers(4, 40), st.floats(-360, 360), st.integers(0, 40), st.booleans())
@@ -165,7 +165,7 @@ def test_healpix_cells_are_healpys():
 @pytest.mark.parametrize("marker", [np.nan, np.inf, healpy.UNSEEN])
 def test_masks_are_grey_and_stay_out_of_the_scale(marker):
     masked = (field() + 2).where(field().lat < 30, marker)
-    image = masked.sphere.plot(coastlines=False, cmap="Reds")
+    image = masked.sphere.plot(cmap="Reds", **PLAIN)
     assert 1 < image.norm.vmin < image.norm.vmax < 3
     above, below = colours_at(image.axes, [32, 28], [0, 0])
     assert_allclose(above, 0.8, atol=0.01)
@@ -284,12 +284,12 @@ def test_datasets():
     assert_array_equal(ds[["b"]].sphere.plot().get_array(), ds.b)
 
 
-@pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
-def test_users_text_stays_text(suffix):
+def test_users_text_stays_text():
     text = r"cost_a in $ \frac{ or $ 100%"
     named = field().rename(text).assign_attrs(units="$_^$").expand_dims({"_$x$": [text]})
     grid = named.sphere.plot(col="_$x$", title=text, coastlines=False)
-    grid.fig.savefig(io.BytesIO(), format=suffix)
+    for suffix in "png", "svg", "pdf":
+        grid.fig.savefig(io.BytesIO(), format=suffix)
     assert grid.cbar.ax.get_xlabel() == f"{text} [$_^$]"
     assert grid.fig.get_suptitle() == text
 
@@ -335,7 +335,7 @@ def test_real_files(data, name):
     with warnings.catch_warnings(action="ignore"):
         ds = xr.load_dataset(data / name, decode_times=False)
     ds = ds.isel({dim: 0 for dim in ds.dims if dim not in labelled_mesh(ds).dims})
-    result = ds.sphere.plot(coastlines=False)
+    result = ds.sphere.plot(**PLAIN)
     for image in result.values() if isinstance(result, dict) else [result]:
         assert (
             image.norm.vmin <= image.get_array().min() < image.get_array().max() <= image.norm.vmax
@@ -376,8 +376,7 @@ def test_refusals_compute_nothing_and_leave_no_figure(call, message, no_compute)
 
 
 def test_mapping_over_facets_keeps_their_titles_and_layout():
-    fields = sx.gaussian_field(sx.PowerLaw(3), 4, samples=2, seed=0)
-    grid = fields.assign_coords(sample=["$a", r"$\b$"]).sphere.plot(col="sample")
+    grid = field().expand_dims(sample=["$a", r"$\b$"]).sphere.plot(col="sample", **PLAIN)
     titles, engine = [ax.get_title() for ax in grid.axs.flat], grid.fig.get_layout_engine()
     grid.map(lambda: plt.plot([0, 1], [0, 1]))
     assert [len(ax.lines) for ax in grid.axs.flat] == [1, 1]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from drawn_maps import GREY, assert_shows_truth, colours_at, field, truth
+from drawn_maps import GREY, PLAIN, assert_shows_truth, colours_at, field, truth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.collections import PathCollection
@@ -134,7 +134,7 @@ def track():
 )
 def test_stations_are_markers_at_their_places(make):
     stations = make()
-    markers = stations.sphere.plot(coastlines=False, gridlines=False, add_colorbar=False)
+    markers = stations.sphere.plot(**PLAIN)
     assert isinstance(markers, PathCollection)
     lon, lat = stations.lon.values.ravel(), stations.lat.values.ravel()
     places = markers.axes.projection.transform_points(ccrs.PlateCarree(), lon, lat)[:, :2]
