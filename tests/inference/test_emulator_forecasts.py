@@ -195,6 +195,15 @@ def test_members_keep_their_labels_and_values_in_any_subset(everything, covarian
         continued(data, samples=5)
 
 
+def test_one_series_starts_members_whose_predictors_differ(everything):
+    emulators, data, warming = everything
+    known = warming + xr.DataArray([0, 0.5], {"sample": [3, 4]})
+    options = {"times": MONTHS[5], "initial": data.isel(time=slice(5), sample=0), "seed": 0}
+    both = emulators["dynamic"].simulate(samples=[3, 4], predictors=known, **options)
+    alone = emulators["dynamic"].simulate(samples=[4], predictors=known.sel(sample=4), **options)
+    xr.testing.assert_allclose(both.sel(sample=[4]), alone, atol=1e-6)
+
+
 def test_an_isotropic_forecast_beside_a_mask_says_that_its_spread_is_small(everything):
     emulators, data, warming = everything
     with pytest.warns(sx.SphxrWarning, match="an eighth too small"):

@@ -134,6 +134,7 @@ def test_members_that_a_dense_network_makes_too_alike_are_warned_of(data):
         prior.sphere.condition(seen.where(seen.lon < 290), emulator)
 
 
+@pytest.mark.slow
 def test_results_stream_from_a_cluster_and_resume(emulators, data, tmp_path):
     distributed = pytest.importorskip("distributed")
     emulator, known = emulators["dynamic"], {"predictors": WARMING}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.core import slices_from_chunks
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -32,7 +32,7 @@ from sphxr.transforms.conversions import to_grid
 _UNITS = {1: "months", 3: "seasons", 12: "years"}
 _FIXED_UNITS = {60.0: "minutes", 3600: "hours", 86400: "days", 432000: "pentads", 604800: "weeks"}
 
-_Setting = tuple[Patterns | Harmonics, Climate, Floats]
+Setting = tuple[Patterns | Harmonics, Climate, Floats]
 """What all tasks share: the system, the climate at their times, and the intervals up to those."""
 
 
@@ -108,35 +108,33 @@ class History:
             raise ValueError(ends)
         return line
 
-    def beliefs(
-        self, system: Patterns | Harmonics, climate: Climate, intervals: Floats, each: int = 0
-    ) -> da.Array:
-        """Return the belief (time, member, entry) after each of the last maps.
+    def beliefs(self, setting: Setting, each: int = 0) -> da.Array:
+        """Return the belief (time, member, entry) after each of the last maps, in that `setting`.
 
-        Those end the `intervals`. `each` is the bytes that will be made from one of them.
+        `each` is the bytes that will be made from one of them.
         """
-        times, members = len(intervals), self.fields[0].sizes["sample"]
+        system, climate, intervals = setting
+        # One series is another anomaly to each member, if their predictors differ.
+        members = max(self.fields[0].sizes["sample"], climate[0].weights.shape[1])
+        sizes = {"time": len(intervals), "sample": members}
         size = max(each, system.belief.itemsize, 8 * len(self.fields) * system.like.size)
-        chunks = tuple(chunking.plan({"time": times, "sample": members}, size, {}).values())
-        arrays = [field.data[:, -times:].swapaxes(0, 1) for field in self.fields]
+        chunks = tuple(chunking.plan(sizes, size, {}).values())
+        arrays = [field.data[:, -len(intervals) :].swapaxes(0, 1) for field in self.fields]
         if all(isinstance(array, np.ndarray) for array in arrays):  # refuse other units at once
             _anomalies([x[-1:] for x in arrays], climate, slice(-1, None), slice(None))
         shape = (*chunks, *system.like.shape)
-        blocks = [da.asarray(x, chunks=shape).rechunk(shape) for x in arrays]
-        name = f"sphxr-belief-{tokenize(system, climate, intervals, blocks)}"
-        setting = DataNode(f"setting-{name}", (system, climate, intervals))
-        tasks: list[Task | DataNode] = [setting]
-        for (t, span), (r, rows) in itertools.product(*(enumerate(_slices(x)) for x in chunks)):
+        blocks = [da.asarray(x, chunks=(chunks[0], *[-1] * (x.ndim - 1))) for x in arrays]
+        blocks = [da.broadcast_to(x, (*sizes.values(), *shape[2:])).rechunk(shape) for x in blocks]
+        name = f"sphxr-belief-{tokenize(setting, blocks)}"
+        tasks: list[Task | DataNode] = [shared := DataNode(f"setting-{name}", setting)]
+        indices = np.ndindex(*map(len, chunks))
+        for (t, r), (span, rows) in zip(indices, slices_from_chunks(chunks), strict=True):
             maps = (TaskRef((x.name, t, r, *[0] * (x.ndim - 2))) for x in blocks)
             before = TaskRef((name, t - 1, r, 0)) if t and system.reach else None
-            tasks.append(Task((name, t, r, 0), _filter, setting.ref(), before, span, rows, *maps))
+            tasks.append(Task((name, t, r, 0), _filter, shared.ref(), before, span, rows, *maps))
         graph = HighLevelGraph.from_collections(name, {x.key: x for x in tasks}, blocks)
         entries = system.belief.itemsize // 8
         return da.Array(graph, name, (*chunks, (entries,)), meta=np.empty((0, 0, 0)))
-
-
-def _slices(lengths: tuple[int, ...]) -> list[slice]:
-    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
 
 
 def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slice) -> Floats:
@@ -154,7 +152,7 @@ def _anomalies(maps: list[np.ndarray], climate: Climate, span: slice, rows: slic
 
 
 def _filter(
-    setting: _Setting, before: Floats | None, span: slice, rows: slice, *maps: np.ndarray
+    setting: Setting, before: Floats | None, span: slice, rows: slice, *maps: np.ndarray
 ) -> Floats:
     """Return the beliefs after a block of maps, from those after the block `before`."""
     system, climate, intervals = setting
@@ -204,7 +202,7 @@ def outlooks(
     """Return lazy forecasts (init, member, statistic, lead, variable, *grid) for `valid` times."""
     inits, shape = past.series.times, (2, valid.shape[1], len(past.fields), *system.like.shape)
     before, after = (climate_at(data, x, predictors, past.members) for x in (inits, valid.ravel()))
-    beliefs = past.beliefs(system, before, intervals_of(data, inits), 8 * math.prod(shape))
+    beliefs = past.beliefs((system, before, intervals_of(data, inits)), 8 * math.prod(shape))
     intervals = intervals_of(data, np.hstack([inits[:, None], valid]))[:, 1:]
     return beliefs.map_blocks(
         _outlook,
@@ -216,7 +214,7 @@ def outlooks(
     )
 
 
-def _outlook(beliefs: Floats, setting: _Setting, block_info: dict) -> np.ndarray:
+def _outlook(beliefs: Floats, setting: Setting, block_info: dict) -> np.ndarray:
     (system, climate, intervals), own = setting, block_info[None]
     (first, _), rows = own["array-location"][:2]
     result = np.empty((*own["chunk-shape"][:4], climate[0].maps.shape[1]), own["dtype"])

@@ -233,7 +233,8 @@ class Emulator:
             past = past[clock.between(past, past[-1:]) <= 10 * system.reach]
             both = intervals_of(data, np.concatenate([past, line.labels]))
             before, intervals = np.split(both, [past.size])
-            belief = history.beliefs(system, climate_at(data, past, predictors, labels), before)[-1]
+            setting = system, climate_at(data, past, predictors, labels), before
+            belief = history.beliefs(setting)[-1]
         climate, seed = climate_at(data, line.labels, predictors, labels), choose_seed(seed)
         anomalies = system.draw(Request(line, intervals, members, seed, dtype, chunks, belief))
         results, recipe = {}, {"seed": seed, "model": repr(self)}
