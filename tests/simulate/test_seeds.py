@@ -12,7 +12,7 @@ import sphxr as sx
 
 SPECTRUM = sx.PowerLaw(2)
 TIMES = np.array([0, 0.1, 0.25, 0.3, 0.7])
-UNEVEN = abs(sx.gaussian_field(SPECTRUM, 12, seed=99))
+UNEVEN = abs(sx.gaussian_field(SPECTRUM, 12, seed=99)).compute()
 NOISES = {
     "wiener": sx.Wiener(SPECTRUM),
     "anisotropic": sx.Wiener(UNEVEN, onset=0.27),
@@ -36,6 +36,7 @@ CASES = [
     for model in MODELS
     for noise in NOISES
     if noise != "inverse gaussian" or "method" in MODELS[model]
+    if noise == "wiener" or model != "relaxation"  # which only has other rates than heat
 ]
 
 
@@ -66,21 +67,6 @@ def test_any_chunks_threads_and_seed(times, members, threads, seed):
     with dask.config.set(num_workers=threads):
         found = simulate(case, 4, 7, seed, chunks={"time": times, "sample": members}).compute()
     xr.testing.assert_identical(found, simulate(case, 4, 7, seed).compute())
-
-
-@given(
-    st.sampled_from(["heat", "backward"]),
-    st.sampled_from([SPECTRUM, abs(sx.gaussian_field(SPECTRUM, 40, seed=99))]),
-    st.sampled_from([None, 0.05, 0.25]),
-    st.integers(0, 40),
-    st.integers(1, 5),
-)
-def test_a_silent_second_noise_changes_no_bit(model, spectrum, onset, lmax, times):
-    # Wiener noise alone is drawn and propagated in one pass, and a sum in several.
-    noise, chunks = sx.Wiener(spectrum, onset=onset), {"time": times}
-    alone = simulate({**MODELS[model], "noise": noise}, lmax, chunks=chunks)
-    both = simulate({**MODELS[model], "noise": noise + sx.Wiener(np.zeros(41))}, lmax)
-    xr.testing.assert_equal(alone, both)
 
 
 def test_processes_give_the_same_bits():

@@ -1,5 +1,6 @@
 """The exponential methods: their noise, and their place in the lazy graph."""
 
+import importlib
 import subprocess
 import sys
 
@@ -209,29 +210,40 @@ class TestInTheGraph:
         first, second = (field(3).sphere.evolve(t, 0.2, method=EULER, dt=0.1) for t in terms)
         assert first.equals(second)
 
-    def test_the_name_is_the_same_in_another_process_and_follows_a_modules_function(self, tmp_path):
-        script = (
-            "import importlib, pathlib, sphxr as sx, own\n"
+    def test_the_name_is_the_same_in_another_process_and_follows_a_modules_function(
+        self, tmp_path, monkeypatch
+    ):
+        (tmp_path / "own_rates.py").write_text(
+            "import sphxr as sx\n"
+            "RATE = 1\n"
+            "def f(u, a):\n"
+            "    return RATE * u + a\n"
             "def name():\n"
             "    noise = sx.Wiener([1.0, 1.0]).scaled(lambda u: u + 1)\n"
-            "    term = sx.Reaction(own.f, sx.zeros(2))\n"
-            "    run = sx.zeros(1).sphere.evolve(term, 1, noise=noise, seed=0, dt=1, "
-            f"method={EULER!r})\n"
-            "    return run.data.name\n"
-            "first = name()\n"
-            "own.RATE = 2\n"
-            "print(first, name())"
+            f"    options = dict(noise=noise, seed=0, dt=1, method={EULER!r})\n"
+            "    term = sx.Reaction(f, sx.zeros(2))\n"
+            "    return sx.zeros(1).sphere.evolve(term, 1, **options).data.name\n"
         )
-        (tmp_path / "own.py").write_text("RATE = 1\ndef f(u, a):\n    return RATE * u + a\n")
-        command = [sys.executable, "-c", script]
-        first, second = (subprocess.check_output(command, cwd=tmp_path).split() for _ in range(2))
-        assert first == second and first[0] != first[1]
+        command = [sys.executable, "-c", "import own_rates; print(own_rates.name())"]
+        elsewhere = subprocess.check_output(command, cwd=tmp_path, text=True).strip()
+        monkeypatch.syspath_prepend(tmp_path)
+        own = importlib.import_module("own_rates")
+        assert own.name() == elsewhere
+        own.RATE = 2
+        assert own.name() != elsewhere
 
     def test_lambdas_reach_a_cluster(self, run):
         distributed = pytest.importorskip("distributed")
         options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+        system = sx.System(a=sx.Heat(), b=sx.Heat(0)) + sx.Reaction(lambda a, b: (b, -a * b))
+        steps = {"method": RK4, "dt": 0.1, "noise_dt": 0.025, "seed": 0}
+        pair = field(3).sphere.evolve(
+            system, [0.1, 0.3], noise={"b": sx.Wiener(np.ones(4))}, **steps
+        )
+        here = pair.compute()
         with distributed.Client(host="127.0.0.1", **options):
             assert everything(field(5), self.TIMES, samples=3).compute().equals(run)
+            assert pair.compute().equals(here)
 
 
 class TestBadInput:

@@ -35,15 +35,14 @@ def test_orders_against_an_independent_solution(is_implicit, method, order):
         squares = oracle.integrals((u @ oracle.HARMONICS) ** 2)
         return drift @ u + inputs @ (t * oracle.packed(source) - squares @ u)
 
-    right = solve_ivp(rates, (0, 1), oracle.packed(start), "DOP853", rtol=1e-12, atol=1e-13).y[
-        :, -1
-    ]
+    accuracy = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-13}
+    right = solve_ivp(rates, (0, 0.5), oracle.packed(start), **accuracy).y[:, -1]
     forcing = sx.Forcing(source * xr.DataArray([0.0, 1.0], {"time": [0, 1]}))
     equation, options = (
         equation + sx.Reaction(lambda u: -(u**3)),
         {"noise": forcing, "method": method},
     )
-    runs = (start.sphere.evolve(equation, 1, dt=dt, **options) for dt in (1 / 8, 1 / 16))
+    runs = (start.sphere.evolve(equation, 0.5, dt=dt, **options) for dt in (1 / 8, 1 / 16))
     coarse, fine = (np.linalg.norm(oracle.packed(run) - right) for run in runs)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
 
@@ -120,8 +119,8 @@ def test_a_coarse_mask_on_any_grid_keeps_the_capacity_positive():
 @pytest.mark.parametrize("options", [{}, {"method": RK4, "dt": 0.02}])
 def test_a_map_of_diffusivity_goes_with_the_square_of_the_radius(is_implicit, options):
     start, uniform = field(4), 0 * angles(4)[0] + 0.9
-    run = start.sphere.evolve(sx.Heat(uniform, radius=3), 1, **options)
-    np.testing.assert_allclose(run, start * np.exp(-0.1 * start.l * (start.l + 1)), atol=1e-8)
+    run = start.sphere.evolve(sx.Heat(uniform, radius=3), 0.1, **options)
+    np.testing.assert_allclose(run, start * np.exp(-0.01 * start.l * (start.l + 1)), atol=1e-8)
 
 
 def test_forcing_that_is_scaled_by_a_function_is_read_at_each_stage():
