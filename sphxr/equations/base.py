@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from sphxr.core.reprs import dataclass_repr
-from sphxr.linear.by_degree import ByDegree, Decay, Matrices, Spiral
+from sphxr.linear.by_degree import ByDegree, Decay, Spiral
 from sphxr.transforms.drivers import Setting
 
 if TYPE_CHECKING:
@@ -124,9 +124,12 @@ class Equation(ABC):
         """Return the terms that belong to it, and act on all its fields."""
         return ()
 
-    def _as_state(self, given: xr.Dataset) -> xr.Dataset:
-        """Return a user's initial Dataset in the `components`, or refuse it."""
-        return given
+    def _as_state(self, given: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+        """Return a user's initial state in the `components`, or refuse it."""
+        if isinstance(given, xr.Dataset) or not self._has_input_for_each:
+            return given
+        is_field = given.name in self.components
+        return given.to_dataset(name=given.name if is_field else self.components[0])
 
     def _named_maps(self) -> dict[str, xr.DataArray]:
         """Return its parameters that are maps, by what messages call them."""
@@ -162,8 +165,8 @@ class Equation(ABC):
         if k and is_complex:
             raise TypeError(f"{self!r} has components, so its drift and noise_input must be real")
         if k:
-            return Matrices(drift, gain[..., None])
-        return Spiral(drift + 0j, gain + 0j) if is_complex else Decay(-drift, gain)
+            return ByDegree(drift, gain[..., None])
+        return Spiral.of(drift, gain) if is_complex else Decay.of(-drift, gain)
 
 
 class ComparedByValue(ABC):

@@ -55,7 +55,5 @@ class Schrodinger(Equation):
         return r"i\,\partial_t u = \Delta u"
 
     def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
-        if not is_plain(self, Schrodinger):
-            return super()._by_degree(l, dimension)
-        drifts = self.drift(np.asarray(l, np.float64), dimension)
-        return Rotation(drifts, np.full(drifts.shape, -1j))
+        system = super()._by_degree(l, dimension)
+        return Rotation(system.drift, system.noise_input) if is_plain(self, Schrodinger) else system

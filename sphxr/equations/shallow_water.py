@@ -27,7 +27,7 @@ from sphxr.equations.heat import Heat
 from sphxr.equations.terms import Breakdown, Fields, Rates, Tendency, Term
 from sphxr.labels import maps, units
 from sphxr.lazy.blocks import map_fields
-from sphxr.linear.by_degree import Matrices
+from sphxr.linear.by_degree import ByDegree
 from sphxr.linear.matrices import matrix
 from sphxr.operators import winds
 from sphxr.transforms.dealiased import ProductGrid, derivatives
@@ -161,7 +161,9 @@ class ShallowWater(ComparedByValue, Equation):
         state = vorticity, xr.zeros_like(vorticity).assign_attrs(long_name="divergence"), height
         return xr.Dataset(dict(zip(self.components, map(source.restore, state), strict=True)))
 
-    def _as_state(self, state: xr.Dataset) -> xr.Dataset:
+    def _as_state(self, state: xr.DataArray | xr.Dataset) -> xr.Dataset:
+        if isinstance(state, xr.DataArray):  # a wind or a geopotential must not pass for vorticity
+            state = state.to_dataset(name=state.name or self.components[0])
         if pairs := pairs_in(state):
             if both := [name for name in self.components[:2] if name in state]:
                 raise ValueError(f"the start has {both[0]} and also the winds {pairs[0]}; drop one")
@@ -219,11 +221,11 @@ class ShallowWater(ComparedByValue, Equation):
 
 
 @dataclass(frozen=True, eq=False)
-class GravityWaves(Matrices):
+class GravityWaves(ByDegree):
     """Three entries with one rate of decay, of which the last two oscillate."""
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        drift = self.drifts[index]
+        drift = self.drift[index]
         rate, push, lift = drift[..., 0, 0], drift[..., 1, 2], drift[..., 2, 1]
         decay, angle = np.exp(rate * h), np.sqrt(-push * lift) * h
         cosine, sine, zero = decay * np.cos(angle), decay * h * np.sinc(angle / np.pi), 0 * decay

@@ -20,7 +20,7 @@ from sphxr.core.reprs import number
 from sphxr.equations.base import Equation, is_plain, refuse_drift
 from sphxr.equations.fractional.diffusion import Memory
 from sphxr.equations.heat import Heat, Medium
-from sphxr.linear.by_degree import ByDegree, Matrices, side_by_side
+from sphxr.linear.by_degree import ByDegree, side_by_side
 from sphxr.linear.knots import Series
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Setting
@@ -275,7 +275,7 @@ class Model:
         system = side_by_side([part._by_degree(l, dimension) for part in self.parts])
         if self.coupling is None:
             return system
-        return Matrices(system.drift + system.noise_input @ self.coupling, system.noise_input)
+        return ByDegree(system.drift + system.noise_input @ self.coupling, system.noise_input)
 
     def linear(self, setting: Setting) -> tuple[ByDegree | Medium, ...]:
         """Return the linear part for one run: whole, or with maps one for each field."""
@@ -293,11 +293,7 @@ class Model:
 
     def state(self, given: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
         """Return a user's initial state in the model's own fields."""
-        if isinstance(given, xr.DataArray) and self.inputs:
-            given = given.to_dataset(
-                name=given.name if given.name in self.inputs else self.inputs[0]
-            )
-        return self.whole._as_state(given) if isinstance(given, xr.Dataset) else given
+        return self.whole._as_state(given)
 
 
 def model_of(equation: object) -> Model:

@@ -69,7 +69,5 @@ class Wave(Equation):
         return r"\partial_t^2 u =" + product(self.speed**2, r"\Delta u") + damping
 
     def _by_degree(self, l: ArrayLike, dimension: int) -> ByDegree:
-        if not is_plain(self, Wave):
-            return super()._by_degree(l, dimension)
-        frequencies = np.sqrt(eigenvalue(l, dimension)) * (self.speed / self.radius)
-        return Oscillator(frequencies, self.damping)
+        system = super()._by_degree(l, dimension)
+        return Oscillator(system.drift, system.noise_input) if is_plain(self, Wave) else system

@@ -12,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,32 +36,27 @@ def _apply(operator: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ByDegree(LinearSystem):
-    """The operators that follow from a propagator. Subclasses add their closed forms."""
+    """Real vectors with any drift matrices and any inputs. Subclasses add their closed forms."""
+
+    drift: np.ndarray
+    """D, of shape (degrees, k, k)."""
+    noise_input: np.ndarray
+    """B, of shape (degrees, k, inputs)."""
 
     is_complex: ClassVar[bool] = False
     is_scalar: ClassVar[bool] = False
     """Whether the state is a real number, which a vector of one entry is not. Seeds rest on it."""
-    most_radians: ClassVar[float] = 1e11
+    most_radians: ClassVar[float] = 1e7
     """The phase up to which the propagator still holds an oscillation."""
 
-    @property
-    @abstractmethod
-    def drift(self) -> np.ndarray:
-        """D, of shape (degrees, k, k)."""
-
-    @property
-    @abstractmethod
-    def noise_input(self) -> np.ndarray:
-        """B, of shape (degrees, k, inputs)."""
-
-    @property
-    @abstractmethod
+    @cached_property
     def speeds(self) -> np.ndarray:
         """For each degree, a bound on the moduli of the eigenvalues of D."""
+        return np.abs(np.linalg.eigvals(self.drift)).max(axis=-1)
 
-    @abstractmethod
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return exp(D h), of shape (..., k, k)."""
+        return expm(self.drift[index] * np.asarray(h)[..., None, None])
 
     @property
     def size(self) -> int:
@@ -107,17 +102,16 @@ class ByDegree(LinearSystem):
         """Return g(h) = exp(D h) b, the state a time h after a unit jump: (..., k)."""
         return _apply(self.propagator(index, h), self.noise_input[index, :, self.feeds[0]])
 
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return the integral of g from 0 to h, the response to unit forcing: (..., k)."""
-        return self.integrals(index, h)[0]
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return the integral of g gᵀ from 0 to h, a step's covariance: (..., k, k)."""
-        return self.integrals(index, h)[1]
-
     def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `forced` and `covariance`."""
-        return self.forced(index, h), self.covariance(index, h)
+        """Return the integrals of g and of g gᵀ from 0 to h: (..., k) and (..., k, k).
+
+        They are the response to unit forcing, and the covariance under unit white noise.
+        """
+        return self.integrals(index, h)
+
+    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Return the first of the `moments`."""
+        return self.moments(index, h)[0]
 
     def phi(self, index: np.ndarray, h: np.ndarray, count: int) -> np.ndarray:
         """Return the responses to the forcings (s/h)^j for j < count: (count, ..., k).
@@ -145,12 +139,12 @@ class ByDegree(LinearSystem):
         fed = [self.fed(input) for input in range(self.noise_input.shape[-1])]
         phi, deviations = np.stack([one.phi(index, h, 3) for one in fed], axis=-1), None
         if self.size == len(fed):
-            variances = [np.einsum("lii->li", one.covariance(index, h)) for one in fed]
+            variances = [np.einsum("lii->li", one.moments(index, h)[1]) for one in fed]
             deviations = np.copysign(np.sqrt(np.stack(variances, axis=-1)), self.noise_input)
         return StepTables(plain(self.propagator(index, h)), phi, deviations)
 
     def root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return F with F Fᵀ = `covariance`, which may be singular, or too large for a float.
+        """Return F with F Fᵀ the covariance, which may be singular, or too large for a float.
 
         Seeds rest on Cholesky's factor, so that serves wherever it is right. For a larger
         system it may not be, and then the symmetric root takes its place. The entry of the
@@ -159,7 +153,7 @@ class ByDegree(LinearSystem):
         index, h = np.broadcast_arrays(index, h)
         small, order = self.size <= 2, np.roll(np.arange(self.size), -self.feeds[0])
         with np.errstate(over="ignore", invalid="ignore"):
-            square = self.covariance(index, h) if small else self.integrals(index, h, pieces=1)[1]
+            _, square = self.moments(index, h) if small else self.integrals(index, h, pieces=1)
             factor = roots.cholesky(square[..., order[:, None], order])
             doubtful = ~(np.isfinite(factor).all(axis=(-2, -1)) & small)
             if doubtful.any():
@@ -170,7 +164,7 @@ class ByDegree(LinearSystem):
     def integrals(
         self, index: np.ndarray, h: np.ndarray, pieces: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `forced` and `covariance` by quadrature, on at least so many `pieces` of h."""
+        """Return the `moments` by quadrature, on at least so many `pieces` of h."""
         index, h = np.broadcast_arrays(index, h)
         nodes, doublings = self._quadrature(index, h, pieces)
         mean = np.zeros((*h.shape, self.size))
@@ -186,7 +180,7 @@ class ByDegree(LinearSystem):
         return mean, square
 
     def _root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return a root of `covariance` without forming it, which would lose half the digits."""
+        """Return a root of the covariance without forming it, which would lose half the digits."""
         nodes, doublings = self._quadrature(index, h)
         root = np.zeros((*h.shape, self.size, self.size))
         root = roots.merged(root, *((np.sqrt(weight) * g)[..., None] for weight, g in nodes))
@@ -225,94 +219,47 @@ class ByDegree(LinearSystem):
 
 @dataclass(frozen=True, eq=False)
 class Decay(ByDegree):
-    """Real scalars that decay at `rates`."""
-
-    rates: np.ndarray
-    gains: np.ndarray
+    """Real scalars."""
 
     is_scalar = True
 
-    @property
-    def drift(self) -> np.ndarray:
-        return -self.rates[:, None, None]
+    @classmethod
+    def of(cls, rates: np.ndarray, gains: np.ndarray) -> Decay:
+        """Return scalars that decay at these `rates`, with these factors of their noise."""
+        return cls(-rates[:, None, None], gains[:, None, None])
 
-    @property
-    def noise_input(self) -> np.ndarray:
-        return self.gains[:, None, None]
-
-    @property
+    @cached_property
     def speeds(self) -> np.ndarray:
-        return np.abs(self.rates)
+        return np.abs(self.drift.ravel())
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.exp(-self.rates[index] * h)[..., None, None]
+        return np.exp(self.drift[index, 0, 0] * h)[..., None, None]
 
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return (self.gains[index] * h * mean_decay(self.rates[index] * h))[..., None]
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        variance = self.gains[index] ** 2 * h * mean_decay(2 * self.rates[index] * h)
-        return variance[..., None, None]
+    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rate, gain = -self.drift[index, 0, 0], self.noise_input[index, 0, 0]
+        mean, variance = gain * h * mean_decay(rate * h), gain**2 * h * mean_decay(2 * rate * h)
+        return mean[..., None], variance[..., None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Spiral(ByDegree):
     """Complex scalars that turn, and may decay. The second input is for imaginary forcing."""
 
-    drifts: np.ndarray
-    gains: np.ndarray
-
     is_complex = True
 
-    @property
-    def drift(self) -> np.ndarray:
-        return _as_real(self.drifts)
+    @classmethod
+    def of(cls, drifts: np.ndarray, gains: np.ndarray) -> Spiral:
+        """Return the system of these complex numbers."""
+        return cls(*(matrix([z.real, -z.imag], [z.imag, z.real]) for z in (drifts, gains)))
 
     @cached_property
-    def noise_input(self) -> np.ndarray:
-        return _as_real(self.gains)
-
-    @property
     def speeds(self) -> np.ndarray:
-        return np.abs(self.drifts)
+        return np.hypot(self.drift[:, 0, 0], self.drift[:, 1, 0])
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        drift = self.drifts[index]
-        growth, angle = np.exp(drift.real * h), drift.imag * h
+        growth, angle = np.exp(self.drift[index, 0, 0] * h), self.drift[index, 1, 0] * h
         cosine, sine = growth * np.cos(angle), growth * np.sin(angle)
         return matrix([cosine, -sine], [sine, cosine])
-
-
-def _as_real(z: np.ndarray) -> np.ndarray:
-    return matrix([z.real, -z.imag], [z.imag, z.real])
-
-
-@dataclass(frozen=True, eq=False)
-class Matrices(ByDegree):
-    """Real vectors with any drift matrices, and any number of inputs."""
-
-    drifts: np.ndarray
-    gains: np.ndarray
-
-    most_radians = 1e7
-
-    @property
-    def drift(self) -> np.ndarray:
-        return self.drifts
-
-    @property
-    def noise_input(self) -> np.ndarray:
-        return self.gains
-
-    @cached_property
-    def speeds(self) -> np.ndarray:
-        return np.abs(np.linalg.eigvals(self.drifts)).max(axis=-1)
-
-    def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return expm(self.drifts[index] * np.asarray(h)[..., None, None])
-
-    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.integrals(index, h)  # one costly pass gives both
 
 
 def side_by_side(systems: Sequence[ByDegree]) -> ByDegree:
@@ -321,11 +268,10 @@ def side_by_side(systems: Sequence[ByDegree]) -> ByDegree:
         return systems[0]
     drifts = np.concatenate([system.drift for system in systems], axis=1)
     gains = np.concatenate([system.noise_input for system in systems], axis=1)
-    return Matrices(drifts * np.eye(len(systems)), gains * np.eye(len(systems)))
+    return ByDegree(drifts * np.eye(len(systems)), gains * np.eye(len(systems)))
 
 
-@dataclass(frozen=True)
-class Substeps:
+class Substeps(NamedTuple):
     """How draws made in the substeps of n steps add up at each step's end.
 
     Of a step's `counts` substeps of length `widths`, the last `whole` have noise throughout,
@@ -365,20 +311,11 @@ class DegreeResponse(Response):
     ) -> None:
         from sphxr.linear.kernels import accumulate
 
-        plan = self.substeps
+        span, plan, weights = self.span, self.substeps, amplitudes.weights
+        plan = plan._replace(gain=plan.gain * amplitudes.degrees[:, None, None])
+        weights = np.empty(0) if weights is None else plain(weights)
         accumulate(
-            block,
-            keys,
-            self.span.numbers,
-            plan.counts,
-            plan.widths,
-            plan.whole,
-            plan.part,
-            np.ascontiguousarray(plan.carry),
-            np.ascontiguousarray(plan.gain * amplitudes.degrees[:, None, None]),
-            np.empty(0) if amplitudes.weights is None else np.array(amplitudes.weights),
-            self.span.layout.offsets,
-            shape,
+            block, keys, span.numbers, *map(plain, plan), weights, span.layout.offsets, shape
         )
 
     def add_steady(self, block: np.ndarray, rates: np.ndarray) -> None:
@@ -438,9 +375,9 @@ class ExactResponse(DegreeResponse):
 
 
 @lru_cache(maxsize=8)
-def _copies(system: ByDegree, inputs: tuple[int, ...]) -> Matrices:
+def _copies(system: ByDegree, inputs: tuple[int, ...]) -> ByDegree:
     gains = system.noise_input[..., inputs].mT.reshape(len(system.drift), -1, 1)
-    return Matrices(np.kron(np.eye(len(inputs)), system.drift), gains)
+    return ByDegree(np.kron(np.eye(len(inputs)), system.drift), gains)
 
 
 def propagate(block: np.ndarray, x: np.ndarray, propagator: Operator, span: Span) -> None:

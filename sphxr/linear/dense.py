@@ -256,7 +256,7 @@ class Eigenmodes(DenseSystem):
     @property
     def decay(self) -> Decay:
         """The modes as scalars, each of which stands for a degree."""
-        return Decay(self.rates, np.ones_like(self.rates))
+        return Decay.of(self.rates, np.ones_like(self.rates))
 
     def carried(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         return x * np.exp(-self.rates * times[:, None, None])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,46 +19,38 @@ def _sinc(x: np.ndarray) -> np.ndarray:
     return np.divide(np.sin(x), x, out=np.ones(np.shape(x)), where=x != 0)
 
 
-def _forced(omega: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the integrals of g and of g' from 0 to h."""
-    return (h * _sinc(omega * h / 2)) ** 2 / 2, h * _sinc(omega * h)
+def _undamped(omega: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `moments` of (g, g').
 
-
-def _covariance(omega: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the integrals of g², g g' and g'² from 0 to h.
-
-    They are (2ωh - sin 2ωh)/(4ω³), sin²(ωh)/(2ω²) and (2ωh + sin 2ωh)/(4ω). The first
-    cancels for small ωh, where its series takes over.
+    The integrals of g², g g' and g'² are (2ωh - sin 2ωh)/(4ω³), sin²(ωh)/(2ω²) and
+    (2ωh + sin 2ωh)/(4ω). The first cancels for small ωh, where its series takes over.
     """
     x = 2 * omega * h
     ratio = _sinc(x)
     series = np.polyval(_SERIES, np.minimum(x, 1) ** 2)
     cubic = np.where(x < 1, series, (1 - ratio) / np.maximum(x, 1) ** 2)
-    return 2 * h * h * h * cubic, (h * _sinc(x / 2)) ** 2 / 2, h * (1 + ratio) / 2
+    g = h * _sinc(x / 2)
+    mean = np.stack([(h * _sinc(x / 4)) ** 2 / 2, g], axis=-1)
+    return mean, matrix([2 * h * h * h * cubic, g**2 / 2], [g**2 / 2, h * (1 + ratio) / 2])
 
 
 @dataclass(frozen=True, eq=False)
 class Oscillator(ByDegree):
-    """(position, velocity) with undamped `frequencies` ω and `damping` γ."""
+    """(position, velocity) with one damping for all degrees, and noise on the velocity."""
 
-    frequencies: np.ndarray
-    damping: float
+    most_radians = 1e11
 
-    @property
-    def drift(self) -> np.ndarray:
-        ones = np.ones_like(self.frequencies)
-        return matrix([0 * ones, ones], [-(self.frequencies**2), -self.damping * ones])
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """ω, as it would be without damping."""
+        return np.sqrt(-self.drift[:, 1, 0])
 
-    @property
-    def noise_input(self) -> np.ndarray:
-        return np.broadcast_to([[0.0], [1.0]], (self.frequencies.size, 2, 1))
-
-    @property
+    @cached_property
     def speeds(self) -> np.ndarray:
-        return np.maximum(self.frequencies, self.damping)
+        return np.maximum(self.frequencies, -self.drift[0, 1, 1])
 
     def propagator(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        omega, half = self.frequencies[index], self.damping / 2
+        omega, half = self.frequencies[index], -self.drift[0, 1, 1] / 2
         split = np.sqrt(np.abs((omega - half) * (omega + half)))
         envelope = np.exp(-half * h)
         sine = envelope * h * _sinc(split * h)
@@ -73,28 +66,18 @@ class Oscillator(ByDegree):
             last = np.where(over, np.exp(-fast * h) - slow * sine, last)
         return matrix([first, sine], [-(omega**2) * sine, last])
 
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        if self.damping:
-            return super().forced(index, h)
-        return np.stack(_forced(self.frequencies[index], h), axis=-1)
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        if self.damping:
-            return super().covariance(index, h)
-        position, cross, velocity = _covariance(self.frequencies[index], h)
-        return matrix([position, cross], [cross, velocity])
+    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.drift[0, 1, 1]:
+            return super().moments(index, h)
+        return _undamped(self.frequencies[index], h)
 
 
 @dataclass(frozen=True, eq=False)
 class Rotation(Spiral):
     """Undamped turning, where a unit jump leaves (sin λs, -cos λs) after a time s."""
 
-    def forced(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        frequency = self.drifts.imag[index]
-        position, velocity = _forced(frequency, h)
-        return np.stack([frequency * position, -velocity], axis=-1)
-
-    def covariance(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
-        frequency = self.drifts.imag[index]
-        position, cross, velocity = _covariance(frequency, h)
-        return matrix([frequency**2 * position, -frequency * cross], [-frequency * cross, velocity])
+    def moments(self, index: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        frequency = self.drift[index, 1, 0]
+        mean, square = _undamped(frequency, h)
+        scale = np.stack([frequency, np.full_like(frequency, -1)], axis=-1)
+        return scale * mean, scale[..., None] * scale[..., None, :] * square

@@ -7,12 +7,12 @@ stands for the row's variable name and its index along each dim. A seed's values
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sphxr.core.layout import Layout
 from sphxr.lazy import threads
+from sphxr.linear.by_degree import plain
 from sphxr.random.philox import philox
 from sphxr.random.stream import Stream
 from sphxr.spectra.joint import Law
@@ -44,7 +44,7 @@ class Mixing:
         return philox(members[..., None], self.salts, self.salts >> half, zero, slot)[0]
 
     def normals(
-        self, keys: np.ndarray, amplitudes: np.ndarray, layout: Layout, dtype: Any
+        self, keys: np.ndarray, amplitudes: np.ndarray, layout: Layout, dtype: str
     ) -> np.ndarray:
         """Return the `normals` of keys (..., n), mixed and scaled by degree: (..., n, size).
 
@@ -54,7 +54,7 @@ class Mixing:
 
         flat = np.array(keys, order="C").reshape(-1, keys.shape[-1])
         out = np.empty((*flat.shape, layout.size), dtype)
-        arguments = out, flat, np.array(amplitudes), self._writable(), layout.offsets
+        arguments = out, flat, np.array(amplitudes), plain(self.factors), layout.offsets
         with threads.share(out.size > _THREADED) as share:
             fill = lambda degrees: mixed_normals(*arguments, layout.degrees[degrees])  # noqa: E731
             threads.in_pieces(fill, layout.lmax + 1, 16, share)
@@ -66,7 +66,4 @@ class Mixing:
         """Mix each member's n rows of `draws`, and add them to its r `groups` rows of `block`."""
         from sphxr.noise.kernels import add_mixed
 
-        add_mixed(block, groups, draws, self._writable(), layout.offsets)
-
-    def _writable(self) -> np.ndarray:
-        return np.require(self.factors, requirements=["W"])  # one compiled version serves all
+        add_mixed(block, groups, draws, plain(self.factors), layout.offsets)

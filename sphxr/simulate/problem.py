@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -159,12 +160,18 @@ def _initial_values(
     """Sort the initial values by field. A lone one is the first."""
     name, components = type(model.whole).__name__, model.whole.components
     given = "initial" if in_law else "the Dataset"
-    if in_law and isinstance(initial, xr.Dataset):
+    if in_law and (isinstance(initial, xr.Dataset) or _is_field(initial)):
         initial = model.state(initial)
     elif isinstance(initial, xr.DataArray) and initial.name in model.inputs:
         initial = {initial.name: initial}
     if isinstance(initial, xr.Dataset):
         state, names = require_spherical(at_one_time(with_time_coords(initial)))
+        for other in (key for key in components if key in state.data_vars and key not in names):
+            if state[other].any():
+                raise ValueError(
+                    f"the initial {other!r} has the dims {state[other].dims}, but must be a global "
+                    f"field as {names[0]!r} is; to spread it over a map, add xr.zeros_like(map)"
+                )
         initial = {key: state[key] for key in names}
     if not isinstance(initial, Mapping):
         initial = {model.fields[0]: initial}
@@ -192,7 +199,7 @@ def _initial_values(
     return values
 
 
-def _is_field(value: object) -> bool:
+def _is_field(value: object) -> TypeGuard[xr.DataArray]:
     if not isinstance(value, xr.DataArray):
         return False
     if "l" in value.dims:

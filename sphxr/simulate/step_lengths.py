@@ -71,7 +71,8 @@ def cell_counts(problem: InitialValueProblem, noise_dt: float) -> np.ndarray:
     works = next(
         filter(fits, (float(f"{n * parts * noise_dt:.12g}") for n in range(most, 0, -1))), None
     )
-    cure = f"dt={works!r} works" if works else "no dt works, so choose a noise_dt that gives one"
+    none = "no dt works unless noise_dt cuts each interval between the times into an even number"
+    cure = f"dt={works!r} works" if works else none
     raise ValueError(
         f"each substep must hold {whole} of the parts on which the noise is drawn, but "
         f"dt={problem.dt:g} does not with noise_dt={noise_dt:g} and these times; {cure}"
@@ -106,7 +107,7 @@ def _local(part: Equation, layout: Layout) -> ByDegree:
     )
     laplacian = (eigenvalue(layout.degrees) / part.radius**2) ** part.order
     rates, gains = np.broadcast_arrays((diffusivity * laplacian + damping) / capacity, 1 / capacity)
-    return Decay(rates.ravel(), gains.ravel())
+    return Decay.of(rates.ravel(), gains.ravel())
 
 
 def _way_of(source: Source, is_path: bool, posed: Discretisation) -> str | None:
@@ -177,7 +178,7 @@ def _warn_of_lost_variance(
         system = _local(problem.model.parts[drive.input], posed.layout)
         gains = system.noise_input.ravel()  # a coupling counts as damping at its full strength
         coupling = sum(x.strengths[drive.input] for x in posed.tendencies if x.strengths)
-        system = Decay(np.abs(gains) * coupling - system.drift.ravel(), gains)
+        system = Decay.of(np.abs(gains) * coupling - system.drift.ravel(), gains)
     else:
         system = system.fed(drive.input)
     name, parts = "dt", 1
@@ -274,7 +275,7 @@ def _warn_of_instability(
         return None
     if others:
         gains = np.concatenate([part.noise_input.ravel() for part in parts])
-        system = Decay(-np.concatenate([part.drift.ravel() for part in parts]), gains)
+        system = Decay.of(-np.concatenate([part.drift.ravel() for part in parts]), gains)
     l, tables = np.resize(layout.degrees, system.degrees.size), lru_cache(system.tables)
     turning = np.multiply.outer([0, 1], np.take(at_rest, l, axis=0))  # without rotation, and with
     one, eigenvalues = np.eye(system.size), np.linalg.eigvals(system.drift)

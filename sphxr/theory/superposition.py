@@ -17,7 +17,7 @@ from sphxr.equations.base import Equation, tabulate
 from sphxr.equations.fractional.diffusion import Memory
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
-from sphxr.linear.by_degree import ByDegree, Matrices
+from sphxr.linear.by_degree import ByDegree
 from sphxr.linear.euler import Euler
 from sphxr.linear.system import Transition
 from sphxr.noise.base import Drive
@@ -68,7 +68,7 @@ class Superposition:
             return system.fed(*(drive.input for drive in self.drives))
         # A part of a joint noise enters at several inputs at once, so each noise gets its own.
         gains = [_gain(system, source, np.asarray(l)) for source in self.inputs if source.drive]
-        return Matrices(system.drift, np.stack(gains, axis=-1)).fed(*range(len(gains)))
+        return ByDegree(system.drift, np.stack(gains, axis=-1)).fed(*range(len(gains)))
 
     def since(self, source: Input) -> np.ndarray:
         """Return for how long an input has acted at each time: negative before its onset."""

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 import sphxr as sx
 from sphxr.core.layout import Layout
 from sphxr.equations.terms import Rates, Tendency, Term
-from sphxr.linear.by_degree import Matrices
+from sphxr.linear.by_degree import ByDegree
 from sphxr.simulate.discretisation import discretise
 from sphxr.simulate.problem import pose
 
@@ -80,7 +80,7 @@ def test_two_layers_with_a_land_map_and_a_noise_for_each():
 
 def test_a_kalman_likelihood_equals_the_dense_gaussian_density():
     drift, inputs = np.array([[-1, 2.0], [-0.5, -0.3]]), np.diag([1, 0.4])
-    system, times = Matrices(drift[None], inputs[None]).fed(0, 1), np.array([0, 0.3, 1, 1.1, 2.5])
+    system, times = ByDegree(drift[None], inputs[None]).fed(0, 1), np.array([0, 0.3, 1, 1.1, 2.5])
     seen, stationary = RNG.normal(size=5), solve_continuous_lyapunov(drift, -inputs @ inputs.T)
 
     mean, covariance, total = np.zeros((1, 2)), stationary[None], 0.0

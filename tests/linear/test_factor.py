@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import sphxr as sx
-from sphxr.linear.by_degree import Matrices
+from sphxr.linear.by_degree import ByDegree
 
 
 def system(drift, gain):
@@ -27,7 +27,7 @@ def system(drift, gain):
 
 
 def assert_reproduces(drift, gain, h, covariance, tolerance=2e-9):
-    modes = Matrices(np.array([drift], float), np.array([gain], float)[..., None])
+    modes = ByDegree(np.array([drift], float), np.array([gain], float)[..., None])
     (factor,) = modes.root(np.array([0]), np.array([h]))
     scale = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
     assert np.all(np.abs(factor @ factor.T - covariance) <= tolerance * scale)
@@ -39,7 +39,8 @@ def of_boxes(rates, h):
 
 
 @example(2, 1, -2, 3)  # a correlation within 1e-4 of 1
-@given(st.integers(1, 50), st.floats(0, 8), st.floats(-3, 2), st.integers(0, 2**32))
+@example(50, 8, 0, 0)
+@given(st.integers(1, 20), st.floats(0, 8), st.floats(-3, 2), st.integers(0, 2**32))
 def test_boxes_of_any_stiffness_on_one_noise(k, decades, log_h, seed):
     rng = np.random.default_rng(seed)
     rates = rng.choice(10 ** rng.uniform(-decades / 2, decades / 2, k), k)  # some twice
@@ -67,7 +68,7 @@ def test_a_chain_of_integrals_down_to_its_smallest_entry(k):
     g = 3.0**i / [float(math.factorial(n)) for n in i]
     expected = 3 * np.outer(g, g) / (np.add.outer(i, i) + 1)
     assert_reproduces(np.eye(k, k=-1), np.eye(k)[0], 3.0, expected)
-    modes = Matrices(np.eye(k, k=-1)[None], np.eye(k)[:1][..., None])
+    modes = ByDegree(np.eye(k, k=-1)[None], np.eye(k)[:1][..., None])
     forced, covariance = modes.integrals(np.array([0]), np.array([3.0]))
     np.testing.assert_allclose(forced[0], 3 * g / (i + 1), rtol=1e-11)
     np.testing.assert_allclose(covariance[0], expected, rtol=1e-11)

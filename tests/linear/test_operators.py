@@ -9,7 +9,7 @@ import xarray as xr
 
 import sphxr as sx
 from sphxr.equations.terms import model_of
-from sphxr.linear.by_degree import Matrices
+from sphxr.linear.by_degree import ByDegree
 
 
 def oracle(drift, gain, h):
@@ -40,7 +40,7 @@ def compare(modes, drift, gain, h, phase=1.0):
     scale = np.outer(spread, spread)
     lower = modes.root(index, np.array([h]))[0]
     assert np.all(
-        np.abs(modes.covariance(index, np.array([h]))[0] - covariance) <= tolerance * scale
+        np.abs(modes.moments(index, np.array([h]))[1][0] - covariance) <= tolerance * scale
     )
     assert np.all(np.abs(lower @ lower.T - covariance) <= tolerance * scale)
     assert np.all(
@@ -86,7 +86,7 @@ def test_schrodinger(l, h):
 @pytest.mark.parametrize("h", [1e-9, 0.7, 30])
 def test_any_matrix(h):
     drift, gain = [[-1, 2, 0], [-3, -0.5, 40], [0, 0, -25]], [0.5, 0, 1]
-    compare(Matrices(np.array([drift], float), np.array([gain])[..., None]), drift, gain, h, 25)
+    compare(ByDegree(np.array([drift], float), np.array([gain])[..., None]), drift, gain, h, 25)
 
 
 def test_wave_speed_radius_and_dimension_set_the_frequency():

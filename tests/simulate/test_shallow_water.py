@@ -215,6 +215,7 @@ def test_bad_input_is_refused_at_the_call():
         (ValueError, "thickness", lambda: run(start[["u", "v"]], earth(900, orography=1e3 * lat))),
         (ValueError, "thickness", lambda: run(sx.zeros(3), earth(900, orography=900.5))),
         (ValueError, "'eta'", lambda: run(start.rename(height="eta"))),
+        (ValueError, "has 'u'", lambda: run(start.u)),
         (ValueError, "also the winds", lambda: run(start.assign(vorticity=0 * start.u))),
         (ValueError, "exponential", lambda: run(method="exact", dt=None)),
         (ValueError, "'wind'", lambda: run(noise={"wind": sx.Wiener([1.0])})),

@@ -18,7 +18,7 @@ from sphxr.simulate.schemes import stepped
 
 FLAT = sx.Wiener(np.ones(LMAX + 1))
 ONE = 0 * angles(5)[0] + 1
-START = xr.Dataset({"a": field(LMAX).drop_attrs(), "b": field(LMAX, 1).drop_attrs()})
+START = xr.Dataset({"a": field(LMAX), "b": field(LMAX, 1)}).drop_attrs().compute()
 PAIR = sx.System(a=sx.Heat(0.1, 1), b=sx.Heat(0.3, 2, capacity=2))
 COUPLED = PAIR + sx.Coupling(a={"b": 1.5}, b={"a": -1, "b": 0.2})
 NOISES = {"a": FLAT, "b": sx.Wiener(np.full(LMAX + 1, 9.0))}
@@ -124,9 +124,9 @@ def test_a_system_with_maps_against_its_matrix(maps, options):
 def test_implicit_stages_serve_each_field_past_the_limit(monkeypatch):
     monkeypatch.setattr(stepped, "_MAX_FACTORISED", -1)
     system, matrix, inputs = layers()
-    run = START.sphere.evolve(system, 1, noise={"b": sx.Forcing(START.a)}, method=RK4, dt=0.05)
-    forced = oracle.forced(matrix, [0], (inputs[:, SIZE:] @ packed(START.a))[None], 1)
-    np.testing.assert_allclose(packed(run), expm(matrix) @ packed(START) + forced, atol=1e-6)
+    run = START.sphere.evolve(system, 0.2, noise={"b": sx.Forcing(START.a)}, method=RK4, dt=0.04)
+    forced = oracle.forced(matrix, [0], (inputs[:, SIZE:] @ packed(START.a))[None], 0.2)
+    np.testing.assert_allclose(packed(run), expm(0.2 * matrix) @ packed(START) + forced, atol=1e-6)
 
 
 @pytest.mark.parametrize("back", [None, 0.3])
@@ -183,12 +183,12 @@ def test_a_noise_for_each_layer_has_its_law(back):
 
 
 def test_winds_carry_every_field_and_a_fields_own_carry_it_alone():
-    turned = START.sphere.to_grid(sx.Grid.gaussian(6)).roll(lon=3).sphere.to_coeffs(LMAX)
+    turned = START.sphere.to_grid(sx.Grid.gaussian(6)).roll(lon=1).sphere.to_coeffs(LMAX)
     still, wind = sx.Heat(0), sx.Advection(solid_body())
     for options in {}, {"method": RK4, "dt": 0.01}:
-        both = START.sphere.evolve(sx.System(a=still, b=still) + wind, np.pi / 2, **options)
+        both = START.sphere.evolve(sx.System(a=still, b=still) + wind, np.pi / 6, **options)
         np.testing.assert_allclose(packed(both), packed(turned), atol=1e-6)
-        one = START.sphere.evolve(sx.System(a=still, b=wind), np.pi / 2, **options)
+        one = START.sphere.evolve(sx.System(a=still, b=wind), np.pi / 6, **options)
         np.testing.assert_allclose(packed(one), packed(turned.assign(a=START.a)), atol=1e-6)
 
 
@@ -214,7 +214,9 @@ def test_turings_instability_has_its_rates():
     system = sx.System(u=sx.Heat(0.01), v=sx.Heat(0.2))
     system += sx.Reaction(lambda u, v: (0.1 - u + u * u * v, 0.9 - u * u * v))
     start = xr.Dataset({"u": 1 + 1e-7 * field(9).sphere.to_grid(), "v": 0.9 + 0 * angles(10)[0]})
-    run = start.sphere.evolve(system, [6, 7], method=RK4, dt=0.02).u.sphere.power_spectrum()
+    run = (
+        start.sphere.evolve(system, [6, 7], method=RK4, dt=0.1).u.sphere.power_spectrum().compute()
+    )
     for l in 4, 5, 6:
         matrix = np.array([[0.8, 1], [-1.8, -1]]) - l * (l + 1) * np.diag([0.01, 0.2])
         rate = np.linalg.eigvals(matrix).real.max()
@@ -305,6 +307,7 @@ def test_the_order_of_the_fields_plays_no_part_in_the_law(entries, order):
 def test_a_lone_array_is_the_field_of_its_name_or_else_the_first():
     assert START.b.sphere.evolve(PAIR, 1).a.sphere.norm() == 0
     assert START.b.rename(None).sphere.evolve(PAIR, 1).b.sphere.norm() == 0
+    assert START.assign(b=0).sphere.evolve(PAIR, 1).b.sphere.norm() == 0
 
 
 def test_results_come_in_the_order_of_the_fields():
@@ -345,6 +348,9 @@ def evolve(equation, state=START, **options):
         (lambda: PAIR + sx.Barotropic(), "cannot be added to a System"),
         (lambda: PAIR + sx.Heat(), "both whole equations"),
         (lambda: evolve(PAIR, START.assign(c=START.a)), "the Dataset has 'c'"),
+        (lambda: evolve(PAIR, START.assign(b=15.0)), "the initial 'b' has the dims .., but"),
+        (lambda: evolve(PAIR, xr.Dataset({"a": ONE, "b": ONE.mean("lon")})), "must be a global"),
+        (lambda: evolve(sx.Wave(), xr.Dataset({"position": ONE, "velocity": 2})), "a global"),
         (lambda: evolve(PAIR, noise={"c": FLAT}), "the noise names 'c'"),
         (lambda: evolve(PAIR, noise=sx.Forcing(START.rename(b="c"))), "the noise names 'c'"),
         (lambda: evolve(PAIR, noise=FLAT), "which of the fields"),

@@ -131,7 +131,7 @@ def _faded(timescales: Floats, length: float) -> tuple[Floats, Floats]:
     """Return the factor on red noises of unit variance after some time, and the variance added."""
     rates = 1 / timescales.ravel()
     longest = _FOREVER * timescales.max(initial=0)
-    move = Decay(rates, np.sqrt(2 * rates)).transition(min(length, longest))
+    move = Decay.of(rates, np.sqrt(2 * rates)).transition(min(length, longest))
     return move.propagator.reshape(timescales.shape), move.covariances[0].reshape(timescales.shape)
 
 
