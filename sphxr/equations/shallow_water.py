@@ -10,13 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, fields
-from functools import lru_cache
 from typing import ClassVar, NoReturn
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from sphxr.core import Floats, checks, pool
 from sphxr.core.layout import Layout
@@ -30,7 +28,7 @@ from sphxr.lazy.blocks import map_fields
 from sphxr.linear.by_degree import ByDegree
 from sphxr.linear.matrices import matrix
 from sphxr.operators import winds
-from sphxr.transforms.dealiased import ProductGrid, derivatives
+from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Setting
 from sphxr.transforms.expansion import expand, resolution
 from sphxr.transforms.resampling import Resampled
@@ -266,16 +264,18 @@ class Fluxes(Tendency):
         from sphxr.transforms.kernels import fluxes
 
         grid, rates = u.grid, np.empty(u.modes.shape)
-        outward, weights = _operators(grid.layout)[1], grid.secants[:, 0] ** 2
+        weights, eigenvalues = grid.secants[:, 0] ** 2, eigenvalue(grid.layout.degrees)
         for first in range(0, len(rates), _MEMBERS):
-            values = self._values(u, first)
+            values, members = self._values(u, first), rates[first : first + _MEMBERS]
             (energies,) = pool.empty(float, (len(values), *grid.mesh.shape))
             for own, energy in zip(values, energies, strict=True):
                 fluxes(own, energy, weights)
+            members[:, 1] = grid.layout.spread(eigenvalues) * grid.analyse(energies)
             found = grid.analyse(values.reshape(-1, *grid.mesh.shape), grid.wider)
-            parts = np.hstack([found.reshape(len(values), -1), grid.analyse(energies, grid.wider)])
-            for row, modes in enumerate(parts, first):
-                rates[row] = (outward @ modes).reshape(3, -1)
+            pairs = found.reshape(len(values), 2, 2, -1)
+            for own, (spin, mass) in zip(members, pairs, strict=True):
+                own[0], own[2] = grid.convergence(spin), grid.convergence(mass)
+                own[1] -= grid.convergence(spin, is_turned=True)
         return Rates(modes=rates)
 
     def winds(self, u: Fields, given: np.ndarray | None) -> np.ndarray:
@@ -291,11 +291,14 @@ class Fluxes(Tendency):
 
     def _values(self, u: Fields, first: int) -> np.ndarray:
         """Return maps of some members' wind, absolute vorticity, and thickness less the depth."""
-        grid, inward = u.grid, _operators(u.grid.layout)[0]
-        states = u.modes[first : first + _MEMBERS]
-        modes = np.array([(inward @ state.ravel()).reshape(4, -1) for state in states])
+        grid, states, size = u.grid, u.modes[first : first + _MEMBERS], u.grid.layout.size
+        inverse = -1 / eigenvalue(grid.layout.degrees).clip(1)
+        modes = np.zeros((len(states), 4, grid.wider.size))
+        for own, (vorticity, divergence, height) in zip(modes, states, strict=True):
+            grid.add_gradient(own[:2], vorticity, inverse, is_turned=True)
+            grid.add_gradient(own[:2], divergence, inverse)
+            own[2, 1:size], own[3, :size] = vorticity[1:], height - self.bottom
         modes[:, 2, 2] += 2 * self.rotation * math.sqrt(4 * math.pi / 3)  # sin(lat) is Y₁₀
-        modes[:, 3, : grid.layout.size] -= self.bottom
         values = grid.synthesise(modes.reshape(-1, grid.wider.size), grid.wider)
         values = values.reshape(len(states), 4, *grid.mesh.shape)
         if (is_dry := values[:, 3].min(axis=(1, 2)) <= -self.depth).any():
@@ -307,27 +310,6 @@ _DRY = (
     "depth + height - orography is no longer positive. If a shorter dt moves that time, the steps "
     "were too long for the wind; otherwise deepen the layer, or add friction"
 )
-
-
-@lru_cache(maxsize=2)
-def _operators(layout: Layout) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return the matrices from a state to the inputs of `fluxes`, and from its results to rates."""
-    east, north = derivatives(layout)
-    pad, eigenvalues = sparse.eye_array(*east.shape), layout.spread(eigenvalue(layout.degrees))
-    inverse = sparse.diags_array(-1 / eigenvalues.clip(1))
-    inward = [
-        [-north @ inverse, east @ inverse, None],
-        [east @ inverse, north @ inverse, None],
-        [pad @ sparse.diags_array(np.sign(eigenvalues)), None, None],
-        [None, None, pad],
-    ]
-    # By parts, minus the divergence is the transpose of the gradient.
-    outward = [
-        [east.T, north.T, None, None, None],
-        [north.T, -east.T, None, None, sparse.diags_array(eigenvalues) @ pad.T],
-        [None, None, east.T, north.T, None],
-    ]
-    return sparse.block_array(inward, format="csr"), sparse.block_array(outward, format="csr")
 
 
 def _balance(

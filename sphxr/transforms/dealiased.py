@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from sphxr.core import limits
 from sphxr.core.layout import Layout
@@ -93,17 +92,38 @@ class ProductGrid:
         """1 / cos(lat), as a column."""
         return 1 / np.sin(self.mesh.theta)[:, None]
 
+    def add_gradient(
+        self, out: np.ndarray, modes: np.ndarray, factors: np.ndarray, is_turned: bool = False
+    ) -> None:
+        """Add cos(lat) ∇ of one field, or cos(lat) k × ∇, to two `wider` scalars.
+
+        The field has these packed `modes` times `factors` by degree.
+        """
+        from sphxr.transforms.kernels import add_gradient
+
+        modes = np.require(modes, out.dtype, ["C", "W"])  # one signature to compile
+        add_gradient(out, modes, factors, is_turned, _links(self.wider))
+
+    def convergence(self, parts: np.ndarray, is_turned: bool = False) -> np.ndarray:
+        """Return minus the divergence, or the curl, from a vector's `wider` parts over cos(lat)."""
+        from sphxr.transforms.kernels import convergence
+
+        convergence(modes := np.empty(self.layout.size), parts, is_turned, _links(self.wider))
+        return modes
+
     def _slopes(self, *batches: np.ndarray) -> np.ndarray:
         """Return gradients times cos(lat). Those are scalars, whose transforms batch far better."""
-        parts = derivatives(self.layout)
-        slopes = np.array([part @ modes for batch in batches for modes in batch for part in parts])
-        return self.synthesise(slopes, self.wider).reshape(-1, 2, *self.mesh.shape)
+        fields, ones = [modes for batch in batches for modes in batch], np.ones(self.wider.lmax)
+        slopes = np.zeros((len(fields), 2, self.wider.size), np.result_type(float, *batches))
+        for own, modes in zip(slopes, fields, strict=True):
+            self.add_gradient(own, modes, ones)
+        values = self.synthesise(slopes.reshape(-1, self.wider.size), self.wider)
+        return values.reshape(-1, 2, *self.mesh.shape)
 
     def divergence(self, fluxes: np.ndarray) -> np.ndarray:
         """Return the packed divergence of real vectors."""
         found = self.analyse((fluxes * self.secants).reshape(-1, *self.mesh.shape), self.wider)
-        east, north = derivatives(self.layout)  # by parts, it is minus their transposes
-        return np.array([-(east.T @ a + north.T @ b) for a, b in found.reshape(len(fluxes), 2, -1)])
+        return -np.array([self.convergence(parts) for parts in found.reshape(len(fluxes), 2, -1)])
 
     def winds(self, modes: np.ndarray) -> np.ndarray:
         """Return the vectors of packed vorticity and divergence, end to end: (n, 2 size)."""
@@ -112,11 +132,8 @@ class ProductGrid:
 
 
 @lru_cache(maxsize=4)
-def derivatives(layout: Layout) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return ∂/∂lon and cos(lat) ∂/∂lat, from packed coefficients to those of one degree more."""
-    at, l = np.arange(layout.size, dtype=np.int32), layout.spread(layout.degrees).astype(np.int32)
-    m, shape = at - l * (l + 1), ((layout.lmax + 2) ** 2, layout.size)
-    up, down = (np.sqrt((n**2 - m**2) / np.abs(4.0 * n**2 - 1)) for n in (l + 1, l))
-    east = sparse.csr_array((-1.0 * m, (at - 2 * m, at)), shape)
-    north = sparse.csr_array((-l * up, (at + 2 * l + 2, at)), shape)
-    return east, north + sparse.csr_array(((l + 1) * down, ((at - 2 * l).clip(0), at)), shape)
+def _links(layout: Layout) -> np.ndarray:
+    """Return the factors by which sin(lat) links each harmonic to that of one degree less."""
+    l = layout.spread(layout.degrees).astype(float)
+    m = np.arange(layout.size) - l * (l + 1)
+    return np.sqrt((l**2 - m**2) / np.abs(4 * l**2 - 1))

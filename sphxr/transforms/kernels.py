@@ -34,6 +34,42 @@ def add_squares(sums: np.ndarray, modes: np.ndarray, offsets: np.ndarray) -> Non
 
 
 @kernel
+def add_gradient(
+    out: np.ndarray, modes: np.ndarray, factors: np.ndarray, is_turned: bool, links: np.ndarray
+) -> None:
+    """Add cos(lat) ∇ of packed `modes`, times `factors` by degree, to `out` (east and north, size).
+
+    If it `is_turned`, add cos(lat) k × ∇. `out` and `links` have one degree more.
+    """
+    along, across, sign = (out[1], out[0], -1) if is_turned else (out[0], out[1], 1)
+    for l, factor in enumerate(factors):
+        first, above, below = l * l, (l + 1) ** 2 + 1, (l - 1) ** 2
+        up, down = -sign * l * factor, sign * (l + 1) * factor
+        for k in range(2 * l + 1):
+            along[_U(first + 2 * l - k)] += (l - k) * factor * modes[_U(first + k)]
+        for k in range(2 * l + 1):
+            across[_U(above + k)] += up * links[_U(above + k)] * modes[_U(first + k)]
+        for k in range(1, 2 * l):
+            across[_U(below + k - 1)] += down * links[_U(first + k)] * modes[_U(first + k)]
+
+
+@kernel
+def convergence(out: np.ndarray, parts: np.ndarray, is_turned: bool, links: np.ndarray) -> None:
+    """Fill `out` by the transpose of `add_gradient`, from a vector's `parts` over cos(lat).
+
+    By parts, that is minus its divergence, or if it `is_turned` minus its curl.
+    """
+    along, across, sign = (parts[1], parts[0], -1) if is_turned else (parts[0], parts[1], 1)
+    for l in range(round(math.sqrt(out.size))):
+        first, above, below = l * l, (l + 1) ** 2 + 1, (l - 1) ** 2
+        for k in range(2 * l + 1):
+            up = sign * l * links[_U(above + k)] * across[_U(above + k)]
+            out[_U(first + k)] = (l - k) * along[_U(first + 2 * l - k)] - up
+        for k in range(1, 2 * l):
+            out[_U(first + k)] += sign * (l + 1) * links[_U(first + k)] * across[_U(below + k - 1)]
+
+
+@kernel
 def fluxes(fields: np.ndarray, energy: np.ndarray, weights: np.ndarray) -> None:
     """Turn maps of u, v, a, b into a u, a v, b u, b v, and make (u² + v²)/2, with row `weights`."""
     for row, weight in enumerate(weights):

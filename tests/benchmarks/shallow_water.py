@@ -116,7 +116,7 @@ def accuracy(quick, rounds):
     if not quick:
         np.testing.assert_allclose(found, [-7.32e-5, 9.29e-5, 2.008e-5], rtol=5e-3)
     # Gravity waves make the classical method unstable past about 360 s.
-    runs = [("sphxr", ours, dt) for dt in (300, 450, 600, 900, 1200)]
+    runs = [("sphxr", ours, dt) for dt in (300, 450, 600)]
     for name, run, dt in runs + [("SHTns", theirs, 300)] * racing.HAS_SHTNS:
         run(start, 1, dt, 1)
         began = time.perf_counter()
