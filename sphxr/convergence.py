@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from sphxr.theory.convergence.in_degree import in_degree
 from sphxr.theory.convergence.in_time import in_time
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["in_degree", "in_time", "plot"]
 
@@ -15,11 +18,11 @@ __all__ = ["in_degree", "in_time", "plot"]
 def plot(
     result: xr.Dataset,
     *,
-    ax: Any = None,
+    ax: Axes | None = None,
     label: str | None = None,
     title: str | None = None,
-    **kwargs: Any,
-) -> Any:
+    **kwargs: object,
+) -> Axes:
     """Draw a study on log-log axes, with the predicted slope as a dashed line.
 
     Monte Carlo errors get bars of two standard errors. Errors of zero are left out.

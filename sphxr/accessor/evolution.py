@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
+
+import xarray as xr
 
 from sphxr.accessor.base import Methods
 from sphxr.equations import Equation
+from sphxr.noise.base import Noise
 from sphxr.simulate.evolve import evolve
 
 
@@ -16,19 +19,19 @@ class EvolutionMethods(Methods):
     def evolve(
         self,
         equation: Equation,
-        times: Any,
+        times: object,
         *,
-        noise: Any = None,
-        samples: Any = None,
+        noise: Noise | xr.DataArray | Mapping[str, Noise | xr.DataArray] | None = None,
+        samples: object = None,
         seed: int | None = None,
         method: str = "exact",
-        dt: Any = None,
-        start: Any = None,
+        dt: object = None,
+        start: object = None,
         lmax: int | None = None,
         missing: str = "raise",
-        chunks: Any = None,
+        chunks: object = None,
         sample_dim: Hashable | None = None,
-        noise_dt: Any = None,
+        noise_dt: object = None,
     ) -> Any:
         r"""Solve a stochastic equation from this field, lazily.
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack
 
 from sphxr.core import checks
+from sphxr.core.layout import Layout
 from sphxr.core.reprs import product, symbol
 from sphxr.core.sphere import eigenvalue
 from sphxr.equations.base import ComparedByValue, Equation, is_plain, refuse_drift
 from sphxr.labels import maps
-from sphxr.linear.by_degree import ByDegree
+from sphxr.linear.by_degree import ByDegree, Decay
+from sphxr.linear.matrices import Basis, matrix_of
 from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Setting
 from sphxr.transforms.resampling import Resampled
@@ -146,6 +149,26 @@ class Medium:
     diffusivity: np.ndarray | None
     """The map, over the square of the radius."""
     damping: np.ndarray | None
+
+    @property
+    def speeds(self) -> np.ndarray:
+        """The rates by which the part is judged to be graded. Seeds rest on maps not counting."""
+        return self.rates
+
+    @property
+    def averaged(self) -> ByDegree:
+        """The system with each map replaced by its mean."""
+        gains = np.full(self.rates.size, 1 / np.mean(self.capacity))
+        return Decay.of(self.mean_rates * gains, gains)
+
+    def coordinates(self, layout: Layout, has_modes: bool) -> tuple[Basis, np.ndarray]:
+        """Return a basis in which M is 1, and the drift in it."""
+        # By Cholesky's factor the first coordinate is ∫ capacity u. Without damping its row and
+        # column of K are exactly zero, and stay so, which conserves it over any time.
+        lower = np.linalg.cholesky(matrix_of(lambda rows: self.times(rows, 1, 0), layout.size))
+        inverse = np.ascontiguousarray(lapack.dtrtri(lower, lower=True)[0])
+        stiffness = matrix_of(lambda rows: self.times(rows, 0, 1), layout.size)
+        return Basis(lower, inverse, inverse.T.copy()), -inverse @ stiffness @ inverse.T
 
     @property
     def mean_rates(self) -> np.ndarray:

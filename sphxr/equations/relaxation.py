@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +103,7 @@ class Relaxation(ComparedByValue, Equation):
         return np.broadcast_to(values, l.shape), timed
 
 
-def _evaluate(function: Any, l: NDArray[np.float64]) -> Any:
+def _evaluate(function: Callable[..., object], l: NDArray[np.float64]) -> object:
     with np.errstate(divide="ignore"):  # an infinite timescale at l = 0 is no decay
         try:
             return function(l)

@@ -16,12 +16,13 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from sphxr.core.layout import Layout
 from sphxr.linear import roots
 from sphxr.linear.knots import Pieces
-from sphxr.linear.matrices import doubled_phi, expm, expm1_series, matrix, mean_decay
-from sphxr.linear.system import Amplitudes, LinearSystem, Response, Span, StepTables, Transition
+from sphxr.linear.matrices import Basis, doubled_phi, expm, expm1_series, matrix, mean_decay
+from sphxr.linear.system import Amplitudes, Blocks, LinearSystem, Response, Span, Tables, Transition
 
 Pairs = Iterator[tuple[np.ndarray, np.ndarray]]
 
@@ -89,6 +90,26 @@ class ByDegree(LinearSystem):
     def propagate(self, block: np.ndarray, x: np.ndarray, span: Span) -> None:
         propagate(block, x, self.propagator, span)
 
+    @property
+    def averaged(self) -> ByDegree:
+        """The system itself. A part with maps gives one with their means."""
+        return self
+
+    def coordinates(self, layout: Layout, has_modes: bool) -> tuple[Basis, Blocks]:
+        """Return a basis for one matrix over all coefficients, and the drift in it."""
+
+        def on_rows(table: np.ndarray) -> Blocks:
+            blocks = [[sparse.diags_array(layout.spread(x)) for x in row] for row in table.T]
+            return sparse.block_array(blocks, format="csr")
+
+        # Among several fields a gain is 1 / capacity. This scale makes an exchange symmetric.
+        scale = np.ones(self.size * layout.size)
+        if has_modes:
+            scale = np.sqrt(layout.spread(np.einsum("lii->il", self.noise_input)).ravel())
+        inward, outward = (sparse.diags_array(x, format="csr") for x in (1 / scale, scale))
+        basis = Basis(inward, outward, on_rows(self.noise_input) @ inward)
+        return basis, outward @ on_rows(self.drift) @ inward
+
     def change(self, steps: np.ndarray) -> np.ndarray:
         """Return exp(D h) - 1 without cancellation: (steps, degrees, k, k)."""
         h = steps[:, None]
@@ -133,7 +154,7 @@ class ByDegree(LinearSystem):
         phi = self.phi(self.degrees, distinct[:, None], 2)[:, which]
         return _apply(self.propagator(self.degrees, lags[:, None]), phi)
 
-    def tables(self, length: float) -> StepTables:
+    def tables(self, length: float) -> Tables:
         """Return the tables of a step. Each ends in the axes (degrees, k, k or inputs)."""
         index, h = self.degrees, np.asarray(length)
         fed = [self.fed(input) for input in range(self.noise_input.shape[-1])]
@@ -141,7 +162,7 @@ class ByDegree(LinearSystem):
         if self.size == len(fed):
             variances = [np.einsum("lii->li", one.moments(index, h)[1]) for one in fed]
             deviations = np.copysign(np.sqrt(np.stack(variances, axis=-1)), self.noise_input)
-        return StepTables(plain(self.propagator(index, h)), phi, deviations)
+        return Tables(plain(self.propagator(index, h)), phi, deviations)
 
     def root(self, index: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Return F with F Fᵀ the covariance, which may be singular, or too large for a float.
@@ -390,7 +411,7 @@ def propagate(block: np.ndarray, x: np.ndarray, propagator: Operator, span: Span
 
 def plain(array: np.ndarray) -> np.ndarray:
     """Return `array` contiguous and writable, so that one compiled version serves all."""
-    return np.require(array, requirements=["C", "W"])
+    return array if array.flags.carray else array.copy()
 
 
 def _tabulated(operator: Operator, layout: Layout, times: np.ndarray) -> np.ndarray:

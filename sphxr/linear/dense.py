@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,16 +23,16 @@ from scipy.sparse import csgraph
 from sphxr.linear import roots
 from sphxr.linear.by_degree import Decay
 from sphxr.linear.knots import Pieces
-from sphxr.linear.matrices import Panels, doubled_phi, expm1_series, mean_decay, panels, product
-from sphxr.linear.system import (
-    Amplitudes,
-    Blocks,
-    LinearSystem,
-    Response,
-    Span,
-    StepTables,
-    Transition,
+from sphxr.linear.matrices import (
+    Basis,
+    Panels,
+    doubled_phi,
+    expm1_series,
+    mean_decay,
+    panels,
+    product,
 )
+from sphxr.linear.system import Amplitudes, Blocks, LinearSystem, Response, Span, Tables, Transition
 from sphxr.random.stream import normals
 
 _REACH, _TERMS = 1 / 8, 10  # so many terms give exp(T h) - 1 to rounding, while |T| h is in reach
@@ -62,14 +62,6 @@ def covariance_of(kicks: Blocks, amplitudes: np.ndarray) -> np.ndarray:
     return total.toarray() if sparse.issparse(total) else total
 
 
-class Basis(NamedTuple):
-    """Coordinates x, in which a state is u = x `outward`. `inputs` is B, input after input."""
-
-    inward: Blocks
-    outward: Blocks
-    inputs: Blocks
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DenseSystem(LinearSystem):
     """All that follows from T. Arrays of times run along the first axis of the states.
@@ -86,7 +78,7 @@ class DenseSystem(LinearSystem):
     propagators: Mapping[float, Blocks | Panels] = field(default_factory=dict)
     factors: Mapping[tuple[int, float], Blocks | Panels] = field(default_factory=dict)
     """These two hold the propagators and roots that `prepared` has made, by `rounded` length."""
-    known: dict[float, StepTables] = field(default_factory=dict, init=False)
+    known: dict[float, Tables] = field(default_factory=dict, init=False)
     """The `tables` that were asked for, which all tasks of a run share."""
 
     @abstractmethod
@@ -108,10 +100,10 @@ class DenseSystem(LinearSystem):
         """Return the matrix that turns a normal for each harmonic into that covariance."""
 
     @abstractmethod
-    def _tables(self, h: float) -> StepTables:
+    def _tables(self, h: float) -> Tables:
         """Make the `tables`."""
 
-    def tables(self, h: float) -> StepTables:
+    def tables(self, h: float) -> Tables:
         """Return the tables of a step, for forcing in these coordinates: matrices, or diagonals."""
         if (tables := self.known.get(h)) is None:
             tables = self._tables(h)
@@ -267,8 +259,8 @@ class Eigenmodes(DenseSystem):
         phi = self.decay.phi_after(widths, lags).mT
         return phi[0] * first + phi[1] * change
 
-    def _tables(self, h: float) -> StepTables:
-        return StepTables(*(np.asarray(table)[..., 0, 0] for table in self.decay.tables(h)))
+    def _tables(self, h: float) -> Tables:
+        return Tables(*(np.asarray(table)[..., 0, 0] for table in self.decay.tables(h)))
 
     def for_steps(self) -> Self:
         return replace(super().for_steps(), vectors=np.empty(0))  # only `root` needs them
@@ -359,10 +351,10 @@ class Doubling(DenseSystem):
             change = _doubled(change)
         return change + one, covariances
 
-    def tables(self, h: float) -> StepTables:
+    def tables(self, h: float) -> Tables:
         return super().tables(rounded(h))
 
-    def _tables(self, h: float) -> StepTables:
+    def _tables(self, h: float) -> Tables:
         levels = self._levels(h)
         short = math.ldexp(h, -levels)
         change, one = self._short(short), np.eye(self.drift.shape[0])
@@ -372,7 +364,7 @@ class Doubling(DenseSystem):
             power = power @ self.drift * short
         for _ in range(levels):
             phi, change = doubled_phi(phi, phi + phi @ change), _doubled(change)
-        return StepTables(change + one, phi)
+        return Tables(change + one, phi)
 
     def root(self, covariance: np.ndarray) -> np.ndarray:
         return roots.symmetric(covariance, covariance.diagonal().reshape(-1, self.coefficients))

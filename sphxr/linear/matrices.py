@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from sphxr.linear.system import Blocks
 
 _BATCH = 2**15  # entries at a time, which stay in cache
 _THREADED = 2**27  # multiplications, from which threads pay
+
+
+class Basis(NamedTuple):
+    """Coordinates x, in which a state is u = x `outward`. `inputs` is B, input after input."""
+
+    inward: Blocks
+    outward: Blocks
+    inputs: Blocks
 
 
 def matrix(*rows: list[np.ndarray]) -> np.ndarray:

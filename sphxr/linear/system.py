@@ -89,7 +89,7 @@ class Transition:
         return total
 
 
-class StepTables(NamedTuple):
+class Tables(NamedTuple):
     """What an exponential method needs of a system over one length of time h."""
 
     propagator: np.ndarray

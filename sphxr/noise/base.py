@@ -82,14 +82,14 @@ class Noise:
 
     def path(
         self,
-        times: Any,
+        times: object,
         lmax: int,
         *,
-        samples: Any = None,
+        samples: object = None,
         seed: int | None = None,
-        start: Any = None,
+        start: object = None,
         dimension: int = 2,
-    ) -> xr.DataArray | xr.Dataset:
+    ) -> Any:
         """Sample L(t) itself, with L(start) = 0, as lazy coefficients.
 
         Given to `evolve` as `noise`, whole or thinned with ``isel``, a path drives Euler runs
@@ -132,7 +132,7 @@ class Noise:
 class NoiseTerm(Noise, ABC):
     """One noise of one kind, which switches on at `onset`."""
 
-    onset: Any = dataclasses.field(default=None, kw_only=True)
+    onset: object = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.onset is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from sphxr.core import checks
 from sphxr.core.layout import Layout
 from sphxr.labels.valid_time import at_one_time, stale_labels
 from sphxr.linear.system import Amplitudes
-from sphxr.spectra.base import Spectrum, as_spectrum, last_degree, variances
+from sphxr.spectra.base import Spectrum, SpectrumLike, as_spectrum, last_degree, variances
 from sphxr.transforms.expansion import expand, resolution
 
 if TYPE_CHECKING:
@@ -138,17 +138,17 @@ class DegreeRange:
         return modes.astype(np.result_type(checks.working_dtype(modes.dtype), np.float64)), lmax
 
 
-def as_variances(given: Any) -> Spectrum | xr.DataArray:
+def as_variances(given: SpectrumLike) -> Spectrum | xr.DataArray:
     """Return the argument `spectrum` as a Spectrum, or as checked variances over (l, m)."""
     return _variance_table(given) if is_anisotropic(given) else as_spectrum(given)
 
 
-def is_anisotropic(spectrum: Any) -> bool:
+def is_anisotropic(spectrum: object) -> TypeGuard[xr.DataArray]:
     """Tell whether `spectrum` gives each coefficient its own variance."""
     return isinstance(spectrum, xr.DataArray) and "m" in spectrum.dims
 
 
-def amplitudes_of(spectrum: Any, layout: Layout) -> Amplitudes:
+def amplitudes_of(spectrum: SpectrumLike, layout: Layout) -> Amplitudes:
     """Return √A for `layout`, from a spectrum or from variances over (l, m)."""
     if not is_anisotropic(spectrum):
         return Amplitudes(np.sqrt(variances(spectrum, layout.lmax, layout.dimension)))

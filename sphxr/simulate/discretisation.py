@@ -19,9 +19,9 @@ from sphxr.core.layout import Layout
 from sphxr.equations.heat import Medium
 from sphxr.equations.terms import Fields, Model, Tendency
 from sphxr.labels.timeline import Steps
-from sphxr.linear.by_degree import ByDegree
-from sphxr.linear.dense import Basis, DenseSystem, Doubling, Eigenmodes, covariance_of
-from sphxr.linear.matrices import matrix_of
+from sphxr.linear.by_degree import ByDegree, side_by_side
+from sphxr.linear.dense import DenseSystem, Doubling, Eigenmodes, covariance_of
+from sphxr.linear.matrices import Basis, matrix_of
 from sphxr.linear.system import Blocks
 from sphxr.noise.source import Source
 from sphxr.simulate.problem import InitialValueProblem
@@ -67,7 +67,7 @@ class Discretisation:
     @property
     def is_graded(self) -> bool:
         """Whether the rates of one part differ too much for eigenvalues."""
-        return any(_is_graded(x.rates if isinstance(x, Medium) else x.speeds) for x in self.linear)
+        return any(_is_graded(part.speeds) for part in self.linear)
 
     @property
     def has_eigenmodes(self) -> bool:
@@ -79,7 +79,8 @@ class Discretisation:
             return False
         if not self.tendencies and len(self.linear) == 1:
             return self.by_degree is None
-        rates, gains = map(np.hstack, zip(*map(_by_field, self.linear), strict=True))
+        typical = side_by_side([part.averaged for part in self.linear])
+        rates, gains = (np.einsum("lii->li", x) for x in (typical.drift, typical.noise_input))
         exchanges = [gains * tendency.strengths for tendency in self.tendencies]
         return bool(gains.min() > 0) and not _is_graded(np.abs([rates, *exchanges]))
 
@@ -116,7 +117,9 @@ class Discretisation:
         """Return the linear part together with the tendencies, which are linear, and no noises."""
         size, (entries, inputs) = self.layout.size, self.shape
         has_modes = self.has_eigenmodes
-        bases, drifts = zip(*(self._coordinates(x, has_modes) for x in self.linear), strict=True)
+        bases, drifts = zip(
+            *(x.coordinates(self.layout, has_modes) for x in self.linear), strict=True
+        )
         basis, drift = Basis(*map(_joined, zip(*bases, strict=True))), _joined(drifts)
         if self.tendencies:
             moved = matrix_of(self._rates, inputs * size)
@@ -124,30 +127,6 @@ class Discretisation:
         if sparse.issparse(drift) and entries == 1:
             return Eigenmodes(-drift.diagonal(), basis.inward, basis=basis, coefficients=size)
         return (Eigenmodes if has_modes else Doubling).of(basis, drift, size)
-
-    def _coordinates(self, part: ByDegree | Medium, has_modes: bool) -> tuple[Basis, Blocks]:
-        """Return coordinates in which M is 1, and the drift in them."""
-        size = self.layout.size
-        if isinstance(part, Medium):
-            # By Cholesky's factor the first coordinate is ∫ capacity u. Without damping its row and
-            # column of K are exactly zero, and stay so, which conserves it over any time.
-            lower = np.linalg.cholesky(matrix_of(lambda rows: part.times(rows, 1, 0), size))
-            inverse = np.ascontiguousarray(linalg.lapack.dtrtri(lower, lower=True)[0])
-            stiffness = matrix_of(lambda rows: part.times(rows, 0, 1), size)
-            return Basis(lower, inverse, inverse.T.copy()), -inverse @ stiffness @ inverse.T
-        # Among several fields a gain is 1 / capacity. This scale makes an exchange symmetric.
-        scale = np.ones(part.size * size)
-        if has_modes:
-            scale = np.sqrt(self.layout.spread(np.einsum("lii->il", part.noise_input)).ravel())
-        inward, outward = (sparse.diags_array(x, format="csr") for x in (1 / scale, scale))
-        drift, inputs = self._diagonals(part.drift), self._diagonals(part.noise_input)
-        return Basis(inward, outward, inputs @ inward), outward @ drift @ inward
-
-    def _diagonals(self, table: np.ndarray) -> Blocks:
-        """Return matrices by degree as one that acts on rows."""
-        spread = self.layout.spread
-        blocks = [[sparse.diags_array(spread(entry)) for entry in row] for row in table.T]
-        return sparse.block_array(blocks, format="csr")
 
     def _rates(self, rows: np.ndarray) -> np.ndarray:
         assert self.grid is not None
@@ -160,14 +139,6 @@ class Discretisation:
 def _is_graded(rates: np.ndarray) -> bool:
     """Tell whether the least of some eigenvalues would be lost: all round as the largest does."""
     return bool(rates.any() and rates.max() > 1e9 * rates[rates > 0].min())
-
-
-def _by_field(part: ByDegree | Medium) -> tuple[np.ndarray, np.ndarray]:
-    """Return typical rates and gains, as (degrees, fields)."""
-    if isinstance(part, Medium):
-        gains = np.full((part.rates.size, 1), 1 / np.mean(part.capacity))
-        return part.mean_rates[:, None] * gains, gains
-    return np.einsum("lii->li", part.drift), np.einsum("lii->li", part.noise_input)
 
 
 def _joined(blocks: Sequence[Blocks]) -> Blocks:

@@ -26,13 +26,14 @@ from sphxr.simulate import chunks as chunking
 from sphxr.simulate.ensemble import ensemble
 from sphxr.simulate.joint import taken
 from sphxr.spectra import Spectrum, variances
-from sphxr.spectra.base import last_degree
+from sphxr.spectra.base import SpectrumLike, last_degree
 from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of
 from sphxr.transforms.coefficients import MODE, unpacked
-from sphxr.transforms.expansion import synthesise
+from sphxr.transforms.expansion import GridLike, synthesise
 
 _ROW = "_sphxr_row"
 _DOUBLE = np.dtype(np.float64)
+_Arguments = tuple[np.ndarray, Layout, np.ndarray | float, str, Mixing | None]
 
 
 def zeros(lmax: int, dimension: int = 2, *, dtype: DTypeLike = "float64") -> xr.DataArray:
@@ -72,11 +73,11 @@ def zero_modes(layout: Layout, dtype: DTypeLike = np.float64) -> xr.DataArray:
 
 
 def gaussian_field(
-    spectrum: Any,
+    spectrum: SpectrumLike | JointSpectrum,
     lmax: int | None = None,
     *,
-    mean: Any = 0,
-    grid: Any = None,
+    mean: object = 0,
+    grid: GridLike | None = None,
     dimension: int = 2,
     samples: object = None,
     seed: int | None = None,
@@ -127,10 +128,10 @@ def gaussian_field(
     array([0.25, 0.11, 0.06])
     """
     seed = choose_seed(seed)
-    law = law_of(spectrum) if isinstance(spectrum, JointSpectrum) else None
-    spectrum = spectrum if law else as_variances(spectrum)
+    spectrum = spectrum if isinstance(spectrum, JointSpectrum) else as_variances(spectrum)
+    dims = law_of(spectrum).rows.sizes if isinstance(spectrum, JointSpectrum) else ()
     layout, grid = resolve(spectrum, lmax, grid, dimension)
-    wanted = chunking.requested(chunks, law.rows.sizes if law else ())
+    wanted = chunking.requested(chunks, dims)
     map_size, dtype = 0 if grid is None else math.prod(grid.shape), checks.precision(dtype)
     draw = Draw(layout, Stream(seed, "field"), samples, wanted, dtype, map_size)
     recipe = {"seed": seed, "model": short(spectrum)}
@@ -139,7 +140,8 @@ def gaussian_field(
         modes.attrs = metadata.recorded(modes.attrs, **recipe)
         return unpacked(modes, layout) if grid is None else synthesise(modes, layout, grid)
 
-    if law:
+    if isinstance(spectrum, JointSpectrum):
+        law = law_of(spectrum)
         drawn = draw.joint(law, law.rows.numbers("mean", mean, checks.finite))
         fields = {name: finished(modes) for name, modes in drawn.items()}
         return gathered(fields, metadata.recorded(**recipe))
@@ -151,7 +153,10 @@ def gaussian_field(
 
 
 def resolve(
-    spectrum: Any, lmax: int | None, grid: Any, dimension: int = 2
+    spectrum: Spectrum | xr.DataArray | JointSpectrum,
+    lmax: int | None,
+    grid: GridLike | None,
+    dimension: int = 2,
 ) -> tuple[Layout, LabelledMesh | None]:
     """Return the layout and the grid that a generator's arguments ask for."""
     spectrum = law_of(spectrum).spectrum if isinstance(spectrum, JointSpectrum) else spectrum
@@ -194,7 +199,7 @@ class Draw:
         plan = tuple(chunking.plan(sizes, each, {**self.chunks, **joint}).values())
         keys = da.from_array(keys[..., None], chunks=(*plan, 1))
         offset = mean * math.sqrt(area(layout.dimension))
-        arguments = np.sqrt(spectrum), layout, offset, self.dtype.str, *filter(None, [mixing])
+        arguments = np.sqrt(spectrum), layout, offset, self.dtype.str, mixing
         data = da.map_blocks(
             _draw,
             keys,
@@ -220,10 +225,10 @@ class Draw:
         return results
 
 
-def _draw(keys: np.ndarray, arguments: tuple[Any, ...]) -> np.ndarray:
-    amplitudes, layout, offset, dtype, *mixing = arguments
+def _draw(keys: np.ndarray, arguments: _Arguments) -> np.ndarray:
+    amplitudes, layout, offset, dtype, mixing = arguments
     if mixing:
-        values = mixing[0].normals(keys[..., 0], amplitudes, layout, dtype)
+        values = mixing.normals(keys[..., 0], amplitudes, layout, dtype)
     else:
         values = normals(keys[..., 0], layout.size)
         values *= amplitudes if amplitudes.size == layout.size else layout.spread(amplitudes)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from sphxr.core import checks
 from sphxr.core.layout import Layout
@@ -15,23 +16,25 @@ from sphxr.grids.grid import Grid, labelled_mesh
 from sphxr.labels import metadata
 from sphxr.simulate.fields import gaussian_field, resolve
 from sphxr.spectra import as_spectrum, variances
+from sphxr.spectra.base import SpectrumLike
 from sphxr.spectra.joint import JointSpectrum, Rows, gathered, law_of, tabulated, with_law
 from sphxr.spectra.lognormal import gaussian_matrices
+from sphxr.transforms.expansion import GridLike
 
 _NEGLIGIBLE_MISFIT = 1e-5
 
 
 def lognormal_field(
-    spectrum: Any,
+    spectrum: SpectrumLike | JointSpectrum,
     lmax: int | None = None,
     *,
-    mean: Any = None,
-    grid: Any = None,
+    mean: object = None,
+    grid: GridLike | None = None,
     of: str = "log",
-    samples: Any = None,
+    samples: object = None,
     seed: int | None = None,
-    dtype: Any = "float64",
-    chunks: Any = None,
+    dtype: DTypeLike = "float64",
+    chunks: object = None,
 ) -> Any:
     r"""Sample the positive field exp(T), with T an isotropic Gaussian field, lazily.
 
@@ -73,7 +76,7 @@ def lognormal_field(
     """
     of = checks.choice("of", of, ("log", "field"))
     law = law_of(spectrum) if isinstance(spectrum, JointSpectrum) else None
-    spectrum = spectrum if law else as_spectrum(spectrum)
+    spectrum = spectrum if isinstance(spectrum, JointSpectrum) else as_spectrum(spectrum)
     layout, grid = resolve(spectrum, lmax, grid)
     # One field is the case of 1 × 1 matrices.
     rows = law.rows if law else Rows.like({None: xr.DataArray(0)})
@@ -87,7 +90,7 @@ def lognormal_field(
         values = _solve(values / means / means[:, None], layout, rows)
         centres = np.log(means) - _power(values, layout) / (8 * math.pi)
     _check_range(centres, np.sqrt(_power(values, layout) / (4 * math.pi)), checks.precision(dtype))
-    of_log: Any = spectrum if law else values[:, 0, 0]
+    of_log: SpectrumLike | JointSpectrum = spectrum if law else values[:, 0, 0]
     if law and of == "field":
         of_log = with_law(tabulated(values, rows))
     log = gaussian_field(

@@ -119,10 +119,9 @@ def drives_for(model: Model, noise: object) -> tuple[Drive, ...]:
         raise ValueError(f"the noise names {unknown[0]!r}, but the fields are {fields}")
     if any(drive.by_field for _, drive in named):
         raise TypeError("Forcing of a Dataset is for a whole System; here, select one variable")
-    return tuple(
-        replace(drive, input=fields.index(name), name=name) if fields else drive
-        for name, drive in named
-    )
+    # In the order of the fields, so that the order of a dict changes no bit.
+    drives = (replace(x, input=fields.index(name), name=name) if fields else x for name, x in named)
+    return tuple(sorted(drives, key=lambda drive: drive.input))
 
 
 def noise_name(noise: object) -> str | None:
@@ -130,7 +129,8 @@ def noise_name(noise: object) -> str | None:
     if isinstance(noise, xr.DataArray):
         return repr(StoredPath(noise))
     if isinstance(noise, Mapping):
-        return f"{{{', '.join(f'{name!r}: {noise_name(own)}' for name, own in noise.items())}}}"
+        entries = sorted(f"{name!r}: {noise_name(own)}" for name, own in noise.items())
+        return f"{{{', '.join(entries)}}}"
     return None if noise is None else repr(noise)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from sphxr.core import checks
 from sphxr.equations import Relaxation
@@ -28,25 +29,26 @@ from sphxr.simulate.mistakes import warn_of_replay, warn_of_seconds
 from sphxr.simulate.problem import InitialValueProblem
 from sphxr.simulate.run import Run
 from sphxr.spectra import as_spectrum, variances
+from sphxr.spectra.base import SpectrumLike
 from sphxr.spectra.joint import JointSpectrum, Law, gathered, law_of, with_law
 from sphxr.transforms.coefficients import MODE, unpacked
-from sphxr.transforms.expansion import Expansion, expand, resolution, synthesise
+from sphxr.transforms.expansion import Expansion, GridLike, expand, resolution, synthesise
 
 _ROW = "sphxr_row"
 
 
 def red_noise(
-    spectrum: Any,
-    timescale: Any,
-    times: Any,
+    spectrum: SpectrumLike | JointSpectrum,
+    timescale: object,
+    times: object,
     lmax: int | None = None,
     *,
-    grid: Any = None,
+    grid: GridLike | None = None,
     initial: xr.DataArray | xr.Dataset | None = None,
-    samples: Any = None,
+    samples: object = None,
     seed: int | None = None,
-    dtype: Any = "float64",
-    chunks: Any = None,
+    dtype: DTypeLike = "float64",
+    chunks: object = None,
 ) -> Any:
     r"""Sample a stationary Gaussian pattern that forgets itself over time, lazily.
 
@@ -90,8 +92,8 @@ def red_noise(
     0.4
     """
     law = law_of(spectrum) if isinstance(spectrum, JointSpectrum) else None
-    spectrum, equation = spectrum if law else as_spectrum(spectrum), Relaxation(timescale)
-    dtype = checks.precision(dtype)
+    spectrum = spectrum if isinstance(spectrum, JointSpectrum) else as_spectrum(spectrum)
+    equation, dtype = Relaxation(timescale), checks.precision(dtype)
     given = _fields(initial, law)
     fields = {name: at_one_time(field) for name, field in given.items()}
     if (state := next(iter(fields.values()), None)) is not None:
@@ -132,7 +134,9 @@ def red_noise(
     run = replace(run, map_size=math.prod(target.shape) if target else 0, precision=dtype)
     runs = _solve_variables(run, starts)
 
-    def restored(modes: xr.DataArray, first: xr.DataArray, source: Expansion | None) -> Any:
+    def restored(
+        modes: xr.DataArray, first: xr.DataArray, source: Expansion | None
+    ) -> xr.DataArray:
         modes.name = first.name
         modes.attrs = metadata.recorded(first.attrs, **recipe)
         if grid is not None:
@@ -145,7 +149,7 @@ def red_noise(
     return gathered(results, metadata.recorded(**recipe))
 
 
-def _fields(initial: Any, law: Law | None) -> dict[Hashable, xr.DataArray]:
+def _fields(initial: object, law: Law | None) -> dict[Hashable, xr.DataArray]:
     """Return the fields of `initial` by name, and a lone one under None."""
     if law and law.rows.is_dataset and isinstance(initial, xr.Dataset):
         return joint.variables_of(initial, law.rows)

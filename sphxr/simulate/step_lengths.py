@@ -19,7 +19,7 @@ from sphxr.equations.heat import Heat, Medium
 from sphxr.equations.terms import Tendency, model_of, top_speed
 from sphxr.linear.by_degree import ByDegree, Decay
 from sphxr.linear.euler import substep_counts
-from sphxr.linear.system import StepTables, Transition
+from sphxr.linear.system import Tables, Transition
 from sphxr.noise.base import Drive
 from sphxr.noise.source import Source
 from sphxr.simulate.discretisation import Discretisation
@@ -242,7 +242,7 @@ def dt_for_winds(problem: InitialValueProblem, layout: Layout) -> str | None:
 class _Waves:
     """A `Substep` of travelling waves, whose tendency is a small matrix for each."""
 
-    tables: Callable[[float], StepTables]
+    tables: Callable[[float], Tables]
     matrices: np.ndarray
     h: float
 

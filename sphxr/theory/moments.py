@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from sphxr.core import limits
 from sphxr.core.layout import Layout
 from sphxr.equations.base import Equation
-from sphxr.grids.grid import Grid, labelled_mesh
+from sphxr.grids.grid import labelled_mesh
 from sphxr.labels import metadata
 from sphxr.labels import times as clock
 from sphxr.labels.timeline import Timeline
@@ -33,7 +33,7 @@ from sphxr.theory.means import means
 from sphxr.theory.superposition import Superposition, UnitMoments, unit_moments
 from sphxr.theory.variance_maps import Squares, variance_map
 from sphxr.transforms.coefficients import MODE, unpacked
-from sphxr.transforms.expansion import synthesise
+from sphxr.transforms.expansion import GridLike, synthesise
 
 _EAGER_BYTES = 128 * 2**20
 _MAX_ENTRIES = 10**8
@@ -48,8 +48,6 @@ _LONG_NAMES = {
     "increment": "root-mean-square norm of the change over the lag",
 }
 
-_Target = Grid | xr.DataArray | xr.Dataset | None
-
 
 def moments(
     equation: Equation,
@@ -62,7 +60,7 @@ def moments(
     dt: object = None,
     lag: object = None,
     dimension: int = 2,
-    grid: Grid | xr.DataArray | xr.Dataset | None = None,
+    grid: GridLike | None = None,
 ) -> xr.Dataset:
     r"""Return the moments of what `evolve` samples, in closed form.
 
@@ -199,7 +197,11 @@ def moments(
 
 
 def _uncoupled(
-    ivp: Superposition, units: list[UnitMoments], layout: Layout, lag: float | None, grid: _Target
+    ivp: Superposition,
+    units: list[UnitMoments],
+    layout: Layout,
+    lag: float | None,
+    grid: GridLike | None,
 ) -> xr.Dataset:
     """Return the `variance` by degree, and its `map` on any grid.
 
@@ -220,7 +222,7 @@ def _of_joint_noise(
     mean: xr.DataArray,
     layout: Layout,
     lag: float | None,
-    grid: _Target,
+    grid: GridLike | None,
 ) -> xr.Dataset:
     """Return what a joint noise adds to `_uncoupled`, at the labels of the `mean` or at all."""
     assert drive.joint is not None
@@ -241,7 +243,9 @@ def _of_joint_noise(
     return xr.concat(parts, wanted) if wanted.ndim else parts[0]
 
 
-def _coupled(ivp: Superposition, layout: Layout, lag: float | None, grid: _Target) -> xr.Dataset:
+def _coupled(
+    ivp: Superposition, layout: Layout, lag: float | None, grid: GridLike | None
+) -> xr.Dataset:
     """Return what `_uncoupled` does, from the whole covariance matrix."""
     try:
         posed, size = discretise(ivp.problem, layout)[0], layout.size
@@ -294,7 +298,7 @@ def _coupled(ivp: Superposition, layout: Layout, lag: float | None, grid: _Targe
     return result if grid is None else result.assign(map=_on_grid(np.array(maps), grid))
 
 
-def _on_grid(variances: np.ndarray, grid: Grid | xr.DataArray | xr.Dataset) -> xr.DataArray:
+def _on_grid(variances: np.ndarray, grid: GridLike) -> xr.DataArray:
     """Return the map of a packed variance over (time, component)."""
     packed = xr.DataArray(variances, dims=("time", "component", MODE))
     each = 8 * packed.shape[1] * math.prod(labelled_mesh(grid).mesh.shape)

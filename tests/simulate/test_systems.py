@@ -315,6 +315,11 @@ def test_results_come_in_the_order_of_the_fields():
     assert list(START[["b", "a"]].assign(note=1).sphere.evolve(PAIR, 1)) == ["a", "b", "note"]
 
 
+def test_the_order_of_the_noises_changes_nothing():
+    orders = NOISES, dict(reversed(NOISES.items()))
+    xr.testing.assert_identical(*(evolve(COUPLED, noise=noise, seed=0) for noise in orders))
+
+
 def test_a_system_reads_as_it_was_written():
     assert repr(COUPLED) == (
         "System(a=Heat(diffusivity=0.1, damping=1), b=Heat(diffusivity=0.3, damping=2, capacity=2))"

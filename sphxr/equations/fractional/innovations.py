@@ -8,13 +8,15 @@ of those modes applies that factor without forming it, at a fixed cost for each 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sphxr.core import Floats
 from sphxr.equations.fractional.mixture import FORGOTTEN, mixture
+
+State = tuple[Floats, ...]
+"""The past normals, or else the modes' error covariance and their estimates."""
 
 FEW = 20
 """Up to this many steps, the past normals take less room than the modes would."""
@@ -60,7 +62,7 @@ class Innovations:
     def __len__(self) -> int:
         return self._steps.size
 
-    def __dask_tokenize__(self) -> tuple[Any, ...]:
+    def __dask_tokenize__(self) -> object:
         from dask.base import normalize_token
 
         return normalize_token((self._unit, self._steps, self._modes, self._white))
@@ -73,8 +75,8 @@ class Innovations:
         return factor
 
     def advance(
-        self, normals: Floats, offsets: NDArray[np.int64], first: int, state: Any
-    ) -> tuple[Floats, Any]:
+        self, normals: Floats, offsets: NDArray[np.int64], first: int, state: State | None
+    ) -> tuple[Floats, State]:
         """Return the path over a block of steps, and the state for the next block.
 
         Parameters
@@ -101,7 +103,7 @@ class Innovations:
         return values, past if len(past) < self._steps.size else ()
 
     def _filter(
-        self, values: Floats, offsets: NDArray[np.int64], first: int, state: Any
+        self, values: Floats, offsets: NDArray[np.int64], first: int, state: State | None
     ) -> tuple[Floats, Floats]:
         """Run the recursion in place, and return the modes' error covariance and estimates."""
         from sphxr.equations.fractional.kernels import advance

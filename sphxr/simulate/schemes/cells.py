@@ -6,8 +6,6 @@ first keeps the step's keys, so that a step of one cell has the draws of the oth
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -71,10 +69,10 @@ class Draws:
     increments: Responses
     _batch: tuple[int, np.ndarray] | None = None
 
-    @functools.cached_property
+    @cached_property
     def twin(self) -> Draws:
         """The same source with independent draws."""
-        return dataclasses.replace(self, keys=_folded(self.keys, 1, 0), _batch=None)
+        return replace(self, keys=_folded(self.keys, 1, 0), _batch=None)
 
     def active(self, cell: int) -> float:
         """Return for how long the source is on, up to the cell's end."""

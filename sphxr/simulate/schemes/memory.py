@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from sphxr.equations.fractional.diffusion import Memory
-from sphxr.equations.fractional.innovations import Innovations
+from sphxr.equations.fractional.innovations import Innovations, State
 from sphxr.equations.fractional.mittag_leffler import forced, relaxation
 from sphxr.linear.euler import increments
 from sphxr.linear.system import Span
 from sphxr.simulate.discretisation import Discretisation
 from sphxr.simulate.graph import Inputs, Scheme
 
-_State = tuple[np.ndarray, tuple[np.ndarray | None, ...]]
+_State = tuple[np.ndarray, tuple[State | None, ...]]
 """The initial values, and what each source's sampler remembers."""
 
 
@@ -57,8 +57,8 @@ class MemoryScheme(Scheme[_State]):
         index: int,
         span: slice,
         keys: np.ndarray,
-        memory: np.ndarray | None,
-    ) -> np.ndarray | None:
+        memory: State | None,
+    ) -> State | None:
         """Add a Wiener noise's path to the steps of `block` from its onset on."""
         sampler = self.samplers[index]
         onset = self.steps.numbers.size - len(sampler)

@@ -42,10 +42,6 @@ class ErrorMeasure:
     seed: int
 
     @property
-    def long_name(self) -> str:
-        return _KINDS.get(self.kind, "weak error")
-
-    @property
     def power(self) -> int:
         """The power of the norm that this error goes with."""
         return 2 if self.kind in ("second_moment", "weak") else 1
@@ -148,8 +144,9 @@ def convergence_table(
     covariance = found.covariance
     if covariance is not None and found.jumps is not None:
         covariance, predicted = _under_rare_jumps(measure, covariance, predicted, found.jumps)
+    long_name = _KINDS.get(measure.kind, "weak error")
     variables = {
-        "error": (("component", dim), found.error, {"long_name": measure.long_name}),
+        "error": (("component", dim), found.error, {"long_name": long_name}),
         "rate": ("component", rates, {"long_name": "fitted order", "levels": log_sizes.size}),
         "predicted_rate": ("component", predicted, {"long_name": "order from the theorems"}),
     }
