@@ -62,25 +62,22 @@ class Persistence:
         cls, steps: Floats, span: float, basis: Floats, count: int = 100
     ) -> Persistence:
         """Return them for the residuals from an orthonormal basis. Infinite steps part the runs."""
-        from scipy.linalg import solveh_banded
+        from scipy.linalg.lapack import dptsv
 
-        linked = np.isfinite(steps)
         timescales = np.geomspace(steps.min() / 20, span * _LONGEST, count)
-        slopes = np.diff(basis, axis=0)[linked]
-        overlaps, kept, changed = slopes.T @ slopes, [], []
-        for timescale in timescales:
+        pairs = np.isfinite(steps).sum()
+        # What the fit takes from either mean is a sum over the basis times its correlations.
+        slopes = np.diff(basis, axis=0) * np.isfinite(steps)[:, None]
+        bends = basis @ (slopes.T @ slopes) + 2 * np.diff(slopes, axis=0, prepend=0, append=0)
+        padded, kept, changed = np.r_[np.inf, steps, np.inf], np.empty(count), np.empty(count)
+        for index, timescale in enumerate(timescales):
             # The inverse of the correlation matrix is tridiagonal.
-            rho = np.exp(-np.append(np.inf, steps) / timescale)
+            rho = np.exp(-padded / timescale)
             gain = 1 / (1 - rho**2)
-            bands = np.array([-rho * gain, gain + np.append(gain[1:] - 1, 0)])
-            correlated = solveh_banded(bands, basis)
-            removed = basis.T @ correlated
-            shared = np.sum(slopes * np.diff(correlated, axis=0)[linked])
-            kept.append(1 - np.trace(removed) / len(basis))
-            changed.append(
-                2 * np.sum(1 - rho[1:][linked]) - 2 * shared + np.sum(overlaps * removed)
-            )
-        return cls(timescales, np.array(kept), np.array(changed) / len(slopes))
+            correlated = dptsv(gain[:-1] + gain[1:] - 1, -(rho * gain)[1:-1], basis)[2]
+            kept[index] = 1 - np.vdot(basis, correlated) / len(basis)
+            changed[index] = 2 + (np.vdot(bends, correlated) - 2 * rho.sum()) / pairs
+        return cls(timescales, kept, changed)
 
     @property
     def ratios(self) -> Floats:
