@@ -1,10 +1,11 @@
-"""Score dynamic emulators: El Niño forecasts, the variance of long means, and a reconstruction.
+"""Score dynamic emulators: El Niño forecasts, the variance of long means, and reconstructions.
 
 SPHXR_DATA=<folder> python tests/benchmarks/emulator_forecasts.py [--quick]
 """
 
 import argparse
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -80,14 +81,43 @@ def two_timescales(years):
     return (fast + slow).compute()
 
 
+def held_out_years(sst, blocks):
+    """Print how many cells of Niño 3.4 lie in their 90% intervals, in years left out of the fit."""
+    inside = []
+    for years in np.array_split(np.arange(sst.time.size), blocks):
+        rest = sst.where(~sst.time.isin(sst.time[years]))
+        emulator = rest.sphere.fit_emulator(covariance="dynamic", seasonal=True, missing="skip")
+        outlook = emulator.forecast(sst, LEADS).isel(init=years[: -max(LEADS)])
+        errors = abs(sst.sel(time=outlook.valid_time) - outlook["mean"])
+        inside.append(nino(errors < 1.645 * outlook["std"]).mean("init").values)
+    print("Held-out training years:", ", ".join(f"{x:.0%}" for x in np.mean(inside, axis=0)))
+
+
+def detrended(folder, number):
+    run = coarse(xr.load_dataset(folder / RUN.format(number))["TREFHT"])
+    return run - xr.polyval(run.time, run.polyfit("time", 4).polyfit_coefficients)
+
+
+def gaps(folder, every):
+    """Print the errors in the gaps of run 61's exact maps, in units of the `std` of kriging."""
+    training, truth = detrended(folder, 57), detrended(folder, 61)[::every]
+    truth = truth.rename(time="year").expand_dims(time=training.time[:1])
+    chance = training[0].copy(data=np.random.default_rng(0).random(training[0].shape))
+    boxes = (abs(truth.lat - 20) < 25) & (abs(truth.lon % 180 - 125) < 25)
+    for covariance in ("isotropic", "dynamic"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "degrees up to")  # every second row resolves few
+            emulator = training.sphere.fit_emulator(covariance=covariance)
+        for name, is_gap in {"95%": chance > 0.05, "70%": chance > 0.3, "boxes": boxes}.items():
+            is_gap = is_gap.drop_vars("time", errors="ignore")
+            found = truth.where(~is_gap).sphere.krige(emulator).compute()
+            scores = ((found["mean"] - truth) / found["std"]).where(is_gap)
+            print(f"Gaps of {name}, {covariance}: {np.sqrt((scores**2).mean()).item():.2f}")
+
+
 def reconstruction(folder, networks):
     """Print the error of run 59 from 100 stations, under run 57's emulator and under a spectrum."""
-
-    def detrended(number):
-        run = coarse(xr.load_dataset(folder / RUN.format(number))["TREFHT"])
-        return run - xr.polyval(run.time, run.polyfit("time", 4).polyfit_coefficients)
-
-    training, truth = detrended(57), detrended(59)
+    training, truth = detrended(folder, 57), detrended(folder, 59)
     emulator = training.sphere.fit_emulator(covariance="dynamic")
     areas, cells = truth.sphere.areas(), truth.stack(station=["lat", "lon"]).reset_index("station")
     for rng in map(np.random.default_rng, range(networks)):
@@ -119,6 +149,8 @@ if __name__ == "__main__":
         long_means(
             "Niño 3.4", sst.sel(time=years), nino, [1, 12, 120], 2 if quick else 50, **options
         )
+        held_out_years(sst.sel(time=years), 2 if quick else 4)
+        gaps(folder, 55 if quick else 4)
         reconstruction(folder, 1 if quick else 3)
     else:
         print("skipped: set SPHXR_DATA to the folder of real test files")
