@@ -61,7 +61,7 @@ html_show_sourcelink = False
 html_static_path = ["static", str(files("sphinx-mathjax-offline") / "static")]
 mathjax_path = "mathjax/tex-chtml.js"
 html_css_files = ["outputs.css"]
-html_theme_options = {"light_css_variables": {"code-font-size": "0.72rem"}}  # 100 columns fit
+html_theme_options = {"light_css_variables": {"code-font-size": "0.74rem"}}  # 100 columns fit
 
 
 def link_short_name(app, env, node, text):
