@@ -30,9 +30,9 @@ from sphxr.transforms.dealiased import ProductGrid
 from sphxr.transforms.drivers import Driver, Setting
 from sphxr.transforms.resampling import Resampled
 
-# By how much a wave may grow over a run. A flow's own winds are seldom at their top speed, and
-# a tenfold growth at that speed goes with errors of a per cent or two.
-_MOST_GROWTH, _MOST_OWN_GROWTH = 1.1, 10.0
+# By how much a wave may grow over a run, by whether the winds are the flow's own. Those are seldom
+# at their top speed, and a tenfold growth at that speed goes with errors of a per cent or two.
+_MOST_GROWTH = {False: 1.1, True: 10}
 
 
 def check_steps(
@@ -280,7 +280,6 @@ def _warn_of_instability(
     turning = np.multiply.outer([0, 1], np.take(at_rest, l, axis=0))  # without rotation, and with
     one, eigenvalues = np.eye(system.size), np.linalg.eigvals(system.drift)
     is_own = not all(term.is_linear for term in carriers)
-    most = _MOST_OWN_GROWTH if is_own else _MOST_GROWTH
 
     def is_stable(speed: float) -> bool:
         waves = _Waves(tables, turning + np.multiply.outer(1j * speed * l, one), h)
@@ -288,12 +287,12 @@ def _warn_of_instability(
             factors = np.nan_to_num(integrator.advance(waves, one))
             growth = np.log(np.abs(np.linalg.eigvals(factors)).max(axis=-1))
         excess = growth - (h * eigenvalues.real.max(axis=1)).clip(0)
-        return bool(excess.max() * line.elapsed[-1] / h < math.log(most))
+        return bool(excess.max() * line.elapsed[-1] / h < math.log(_MOST_GROWTH[is_own]))
 
     gain = float(np.abs(system.noise_input).max())
     frequency = max(gain * np.abs(turning).max(), eigenvalues.imag.max() / 2)
     frequency = max(frequency, 2 / h) if integrator.order > 1 else frequency  # advise a shorter one
-    warning = partial(_too_long, h, most, gain * layout.lmax, float(frequency), line.is_timed)
+    warning = partial(_too_long, h, is_own, gain * layout.lmax, float(frequency), line.is_timed)
     if not is_stable(speed):
         checks.warn(warning(speed))
         return None
@@ -307,10 +306,12 @@ def _warn_of_instability(
 
 
 def _too_long(
-    h: float, most: float, reach: float, frequency: float, is_timed: bool, speed: float
+    h: float, is_own: bool, reach: float, frequency: float, is_timed: bool, speed: float
 ) -> str:
     """Name a step in which no wave turns far: none at rest, and none that the wind carries."""
-    dt = _as_dt(1 / max(speed * reach, frequency), is_timed)
+    # A flow's own speed may already be that of the waves which have grown.
+    turning = min(speed * reach, 16 / h) if is_own else speed * reach
+    dt, most = _as_dt(1 / max(turning, frequency), is_timed), _MOST_GROWTH[is_own]
     cause, waves = ("these winds", "") if speed else ("this rotation", "Rossby waves or gravity ")
     return (
         f"substeps of {h:g}{' s' * is_timed} are too long for {cause}, so the method amplifies "

@@ -161,7 +161,7 @@ def moments(
     first = means(ivp, units, layout, span)
     for drive in (drive for drive in problem.drives if drive.joint):
         joint = _of_joint_noise(ivp, drive, first["mean"], layout, span, grid)
-        second = operator.add(*xr.align(second, joint, join="exact"))
+        second = operator.add(*xr.align(joint, second, join="exact"))
 
     first["mean"] = unpacked(first["mean"], layout)
     given = (*problem.fields, *(drive.field for drive in problem.drives))

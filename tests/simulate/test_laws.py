@@ -1,5 +1,6 @@
 """Ensembles against oracles that know only the drift matrix: expm and quadrature."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,7 +73,7 @@ NOISES = {
 
 def entries(run):
     """Return coefficient (DEGREE, -1) as (time, entry, member)."""
-    run = run.sel(l=DEGREE, m=-1).compute()
+    run = run.compute().sel(l=DEGREE, m=-1)
     if isinstance(run, xr.Dataset):
         return np.stack([part.values for part in run.values()], axis=1)
     return np.stack([run.real, run.imag] if run.dtype.kind == "c" else [run], axis=1)
@@ -96,6 +97,7 @@ def test_exact_mean_covariance_between_times_and_third_cumulant(system, noise):
     (equation, drift, gain), (noise, rates) = SYSTEMS[system], NOISES[noise]
     drift, onset = np.array(drift, float), getattr(noise, "onset", None) or 0
 
+    @functools.cache
     def kernel(s):
         return np.concatenate([linalg.expm(drift * max(t - s, 0)) @ gain * (s < t) for t in TIMES])
 
@@ -154,6 +156,7 @@ def test_impulses_cumulants(system):
     run = sx.zeros(DEGREE).sphere.evolve(equation, TIMES, noise=noise, samples=MEMBERS, seed=2)
     values = entries(run.assign_coords(m=run.m - 1)).reshape(-1, MEMBERS)  # the zonal one
 
+    @functools.cache
     def kernel(s):
         steps = [linalg.expm(np.multiply(drift, max(t - s, 0))) @ gain * (s < t) for t in TIMES]
         return 1.5 * bump(DEGREE, 25) * np.concatenate(steps)

@@ -1,5 +1,7 @@
 """What a seed promises, for every equation, method and noise."""
 
+import functools
+
 import dask
 import numpy as np
 import pytest
@@ -40,9 +42,13 @@ CASES = [
 ]
 
 
+@functools.cache
+def initial(lmax, samples):
+    return sx.gaussian_field(SPECTRUM, lmax, samples=samples, seed=1)
+
+
 def simulate(case, lmax=12, samples=4, seed=2, **options):
-    start = sx.gaussian_field(SPECTRUM, lmax, samples=samples, seed=1)
-    return start.sphere.evolve(times=TIMES, seed=seed, **case, **options)
+    return initial(lmax, samples).sphere.evolve(times=TIMES, seed=seed, **case, **options)
 
 
 @pytest.mark.parametrize("case", CASES)

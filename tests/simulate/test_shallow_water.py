@@ -189,13 +189,15 @@ def test_eulers_method_warns_that_it_amplifies_waves():
         eddies(5).sphere.evolve(earth(4000), "3D", method="exponential-euler", dt="30min")
 
 
-@pytest.mark.parametrize("speed, dt, cause", [(5, "3h", "rotation"), (120, "80min", "winds")])
-def test_steps_that_amplify_waves_warn_and_name_one_that_does_not(speed, dt, cause):
+@pytest.mark.parametrize(
+    "speed, dt, time, cause", [(5, "4h", "4D", "rotation"), (120, "80min", "12D", "winds")]
+)
+def test_steps_that_amplify_waves_warn_and_name_one_that_does_not(speed, dt, time, cause):
     start = zonal_flow(speed)
     start["height"] += sx.gaussian_field(np.full(16, 1e-8), seed=0).sphere.to_grid().values
 
     def waves(dt):
-        return float(start.sphere.evolve(earth(1e4), "12D", dt=dt, **RK4).divergence.sphere.norm())
+        return float(start.sphere.evolve(earth(1e4), time, dt=dt, **RK4).divergence.sphere.norm())
 
     with pytest.warns(sx.SphxrWarning, match=f"too long for th.* {cause}") as said:
         coarse = waves(dt)

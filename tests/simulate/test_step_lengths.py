@@ -89,6 +89,8 @@ def test_a_flow_that_outruns_its_steps_warns(within):
     vorticity.rename("b").sphere.evolve(flow, 4, method=RK4, dt=0.5).compute()
     with pytest.warns(sx.SphxrWarning, match="too long for these winds.*dt=0.2 "):
         vorticity.rename("b").sphere.evolve(flow, 4, method=RK4, dt=1).compute()
+    with pytest.warns(sx.SphxrWarning, match="dt=0.01 or less"):  # not by the grown waves' speed
+        (100 * field(5)).sphere.evolve(sx.Barotropic(), 0.4, method=RK4, dt=0.2).compute()
 
 
 def test_a_long_run_comes_in_many_short_tasks():

@@ -87,9 +87,9 @@ def test_scaled_weather_has_the_exact_variance(is_implicit):
     noise = sx.Wiener(np.ones(5)).scaled(oracle.as_map(scale))
     options = {"method": EULER, "dt": 0.15 if is_implicit else 1, "samples": members, "seed": 0}
     run = oracle.packed(
-        sx.zeros(4).sphere.evolve(equation, 0.45 if is_implicit else 2, noise=noise, **options)
+        sx.zeros(4).sphere.evolve(equation, 0.3 if is_implicit else 2, noise=noise, **options)
     )
-    right = oracle.covariance(drift, inputs @ oracle.integrals(scale), 0.45 if is_implicit else 2)
+    right = oracle.covariance(drift, inputs @ oracle.integrals(scale), 0.3 if is_implicit else 2)
     sizes = np.sqrt(np.outer(np.diag(right), np.diag(right)))
     assert (np.abs(run.T @ run / members - right) < 4 * np.sqrt(2 / members) * sizes).all()
 

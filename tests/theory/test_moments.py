@@ -307,6 +307,7 @@ def test_each_level_of_a_joint_noise_has_the_moments_of_its_own_spectrum(equatio
     found = sx.moments(initial=start, noise=joint + other, **options)
     own = sx.Wiener(9 * sx.PowerLaw(2)(np.arange(3)), onset=0.2)
     right = sx.moments(initial=start, noise=own + other, **options)
+    assert found.variance.dims[:2] == ("time", "level")
     xr.testing.assert_allclose(found.sel(level=500, drop=True), right, rtol=1e-12)
     alone = sx.moments(initial=start.expand_dims(level=[500]), noise=joint + other, **options)
     xr.testing.assert_allclose(alone.squeeze("level", drop=True), right, rtol=1e-12)
