@@ -327,7 +327,9 @@ class InferenceMethods(Methods):
         Notes
         -----
         The result is exact for up to 20,000 observations that inform one another, and their
-        matrix takes 4n² bytes, or 8n² if any is exact.
+        matrix takes 4n² bytes, or 8n² if exact ones all but determine each other. A place costs n
+        operations for its ``mean`` and n² for its ``std``, so of a lazy result compute only the
+        times and the variable that you need.
 
         Past that, each place is predicted from at most 1,024: its 48
         nearest, the 16 nearest in an eighth and in a 64th of the network, and those of the places
@@ -409,7 +411,7 @@ class InferenceMethods(Methods):
 
         Under a `Process` or an `Emulator`, the samples are from its ``simulate``. Each observation
         must be at one of their times, and corrects all of them. Under a spectrum or a `Process`,
-        the limit is 20,000 observations that inform one another.
+        the limit is 20,000 observations that inform one another; `krige` takes more.
 
         Parameters
         ----------

@@ -50,8 +50,14 @@ class Process:
 
     Attributes
     ----------
-    mean, error, log_likelihood, standard_errors
-        As for a spectrum from ``fit_stations``, if it is from ``fit_process``. Otherwise None.
+    standard_errors : dict or None
+        By parameter name, for a process from ``fit_process``.
+    mean : float or None
+        From the same fit, the field's constant mean.
+    error : float or None
+        From the same fit, the standard deviation of a measurement.
+    log_likelihood : float or None
+        From the same fit, the logarithm of the data's density.
 
     Examples
     --------
@@ -101,7 +107,7 @@ class Process:
 
     @property
     def noise(self) -> Wiener:
-        r"""The noise that sustains it: :math:`2 r_l A_l`, times any capacity squared."""
+        """The noise that sustains it, whose spectrum is 2 r_l A_l times any capacity squared."""
         spectrum = SustainingSpectrum(self)
         is_table = last_degree(self.spectrum) is not None
         return Wiener(spectrum(self._degrees(_CHECKED)) if is_table else spectrum)

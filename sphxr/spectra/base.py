@@ -41,9 +41,12 @@ class Spectrum(ABC):
     ----------
     standard_errors : dict or None
         By parameter name, for a spectrum from ``fit_spectrum`` or ``fit_stations``.
-    mean, error, log_likelihood : float or None
-        For a spectrum from ``fit_stations``: the field's constant mean, the standard deviation
-        of a measurement, and the logarithm of the observations' density under the fit.
+    mean : float or None
+        The field's constant mean, for a spectrum from ``fit_stations``.
+    error : float or None
+        From the same fit, the standard deviation of a measurement.
+    log_likelihood : float or None
+        From the same fit, the logarithm of the observations' density.
 
     Examples
     --------

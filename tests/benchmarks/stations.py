@@ -91,7 +91,7 @@ def coverage(scale):
     true |= {"mean": 0, "error": 0.3}
     rng, hits = np.random.default_rng(0), []
     lat, lon = rng.uniform(-25, 25, (2, 30))
-    runs = process.simulate(np.arange(12), 255, samples=int(100 * scale), seed=0)
+    runs = process.simulate(np.arange(12), 255, samples=int(200 * scale), seed=0)
     for run in runs.sphere.at(lat, lon).compute().transpose("sample", ...):
         fit = (run + rng.normal(0, 0.3, run.shape)).sphere.fit_process(sx.Matern, sx.Heat)
         found = vars(fit.spectrum) | vars(fit.equation) | vars(fit)

@@ -173,7 +173,7 @@ def test_bad_input():
         (good.assign_coords(lon=("station", [0, 0, np.nan])), {}, ValueError, "station 2"),
         (good, {"error": -1}, ValueError, "standard deviation"),
         (good, {"error": [1, 1]}, ValueError, "each of the 3"),
-        (stations(20_001), {}, ValueError, "limit"),
+        (stations(20_001), {}, ValueError, "limit .* krige gives"),
     ]:
         with pytest.raises(error, match=message):
             prior.sphere.condition(observed, SPECTRUM, **options)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.special import zeta
 from scipy.stats import multivariate_normal
 
 import sphxr as sx
@@ -93,6 +96,15 @@ def test_the_covariance_of_rough_spectra_at_every_distance_and_lag(spectrum):
     assert_allclose(process.covariance(theta), spectrum.covariance(theta), atol=1e-8 * variance)
     separable = sx.Process(spectrum, sx.Relaxation(3)).covariance(theta, lag=lags)
     assert_allclose(separable, spectrum.covariance(theta) * np.exp(-lags / 3), atol=1e-8 * variance)
+
+
+def test_a_field_of_even_degrees_is_the_same_at_the_antipode():
+    process = sx.Process(lambda l: (l % 2 == 0) * (l + 1.0) ** -2.2, HEAT)
+    here, opposite = process.covariance([[0], [np.pi]], lag=[0, 1e-12, 1])
+    assert_allclose(opposite, here, rtol=1e-7)
+    # Σ (2l + 1) (l + 1)^-2.2 over even l is a sum over the odd numbers l + 1.
+    odd = [(1 - 2**-s) * zeta(s) for s in (1.2, 2.2)]
+    assert here[0] == pytest.approx((2 * odd[0] - odd[1]) / (4 * np.pi), rel=1e-7)
 
 
 def test_the_variance_lost_in_an_instant_follows_the_spectrums_tail():
@@ -218,6 +230,48 @@ def test_cross_validation_leaves_out_one_observation_at_a_time(mean):
         assert_allclose(checked.to_dataarray()[:, i], [centre, np.hypot(std, 0.3)], atol=1e-7)
 
 
+@pytest.mark.parametrize(("error", "mean"), [(0, 0.5), (0.3, None)])
+def test_a_factor_in_several_panels(error, mean, monkeypatch):
+    observed, track, options = rows(23), rows(5, seed=1), {"error": error, "mean": mean}
+    whole = observed.sphere.cross_validate(PROCESS, **options)
+    monkeypatch.setattr("sphxr.inference.stations.covariance._PANEL", 5)
+    found = observed.sphere.krige(PROCESS, track, **options).to_dataarray()
+    assert_allclose(found, dense(observed, track, **options), atol=1e-7)
+    monkeypatch.setattr(
+        "sphxr.inference.stations.krige._blocks", lambda *_: [slice(7), slice(7, None)]
+    )
+    xr.testing.assert_allclose(observed.sphere.cross_validate(PROCESS, **options), whole)
+
+
+@pytest.mark.slow
+def test_results_go_through_a_cluster_into_a_store_that_knows_them(tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def results(observed):
+        prior = PROCESS.simulate(observed.time, samples=2, seed=0, chunks={"sample": 1, "time": 2})
+        kriged = observed.sphere.krige(PROCESS, sx.Grid.healpix(1), error={"u": 0.3})
+        return kriged.assign(members=prior.sphere.condition(observed, PROCESS, error=0.3, seed=1))
+
+    expected, store = results(network()).compute(), tmp_path / "results.zarr"
+    patient = {f"distributed.comm.timeouts.{name}": "300s" for name in ("connect", "tcp")}
+    with (
+        dask.config.set(patient),
+        distributed.Client(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path),
+        ),
+    ):
+        results(network()).sphere.to_zarr(store)
+    results(network()).sphere.to_zarr(store, mode="resume")
+    xr.testing.assert_allclose(sx.open_zarr(store), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="resume"):
+        results(2 * network()).sphere.to_zarr(store, mode="resume")
+
+
 @pytest.mark.parametrize("timed", [False, True])
 def test_large_networks_are_solved_by_near_neighbours(timed, monkeypatch):
     process = sx.Process(sx.Matern(1, 0.2), HEAT)
@@ -328,6 +382,35 @@ def test_the_fit_to_stations_is_the_maximum_of_the_exact_likelihood():
         observed.sphere.krige(fit)
 
 
+def test_two_standard_errors_reach_the_end_of_the_restricted_likelihood():
+    model = sx.SquaredExponential, sx.Relaxation
+    truth = sx.Process(model[0](0.5, variance=4), model[1](4))
+    observed = drawn(network(10, np.arange(7.0)), truth, 0.5)
+    fit, (theta, lag) = observed.sphere.fit_process(*model), separations(observed, observed)
+
+    def loss(logs, variance):
+        """Minus the log-density of the differences between observations, which have no mean."""
+        length, timescale, error = np.exp(logs)
+        matrix = np.tile(model[0](length, variance).covariance(theta[:10, :10]), (7, 7))
+        matrix = matrix * np.exp(-lag / timescale) + error**2 * np.eye(70)
+        steps = np.diff(np.eye(70), axis=0)
+        return -multivariate_normal.logpdf(
+            np.diff(observed.values.flat), cov=steps @ matrix @ steps.T
+        )
+
+    start = np.log([fit.spectrum.length_scale, fit.equation.timescale, fit.error])
+    top = minimize(lambda x: loss(x[1:], np.exp(x[0])), [np.log(4), *start], tol=0.01).fun
+    far = fit.spectrum.variance + 2 * fit.standard_errors["variance"]
+    # The search for the end stops within 0.5. Under the plain likelihood, the drop would be 1.
+    assert minimize(loss, start, (far,), tol=0.01).fun - top == pytest.approx(2, abs=0.5)
+
+
+def test_a_gap_late_in_a_lazy_series_makes_it_observations():
+    maps = PROCESS.simulate([0.0, 1], grid=sx.Grid.gaussian(4), lmax=3, seed=0)
+    with pytest.raises(ValueError, match="all the observations are 0"):
+        (0 * maps).where((maps.time < 1) | (maps.lat > 0)).sphere.fit_process(sx.Matern, sx.Heat)
+
+
 def test_near_neighbours_in_space_and_time_give_nearly_the_exact_fit(monkeypatch):
     truth = sx.Process(sx.PowerLaw(3, 100), sx.Relaxation(2))
     observed = drawn(rows(260, times=np.arange(6.0)), truth, 0.5)
@@ -370,6 +453,7 @@ def test_mistakes_name_their_cause():
         (lambda: observed.sphere.krige(PROCESS, times=["2020-01-01"]), "of the kind 'datetime'"),
         (lambda: observed.sphere.krige(PROCESS, predictors=observed), "for an Emulator"),
         (lambda: observed.sphere.krige(sx.Process(TABLE, sx.Relaxation("1D"))), "plain numbers"),
+        (lambda: observed.sphere.krige(PROCESS, error={"v": 1}), "lacks the observed 'u'"),
         (lambda: undated.sphere.krige(PROCESS), "station 2 .* needs a time"),
         (lambda: rows(4)[[0, 0]].copy(data=[1, 2]).sphere.krige(PROCESS), "duplicates"),
         (lambda: prior.sphere.condition(observed, PROCESS), "time 2.5.* none of the samples'"),
@@ -388,3 +472,7 @@ def test_mistakes_name_their_cause():
             call()
     with pytest.warns(sx.SphxrWarning, match="are per second"):
         dated.sphere.krige(PROCESS, grid)
+    in_metres = sx.Matern(1, 1e6, radius=sx.EARTH_RADIUS)
+    with pytest.warns(sx.SphxrWarning, match="give both the same radius"):
+        sx.Process(in_metres, sx.Heat(1e6, damping=1e-6))
+    sx.Process(in_metres, HEAT)

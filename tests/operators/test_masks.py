@@ -143,6 +143,21 @@ def test_a_spectrum_too_steep_for_its_mask_warns():
     assert_allclose(found.sum("k"), band_means(5, options["bins"]), rtol=1e-6)
 
 
+def test_single_fields_tell_whether_they_are_too_steep():
+    options = {"bins": range(4, 25, 4), **SKIP}
+    steep, usual = (
+        sx.gaussian_field(sx.PowerLaw(alpha), grid=sx.Grid.gaussian(24), samples=20, seed=0)
+        .where(lambda x: x.lat > 45)
+        .compute()
+        for alpha in (5, 3)
+    )
+    with pytest.warns(sx.SphxrWarning, match="too steeply") as caught:
+        [field.sphere.power_spectrum(**options) for field in steep]
+    assert len(caught) >= 18  # a few fields look flatter than their spectrum
+    for field in usual:
+        field.sphere.power_spectrum(**options)
+
+
 @pytest.mark.parametrize("grid", [sx.Grid.healpix(8), sx.Grid.gaussian(17)], ids=repr)
 def test_pixel_noise_is_white_under_small_holes(grid):
     areas = sx.zeros(0).sphere.to_grid(grid).sphere.areas()

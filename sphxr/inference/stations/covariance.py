@@ -174,14 +174,17 @@ class Factor:
 
     L is kept in `panels` of rows, which takes half the memory of K. Each has its slice, the
     transpose of its part left of the diagonal, and its triangle. Exact stations may be repeated, or
-    outnumber the coefficients. They need one pivoted panel, without those that others determine.
+    outnumber the coefficients. There is then one pivoted panel, without those that the others
+    determine.
     """
 
     def __init__(self, model: Covariance, sites: Floats, errors: Floats) -> None:
         self.spread = np.hypot(np.sqrt(model.variances(sites)), errors)
         self.order, self.delicate = np.arange(len(sites)), False
         self.panels: list[tuple[slice, Floats, Floats]] = []
-        if (errors <= _DELICATE * self.spread).any() or not self._add_panels(model, sites):
+        any_exact = (errors <= _DELICATE * self.spread).any()
+        if not self._add_panels(model, sites) or (any_exact and self._is_nearly_singular()):
+            self.panels.clear()  # before the whole matrix is made
             self._pivot(model.between(sites))
 
     def _add_panels(self, model: Covariance, sites: Floats) -> bool:
@@ -199,6 +202,13 @@ class Factor:
                 return False
             self.panels.append((own, left, lower))
         return True
+
+    def _is_nearly_singular(self) -> bool:
+        """Tell by the least eigenvalue of the correlations, from two steps of inverse iteration."""
+        probe = np.random.default_rng(0).standard_normal(self.spread.size)
+        for _ in range(2):
+            probe = self.spread * self.solve(self.spread * probe / np.abs(probe).max())
+        return not np.abs(probe).max() < _DELICATE**-2
 
     def _pivot(self, matrix: Floats) -> None:
         scale = 1 / self.spread.clip(1e-150)

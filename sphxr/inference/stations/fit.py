@@ -108,7 +108,8 @@ def _in_order(obj: Observed) -> xr.DataArray:
     times, index = distinct_times(series["time"])
     if times.size < index.size or index.min() < 0:
         raise ValueError("the maps repeat a time, or lack one; drop those maps")
-    return series.isel(time=np.argsort(index.values)).assign_coords(time=times.values)
+    series = series.assign_coords(time=times.values[index])
+    return series if series.indexes["time"].is_monotonic_increasing else series.sortby("time")
 
 
 def _are_maps(obj: Observed) -> bool:
