@@ -51,7 +51,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_rtype = napoleon_use_param = False  # or arguments that share a line would repeat it
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
