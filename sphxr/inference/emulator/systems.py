@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from sphxr.core import Floats
 from sphxr.core.layout import Layout
@@ -154,7 +155,7 @@ class Fading:
 
 
 class InverseModel:
-    """Those of a dynamic one, g, which move once in each step of the record.
+    """The weights g of a dynamic emulator's global patterns, which move once in each step.
 
     g ← A (g, m₁, m₂) + noise,    m ← a m + (1 - a) g,    a = exp(-1 / memory).
 
@@ -230,6 +231,10 @@ class Patterns:
         self.reach = max(self.timescales.max(), self.weights.reach)
         shapes = [(size,), (size, size), (kinds, fast.size), (kinds, kinds, fast.size)]
         self.belief = np.dtype([("", float, shape) for shape in shapes])
+        self.token = tokenize(data)  # far faster than pickling all of this to name a graph
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
     def blend(self) -> csc_array:
         """Return ψ at the `active` columns."""
