@@ -108,6 +108,19 @@ def test_a_short_record_falls_back_to_red_noise(count):
     xr.testing.assert_allclose(emulator.std, plain.std)
 
 
+def test_an_emulator_without_global_patterns_goes_on_from_a_map():
+    data = weather(np.arange(8), 0.7)
+    emulator = data.sphere.fit_emulator(covariance="empirical")
+    assert "0 global patterns" in repr(emulator)
+    kept = np.exp(-1 / emulator.timescale)
+    mean = emulator.mean + kept * (data[-1] - emulator.mean)
+    std = emulator.std * np.sqrt(1 - kept**2)
+    outlook = emulator.forecast(data, 1).isel(init=-1, lead=0)
+    np.testing.assert_allclose([outlook["mean"], outlook["std"]], [mean, std], rtol=1e-3)
+    run = emulator.simulate(8, initial=data, samples=400, seed=0)
+    assert abs((run.mean("sample") - mean) / std).max() < 4.5 / np.sqrt(400)
+
+
 @pytest.mark.filterwarnings("ignore::sphxr.SphxrWarning")
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.floats(1, 1.02), st.floats(0, np.pi))

@@ -116,15 +116,15 @@ class History:
         system, climate, intervals = setting
         # One series is another anomaly to each member, if their predictors differ.
         members = max(self.fields[0].sizes["sample"], climate[0].weights.shape[1])
-        sizes = {"time": len(intervals), "sample": members}
+        times = len(intervals)
         size = max(each, system.belief.itemsize, 8 * len(self.fields) * system.like.size)
-        chunks = tuple(chunking.plan(sizes, size, {}).values())
-        arrays = [field.data[:, -len(intervals) :].swapaxes(0, 1) for field in self.fields]
+        chunks = tuple(chunking.plan({"time": times, "sample": members}, size, {}).values())
+        arrays = [field.data[:, -times:].swapaxes(0, 1) for field in self.fields]
         if all(isinstance(array, np.ndarray) for array in arrays):  # refuse other units at once
             _anomalies([x[-1:] for x in arrays], climate, slice(-1, None), slice(None))
         shape = (*chunks, *system.like.shape)
         blocks = [da.asarray(x, chunks=(chunks[0], *[-1] * (x.ndim - 1))) for x in arrays]
-        blocks = [da.broadcast_to(x, (*sizes.values(), *shape[2:])).rechunk(shape) for x in blocks]
+        blocks = [da.broadcast_to(x, (times, members, *shape[2:])).rechunk(shape) for x in blocks]
         name = f"sphxr-belief-{tokenize(setting, blocks)}"
         tasks: list[Task | DataNode] = [shared := DataNode(f"setting-{name}", setting)]
         indices = np.ndindex(*map(len, chunks))
