@@ -133,7 +133,7 @@ def gaussian_field(
     layout, grid = resolve(spectrum, lmax, grid, dimension)
     wanted = chunking.requested(chunks, dims)
     map_size, dtype = 0 if grid is None else math.prod(grid.shape), checks.precision(dtype)
-    draw = Draw(layout, Stream(seed, "field"), samples, wanted, dtype, map_size)
+    draw = GaussianFields(layout, Stream(seed, "field"), samples, wanted, dtype, map_size)
     recipe = {"seed": seed, "model": short(spectrum)}
 
     def finished(modes: xr.DataArray) -> xr.DataArray:
@@ -173,7 +173,7 @@ def resolve(
 
 
 @dataclass(frozen=True, eq=False)
-class Draw:
+class GaussianFields:
     """Which Gaussian fields to make, as lazy packed coefficients."""
 
     layout: Layout

@@ -24,7 +24,7 @@ from sphxr.random.stream import Stream, choose_seed
 from sphxr.simulate import chunks as chunking
 from sphxr.simulate import joint
 from sphxr.simulate.evolve import in_form_of
-from sphxr.simulate.fields import Draw, resolve
+from sphxr.simulate.fields import GaussianFields, resolve
 from sphxr.simulate.mistakes import warn_of_replay, warn_of_seconds
 from sphxr.simulate.problem import InitialValueProblem
 from sphxr.simulate.run import Run
@@ -120,7 +120,7 @@ def red_noise(
     if line.is_timed and isinstance(equation.timescale, float):
         warn_of_seconds(equation.timescale, line, 100)  # nobody asks for red noise that is white
     if state is None:
-        draw = Draw(layout, Stream(seed, "red noise/initial"), samples, wanted)
+        draw = GaussianFields(layout, Stream(seed, "red noise/initial"), samples, wanted)
         starts = draw.joint(law) if law else {None: draw.independent(stationary)}
 
     rates = -2 * equation.drift(layout.degrees.astype(float), 2) * stationary

@@ -15,7 +15,7 @@ from sphxr.core import checks, limits
 from sphxr.core.layout import Layout
 from sphxr.lazy.schedulers import PASSING, load, progress_bar
 from sphxr.random.stream import Stream
-from sphxr.simulate.fields import Draw
+from sphxr.simulate.fields import GaussianFields
 from sphxr.simulate.run import Run
 from sphxr.theory.convergence.study import ErrorMeasure, Estimate
 from sphxr.theory.means import initial_fields
@@ -81,7 +81,7 @@ def solution(ivp: Superposition, run: Run) -> da.Array:
             # The first component has the draws of `gaussian_field`, and the others their own.
             name = ivp.equation.components[source.component] if source.component else None
             powers = source.powers(layout.degrees, layout.dimension)
-            draws = Draw(layout, Stream(run.seed, "field", name), run.samples, run.chunks)
+            draws = GaussianFields(layout, Stream(run.seed, "field", name), run.samples, run.chunks)
             initial[source.component] = draws.independent(powers)
     solved = (component.transpose("sample", ..., MODE).data for component in run.solve(initial))
     return da.stack([data.reshape(-1, layout.size) for data in solved], axis=1)
