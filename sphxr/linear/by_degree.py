@@ -332,12 +332,10 @@ class DegreeResponse(Response):
     ) -> None:
         from sphxr.linear.kernels import accumulate
 
-        span, plan, weights = self.span, self.substeps, amplitudes.weights
-        plan = plan._replace(gain=plan.gain * amplitudes.degrees[:, None, None])
-        weights = np.empty(0) if weights is None else plain(weights)
-        accumulate(
-            block, keys, span.numbers, *map(plain, plan), weights, span.layout.offsets, shape
-        )
+        *plan, gain = map(plain, self.substeps)
+        span, gain = self.span, gain * amplitudes.degrees[:, None, None]
+        weights = np.empty(0) if amplitudes.weights is None else plain(amplitudes.weights)
+        accumulate(block, keys, span.numbers, *plan, gain, weights, span.layout.offsets, shape)
 
     def add_steady(self, block: np.ndarray, rates: np.ndarray) -> None:
         for step, effect in enumerate(self.steady):

@@ -75,12 +75,12 @@ def test_a_system_has_a_line_for_each_field_and_names_stay_text():
 
 
 def test_shallow_water_shows_its_three_equations():
-    flux = r"(\zeta + 3\,\sin\phi)\,\mathbf{v}"
+    flux = r"[(\zeta + 3\,\sin\phi)\,\mathbf{v}]"
     assert lines_of(sx.ShallowWater(5, 1.5, gravity=2, orography=1, damping=4)) == [
         rf"\partial_t \zeta = - \nabla\cdot{flux} - 4\,\zeta + \dot L_{{1}}",
         rf"\partial_t \delta = \mathbf{{k}}\cdot\nabla\times{flux}"
         r" - \Delta(2\,\eta + |\mathbf{v}|^2/2) - 4\,\delta + \dot L_{2}",
-        r"\partial_t \eta = - \nabla\cdot(4 + \eta)\,\mathbf{v} - 4\,\eta + \dot L_{3}",
+        r"\partial_t \eta = - \nabla\cdot[(4 + \eta)\,\mathbf{v}] - 4\,\eta + \dot L_{3}",
     ]
     assert "(5 - b(x) + " in lines_of(sx.ShallowWater(5, orography=MAP))[2]
 
