@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import dask
 import dask.array as da
@@ -18,8 +17,8 @@ from sphxr.grids.areas import areas
 from sphxr.labels import metadata
 from sphxr.spectra.joint import JointSpectrum, Rows, require_same_dims, tabulated, with_law
 from sphxr.transforms.coefficients import MODE
-from sphxr.transforms.datasets import require_spherical
-from sphxr.transforms.expansion import expand, resolution
+from sphxr.transforms.datasets import fields_of
+from sphxr.transforms.expansion import Array, expand, resolution
 
 _LARGEST_SCALES = 16  # the coefficients in which a climatology is looked for
 _MOST_LOST = 0.05  # of a field's variance
@@ -65,10 +64,8 @@ def joint_spectrum(
 
 def _real_fields(obj: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArray]:
     """Return a Dataset's spherical variables by name, or a lone array under None."""
-    fields: dict[Hashable, Any] = {None: obj}
-    if isinstance(obj, xr.Dataset):
-        obj, names = require_spherical(obj)
-        fields = {name: obj[name] for name in names}
+    is_lone = isinstance(obj, xr.DataArray)
+    fields = {None if is_lone else field.name: field for field in fields_of(obj)}
     if any(field.dtype.kind == "c" for field in fields.values()):
         raise TypeError("a joint spectrum is of real fields; take real and imaginary parts apart")
     return fields
@@ -92,10 +89,10 @@ def _one_of(modes: xr.DataArray, pooled: list[Hashable]) -> xr.DataArray:
     return like
 
 
-def _sums(parts: list[Any], layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _sums(parts: list[Array], layout: Layout) -> tuple[Array, Array]:
     """Sum `_products` and the first coefficients over the leading axes of (..., rows, size)."""
     lead = tuple(range(parts[0].ndim - 2))
-    stack: Any = np.concatenate(parts, axis=-2)
+    stack: Array = np.concatenate(parts, axis=-2)
     n, sums = stack.shape[-2], stack[..., :_LARGEST_SCALES].sum(lead, np.float64)
     if not isinstance(stack, da.Array):
         return _products(stack, layout).sum(lead), sums

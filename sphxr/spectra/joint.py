@@ -17,7 +17,7 @@ from sphxr.core import Floats, checks, netcdf
 from sphxr.core.version import __version__
 from sphxr.labels import metadata
 from sphxr.spectra.arrays import by_degree, real_array
-from sphxr.spectra.base import Joint, Spectrum, Table, as_spectrum, variances
+from sphxr.spectra.base import Joint, Spectrum, SpectrumLike, Table, as_spectrum, variances
 
 # The root of an eigenvalue that is only rounding would be 1e-8, and differ between machines.
 # So eigenvalues fade out between twice this share of the largest, and this share.
@@ -84,7 +84,7 @@ class JointSpectrum(Joint):
         self._law = tabulated(*_read(matrix, "the matrix", ("l",)))
 
     @staticmethod
-    def separable(spectrum: Any, covariance: xr.DataArray) -> JointSpectrum:
+    def separable(spectrum: SpectrumLike, covariance: xr.DataArray) -> JointSpectrum:
         r"""Make one with the same correlations at every degree: :math:`C_l^{ij} = A_l\, K^{ij}`.
 
         Parameters
@@ -171,7 +171,7 @@ def with_law(law: Law) -> JointSpectrum:
     return spectrum
 
 
-def _read(matrix: Any, what: str, lead: tuple[str, ...]) -> tuple[np.ndarray, Rows]:
+def _read(matrix: xr.DataArray, what: str, lead: tuple[str, ...]) -> tuple[np.ndarray, Rows]:
     """Return a user's matrices as (count, n, n), and their rows."""
     dims = [dim for dim in getattr(matrix, "dims", ()) if dim not in lead]
     if not isinstance(matrix, xr.DataArray) or len(dims) != 2 or matrix.ndim != len(lead) + 2:
@@ -372,7 +372,7 @@ class Rows:
             rows = rows.isel({dim: _positions(rows, field, dim)})
         return rows.transpose(*(dim for dim in field.dims if dim in rows.dims))
 
-    def numbers(self, what: str, given: Any, check: Callable[[str, Any], float]) -> Floats:
+    def numbers(self, what: str, given: object, check: Callable[[str, object], float]) -> Floats:
         """Return a number for each row: from one, a DataArray, or either for each variable."""
         values = np.empty(self.size)
         for name, rows in self.variables.items():
@@ -401,7 +401,7 @@ class Rows:
         return gathered(arrays, {})
 
 
-def gathered(results: Mapping[Hashable, xr.DataArray], attrs: Any) -> Any:
+def gathered(results: Mapping[Hashable, xr.DataArray], attrs: Mapping[Any, object]) -> Any:
     """Return a result for each variable as a Dataset with `attrs`, or the lone array."""
     return results[None] if None in results else xr.Dataset(results, attrs=attrs)
 
@@ -415,7 +415,7 @@ def _check_dim(array: xr.DataArray, dim: Hashable) -> None:
         raise ValueError(f"the label {index[index.duplicated()][0]} is repeated along {dim!r}")
 
 
-def _positions(rows: xr.DataArray, field: xr.DataArray, dim: Hashable) -> Any:
+def _positions(rows: xr.DataArray, field: xr.DataArray, dim: Hashable) -> np.ndarray | slice:
     """Return where the field's labels along `dim` are in `rows`."""
     if dim in rows.indexes and dim in field.coords and field[dim].dims in ((), (dim,)):
         labels = field[dim].values

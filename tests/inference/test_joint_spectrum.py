@@ -56,7 +56,7 @@ def test_a_stacked_dim_can_be_unstacked():
 
 def test_a_lazy_series_streams():
     joint = on_levels(matrices(63))
-    series = sx.red_noise(joint, 1, np.arange(200), seed=0, chunks={"time": 2})
+    series = sx.red_noise(joint, 1, np.arange(200), seed=0, chunks={"time": 5})
     series.isel(time=[0, 1]).sphere.joint_spectrum("level")
     tracemalloc.start()
     try:

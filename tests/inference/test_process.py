@@ -357,6 +357,7 @@ def test_the_fit_to_maps_is_the_maximum_of_the_exact_likelihood():
     assert_is_the_maximum(fit, log_likelihood)
 
 
+@pytest.mark.slow
 def test_standard_errors_of_maps_cover_the_truth():
     truth, runs = sx.Process(sx.Matern(1, 0.5), HEAT), 40
     true = {"nu": 1, "length_scale": 0.5, "variance": 1, "diffusivity": 0.02, "damping": 0.2}
@@ -432,6 +433,13 @@ def test_a_mesh_holds_maps_but_scattered_places_are_stations():
     scattered = modes.sphere.at(lat, np.random.default_rng(0).permutation(lon))
     with pytest.raises(ValueError, match="all the observations are 0"):
         (0 * scattered).rename(point="cell").sphere.fit_process(*model)
+
+
+def test_a_climatology_in_the_maps_warns():
+    weather = PROCESS.simulate(np.arange(40), 7, seed=0).compute()
+    climate = 100 * sx.gaussian_field(sx.PowerLaw(4), 7, seed=1).compute()
+    with pytest.warns(sx.SphxrWarning, match="very long memory; subtract a climatology"):
+        (weather + climate).sphere.fit_process(sx.PowerLaw, sx.Relaxation)
 
 
 def test_a_rate_that_the_data_cannot_fix_says_so():

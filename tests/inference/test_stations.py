@@ -339,8 +339,8 @@ def test_bad_input():
 
 
 def test_a_result_too_large_for_memory_is_refused():
-    with pytest.raises(ValueError, match="353 GiB"):
-        stations(3).expand_dims(time=3650).sphere.krige(SPECTRUM, sx.Grid.regular(0.1))
+    with pytest.raises(ValueError, match="35 GiB"):
+        stations(3).expand_dims(time=365).sphere.krige(SPECTRUM, sx.Grid.regular(0.1))
 
 
 @pytest.mark.parametrize(

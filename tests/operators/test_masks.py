@@ -218,7 +218,9 @@ def test_an_ocean_models_grid(data):
     assert_allclose(t.sphere.global_mean(**SKIP), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("model", [sx.Matern(1.5, 0.3), sx.PowerLaw(3)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [pytest.param(sx.Matern(1.5, 0.3), marks=pytest.mark.slow), sx.PowerLaw(3)], ids=repr
+)
 def test_fits_are_unbiased_and_know_their_errors(model):
     grid = sx.Grid.gaussian(32)
     fields = sx.gaussian_field(model, grid=grid, mean=290, samples=96, seed=0).compute()

@@ -63,6 +63,7 @@ _VECCHIA = {3: (64, 256), 4: (32, 96)}
 _PILOT = 1000  # stations that are enough to come near the maximum
 _NARROW = 0.1  # relative errors below which the likelihood is a parabola in all parameters
 _LEAST_NOISE = 1e-10  # of the variance: it keeps a smooth field's matrix positive definite
+_STEADY = 0.75  # the correlation over a whole series that betrays a climatology
 _STEP = 1e-6  # in the log of a parameter, for derivatives
 _RATES = {None: (), Heat: ("diffusivity", "damping"), Relaxation: ("timescale",)}
 Forgetting = type[Heat] | type[Relaxation]
@@ -412,7 +413,13 @@ def _from_maps(
     start = max(starts, key=lambda point: point.likelihood.value)
     fit = cast(Process, _fitted(family, Search(family.bounds, evaluate), start, radius, 0))
     ratios = np.log(power.mean(axis=0)[l] / fit.spectrum(l).clip(1e-150))
-    warn_of_misfit(fit.spectrum, l, ratios, each)
+    kept = np.exp(-fit._rates(degrees) * family.times[-1])
+    lasting = np.average(kept, weights=each * power.mean(axis=0)[l])
+    if not warn_of_misfit(fit.spectrum, l, ratios, each) and lasting > _STEADY:
+        checks.warn(
+            f"the maps keep {lasting:.0%} of their pattern from the first to the last, which the "
+            "fit takes for a very long memory; subtract a climatology, or give a longer series"
+        )
     return fit
 
 
