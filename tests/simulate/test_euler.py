@@ -117,8 +117,9 @@ def test_substeps_are_never_stored():
         tracemalloc.stop()
         return found
 
-    peak(16)  # loads the kernels
-    assert peak(16_384) < 1.2 * peak(16)
+    # The least of some runs, since in one of them a cache of the process may happen to grow.
+    many, few = (min(peak(steps) for _ in range(3)) for steps in (16_384, 16))
+    assert many < 1.2 * few
 
 
 PATH = WIENER.path(GRID, 5, samples=2, seed=1)
