@@ -98,21 +98,19 @@ class _Regression:
 
     def gains(self, choice: _Choice) -> Floats:
         """Return, for each fold, the share of the variance by which forecasts beat red noise's."""
-        count, gains = choice.patterns, np.zeros(_FOLDS)
+        count, gains, leads = choice.patterns, np.zeros(_FOLDS), np.arange(self.leads)[:, None]
         lagged, kept = self.weights.lagged[:count], np.append(0, self.kept)[:, None]
-        stride = 1 + self.starts.size // _MOST_STARTS
         for index, fold in enumerate(self.folds):
-            effects, starts = self.solve(choice, index), fold[::stride]
-            states = self.states[starts, :, :count]
-            is_held_out = np.bincount(fold, minlength=len(self.values)) > 0
-            for lead in range(1, self.leads + 1):
-                ahead = lagged * states[:, 0] + self.terms(states, starts + lead) @ effects.T
+            starts = fold[:: 1 + self.starts.size // _MOST_STARTS]
+            effects, states = self.solve(choice, index).T, self.states[starts, :, :count]
+            red = lagged ** (leads[..., None] + 1) * states[:, 0]
+            times, found = starts + leads + 1, np.empty(red.shape)
+            for ahead, time in zip(found, times, strict=True):
+                ahead[:] = lagged * states[:, 0] + self.terms(states, time) @ effects
                 states = kept * states + (1 - kept) * ahead[:, None]
-                truth, red = self.values[starts + lead, :count], self.values[starts, :count]
-                better = (lagged**lead * red - truth) ** 2 - (ahead - truth) ** 2
-                unseen = is_held_out[starts + lead - 1]
-                gains[index] += better[unseen].sum(axis=0) @ self.weights.strengths[:count]
-            gains[index] /= max(starts.size, 1) * self.leads
+            better = (red - found) * (red + found - 2 * self.values[times, :count])
+            gain = better[np.isin(times - 1, fold)].sum(axis=0) @ self.weights.strengths[:count]
+            gains[index] = gain / max(starts.size, 1) / self.leads
         return gains
 
 
