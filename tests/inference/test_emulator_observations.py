@@ -126,6 +126,18 @@ def test_large_gaps_in_exact_maps_are_filled_with_the_right_spread(kind):
     assert errors.std() < 0.7 * truth.std()
 
 
+@pytest.mark.parametrize("variance", [0.8, 1.2])
+def test_exact_series_are_kept_whatever_variance_the_degrees_hold(variance, tmp_path):
+    series, path = weather("200D", 0), tmp_path / "emulator.nc"
+    series.sphere.fit_emulator().to_netcdf(path)
+    saved = xr.load_dataset(path)
+    saved.assign(spectrum=variance * saved.spectrum).to_netcdf(path)
+    emulator = sx.Emulator.from_netcdf(path)
+    found = series[:3].sphere.krige(emulator, times=MONTHS[[0, 1, 2, 299]]).compute()
+    np.testing.assert_allclose(found["mean"][:3], series[:3], atol=1e-6)
+    np.testing.assert_allclose(found["std"][3], emulator.std * max(variance, 1) ** 0.5, rtol=0.01)
+
+
 def test_members_that_a_dense_network_makes_too_alike_are_warned_of(data):
     emulator = data.b[:20].sphere.fit_emulator(covariance="empirical")
     prior, seen = emulator.simulate(MONTHS[:1], samples=2, seed=0), data.b[:1]

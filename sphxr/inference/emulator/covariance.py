@@ -99,7 +99,9 @@ class _OfHarmonics:
 
     def __init__(self, system: Harmonics, elapsed: Floats, places: Floats) -> None:
         self.places, self.times = places, elapsed / (elapsed[-1] or 1)
-        self.tables = []
+        own = system.layout.counts @ (system.mixing**2).sum(axis=2) / (4 * np.pi)
+        # What the degrees leave of the unit variance is each site's own. Aliasing may leave none.
+        self.totals, self.tables = np.maximum(own, 1), []
         for noise, timescale in enumerate(system.timescales):
             lags = Lags.among(elapsed, lambda l, tau=timescale: 1 / tau[l.astype(int)], False)  # type: ignore[misc]
             own = system.mixing[..., noise].T
@@ -110,7 +112,7 @@ class _OfHarmonics:
                         self.tables.append((a, b, sign, table))
 
     def variances(self, time: np.ndarray, column: np.ndarray) -> Floats:
-        return np.ones(column.size)  # what the degrees do not resolve is each site's own
+        return self.totals[column // len(self.places)]
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
         (u, first), (v, second) = self._sites(*rows), self._sites(*columns)

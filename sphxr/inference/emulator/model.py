@@ -163,7 +163,7 @@ class Emulator:
 
     @property
     def timescale(self) -> Fields:
-        """The decorrelation time: in seconds, unless the times were numbers.
+        """The decorrelation time, in seconds unless the times were numbers.
 
         It runs over ``l`` if the emulator is isotropic, and for several variables also over
         the independent noises that they mix. Otherwise it is a map, for the local part of z, and
