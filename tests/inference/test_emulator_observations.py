@@ -141,9 +141,9 @@ def test_exact_series_are_kept_whatever_variance_the_degrees_hold(variance, tmp_
 def test_members_that_a_dense_network_makes_too_alike_are_warned_of(data):
     emulator = data.b[:20].sphere.fit_emulator(covariance="empirical")
     prior, seen = emulator.simulate(MONTHS[:1], samples=2, seed=0), data.b[:1]
-    prior.sphere.condition(seen.where(seen.lon < 100), emulator)
-    with pytest.warns(sx.SphxrWarning, match="60 observations.*20 maps.*spread is too small"):
-        prior.sphere.condition(seen.where(seen.lon < 290), emulator)
+    prior.sphere.condition(seen.where(seen.lon < 80), emulator)
+    with pytest.warns(sx.SphxrWarning, match="24 observations.*20 maps.*spread is too small"):
+        prior.sphere.condition(seen.where(seen.lon < 100), emulator)
 
 
 @pytest.mark.slow

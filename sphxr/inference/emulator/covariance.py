@@ -168,11 +168,11 @@ class EmulatedField:
         maps = min(max(self.data.attrs["fitted_times"], self.data.sizes["pattern"]), _MOST_MAPS)
         field = copy.copy(self)
         field.shrinkage = _MOST_SHRINKAGE * max(count - maps / 10, 0) / (count + maps)
-        if count > 1.5 * maps:
+        if count > maps:
             field.caveat = (
                 f"{count:,} observations at one time are too many for what an emulator learns "
                 f"from {maps} maps: the members' mean is right, but their spread is too small, by "
-                "a quarter to over a half; take it from krige's std, or thin the observations"
+                "a sixth to over a half; take it from krige's std, or thin the observations"
             )
         return field
 
