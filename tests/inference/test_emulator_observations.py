@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from clusters import local_cluster
 from zarr_support import interrupt, watched
 
 import sphxr as sx
@@ -148,7 +149,6 @@ def test_members_that_a_dense_network_makes_too_alike_are_warned_of(data):
 
 @pytest.mark.slow
 def test_results_stream_from_a_cluster_and_resume(emulators, data, tmp_path):
-    distributed = pytest.importorskip("distributed")
     emulator, known = emulators["dynamic"], {"predictors": WARMING}
 
     def results(shift):
@@ -169,8 +169,7 @@ def test_results_stream_from_a_cluster_and_resume(emulators, data, tmp_path):
     for name, other in results(0.5).items():
         with pytest.raises(ValueError, match="input"):
             watched(other, tmp_path / name).sphere.to_zarr(tmp_path / f"{name}.zarr", mode="resume")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    with distributed.Client(n_workers=1, threads_per_worker=2, **options):
+    with local_cluster(tmp_path, workers=1, threads=2) as cluster, cluster.get_client():
         for store, result in stores.items():
             result.sphere.to_zarr(store, mode="resume")
     for store, result in stores.items():

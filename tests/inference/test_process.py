@@ -2,11 +2,11 @@
 
 import pickle
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from clusters import local_cluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -245,26 +245,13 @@ def test_a_factor_in_several_panels(error, mean, monkeypatch):
 
 @pytest.mark.slow
 def test_results_go_through_a_cluster_into_a_store_that_knows_them(tmp_path):
-    distributed = pytest.importorskip("distributed")
-
     def results(observed):
         prior = PROCESS.simulate(observed.time, samples=2, seed=0, chunks={"sample": 1, "time": 2})
         kriged = observed.sphere.krige(PROCESS, sx.Grid.healpix(1), error={"u": 0.3})
         return kriged.assign(members=prior.sphere.condition(observed, PROCESS, error=0.3, seed=1))
 
     expected, store = results(network()).compute(), tmp_path / "results.zarr"
-    patient = {f"distributed.comm.timeouts.{name}": "300s" for name in ("connect", "tcp")}
-    with (
-        dask.config.set(patient),
-        distributed.Client(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path),
-        ),
-    ):
+    with local_cluster(tmp_path) as cluster, cluster.get_client():
         results(network()).sphere.to_zarr(store)
     results(network()).sphere.to_zarr(store, mode="resume")
     xr.testing.assert_allclose(sx.open_zarr(store), expected, atol=1e-12)

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from clusters import local_cluster
 from dask.callbacks import Callback
 from zarr_support import heat
 
@@ -21,14 +22,7 @@ import sphxr as sx
 def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path_factory.mktemp("workers")),
-        ) as cluster,
+        local_cluster(tmp_path_factory.mktemp("workers")) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from clusters import local_cluster
 from geography_support import EULER, RK4, SMOOTH, angles, continents, field, solid_body
 
 import sphxr as sx
@@ -232,16 +233,14 @@ class TestInTheGraph:
         own.RATE = 2
         assert own.name() != elsewhere
 
-    def test_lambdas_reach_a_cluster(self, run):
-        distributed = pytest.importorskip("distributed")
-        options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    def test_lambdas_reach_a_cluster(self, run, tmp_path):
         system = sx.System(a=sx.Heat(), b=sx.Heat(0)) + sx.Reaction(lambda a, b: (b, -a * b))
         steps = {"method": RK4, "dt": 0.1, "noise_dt": 0.025, "seed": 0}
         pair = field(3).sphere.evolve(
             system, [0.1, 0.3], noise={"b": sx.Wiener(np.ones(4))}, **steps
         )
         here = pair.compute()
-        with distributed.Client(host="127.0.0.1", **options):
+        with local_cluster(tmp_path, workers=1) as cluster, cluster.get_client():
             assert everything(field(5), self.TIMES, samples=3).compute().equals(run)
             assert pair.compute().equals(here)
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from clusters import local_cluster
 from zarr.storage import (
     FsspecStore,
     LocalStore,
@@ -253,22 +254,7 @@ def test_s3_with_storage_options_and_through_obstore(s3):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    distributed = pytest.importorskip("distributed")
-    # On a loaded machine, a worker can take long to import or compile.
-    patient = {f"distributed.comm.timeouts.{name}": "300s" for name in ("connect", "tcp")}
-    with (
-        dask.config.set(patient),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path_factory.mktemp("workers")),
-            silence_logs=logging.CRITICAL,
-            env={"AWS_EC2_METADATA_DISABLED": "true"},
-        ) as cluster,
-    ):
+    with local_cluster(tmp_path_factory.mktemp("workers")) as cluster:
         yield cluster
 
 
